@@ -1,0 +1,62 @@
+import { getSystemErrorMap } from "node:util";
+
+/** Why an operation failed. The command line maps each code to an exit status. */
+export type ErrorCode =
+  | "io"
+  | "unsafe-path"
+  | "exists"
+  | "usage"
+  | "bad-key"
+  | "truncated"
+  | "malformed"
+  | "checksum"
+  | "not-authentic"
+  | "unsupported"
+  | "too-large"
+  | "no-key"
+  | "writer-error";
+
+interface ErrorDetails {
+  hint?: string;
+  offset?: number;
+  cause?: unknown;
+}
+
+/** The one error that estream throws. Text from an archive is escaped in `message`. */
+export class EstreamError extends Error {
+  override readonly name = "EstreamError";
+  readonly code: ErrorCode;
+  /** What to do about it, where that is known. */
+  readonly hint: string | undefined;
+  /** The position in the archive, for a fault in one. */
+  readonly offset: number | undefined;
+
+  constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    this.code = code;
+    this.hint = details.hint;
+    this.offset = details.offset;
+  }
+}
+
+/** The same failure, told with more context. */
+export function reword(error: EstreamError, message: string, details?: ErrorDetails): EstreamError {
+  const { hint, offset, cause } = error;
+  return new EstreamError(error.code, message, { hint, offset, cause, ...details });
+}
+
+/** Wraps a failure from outside as `io`. `action` reads like "cannot read x". */
+export function ioError(action: string, cause: unknown): EstreamError {
+  if (cause instanceof EstreamError) return cause;
+  const errno = (cause as NodeJS.ErrnoException | undefined)?.errno;
+  const reason =
+    (errno === undefined ? undefined : getSystemErrorMap().get(errno)?.[1]) ??
+    (cause instanceof Error ? cause.message : String(cause));
+  return new EstreamError("io", `${action}: ${reason}`, { cause });
+}
+
+/** The system's name for a failure, such as ENOENT, seen through `ioError`. */
+export function systemCode(error: unknown): string | undefined {
+  const cause = error instanceof EstreamError ? error.cause : error;
+  return (cause as NodeJS.ErrnoException | undefined)?.code;
+}

@@ -1,0 +1,83 @@
+import { EstreamError } from "../errors.js";
+import {
+  type BlockContent,
+  BlockId,
+  DATA_KEY_SIZE,
+  DIGEST_SIZE,
+  NONCE_SIZE,
+  RECIPIENT,
+  SEAL_CLOSE,
+  SEAL_OPEN,
+  type SealClose,
+  type StreamStart,
+  type WrappedKey,
+} from "./blocks.js";
+import { CHECKSUM_NAMES } from "./checksum.js";
+import { FieldReader } from "./fields.js";
+import { MAX_KEY_FIELD_BYTES, MAX_NAME_BYTES, MAX_RSA_BITS } from "./limits.js";
+
+export function checkNameLength(name: Buffer): Buffer {
+  if (name.length <= MAX_NAME_BYTES) return name;
+  throw new EstreamError("too-large", `a name of ${name.length} bytes is past the limit of 64 KiB`);
+}
+
+function keyField(fields: FieldReader, name: string): Buffer {
+  const value = fields.bin(name);
+  if (value.length <= MAX_KEY_FIELD_BYTES) return value;
+  throw new EstreamError("too-large", `a ${name} is past the limit of ${MAX_RSA_BITS} bits`);
+}
+
+function wrappedKey(fields: FieldReader): WrappedKey {
+  return { publicKey: keyField(fields, "public key"), wrapped: keyField(fields, "wrapped key") };
+}
+
+function streamStart(id: number, fields: FieldReader): StreamStart {
+  const name = checkNameLength(fields.str("name"));
+  const extra = fields.bin("extra");
+  const checksumType = fields.integer("checksum type");
+  if (CHECKSUM_NAMES[checksumType] === undefined) {
+    throw new EstreamError("unsupported", `unknown checksum type ${checksumType}`);
+  }
+  const encrypted = id === BlockId.encryptedStream || id === BlockId.compressedEncryptedStream;
+  const nonce = encrypted ? fields.bin("nonce", NONCE_SIZE) : undefined;
+  return { name, extra, checksumType, nonce, compressed: id >= BlockId.compressedPlainStream };
+}
+
+function sealClose(fields: FieldReader): SealClose {
+  return {
+    commitments: fields.bin("commitments"),
+    transcript: fields.bin("transcript", DIGEST_SIZE),
+    macs: fields.bin("MACs"),
+    signature: keyField(fields, "signature"),
+  };
+}
+
+function addition(body: Buffer): BlockContent {
+  if (RECIPIENT.marks(body)) return { kind: "recipient", key: wrappedKey(RECIPIENT.open(body)) };
+  if (SEAL_OPEN.marks(body)) {
+    return { kind: "seal-open", signer: keyField(SEAL_OPEN.open(body), "signer's key") };
+  }
+  if (SEAL_CLOSE.marks(body)) return { kind: "seal-close", seal: sealClose(SEAL_CLOSE.open(body)) };
+  return { kind: "skippable" };
+}
+
+/** Decodes any block that is held whole: all but data blocks and foreign skippable ones. */
+export function decodeBody(id: number, body: Buffer): BlockContent {
+  const fields = new FieldReader(body);
+  switch (id) {
+    case BlockId.plainKey:
+      return { kind: "plain-key", secret: fields.bin("plain key", DATA_KEY_SIZE) };
+    case BlockId.wrappedKey:
+      return { kind: "wrapped-key", key: wrappedKey(fields) };
+    case BlockId.end:
+      return { kind: "end", checksum: fields.bin("checksum") };
+    case BlockId.eof:
+      return { kind: "eof" };
+    case BlockId.error:
+      return { kind: "error", message: fields.str("message") };
+    case BlockId.addition:
+      return addition(body);
+    default:
+      return { kind: "stream", start: streamStart(id, fields) };
+  }
+}

@@ -1,0 +1,82 @@
+import { EstreamError } from "../errors.js";
+import {
+  BlockId,
+  type Framed,
+  MAJOR_VERSION,
+  MINOR_VERSION,
+  RECIPIENT,
+  SEAL_CLOSE,
+  SEAL_OPEN,
+  type SealClose,
+  type StreamStart,
+  type WrappedKey,
+} from "./blocks.js";
+import { type Field, fieldsWidth, headWidth, writeBinHead, writeFields } from "./fields.js";
+import { MAX_BUFFERED_BLOCK } from "./limits.js";
+
+export const HEADER: Buffer = Buffer.of(MAJOR_VERSION, MINOR_VERSION);
+
+function encodeBlock(id: number, fields: Field[]): Framed {
+  const length = fieldsWidth(fields);
+  if (length > MAX_BUFFERED_BLOCK) {
+    throw new EstreamError("too-large", `a block of ${length} bytes is past the limit of 16 MiB`);
+  }
+  const head = [id, length];
+  const raw = Buffer.allocUnsafe(fieldsWidth(head) + length);
+  const bodyStart = writeFields(raw, 0, head);
+  writeFields(raw, bodyStart, fields);
+  return { id, raw, body: raw.subarray(bodyStart) };
+}
+
+export function encodePlainKey(secret: Buffer): Framed {
+  return encodeBlock(BlockId.plainKey, [secret]);
+}
+
+/** The standard block for the first recipient, and a skippable one for each further recipient. */
+export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
+  const blocks = keys.map(({ publicKey, wrapped }, index) =>
+    index === 0
+      ? encodeBlock(BlockId.wrappedKey, [publicKey, wrapped])
+      : encodeBlock(BlockId.addition, [...RECIPIENT.fields, publicKey, wrapped]),
+  );
+  return Buffer.concat(blocks.map((block) => block.raw));
+}
+
+export function encodeStreamStart(start: StreamStart): Framed {
+  const fields: Field[] = [{ str: start.name }, start.extra, start.checksumType];
+  if (start.nonce === undefined) {
+    return encodeBlock(start.compressed ? BlockId.compressedPlainStream : BlockId.plainStream, fields);
+  }
+  fields.push(start.nonce);
+  const id = start.compressed ? BlockId.compressedEncryptedStream : BlockId.encryptedStream;
+  return encodeBlock(id, fields);
+}
+
+/** All of a data block but its `size` bytes of payload. */
+export function encodeDataHead(size: number): Buffer {
+  const head = [BlockId.data, headWidth(size) + size];
+  const raw = Buffer.allocUnsafe(fieldsWidth(head) + headWidth(size));
+  writeBinHead(raw, writeFields(raw, 0, head), size);
+  return raw;
+}
+
+export function encodeEnd(checksum: Buffer): Framed {
+  return encodeBlock(BlockId.end, [checksum]);
+}
+
+export function encodeEof(): Framed {
+  return encodeBlock(BlockId.eof, []);
+}
+
+export function encodeError(message: Buffer): Framed {
+  return encodeBlock(BlockId.error, [{ str: message.subarray(0, MAX_BUFFERED_BLOCK - 5) }]);
+}
+
+export function encodeSealOpen(signer: Buffer): Framed {
+  return encodeBlock(BlockId.addition, [...SEAL_OPEN.fields, signer]);
+}
+
+export function encodeSealClose({ commitments, transcript, macs, signature }: SealClose): Framed {
+  const fields = [...SEAL_CLOSE.fields, commitments, transcript, macs, signature];
+  return encodeBlock(BlockId.addition, fields);
+}

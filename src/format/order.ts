@@ -1,0 +1,62 @@
+import { EstreamError } from "../errors.js";
+import type { Block } from "./blocks.js";
+
+export function trailingBytesError(): EstreamError {
+  return new EstreamError("malformed", "there is more data after the archive's EOF block", {
+    hint: "archives cannot be joined with cat; split the file at that byte",
+  });
+}
+
+function misplaced(what: string): EstreamError {
+  return new EstreamError("malformed", what);
+}
+
+/** The one check of block order. */
+export class BlockOrder {
+  inStream = false;
+  sawEof = false;
+  /** After an error block the writer owes nothing more: no stream end, seal or EOF. */
+  sawError = false;
+  private sawKey = false;
+  private afterKey = false;
+
+  accept(block: Block): void {
+    if (this.sawEof && block.kind !== "eof") throw trailingBytesError();
+    switch (block.kind) {
+      case "header":
+      case "skippable":
+      case "data-tail":
+        return;
+      case "data":
+        if (!this.inStream) throw misplaced("a data block stands outside any stream");
+        return;
+      case "recipient":
+        if (!this.afterKey) throw misplaced("a further recipient does not follow a key block");
+        return;
+      case "end":
+        if (!this.inStream) throw misplaced("an end block stands outside any stream");
+        this.inStream = false;
+        return;
+      case "error":
+        this.sawError = true;
+        this.afterKey = false;
+        return;
+    }
+    if (this.inStream && !this.sawError) {
+      throw misplaced(`a block of type ${block.kind} stands where the stream should go on or end`);
+    }
+    this.afterKey = block.kind === "plain-key" || block.kind === "wrapped-key";
+    this.sawKey ||= this.afterKey;
+    this.sawEof = block.kind === "eof";
+    this.inStream = block.kind === "stream";
+    if (block.kind === "stream" && block.start.nonce && !this.sawKey) {
+      throw misplaced("an encrypted stream comes before any key");
+    }
+  }
+
+  /** Call when the input ends between blocks. */
+  finish(): void {
+    if (this.sawEof || this.sawError) return;
+    throw new EstreamError("truncated", "the archive is cut short: it has no EOF block");
+  }
+}

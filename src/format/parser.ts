@@ -1,0 +1,171 @@
+import { EstreamError } from "../errors.js";
+import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { EMPTY } from "../text/bytes.js";
+import { type Block, type BlockContent, BlockId, MAJOR_VERSION } from "./blocks.js";
+import { decodeBody } from "./decode.js";
+import { binHeadWidth, integerWidth, readInteger, readLength } from "./fields.js";
+import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
+import { MAX_BLOCK_LENGTH, MAX_BUFFERED_BLOCK } from "./limits.js";
+import { InputWindow } from "./window.js";
+
+const CONTEXT_BYTES = 32;
+
+/**
+ * The one block parser. Data and foreign skippable blocks have a payload, which the caller must
+ * read or skip to its end before asking for the next block.
+ */
+export class BlockParser {
+  payloadLeft = 0;
+  /** Where the latest block starts or, for a truncated archive, where the input ends. */
+  position = 0;
+  private readonly window: InputWindow;
+  private tailLength = 0;
+  private latest = EMPTY;
+
+  constructor(source: Source) {
+    this.window = new InputWindow(source);
+  }
+
+  /** The first bytes of the input. */
+  get head(): Buffer {
+    return this.window.head;
+  }
+
+  /** A few of the bytes at `position`, to show where parsing stopped. */
+  context(): Buffer {
+    const { bytes, start, end, offset } = this.window;
+    const at = start + this.position - offset;
+    const from = at < start ? this.latest : bytes.subarray(at, end);
+    return Buffer.from(from.subarray(0, CONTEXT_BYTES));
+  }
+
+  next(): Block | Pause {
+    const { window } = this;
+    this.position = window.offset;
+    if (window.offset === 0) return this.header();
+    if (this.tailLength > 0) return this.dataTail();
+    if (!window.has(1)) return window.exhausted ? END : WAIT;
+
+    const idWidth = this.integerWidthAt(0, "id");
+    if (!this.need(idWidth + 1)) return WAIT;
+    const id = checkId(readInteger(window.bytes, window.start));
+    const headWidth = idWidth + this.integerWidthAt(idWidth, "length");
+    if (!this.need(headWidth)) return WAIT;
+    const length = readInteger(window.bytes, window.start + idWidth);
+    const streamed =
+      id === BlockId.data || (id < 0 && (id !== BlockId.addition || length > MAX_BUFFERED_BLOCK));
+    checkLength(length, streamed);
+
+    if (id === BlockId.data) return this.data(headWidth, length);
+    if (streamed) {
+      this.payloadLeft = length;
+      return this.block({ kind: "skippable" }, id, length, this.take(headWidth), EMPTY);
+    }
+    if (!this.need(headWidth + length)) return WAIT;
+    const raw = this.take(headWidth + length);
+    const body = raw.subarray(headWidth);
+    return this.block(decodeBody(id, body), id, length, raw, body);
+  }
+
+  /** Copies payload bytes, and returns their count or WAIT. */
+  readPayload(target: Buffer, start: number, length: number): number {
+    return this.consumed(this.window.read(target, start, Math.min(length, this.payloadLeft)));
+  }
+
+  /** Drops payload bytes, and returns their count or WAIT. Seeks if it can and none observes. */
+  skipPayload(observe?: (bytes: Buffer) => void): number {
+    return this.consumed(this.window.skip(this.payloadLeft, observe));
+  }
+
+  private header(): Block | typeof WAIT {
+    const { window } = this;
+    if (!window.has(1)) {
+      if (!window.exhausted) return WAIT;
+      throw new EstreamError("truncated", "the input is empty, not an archive");
+    }
+    if (window.bytes[window.start] !== MAJOR_VERSION) {
+      if (!window.has(HEAD_SIZE) && !window.exhausted) return WAIT;
+      throw notAnArchiveError(window.head);
+    }
+    if (!this.need(2)) return WAIT;
+    const raw = this.take(2);
+    return this.block({ kind: "header", major: raw[0], minor: raw[1] }, 0, 2, raw, EMPTY);
+  }
+
+  private data(headWidth: number, length: number): Block | typeof WAIT {
+    const { window } = this;
+    if (length > 0 && !this.need(headWidth + 1)) return WAIT;
+    const binWidth = length > 0 ? binHeadWidth(window.bytes[window.start + headWidth]) : 0;
+    if (binWidth === 0) throw new EstreamError("malformed", "a data block holds no data field");
+    if (!this.need(headWidth + binWidth)) return WAIT;
+    const size = readLength(window.bytes, window.start + headWidth, binWidth);
+    if (binWidth + size > length) {
+      throw new EstreamError("malformed", "a data block is shorter than the data that it claims");
+    }
+    this.payloadLeft = size;
+    this.tailLength = length - binWidth - size;
+    const raw = this.take(headWidth + binWidth);
+    return this.block({ kind: "data", size }, BlockId.data, length, raw, EMPTY);
+  }
+
+  private dataTail(): Block {
+    this.payloadLeft = this.tailLength;
+    this.tailLength = 0;
+    return this.block({ kind: "data-tail" }, BlockId.data, this.payloadLeft, EMPTY, EMPTY);
+  }
+
+  private block(content: BlockContent, id: number, length: number, raw: Buffer, body: Buffer): Block {
+    const block = content as Block;
+    block.id = id;
+    block.offset = this.position;
+    block.length = length;
+    block.raw = raw;
+    block.body = body;
+    return block;
+  }
+
+  private take(count: number): Buffer {
+    return (this.latest = this.window.take(count));
+  }
+
+  private integerWidthAt(at: number, name: string): number {
+    const width = integerWidth(this.window.bytes[this.window.start + at]);
+    if (width === 0) throw new EstreamError("malformed", `a block's ${name} is not an integer`);
+    return width;
+  }
+
+  private need(count: number): boolean {
+    if (this.window.has(count)) return true;
+    if (this.window.exhausted) throw this.cutShort();
+    return false;
+  }
+
+  private consumed(result: number): number {
+    if (result === END) throw this.cutShort();
+    this.payloadLeft -= result;
+    return result;
+  }
+
+  private cutShort(): EstreamError {
+    this.position = this.window.offset + this.window.available;
+    return new EstreamError("truncated", "the archive is cut short in the middle of a block");
+  }
+}
+
+function checkId(id: number): number {
+  if (id === 0 || id < -128) throw new EstreamError("malformed", `invalid block id ${id}`);
+  if (id > BlockId.compressedEncryptedStream) {
+    throw new EstreamError("unsupported", `unknown block id ${id}`, {
+      hint: "the archive is damaged, or uses a newer format than this release reads",
+    });
+  }
+  return id;
+}
+
+function checkLength(length: number, streamed: boolean): void {
+  if (length < 0) throw new EstreamError("malformed", "a block has a negative length");
+  if (length > (streamed ? MAX_BLOCK_LENGTH : MAX_BUFFERED_BLOCK)) {
+    const limit = streamed ? "4 GiB" : "16 MiB";
+    throw new EstreamError("too-large", `a block claims ${length} bytes, past the limit of ${limit}`);
+  }
+}

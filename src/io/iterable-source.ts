@@ -1,0 +1,79 @@
+import { EstreamError, ioError } from "../errors.js";
+import { asBuffer, EMPTY } from "../text/bytes.js";
+import { BytesSource, type ClosableSource, END, WAIT } from "./source.js";
+
+/** Bytes, or chunks of them: a Node stream, a web stream, a generator, an array. */
+export type Input = Uint8Array | AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>;
+
+type Chunks = AsyncIterator<unknown> | Iterator<unknown>;
+
+function iterate(input: Input): Chunks {
+  if (input instanceof Uint8Array) return [input].values();
+  if (typeof input === "object" && input !== null) {
+    if (Symbol.asyncIterator in input) return input[Symbol.asyncIterator]();
+    if (Symbol.iterator in input) return input[Symbol.iterator]();
+  }
+  throw new EstreamError("usage", "the input must be bytes, a stream or an iterable of bytes");
+}
+
+function chunkBytes(chunk: unknown): Buffer {
+  if (chunk instanceof Uint8Array) return asBuffer(chunk);
+  if (typeof chunk === "string") return Buffer.from(chunk);
+  throw new EstreamError("usage", `the input gave a chunk of type ${typeof chunk}, not bytes`);
+}
+
+/** Uses a chunk up before asking for the next, so the producer may reuse its memory. */
+export class IterableSource implements ClosableSource {
+  private readonly chunks: Chunks;
+  private chunk = new BytesSource(EMPTY);
+  private usedUp = true;
+  private pulling: Promise<void> | undefined;
+  private ended = false;
+  private failure: EstreamError | undefined;
+
+  constructor(
+    private readonly input: Input,
+    private readonly label = "the input",
+  ) {
+    this.chunks = iterate(input);
+    // A Node stream may fail before its iterator listens, which would crash the process.
+    (input as Partial<NodeJS.EventEmitter>).on?.("error", () => undefined);
+  }
+
+  read(target: Buffer, start: number, length: number): number {
+    const read = this.chunk.read(target, start, length);
+    if (read !== END) return read;
+    this.usedUp = true;
+    if (this.failure) throw this.failure;
+    return this.ended ? END : WAIT;
+  }
+
+  wait(): Promise<void> {
+    if (!this.usedUp || this.ended) return Promise.resolve();
+    return (this.pulling ??= this.pull().then(() => (this.pulling = undefined)));
+  }
+
+  close(): void {
+    if (this.ended) return;
+    this.ended = true;
+    // Not awaited: an iterator that is stuck in `next` would never answer.
+    Promise.resolve()
+      .then(() => this.chunks.return?.())
+      .catch(() => undefined);
+    (this.input as { destroy?: () => void }).destroy?.();
+  }
+
+  private async pull(): Promise<void> {
+    try {
+      const result = await this.chunks.next();
+      if (result.done) {
+        this.ended = true;
+      } else {
+        this.chunk = new BytesSource(chunkBytes(result.value));
+        this.usedUp = false;
+      }
+    } catch (error) {
+      this.failure = ioError(`cannot read ${this.label}`, error);
+    }
+  }
+}

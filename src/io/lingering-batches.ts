@@ -1,0 +1,43 @@
+import type { Batches } from "./batches.js";
+import { Collector } from "./collector.js";
+import { BATCH_SIZE } from "./pool.js";
+import { END, type Pause, type Source, WAIT } from "./source.js";
+
+/** The longest that any one stage holds data back in the hope of more. */
+export const LINGER_MS = 50;
+
+/** Joins a producer's small chunks into batches, but does not keep a slow one's data waiting. */
+export class LingeringBatches implements Batches {
+  private readonly collector: Collector;
+  private deadline: number | undefined;
+
+  constructor(private readonly source: Source) {
+    this.collector = new Collector(source, BATCH_SIZE);
+  }
+
+  take(): Buffer | Pause {
+    const { collector } = this;
+    collector.fill();
+    if (collector.length === 0) {
+      if (collector.failure) throw collector.failure;
+      return collector.ended ? END : WAIT;
+    }
+    this.deadline ??= performance.now() + LINGER_MS;
+    const complete = collector.length === BATCH_SIZE || collector.ended || collector.failure;
+    if (!complete && performance.now() < this.deadline) return WAIT;
+    this.deadline = undefined;
+    return collector.cut(collector.length);
+  }
+
+  wait(): Promise<void> {
+    const { deadline } = this;
+    if (deadline === undefined) return this.source.wait();
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, Math.max(1, Math.ceil(deadline - performance.now())));
+      void this.source.wait().then(() => {
+        clearTimeout(timer);
+        resolve();
+      });
+    });
+  }
+}

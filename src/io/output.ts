@@ -1,0 +1,115 @@
+import { LINGER_MS } from "./lingering-batches.js";
+import { BATCH_SIZE, release, takeSlab } from "./pool.js";
+
+export interface Sink {
+  /** Resolves once the sink has no more use for the chunks' memory. One call at a time. */
+  write(chunks: Buffer[]): Promise<void>;
+}
+
+/** Below this, copying a batch is cheaper than giving it a write of its own. */
+export const SMALL_BATCH = BATCH_SIZE / 4;
+const MAX_QUEUED = 3 * BATCH_SIZE;
+
+/** Joins small writes, and writes in the background. Producers stop while it is `full`. */
+export class Output {
+  private slab: Buffer | undefined;
+  private filled = 0;
+  private queue: Buffer[] = [];
+  private queued = 0;
+  private writing: Promise<void> | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private failure: Error | undefined;
+
+  constructor(private readonly sink: Sink) {}
+
+  /** Whether to await `drain` before writing more. That is also how a failure surfaces. */
+  get full(): boolean {
+    return this.queued > MAX_QUEUED || this.failure !== undefined;
+  }
+
+  /** Copies `bytes`. */
+  write(bytes: Buffer): void {
+    let rest = bytes;
+    while (rest.length > BATCH_SIZE - this.filled) {
+      const room = BATCH_SIZE - this.filled;
+      this.append(rest.subarray(0, room));
+      this.sendSlab();
+      rest = rest.subarray(room);
+    }
+    this.append(rest);
+  }
+
+  /** Takes ownership of `batch`. Returns a promise if the producer should wait. */
+  pass(batch: Buffer): Promise<void> | undefined {
+    if (batch.length < SMALL_BATCH) {
+      this.write(batch);
+      release(batch);
+    } else {
+      this.enqueueSlab();
+      this.enqueue(batch);
+      this.startWriting();
+    }
+    return this.full ? this.drain() : undefined;
+  }
+
+  async drain(): Promise<void> {
+    while (this.queued > MAX_QUEUED && this.writing) await this.writing;
+    if (this.failure) throw this.failure;
+  }
+
+  /** Resolves once the sink has everything. */
+  async flush(): Promise<void> {
+    this.sendSlab();
+    while (this.writing) await this.writing;
+    if (this.failure) throw this.failure;
+  }
+
+  private append(bytes: Buffer): void {
+    (this.slab ??= takeSlab()).set(bytes, this.filled);
+    this.filled += bytes.length;
+    this.timer ??= setTimeout(() => this.sendSlab(), LINGER_MS);
+  }
+
+  private sendSlab(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+    this.enqueueSlab();
+    this.startWriting();
+  }
+
+  private enqueueSlab(): void {
+    if (this.slab === undefined || this.filled === 0) return;
+    const bytes = this.slab.subarray(0, this.filled);
+    this.slab = undefined;
+    this.filled = 0;
+    if (bytes.length >= SMALL_BATCH) return this.enqueue(bytes);
+    // A few header bytes must not tie up a whole slab in the queue.
+    this.enqueue(Buffer.from(bytes));
+    release(bytes);
+  }
+
+  private enqueue(chunk: Buffer): void {
+    this.queue.push(chunk);
+    this.queued += chunk.length;
+  }
+
+  private startWriting(): void {
+    if (this.writing || this.failure || this.queue.length === 0) return;
+    const chunks = this.queue;
+    this.queue = [];
+    this.writing = this.sink.write(chunks).then(
+      () => {
+        for (const chunk of chunks) {
+          this.queued -= chunk.length;
+          release(chunk);
+        }
+        this.writing = undefined;
+        this.startWriting();
+      },
+      (error: Error) => {
+        this.failure = error;
+        this.writing = undefined;
+      },
+    );
+  }
+}

@@ -1,0 +1,36 @@
+// Fresh memory costs more in page faults than encrypting it does, so batches travel in reused
+// slabs. A slab has one owner at a time, who passes it on or releases it; one that is dropped is
+// simply collected. Slabs never reach the library's callers.
+
+/** The plaintext bytes in a full batch. */
+export const BATCH_SIZE = 1 << 20;
+
+/** Leaves room for a batch's tags or compression framing. */
+export const SLAB_SIZE = BATCH_SIZE + 4096;
+
+const MAX_IDLE_SLABS = 24;
+const slabsByMemory = new WeakMap<ArrayBufferLike, Buffer>();
+const idle: Buffer[] = [];
+
+export function takeSlab(): Buffer {
+  let slab = idle.pop();
+  if (slab === undefined) {
+    slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+    slabsByMemory.set(slab.buffer, slab);
+  }
+  return slab;
+}
+
+/** Gives back the slab behind `view`. Other memory is left alone. */
+export function release(view: Buffer): void {
+  const slab = slabsByMemory.get(view.buffer);
+  if (slab !== undefined && idle.length < MAX_IDLE_SLABS) idle.push(slab);
+}
+
+/** Moves a batch into memory of its own, which is never written again. */
+export function detach(batch: Buffer): Buffer {
+  const copy = Buffer.allocUnsafeSlow(batch.length);
+  copy.set(batch);
+  release(batch);
+  return copy;
+}

@@ -1,0 +1,12 @@
+import { createRequire } from "node:module";
+
+/** Computes a value on first use, so that a command pays only for what it touches. */
+export function lazy<T>(create: () => T): () => T {
+  let made: { value: T } | undefined;
+  return () => (made ??= { value: create() }).value;
+}
+
+/** Loads a package, or a file relative to `dist/`, on first use and without a promise. */
+export function lazyRequire<T>(specifier: string): () => T {
+  return lazy(() => createRequire(import.meta.url)(specifier) as T);
+}

@@ -1,0 +1,48 @@
+// Names are bytes that need not be UTF-8. In strings, each stray byte 0x80-0xff stands as the lone
+// surrogate U+DC80-U+DCFF (Python's "surrogateescape"), so the conversion loses nothing.
+import { isUtf8 } from "node:buffer";
+
+const STRAY_BYTE = /([\udc80-\udcff])/u;
+const STRAY_BASE = 0xdc00;
+
+export const EMPTY: Buffer = Buffer.alloc(0);
+
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+export function startsWith(bytes: Buffer, prefix: Buffer, at = 0): boolean {
+  if (bytes.length - at < prefix.length) return false;
+  for (let index = 0; index < prefix.length; index++) {
+    if (bytes[at + index] !== prefix[index]) return false;
+  }
+  return true;
+}
+
+export function hasStrayBytes(text: string): boolean {
+  return STRAY_BYTE.test(text);
+}
+
+export function bytesToText(bytes: Buffer): string {
+  const decoded = bytes.toString();
+  if (!decoded.includes("\ufffd")) return decoded;
+  let text = "";
+  for (let at = 0; at < bytes.length; ) {
+    const lead = bytes[at];
+    const sequence = bytes.subarray(at, at + (lead < 0xc0 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4));
+    const valid = isUtf8(sequence);
+    text += valid ? sequence.toString() : String.fromCharCode(STRAY_BASE + lead);
+    at += valid ? sequence.length : 1;
+  }
+  return text;
+}
+
+export function textToBytes(text: string): Buffer {
+  if (!hasStrayBytes(text)) return Buffer.from(text);
+  const pieces = text
+    .split(STRAY_BYTE)
+    .map((piece, index) =>
+      index % 2 === 1 ? Buffer.of(piece.charCodeAt(0) - STRAY_BASE) : Buffer.from(piece),
+    );
+  return Buffer.concat(pieces);
+}

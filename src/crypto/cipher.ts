@@ -1,0 +1,37 @@
+export const FRAGMENT_SIZE = 16384;
+export const TAG_SIZE = 16;
+export const SEALED_FRAGMENT_SIZE = FRAGMENT_SIZE + TAG_SIZE;
+
+/** Consecutive fragments of one stream. All are full, but for the last of a final batch. */
+export interface CipherBatch {
+  sealing: boolean;
+  key: Buffer;
+  nonce: Buffer;
+  /** The first fragment's number, from 1. */
+  counter: number;
+  final: boolean;
+  input: Buffer;
+  output: Buffer;
+}
+
+/**
+ * Both calls give the count of fragments done. Opening stops at the first that fails, and leaves
+ * nothing of it in the output.
+ */
+export interface FragmentCipher {
+  run(batch: CipherBatch): number;
+  runInBackground?(batch: CipherBatch): Promise<number>;
+}
+
+export function inputFragmentSize(sealing: boolean): number {
+  return sealing ? FRAGMENT_SIZE : SEALED_FRAGMENT_SIZE;
+}
+
+/** An empty stream still has one fragment. */
+export function fragmentCount(sealing: boolean, inputLength: number): number {
+  return Math.max(1, Math.ceil(inputLength / inputFragmentSize(sealing)));
+}
+
+export function plaintextSize(storedSize: number): number {
+  return Math.max(0, storedSize - fragmentCount(false, storedSize) * TAG_SIZE);
+}

@@ -1,0 +1,8 @@
+import { hkdfSync } from "node:crypto";
+
+type Purpose = "commitment" | "seal-mac" | "hidden-name";
+
+/** 32 bytes from a data key, independent for each purpose. */
+export function derive(dataKey: Buffer, purpose: Purpose): Buffer {
+  return Buffer.from(hkdfSync("sha256", dataKey, "", `estream/v1/${purpose}`, 32));
+}

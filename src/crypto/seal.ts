@@ -1,0 +1,66 @@
+import {
+  constants,
+  createHmac,
+  createPublicKey,
+  type KeyObject,
+  sign,
+  type SignKeyObjectInput,
+  timingSafeEqual,
+  verify,
+} from "node:crypto";
+import { DIGEST_SIZE, type SealClose } from "../format/blocks.js";
+import { EMPTY } from "../text/bytes.js";
+import { derive } from "./derive.js";
+import type { Transcript } from "./transcript.js";
+
+function mac(dataKey: Buffer, transcript: Buffer): Buffer {
+  return createHmac("sha256", derive(dataKey, "seal-mac")).update(transcript).digest();
+}
+
+function signing(key: KeyObject, transcript: Buffer): [string | null, Buffer, SignKeyObjectInput] {
+  const message = Buffer.concat([Buffer.from("estream/v1/signature\0"), transcript]);
+  if (key.asymmetricKeyType === "ed25519") return [null, message, { key }];
+  return ["sha256", message, { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 }];
+}
+
+/** The signer's public key as the opening block holds it. */
+export function encodeSigner(signingKey: KeyObject | undefined): Buffer {
+  return signingKey ? createPublicKey(signingKey).export({ type: "spki", format: "der" }) : EMPTY;
+}
+
+export function decodeSigner(spki: Buffer): KeyObject | undefined {
+  try {
+    const key = createPublicKey({ key: spki, format: "der", type: "spki" });
+    return key.asymmetricKeyType === "ed25519" || key.asymmetricKeyType === "rsa" ? key : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function closeSeal(items: Transcript, dataKeys: Buffer[], signingKey?: KeyObject): SealClose {
+  const commitments = Buffer.concat(dataKeys.map((key) => derive(key, "commitment")));
+  const transcript = items.digest(commitments);
+  return {
+    commitments,
+    transcript,
+    macs: Buffer.concat(dataKeys.map((key) => mac(key, transcript))),
+    signature: signingKey ? sign(...signing(signingKey, transcript)) : EMPTY,
+  };
+}
+
+export function signatureMatches(seal: SealClose, signer: KeyObject): boolean {
+  try {
+    return verify(...signing(signer, seal.transcript), seal.signature);
+  } catch {
+    return false;
+  }
+}
+
+/** Whether the seal was made with this data key, in this place among the key blocks. */
+export function keyMatches(seal: SealClose, index: number, dataKey: Buffer): boolean {
+  const nth = (list: Buffer): Buffer => list.subarray(index * DIGEST_SIZE, (index + 1) * DIGEST_SIZE);
+  return (
+    timingSafeEqual(nth(seal.commitments), derive(dataKey, "commitment")) &&
+    timingSafeEqual(nth(seal.macs), mac(dataKey, seal.transcript))
+  );
+}

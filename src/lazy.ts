@@ -1,4 +1,5 @@
 import { createRequire } from "node:module";
+import type * as crc from "@node-rs/crc32";
 
 /** Computes a value on first use, so that a command pays only for what it touches. */
 export function lazy<T>(create: () => T): () => T {
@@ -10,3 +11,5 @@ export function lazy<T>(create: () => T): () => T {
 export function lazyRequire<T>(specifier: string): () => T {
   return lazy(() => createRequire(import.meta.url)(specifier) as T);
 }
+
+export const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");

@@ -1,7 +1,6 @@
 // This folder implements the MinLZ specification v1.0, without its Snappy fallback.
-import type * as crc from "@node-rs/crc32";
 import { EstreamError } from "../errors.js";
-import { lazyRequire } from "../lazy.js";
+import { loadCrc } from "../lazy.js";
 
 export const Chunk = {
   uncompressed: 0x01,
@@ -21,8 +20,6 @@ export const MAX_VARINT_SIZE = 10;
 export const MAGIC = Buffer.from("MinLz");
 /** The identifier holds log2 of the largest block, less this. */
 export const BLOCK_SIZE_BIAS = 10;
-
-const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");
 
 export function maskedCrc(bytes: Buffer): number {
   const sum = loadCrc().crc32c(bytes);

@@ -1,4 +1,4 @@
-import type { Batches } from "./batches.js";
+import { type Batches, BatchSource } from "./batches.js";
 import { Collector } from "./collector.js";
 import { BATCH_SIZE } from "./pool.js";
 import { END, type Pause, type Source, WAIT } from "./source.js";
@@ -7,7 +7,11 @@ import { END, type Pause, type Source, WAIT } from "./source.js";
 export const LINGER_MS = 50;
 
 /** Joins a producer's small chunks into batches, but does not keep a slow one's data waiting. */
-export class LingeringBatches implements Batches {
+export function lingering(source: Source): Source {
+  return new BatchSource(new LingeringBatches(source));
+}
+
+class LingeringBatches implements Batches {
   private readonly collector: Collector;
   private deadline: number | undefined;
 

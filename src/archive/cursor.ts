@@ -1,0 +1,77 @@
+import { HIDDEN_NAME, revealLabel } from "../crypto/hidden-name.js";
+import type { StreamStart } from "../format/blocks.js";
+import { END, type Source, WAIT } from "../io/source.js";
+import type { Keyring } from "./keyring.js";
+import { frameLegacyDump } from "./legacy.js";
+import { type CurrentKey, OpenStream } from "./open-stream.js";
+import { Scanner, type ScanOptions } from "./scanner.js";
+import type { Proof } from "./seal-check.js";
+
+export interface CursorOptions extends ScanOptions {
+  /** Sees each key before the streams under it. */
+  onKey?: (key: CurrentKey) => Promise<void> | void;
+}
+
+/** Steps through an archive's streams, and opens its keys on the way. */
+export class Cursor {
+  atEnd = false;
+  /** Set at the end, if all is well there. */
+  proof: Proof | undefined;
+  private key: CurrentKey | undefined;
+  private stream: OpenStream | undefined;
+
+  private constructor(
+    readonly scanner: Scanner,
+    private readonly keyring: Keyring,
+    private readonly options: CursorOptions,
+  ) {}
+
+  static async open(source: Source, keyring: Keyring, options: CursorOptions = {}): Promise<Cursor> {
+    const archive = await frameLegacyDump(source, keyring.legacyKeys);
+    return new Cursor(new Scanner(archive, options), keyring, options);
+  }
+
+  /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
+  async next(): Promise<OpenStream | undefined> {
+    const { scanner } = this;
+    // Reading ahead may have met a fault that the caller stopped short of.
+    const missed = this.stream?.stored.failure;
+    this.stream = undefined;
+    if (missed) throw missed;
+    for (;;) {
+      const block = scanner.next();
+      if (block === WAIT) {
+        await scanner.wait();
+        continue;
+      }
+      const stored = scanner.takeKey();
+      if (stored) {
+        this.key = { stored, secret: undefined };
+        this.key.secret = await scanner.openKey(stored, this.keyring);
+        await this.options.onKey?.(this.key);
+      }
+      if (block === END) {
+        this.atEnd = true;
+        this.proof = scanner.finish();
+        return undefined;
+      }
+      if (block.kind === "stream") return (this.stream = this.enter(block.start, block.offset));
+    }
+  }
+
+  private enter(start: StreamStart, offset: number): OpenStream {
+    const { scanner } = this;
+    const key = start.nonce && this.key;
+    const hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
+    if (!hidden || !key.secret || !start.nonce) {
+      return new OpenStream(scanner, start, offset, key, hidden);
+    }
+    try {
+      const label = revealLabel(start, key.secret, start.nonce);
+      scanner.streamName = label.name;
+      return new OpenStream(scanner, { ...start, ...label }, offset, key, hidden);
+    } catch (error) {
+      throw scanner.locate(error, offset);
+    }
+  }
+}

@@ -1,0 +1,130 @@
+import { HIDDEN_NAME } from "../crypto/hidden-name.js";
+import { decodeSigner } from "../crypto/seal.js";
+import { EstreamError } from "../errors.js";
+import { type Block, DIGEST_SIZE } from "../format/blocks.js";
+import { CHECKSUM_NAMES } from "../format/checksum.js";
+import { type Input, IterableSource } from "../io/iterable-source.js";
+import type { Source } from "../io/source.js";
+import { fingerprint, fingerprintOfDer } from "../keys/fingerprint.js";
+import { bytesToText } from "../text/bytes.js";
+import { checkArchive } from "./check.js";
+import { Cursor } from "./cursor.js";
+import { Keyring } from "./keyring.js";
+import type { OpenStream } from "./open-stream.js";
+import { type ReadOptions, requiredSigners } from "./reader.js";
+
+/** One block of an archive. Bytes are given in hex, and a data key never is. */
+export interface BlockInfo {
+  offset: number;
+  /** The block's id in the format, or 0 for the archive's two version bytes. */
+  id: number;
+  type: Block["kind"];
+  /** The length of its body. */
+  length: number;
+  /** Its decoded fields, by name. docs/commands.md lists them. */
+  fields: Record<string, string | number | boolean | null>;
+}
+
+export interface InspectOptions extends ReadOptions {
+  /** Is told of each fault that inspection goes on past. */
+  onFault?: (fault: EstreamError) => void;
+}
+
+/** Faults of the archive itself, as opposed to the caller's or the system's. */
+const PASSABLE = ["checksum", "not-authentic", "malformed", "truncated", "unsupported", "writer-error"];
+
+function hex(bytes: Buffer): string {
+  return bytes.toString("hex");
+}
+
+function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
+  switch (block.kind) {
+    case "header":
+      return { major: block.major, minor: block.minor };
+    case "wrapped-key":
+    case "recipient":
+      return { fingerprint: fingerprintOfDer(block.key.publicKey), bits: block.key.wrapped.length * 8 };
+    case "stream": {
+      const { name, extra, nonce, compressed, checksumType } = block.start;
+      return {
+        name: bytesToText(name),
+        encrypted: nonce !== undefined,
+        compressed,
+        hidden: nonce !== undefined && HIDDEN_NAME.marks(extra),
+        checksum: CHECKSUM_NAMES[checksumType],
+        nonce: nonce ? hex(nonce) : null,
+        extraHex: hex(extra),
+      };
+    }
+    case "data":
+      return { size: block.size };
+    case "end":
+      return { stored: hex(block.checksum), computed: hex(computedChecksum) || null };
+    case "error":
+      return { message: bytesToText(block.message) };
+    case "seal-open": {
+      const signer = decodeSigner(block.signer);
+      return { signed: block.signer.length > 0, signer: signer ? fingerprint(signer) : null };
+    }
+    case "seal-close": {
+      const { commitments, transcript, signature } = block.seal;
+      const keys = Math.floor(commitments.length / DIGEST_SIZE);
+      return { keys, transcript: hex(transcript), signature: hex(signature) || null };
+    }
+    default:
+      return {};
+  }
+}
+
+export interface InspectionHooks extends InspectOptions {
+  onBlock: (block: BlockInfo) => void;
+  /** Is told of each stream just after its start block, with any hidden name revealed. */
+  onStream?: (stream: OpenStream) => void;
+  /** Is told of the fault that ends inspection early, with the bytes at its offset. */
+  onStop?: (fault: EstreamError, bytes: Buffer) => void;
+}
+
+export async function inspectSource(source: Source, hooks: InspectionHooks): Promise<void> {
+  const cursor: Cursor = await Cursor.open(source, new Keyring(hooks), {
+    signers: requiredSigners(hooks),
+    onBlock: (block) => {
+      const { offset, id, kind: type, length } = block;
+      const fields = fieldsOf(block, cursor.scanner.computedChecksum);
+      hooks.onBlock({ offset, id, type, length, fields });
+    },
+  });
+  let first: EstreamError | undefined;
+  try {
+    await checkArchive(cursor, {
+      onStream: hooks.onStream,
+      tolerate: (fault) => {
+        if (!PASSABLE.includes(fault.code)) return false;
+        first ??= fault;
+        hooks.onFault?.(fault);
+        return true;
+      },
+    });
+  } catch (error) {
+    if (!(error instanceof EstreamError) || error.offset === undefined) throw error;
+    hooks.onStop?.(error, cursor.scanner.parser.context());
+    first ??= error;
+  }
+  if (first) throw first;
+}
+
+/**
+ * Calls `onBlock` for every block, and checks all that the keys allow. It goes on past a fault
+ * wherever it can, and in the end rejects with the first one.
+ */
+export async function inspect(
+  input: Input,
+  onBlock: (block: BlockInfo) => void,
+  options: InspectOptions = {},
+): Promise<void> {
+  const source = new IterableSource(input);
+  try {
+    await inspectSource(source, { ...options, onBlock });
+  } finally {
+    source.close();
+  }
+}

@@ -1,0 +1,120 @@
+import { SioBatches } from "../crypto/sio.js";
+import type { StreamStart } from "../format/blocks.js";
+import { type Batches, BatchSource, PlainBatches } from "../io/batches.js";
+import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { Decompressor } from "../minlz/decompressor.js";
+import { bytesToText } from "../text/bytes.js";
+import { quote } from "../text/escape.js";
+import { noKeyError } from "./keyring.js";
+import type { Scanner } from "./scanner.js";
+import type { StoredKey } from "./stored-key.js";
+
+export interface CurrentKey {
+  stored: StoredKey;
+  secret: Buffer | undefined;
+}
+
+/** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
+export class StoredBytes implements Source {
+  ended = false;
+  failure: Error | undefined;
+
+  constructor(private readonly scanner: Scanner) {}
+
+  read(target: Buffer, start: number, length: number): number {
+    const reached = this.advance(true);
+    return reached ?? this.scanner.readPayload(target, start, length);
+  }
+
+  /** Passes over the rest. */
+  skipRest(): Pause {
+    return this.advance(false) ?? END;
+  }
+
+  wait(): Promise<void> {
+    return this.scanner.wait();
+  }
+
+  private advance(stopAtData: boolean): Pause | undefined {
+    if (this.failure) throw this.failure;
+    try {
+      while (!this.ended) {
+        if (stopAtData && this.scanner.dataLeft > 0) return undefined;
+        const block = this.scanner.next();
+        if (block === WAIT) return WAIT;
+        this.ended = block === END || block.kind === "end";
+      }
+      return END;
+    } catch (error) {
+      throw (this.failure = error as Error);
+    }
+  }
+}
+
+/** The stream that a cursor stands at. As `Batches`, it gives the checked, original content. */
+export class OpenStream implements Batches {
+  readonly name: string;
+  readonly stored: StoredBytes;
+  private content: Batches | undefined;
+
+  constructor(
+    private readonly scanner: Scanner,
+    /** With the real name and extra, if those are hidden and the key is open. */
+    readonly start: StreamStart,
+    readonly offset: number,
+    /** Set for an encrypted stream. */
+    readonly key: CurrentKey | undefined,
+    readonly hidden: boolean,
+  ) {
+    this.name = bytesToText(start.name);
+    this.stored = new StoredBytes(scanner);
+  }
+
+  get locked(): boolean {
+    return this.key !== undefined && this.key.secret === undefined;
+  }
+
+  get recipients(): string[] {
+    return this.key?.stored.recipients ?? [];
+  }
+
+  take(): Buffer | Pause {
+    const content = (this.content ??= this.openContent());
+    try {
+      return content.take();
+    } catch (error) {
+      throw this.locate(error);
+    }
+  }
+
+  wait(): Promise<void> {
+    return (this.content ?? this.stored).wait();
+  }
+
+  /** The content with the encryption taken off, but not the compression. */
+  decrypted(): Source {
+    const opened = this.opened();
+    return opened ? new BatchSource(opened) : this.stored;
+  }
+
+  /** Passes over what is unread, and gives the stream's stored size. */
+  async finish(): Promise<number> {
+    while (this.stored.skipRest() === WAIT) await this.stored.wait();
+    return this.scanner.storedSize;
+  }
+
+  locate(error: unknown): unknown {
+    return this.scanner.locate(error, this.offset, `which starts at byte ${this.offset}`);
+  }
+
+  private opened(): Batches | undefined {
+    if (!this.key || !this.start.nonce) return undefined;
+    if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
+    return new SioBatches("open", this.stored, this.key.secret, this.start.nonce);
+  }
+
+  private openContent(): Batches {
+    if (this.start.compressed) return new PlainBatches(new Decompressor(this.decrypted()));
+    return this.opened() ?? new PlainBatches(this.stored);
+  }
+}

@@ -1,0 +1,121 @@
+import { EstreamError } from "../errors.js";
+import { type Input, IterableSource } from "../io/iterable-source.js";
+import { Output } from "../io/output.js";
+import type { Source } from "../io/source.js";
+import { type Destination, sinkFor } from "../io/stream-sink.js";
+import { type KeyInputs, requireKeys } from "../keys/load.js";
+import { checkArchive } from "./check.js";
+import { Cursor } from "./cursor.js";
+import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
+import { Keyring } from "./keyring.js";
+import { type ReadOptions, requiredSigners } from "./reader.js";
+import { rewrap } from "./rewrap.js";
+import { checkRotatable, rotate } from "./rotate.js";
+import { signingKeyFrom } from "./writer.js";
+
+type Chooser = (recipients: string[]) => KeyInputs | undefined | Promise<KeyInputs | undefined>;
+
+export interface ReplaceKeysOptions extends ReadOptions {
+  /**
+   * The new recipients. A function chooses them for each data key from its present recipients'
+   * fingerprints (none for a plain key), and keeps the key as it is by giving undefined.
+   */
+  to: KeyInputs | Chooser;
+  /** Keep the present recipients as well. */
+  add?: boolean;
+  /** Wrap plain keys too. */
+  encryptAll?: boolean;
+  /** Leave the keys that cannot be opened, in place of failing with `no-key`. */
+  skipLocked?: boolean;
+  /** Copy a writer's error block, in place of failing with `writer-error`. */
+  passErrors?: boolean;
+  /** Encrypt everything anew under fresh data keys, which is what a leaked key calls for. */
+  rotate?: boolean;
+  /** With `rotate`: sign the new archive. */
+  sign?: KeyInputs;
+  /** With `rotate`: let a signed archive lose its signature. */
+  dropSignature?: boolean;
+  /** Whether to end the output. Default true. */
+  end?: boolean;
+}
+
+function conflictIn(options: ReplaceKeysOptions): string | undefined {
+  if (!options.rotate) {
+    const aboutSignature = options.sign !== undefined || options.dropSignature;
+    return aboutSignature ? "rewrapping keeps a signature; only rotating can change it" : undefined;
+  }
+  if (typeof options.to === "function") return "rotating takes a list of recipients";
+  if (options.passErrors) return "an archive with a writer's error can be rewrapped, but not rotated";
+  return undefined;
+}
+
+export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
+  const conflict = conflictIn(options);
+  if (conflict) throw new EstreamError("usage", conflict);
+  const keyring = new Keyring(options);
+  if (keyring.legacyKeys.length > 0) {
+    throw new EstreamError("usage", "an older MinIO dump has no key block to replace", {
+      hint: "unpack it, and pack the result",
+    });
+  }
+  const { to } = options;
+  const fixed = typeof to === "function" ? undefined : requireKeys(to, "encrypt");
+  return {
+    ...options,
+    keyring,
+    signers: requiredSigners(options),
+    signingKey: signingKeyFrom(options.sign),
+    recipientsFor: async (key) => {
+      if (typeof to !== "function") return fixed;
+      const chosen = await to([...key.recipients]);
+      return chosen === undefined ? undefined : requireKeys(chosen, "encrypt");
+    },
+  };
+}
+
+export function rekey(source: Source, output: Output, policy: RekeyPolicy): Promise<KeyCounts> {
+  return (policy.rotate ? rotate : rewrap)(source, output, policy);
+}
+
+/** Checks a whole archive, content included, and says what `rekey` would do with it. */
+export async function survey(source: Source, policy: RekeyPolicy): Promise<KeyCounts> {
+  const counts = noKeysCounted();
+  const cursor = await Cursor.open(source, policy.keyring, {
+    signers: policy.signers,
+    onKey: async (key) => void counts[(await planKey(key, policy)).fate]++,
+  });
+  await checkArchive(cursor, {
+    tolerate: (fault) => fault.code === "writer-error" && policy.passErrors === true,
+  });
+  if (policy.rotate && counts.changed > 0) checkRotatable(cursor.scanner.seal, counts, policy);
+  return counts;
+}
+
+/**
+ * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
+ * and seal on the way. After a failure the output is an archive that readers refuse.
+ */
+export async function replaceKeys(
+  input: Input,
+  output: Destination,
+  options: ReplaceKeysOptions,
+): Promise<KeyCounts> {
+  const policy = rekeyPolicy(options);
+  const source = new IterableSource(input);
+  const sink = sinkFor(output);
+  const buffered = new Output(sink);
+  const end = options.end ?? true;
+  try {
+    const counts = await rekey(source, buffered, policy);
+    await sink.finish(end);
+    return counts;
+  } catch (error) {
+    await buffered
+      .flush()
+      .then(() => sink.finish(end))
+      .catch(() => undefined);
+    throw error;
+  } finally {
+    source.close();
+  }
+}

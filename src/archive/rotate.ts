@@ -1,0 +1,119 @@
+import { EstreamError } from "../errors.js";
+import { MAX_BUFFERED_BLOCK } from "../format/limits.js";
+import { PlainBatches } from "../io/batches.js";
+import type { Output } from "../io/output.js";
+import type { Source } from "../io/source.js";
+import { Builder, reportFailure } from "./builder.js";
+import { Cursor } from "./cursor.js";
+import { type DataKey, newDataKey } from "./data-key.js";
+import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
+import type { CurrentKey, OpenStream } from "./open-stream.js";
+import type { SealCheck } from "./seal-check.js";
+
+function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
+  return old.sealed || policy.signingKey !== undefined;
+}
+
+/** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
+export function checkRotatable(old: SealCheck, counts: KeyCounts, policy: RekeyPolicy): void {
+  if (old.signer && !policy.signingKey && !policy.dropSignature) {
+    throw new EstreamError("usage", "rotating changes the stored data, so the signature cannot stay", {
+      hint: "sign again with --sign KEY, or give --drop-signature",
+    });
+  }
+  if (willSeal(old, policy) && counts.kept + counts.locked > 0) {
+    throw new EstreamError("no-key", "rotating a sealed archive takes every one of its data keys", {
+      hint: "give -i for each recipient that `estream list -l` shows",
+    });
+  }
+}
+
+/** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
+class Rotator {
+  private readonly counts = noKeysCounted();
+  /** An old key that returns gets the same new key. */
+  private readonly successors = new WeakMap<Buffer, DataKey>();
+  private cursor!: Cursor;
+  private builder: Builder | undefined;
+  /** Other writers' skippable blocks, which move to the next gap between streams. */
+  private carried: Buffer[] = [];
+  private carriedSize = 0;
+
+  constructor(
+    private readonly output: Output,
+    private readonly policy: RekeyPolicy,
+  ) {}
+
+  async run(source: Source): Promise<KeyCounts> {
+    const cursor = (this.cursor = await Cursor.open(source, this.policy.keyring, {
+      signers: this.policy.signers,
+      onKey: (key) => this.putKey(key),
+      onBlock: (block) => {
+        if (block.kind === "skippable") this.carry(block.raw);
+      },
+      onSkippable: (bytes) => this.carry(Buffer.from(bytes)),
+    }));
+    try {
+      for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+        await this.putStream(stream);
+      }
+      // Only here, with the old seal checked, does the new archive get its own.
+      await this.betweenStreams().finish();
+      return this.counts;
+    } catch (error) {
+      if (this.builder) await reportFailure(this.output, "rekey", error);
+      throw error;
+    }
+  }
+
+  /** The builder starts late, because only the old archive's first blocks tell whether to seal. */
+  private betweenStreams(): Builder {
+    const { policy } = this;
+    const old = this.cursor.scanner.seal;
+    checkRotatable(old, this.counts, policy);
+    this.builder ??= new Builder(this.output, { seal: willSeal(old, policy), signingKey: policy.signingKey });
+    for (const bytes of this.carried) this.output.write(bytes);
+    this.carried = [];
+    this.carriedSize = 0;
+    return this.builder;
+  }
+
+  private carry(bytes: Buffer): void {
+    this.carried.push(bytes);
+    this.carriedSize += bytes.length;
+    if (this.carriedSize <= MAX_BUFFERED_BLOCK) return;
+    throw new EstreamError("too-large", "rotating carries at most 16 MiB of skippable blocks a stream");
+  }
+
+  private async putKey(key: CurrentKey): Promise<void> {
+    const { stored, secret } = key;
+    const plan = await planKey(key, this.policy);
+    this.counts[plan.fate]++;
+    if (secret !== undefined) {
+      const successor =
+        this.successors.get(secret) ?? newDataKey(plan.fate === "changed" ? plan.recipients : []);
+      this.successors.set(secret, successor);
+      this.betweenStreams().useKey(successor);
+    } else {
+      this.betweenStreams().copyKey(Buffer.concat(stored.blocks));
+    }
+    await this.output.drain();
+  }
+
+  private async putStream(stream: OpenStream): Promise<void> {
+    const builder = this.betweenStreams();
+    const { start, hidden } = stream;
+    try {
+      if (stream.locked) return await builder.putStream(start, new PlainBatches(stream.stored));
+      const compress = start.compressed && "already";
+      const plan = { ...start, encrypt: stream.key !== undefined, hideName: hidden, compress } as const;
+      await builder.addStream(plan, stream.decrypted());
+    } catch (error) {
+      throw stream.locate(error);
+    }
+  }
+}
+
+export function rotate(source: Source, output: Output, policy: RekeyPolicy): Promise<KeyCounts> {
+  return new Rotator(output, policy).run(source);
+}

@@ -1,0 +1,199 @@
+import type { KeyObject } from "node:crypto";
+import { EstreamError, reword } from "../errors.js";
+import type { Block } from "../format/blocks.js";
+import { StreamChecksum } from "../format/checksum.js";
+import { reencodingFault } from "../format/identify.js";
+import { BlockOrder, trailingBytesError } from "../format/order.js";
+import { BlockParser } from "../format/parser.js";
+import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { bytesToText, EMPTY } from "../text/bytes.js";
+import { quote } from "../text/escape.js";
+import type { Keyring } from "./keyring.js";
+import { type Proof, SealCheck } from "./seal-check.js";
+import { StoredKey } from "./stored-key.js";
+
+export interface ScanOptions {
+  /** Require a signature by one of these. */
+  signers?: KeyObject[];
+  /** Seek past data, unchecked: always, or only where the seal does not need it. */
+  seek?: "always" | "unless-sealed";
+  /** Hand a writer's error block on, in place of failing. */
+  passErrors?: boolean;
+  /** Sees each block that parses, even one that then fails a check. */
+  onBlock?: (block: Block) => void;
+  /** Is lent the payload of other writers' skippable blocks, piece by piece. */
+  onSkippable?: (bytes: Buffer) => void;
+}
+
+/**
+ * An archive's blocks, with every check that needs no key: order, checksums and the seal. All
+ * that reads an archive reads it through this.
+ */
+export class Scanner {
+  readonly parser: BlockParser;
+  readonly seal: SealCheck;
+  /** The current stream's name, for messages. */
+  streamName: Buffer | undefined;
+  storedSize = 0;
+  /** Set at each end block. Empty if the stream has no checksum, and under `seek`. */
+  computedChecksum = EMPTY;
+  /** A fault that leaves no way to find the next block. After any other, scanning can go on. */
+  fatal: EstreamError | undefined;
+  private readonly order = new BlockOrder();
+  private readonly checksum = new StreamChecksum();
+  private inData = false;
+  private seeking = false;
+  private observePayload: ((bytes: Buffer) => void) | undefined;
+  private keyCount = 0;
+  private growingKey: StoredKey | undefined;
+  private wholeKey: StoredKey | undefined;
+
+  constructor(
+    private readonly source: Source,
+    private readonly options: ScanOptions = {},
+  ) {
+    this.parser = new BlockParser(source);
+    this.seal = new SealCheck(options.signers ?? []);
+  }
+
+  /** The unread payload of the current block, if that is a data block. */
+  get dataLeft(): number {
+    return this.inData ? this.parser.payloadLeft : 0;
+  }
+
+  /** The next block. What is left of the current one's payload is checked and dropped. */
+  next(): Block | Pause {
+    if (this.fatal) throw this.fatal;
+    let block: Block | Pause;
+    try {
+      block = this.parse();
+    } catch (error) {
+      throw this.giveUp(error);
+    }
+    if (typeof block === "number") return block;
+    this.track(block);
+    this.options.onBlock?.(block);
+    try {
+      this.check(block);
+    } catch (error) {
+      throw this.locate(error, block.offset);
+    }
+    return block;
+  }
+
+  /** Copies some of the current block's payload, and returns the count or WAIT. */
+  readPayload(target: Buffer, start: number, length: number): number {
+    try {
+      const read = this.parser.readPayload(target, start, length);
+      if (this.inData && read > 0) this.observeData(target.subarray(start, start + read));
+      return read;
+    } catch (error) {
+      throw this.giveUp(error);
+    }
+  }
+
+  wait(): Promise<void> {
+    return this.source.wait();
+  }
+
+  /** A key, once the first block after its last recipient has come. */
+  takeKey(): StoredKey | undefined {
+    const key = this.wholeKey;
+    this.wholeKey = undefined;
+    return key;
+  }
+
+  /** Opens a key, and holds the seal to it. */
+  async openKey(stored: StoredKey, keyring: Keyring): Promise<Buffer | undefined> {
+    const secret = await keyring.open(stored);
+    if (secret) this.seal.keyOpened(stored.index, secret, stored.plain === undefined);
+    return secret;
+  }
+
+  /** Call after END. */
+  finish(): Proof {
+    return this.seal.finish(this.order.sawError);
+  }
+
+  /** Says where in the archive a fault lies, unless it is the system's or says so already. */
+  locate(error: unknown, offset: number, place = `at byte ${offset}`): unknown {
+    if (!(error instanceof EstreamError) || error.code === "io" || error.offset !== undefined) {
+      return error;
+    }
+    const stream = this.streamName ? `in stream ${quote(bytesToText(this.streamName))}, ` : "";
+    const message = offset === 0 ? error.message : `${error.message} (${stream}${place})`;
+    return reword(error, message, { offset });
+  }
+
+  private parse(): Block | Pause {
+    const { parser, order } = this;
+    while (parser.payloadLeft > 0) {
+      if (parser.skipPayload(this.observePayload) === WAIT) return WAIT;
+    }
+    if (!order.inStream) this.streamName = undefined;
+    const block = parser.next();
+    if (block === END) order.finish();
+    if (typeof block === "number") return block;
+    order.accept(block);
+    this.collectKey(block);
+    return block;
+  }
+
+  private collectKey(block: Block): void {
+    if (block.kind === "skippable") return;
+    if (block.kind === "recipient") return this.growingKey?.add(block);
+    this.wholeKey = this.growingKey ?? this.wholeKey;
+    this.growingKey = undefined;
+    if (block.kind === "plain-key" || block.kind === "wrapped-key") {
+      this.growingKey = new StoredKey(this.keyCount++, block.offset);
+      this.growingKey.add(block);
+    }
+  }
+
+  private track(block: Block): void {
+    this.inData = block.kind === "data";
+    this.observePayload = block.kind === "skippable" ? this.options.onSkippable : undefined;
+    if (this.inData && !this.seeking) this.observePayload = this.observeData;
+    if (block.kind === "stream") {
+      this.streamName = block.start.name;
+      this.storedSize = 0;
+      this.checksum.start(this.options.seek ? 0 : block.start.checksumType);
+    } else if (block.kind === "data") {
+      this.storedSize += block.size;
+    } else if (block.kind === "end") {
+      this.computedChecksum = this.checksum.digest();
+    }
+  }
+
+  private check(block: Block): void {
+    this.seal.accept(block, this.storedSize);
+    if (block.kind === "stream") this.chooseSeeking();
+    const computed = this.computedChecksum;
+    if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
+      throw new EstreamError("checksum", "the stored data does not match its checksum");
+    }
+    if (block.kind === "error" && !this.options.passErrors) {
+      const message = `the archive's writer reported an error: ${quote(bytesToText(block.message))}`;
+      throw new EstreamError("writer-error", message);
+    }
+  }
+
+  private chooseSeeking(): void {
+    const { seek } = this.options;
+    this.seeking = seek === "always" || (seek === "unless-sealed" && !this.seal.wantsData);
+    if (this.seeking) this.seal.skippedData();
+  }
+
+  private readonly observeData = (bytes: Buffer): void => {
+    this.checksum.update(bytes);
+    this.seal.data(bytes);
+  };
+
+  private giveUp(error: unknown): unknown {
+    if (!(error instanceof EstreamError)) return error;
+    const { head, position } = this.parser;
+    if (error.code === "io") return (this.fatal = error);
+    const fault = this.order.sawEof ? trailingBytesError() : error;
+    return (this.fatal = reencodingFault(head) ?? (this.locate(fault, position) as EstreamError));
+  }
+}

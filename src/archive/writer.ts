@@ -1,0 +1,157 @@
+import type { KeyObject } from "node:crypto";
+import { EstreamError } from "../errors.js";
+import { CHECKSUM_NAMES, type ChecksumName } from "../format/checksum.js";
+import { type Input, IterableSource } from "../io/iterable-source.js";
+import { lingering } from "../io/lingering.js";
+import { Output } from "../io/output.js";
+import { BytesSource } from "../io/source.js";
+import { type Destination, sinkFor, type StreamSink } from "../io/stream-sink.js";
+import { type KeyInput, type KeyInputs, requireKeys } from "../keys/load.js";
+import { asBuffer, EMPTY, textToBytes } from "../text/bytes.js";
+import { quote } from "../text/escape.js";
+import { Builder } from "./builder.js";
+import { newDataKey } from "./data-key.js";
+
+/** Each of these may be set for the whole archive, and for one stream. */
+export interface StreamDefaults {
+  /** Default "xxh64". Go releases before July 2026 do not read "xxh3". */
+  checksum?: ChecksumName;
+  /** Compress with MinLZ. Go releases before July 2026 do not read that. */
+  compress?: boolean;
+  /** Encrypt the names and extras of encrypted streams. */
+  hideNames?: boolean;
+}
+
+export interface WriterOptions extends StreamDefaults {
+  /** Default true. Without the seal, nothing protects names, extras or the order of streams. */
+  seal?: boolean;
+  /** An Ed25519 or RSA private key to sign the seal with. */
+  sign?: KeyInput;
+  /** Whether `close` and `abort` end the output. Default true. */
+  end?: boolean;
+}
+
+export interface StreamOptions extends StreamDefaults {
+  /** Metadata. Like the name, it is readable by anyone unless `hideNames` is set. */
+  extra?: Uint8Array;
+  /** Default true. */
+  encrypt?: boolean;
+}
+
+export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
+  if (input === undefined) return undefined;
+  const keys = requireKeys(input, "sign");
+  if (keys.length === 1) return keys[0];
+  throw new EstreamError("bad-key", `found ${keys.length} signing keys, but an archive takes one`);
+}
+
+function checksumType(name: ChecksumName = "xxh64"): number {
+  const type = CHECKSUM_NAMES.indexOf(name);
+  if (type < 0) throw new EstreamError("usage", `unknown checksum ${quote(String(name))}`);
+  return type;
+}
+
+function bytesOf(value: string | Uint8Array, what: string): Buffer {
+  if (typeof value === "string") return textToBytes(value);
+  if (value instanceof Uint8Array) return asBuffer(value);
+  throw new EstreamError("usage", `a stream's ${what} must be a string or bytes`);
+}
+
+/** Writes an archive. Await each call before the next, and end with `close` or `abort`. */
+export class Writer {
+  readonly #options: WriterOptions;
+  readonly #sink: StreamSink;
+  readonly #output: Output;
+  readonly #builder: Builder;
+  #streaming: IterableSource | BytesSource | undefined;
+  #closed = false;
+
+  constructor(output: Destination, options: WriterOptions = {}) {
+    checksumType(options.checksum);
+    const signingKey = signingKeyFrom(options.sign);
+    this.#options = options;
+    this.#sink = sinkFor(output);
+    this.#output = new Output(this.#sink);
+    this.#builder = new Builder(this.#output, { seal: options.seal ?? true, signingKey });
+  }
+
+  /** Starts a new data key for the streams that follow. Any one of `recipients` can open it. */
+  async addKey(recipients: KeyInputs): Promise<void> {
+    this.#checkIdle();
+    this.#builder.useKey(newDataKey(requireKeys(recipients, "encrypt")));
+    await this.#output.drain();
+  }
+
+  /** As `addKey`, but anyone can read the key until `replaceKeys` wraps it. */
+  async addPlainKey(): Promise<void> {
+    this.#checkIdle();
+    this.#builder.useKey(newDataKey([]));
+    await this.#output.drain();
+  }
+
+  /** Writes one whole stream. If `content` fails on the way, only `abort` can follow. */
+  async addStream(
+    name: string | Uint8Array,
+    content: Input | string,
+    options: StreamOptions = {},
+  ): Promise<void> {
+    this.#checkIdle();
+    const encrypt = options.encrypt ?? true;
+    const plan = {
+      name: bytesOf(name, "name"),
+      extra: bytesOf(options.extra ?? EMPTY, "extra"),
+      checksumType: checksumType(options.checksum ?? this.#options.checksum),
+      encrypt,
+      hideName: options.hideNames ?? (encrypt && (this.#options.hideNames ?? false)),
+      compress: options.compress ?? this.#options.compress ?? false,
+    };
+    const whole = typeof content === "string" || content instanceof Uint8Array;
+    const source = whole ? new BytesSource(bytesOf(content, "content")) : new IterableSource(content);
+    this.#streaming = source;
+    try {
+      await this.#builder.addStream(plan, whole ? source : lingering(source));
+    } finally {
+      this.#stopStreaming();
+    }
+  }
+
+  /** Writes the seal and the EOF block. Without this, readers refuse the archive as cut short. */
+  async close(): Promise<void> {
+    this.#checkIdle();
+    this.#closed = true;
+    await this.#builder.finish();
+    await this.#sink.finish(this.#options.end ?? true);
+  }
+
+  /**
+   * Ends the archive with an error block, so that readers fail with `writer-error`. The reason is
+   * not encrypted. Allowed at any point, and does nothing once the writer is closed.
+   */
+  async abort(reason: string | Error): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    const written = this.#builder.fail(reason instanceof Error ? reason.message : String(reason));
+    this.#stopStreaming();
+    await written;
+    await this.#sink.finish(this.#options.end ?? true);
+  }
+
+  #stopStreaming(): void {
+    if (this.#streaming instanceof IterableSource) this.#streaming.close();
+    this.#streaming = undefined;
+  }
+
+  #checkIdle(): void {
+    if (this.#closed) throw new EstreamError("usage", "the writer is closed");
+    if (this.#streaming) {
+      throw new EstreamError("usage", "another stream is still being written", {
+        hint: "await addStream before the next call",
+      });
+    }
+    if (this.#builder.inStream) {
+      throw new EstreamError("usage", "a stream failed half way, so the archive cannot be finished", {
+        hint: "call abort",
+      });
+    }
+  }
+}

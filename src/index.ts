@@ -1,0 +1,11 @@
+/// <reference types="node" preserve="true" />
+export { type BlockInfo, inspect, type InspectOptions } from "./archive/inspect.js";
+export type { KeyCounts } from "./archive/key-plan.js";
+export type { Recipient } from "./archive/keyring.js";
+export { type Entry, Reader, type ReaderOptions } from "./archive/reader.js";
+export { replaceKeys, type ReplaceKeysOptions } from "./archive/replace-keys.js";
+export type { Proof } from "./archive/seal-check.js";
+export { type StreamOptions, Writer, type WriterOptions } from "./archive/writer.js";
+export { type ErrorCode, EstreamError } from "./errors.js";
+export { fingerprint } from "./keys/fingerprint.js";
+export { type KeyInput, loadKeys } from "./keys/load.js";

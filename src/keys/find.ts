@@ -1,0 +1,135 @@
+// Finds the keys in a file, however it was saved.
+import { createPrivateKey, createPublicKey, type JsonWebKey } from "node:crypto";
+import { EstreamError } from "../errors.js";
+import { decodeTextFile } from "../text/decode.js";
+import { findDerKeys } from "./der.js";
+import { attempt, type Found, keyOrDamaged } from "./found.js";
+import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
+import { findSshKey } from "./ssh.js";
+
+export const MAX_KEY_FILE = 1 << 20;
+
+/** Secret stores wrap a key file in base64 or JSON, and sometimes wrap that again. */
+const MAX_WRAPPINGS = 3;
+
+const PEM_BEGIN = /-{4,5} ?BEGIN\s+([A-Z0-9\s]{1,60}?) ?-{4,5}/;
+const PEM_END = /-{4,5} ?END\s/;
+const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s#>]*DEK-Info:\s*([\w-]+),\s*([0-9A-F]+)/i;
+const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
+
+const FOREIGN_KEYS: [RegExp, string, string?][] = [
+  [/AGE-SECRET-KEY-1|AGE-PLUGIN-|\bage1[a-z0-9]{50}/, "an age key"],
+  [/BEGIN PGP /, "a PGP key"],
+  [/PuTTY-User-Key-File/, "a PuTTY key", "convert it with: puttygen FILE -O private-openssh -o key"],
+];
+
+/** Undoes what JSON, shells, URLs and word processors do to a pasted key. */
+function unescape(text: string): string {
+  const fromHex = (_: string, hex: string): string => String.fromCharCode(parseInt(hex, 16));
+  return text
+    .replace(/\\{1,8}u([0-9a-f]{4})/gi, fromHex)
+    .replace(/\\{1,8}[nrt]/g, "\n")
+    .replace(/%([0-9a-f]{2})/gi, fromHex)
+    .replace(/&#x?(?:a|d|10|13);/gi, "\n")
+    .replace(/[\u200b-\u200d\u2060\ufeff]/g, "");
+}
+
+function findBinary(bytes: Buffer): Found[] {
+  const ssh = findSshKey(bytes);
+  return ssh ? [ssh] : findDerKeys(bytes);
+}
+
+function fromBase64(text: string): Buffer {
+  return Buffer.from(text.replace(/[^\w+/-]/g, ""), "base64");
+}
+
+function parsePem(label: string, body: string): Found[] {
+  const cipher = PEM_CIPHER.exec(body);
+  if (cipher) {
+    const lines = fromBase64(body.slice(cipher.index + cipher[0].length))
+      .toString("base64")
+      .replace(/.{64}(?!$)/g, "$&\n");
+    const headers = `Proc-Type: 4,ENCRYPTED\nDEK-Info: ${cipher[1]},${cipher[2]}\n`;
+    const key = `-----BEGIN ${label}-----\n${headers}\n${lines}\n-----END ${label}-----\n`;
+    return [{ kind: "protected", unlock: (passphrase) => createPrivateKey({ key, passphrase }) }];
+  }
+  // RFC 4716 puts comment headers first. Every SSH key's base64 starts with AAAA.
+  const base64 = label.startsWith("SSH2") ? body.slice(body.search(/\sAAAA/)) : body;
+  const found = findBinary(fromBase64(base64.replaceAll("-", "")));
+  return found.length > 0 ? found : [{ kind: "damaged", what: `${label} block` }];
+}
+
+function findPemKeys(text: string): Found[] {
+  const [, ...pieces] = text.split(PEM_BEGIN);
+  const found: Found[] = [];
+  for (let index = 0; index < pieces.length; index += 2) {
+    const label = pieces[index].replace(/\s+/g, " ");
+    if (label.endsWith("REQUEST")) found.push({ kind: "other", what: "a certificate request" });
+    if (!/(KEY|CERTIFICATE)$/.test(label)) continue;
+    found.push(...parsePem(label, pieces[index + 1].split(PEM_END, 1)[0]));
+  }
+  return found;
+}
+
+function findSshLines(text: string): Found[] {
+  // In authorized_keys, a key that is commented out has been withdrawn.
+  const live = text.replace(/^[ \t]*#.*$/gm, "");
+  return live.split(SSH_TYPE).slice(1).map(parseSshLine);
+}
+
+/** A mail program may have wrapped the line, so take further words until the key is whole. */
+function parseSshLine(rest: string): Found {
+  let base64 = "";
+  for (const word of rest.split(/\s+/, 64)) {
+    base64 += /^[\w+/=\\]*/.exec(word)?.[0];
+    const found = findSshKey(fromBase64(base64));
+    if (found && found.kind !== "damaged") return found;
+  }
+  return { kind: "damaged", what: "OpenSSH public key" };
+}
+
+function parseJwk(key: JsonWebKey): Found {
+  if (key.kty === "oct") return { kind: "other", what: "a symmetric JWK" };
+  const create = key.d === undefined ? createPublicKey : createPrivateKey;
+  return keyOrDamaged("JWK", () => create({ key, format: "jwk" }));
+}
+
+function findJwks(text: string): Found[] {
+  if (!text.includes("kty")) return [];
+  const bare = text.replace(/\\{1,8}(?=["/])/g, "");
+  return Array.from(bare.matchAll(/\{[^{}]*\}/g), ([object]) => object)
+    .filter((object) => object.includes('"kty"'))
+    .map((object) => attempt(() => JSON.parse(object.replace(/\s/g, "")) as JsonWebKey))
+    .map((jwk) => (jwk ? parseJwk(jwk) : { kind: "damaged", what: "JWK" }));
+}
+
+/** Bare base64, perhaps quoted, assigned to a variable or between lines of comment. */
+function findBase64(text: string, wrappings: number): Found[] {
+  const keysIn = (base64: string): Found[] => find(fromBase64(base64), wrappings + 1);
+  // Long words of base64, and the short one that may end them.
+  const runs = text.match(/(?:[\w+/\\-]{40,}\s*)+[\w+/\\-]*/g) ?? [];
+  const found = runs.flatMap((run) => {
+    const lineByLine = run.split(/\s+/).filter((word) => word.length > 300);
+    return (lineByLine.length > 1 ? lineByLine : [run]).flatMap(keysIn);
+  });
+  return found.length > 0 ? found : keysIn(text);
+}
+
+function find(bytes: Buffer, wrappings: number): Found[] {
+  const binary = findBinary(bytes);
+  if (binary.length > 0) return binary;
+  const text = unescape(decodeTextFile(bytes));
+  const found = [...findPemKeys(text), ...findSshLines(text), ...findJwks(text)];
+  for (const [pattern, what, hint] of FOREIGN_KEYS) {
+    if (pattern.test(text)) found.push({ kind: "other", what, hint });
+  }
+  if (found.length === 0) found.push(...(text.match(LEGACY_KEY) ?? []).map(parseLegacyKey));
+  return found.length === 0 && wrappings < MAX_WRAPPINGS ? findBase64(text, wrappings) : found;
+}
+
+export function findKeys(bytes: Buffer): Found[] {
+  if (bytes.length > MAX_KEY_FILE) {
+    throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
+  }
+  return find(bytes, 0);
+}

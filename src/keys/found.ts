@@ -1,0 +1,23 @@
+import type { KeyObject, X509Certificate } from "node:crypto";
+
+/** One thing that a key file holds. */
+export type Found =
+  | { kind: "key"; key: KeyObject; certificate?: X509Certificate }
+  | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject }
+  /** `what` reads like "an age key". */
+  | { kind: "other"; what: string; hint?: string }
+  | { kind: "damaged"; what: string };
+
+export function attempt<T>(parse: () => T): T | undefined {
+  try {
+    return parse();
+  } catch {
+    return undefined;
+  }
+}
+
+/** The key that `parse` gives, or a damaged `what`. */
+export function keyOrDamaged(what: string, parse: () => KeyObject): Found {
+  const key = attempt(parse);
+  return key ? { kind: "key", key } : { kind: "damaged", what };
+}

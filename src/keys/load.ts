@@ -1,0 +1,42 @@
+import { KeyObject } from "node:crypto";
+import { EstreamError } from "../errors.js";
+import { findKeys } from "./find.js";
+import { distinctKeys, type KeyUse, selectKeys } from "./select.js";
+
+/** A key, or the contents of a key file in any form that `loadKeys` reads. */
+export type KeyInput = KeyObject | string | Uint8Array;
+
+export type KeyInputs = KeyInput | readonly KeyInput[];
+
+/**
+ * Reads every key that suits `use` from the contents of a key file: PKCS#1, PKCS#8, SPKI, X.509,
+ * OpenSSH or JWK, as PEM, DER or base64. Throws `bad-key` if there is none.
+ */
+export function loadKeys(
+  contents: string | Uint8Array,
+  use: KeyUse,
+  options: { passphrase?: string | Uint8Array } = {},
+): KeyObject[] {
+  if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
+    throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
+  }
+  const passphrase = options.passphrase === undefined ? undefined : Buffer.from(options.passphrase);
+  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
+}
+
+/** Checks the keys that a caller of the library gave. */
+export function resolveKeys(inputs: KeyInputs | undefined, use: KeyUse): KeyObject[] {
+  const list: KeyInput[] = inputs === undefined ? [] : [inputs].flat();
+  return distinctKeys(
+    list.flatMap((key) =>
+      key instanceof KeyObject ? selectKeys([{ kind: "key", key }], use) : loadKeys(key, use),
+    ),
+  );
+}
+
+/** As `resolveKeys`, where an empty list would quietly switch a protection off. */
+export function requireKeys(inputs: KeyInputs, use: KeyUse): KeyObject[] {
+  const keys = resolveKeys(inputs, use);
+  if (keys.length === 0) throw new EstreamError("usage", `no key was given to ${use} with`);
+  return keys;
+}

@@ -1,0 +1,37 @@
+import { createCipheriv, createHash } from "node:crypto";
+
+export const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
+
+/** Incompressible bytes, the same for the same seed. */
+export function noise(length, seed = 0) {
+  const key = createHash("sha256").update(String(seed)).digest();
+  return createCipheriv("aes-256-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(length));
+}
+
+/** Compressible bytes, the same for the same seed. */
+export function prose(length, seed = 0) {
+  const words = "the of archive stream key block seal fragment nonce\n checksum".split(" ");
+  const picks = noise(Math.ceil(length / 3), seed);
+  return Buffer.from(Array.from(picks, (pick) => words[pick % words.length]).join(" ")).subarray(0, length);
+}
+
+export function* inChunks(bytes, nextSize) {
+  for (let at = 0; at < bytes.length; ) {
+    const size = nextSize();
+    yield bytes.subarray(at, at + size);
+    at += size;
+  }
+}
+
+/** Chunks from a few bytes to tens of kilobytes. */
+export function randomChunks(bytes, seed) {
+  const dice = noise(4096, seed);
+  let roll = 0;
+  return inChunks(bytes, () => 1 + (dice[roll++ % 4096] << dice[roll++ % 4096] % 9));
+}
+
+export function flipBit(bytes, at, bit = 0) {
+  const copy = Buffer.from(bytes);
+  copy[at] ^= 1 << bit;
+  return copy;
+}

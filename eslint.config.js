@@ -23,7 +23,9 @@ export default defineConfig(
     rules: {
       "no-restricted-imports": [
         "error",
-        { patterns: [...LAYERS.slice(0, index + 1).map((above) => `../${above}/*`), "../index.js"] },
+        {
+          patterns: [...LAYERS.slice(0, index + 1).map((above) => `../${above}/*`), "../index.js"],
+        },
       ],
     },
   })),

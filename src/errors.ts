@@ -60,3 +60,17 @@ export function systemCode(error: unknown): string | undefined {
   const cause = error instanceof EstreamError ? error.cause : error;
   return (cause as NodeJS.ErrnoException | undefined)?.code;
 }
+
+const CALLERS_OR_SYSTEMS: ErrorCode[] = [
+  "io",
+  "unsafe-path",
+  "exists",
+  "usage",
+  "bad-key",
+  "no-key",
+];
+
+/** Whether the fault lies in the archive's bytes, so that what came before it may still be good. */
+export function isArchiveFault(error: unknown): error is EstreamError {
+  return error instanceof EstreamError && !CALLERS_OR_SYSTEMS.includes(error.code);
+}

@@ -1,3 +1,4 @@
+import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
 import type * as crc from "@node-rs/crc32";
 
@@ -13,3 +14,4 @@ export function lazyRequire<T>(specifier: string): () => T {
 }
 
 export const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");
+export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");

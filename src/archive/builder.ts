@@ -84,8 +84,15 @@ export class Builder {
     checkNameLength(plan.name);
     const packed = plan.compress === true ? new Compressor(new PlainBatches(content)) : undefined;
     if (!plan.encrypt) {
-      if (plan.hideName) throw new EstreamError("usage", "only an encrypted stream can hide its name");
-      const start = { name: plan.name, extra: plan.extra, checksumType, compressed, nonce: undefined };
+      if (plan.hideName)
+        throw new EstreamError("usage", "only an encrypted stream can hide its name");
+      const start = {
+        name: plan.name,
+        extra: plan.extra,
+        checksumType,
+        compressed,
+        nonce: undefined,
+      };
       return this.putStream(start, packed ?? new PlainBatches(content));
     }
 
@@ -99,8 +106,15 @@ export class Builder {
       throw new EstreamError("usage", "this extra would be taken for a hidden name");
     }
     const nonce = streamNonce(this.nonceCount++, this.transcript !== undefined);
-    const { name, extra } = plan.hideName ? hideLabel(plan, this.streamCount + 1, secret, nonce) : plan;
-    const sealed = new SioBatches("seal", packed ? new BatchSource(packed) : content, secret, nonce);
+    const { name, extra } = plan.hideName
+      ? hideLabel(plan, this.streamCount + 1, secret, nonce)
+      : plan;
+    const sealed = new SioBatches(
+      "seal",
+      packed ? new BatchSource(packed) : content,
+      secret,
+      nonce,
+    );
     return this.putStream({ name, extra, checksumType, compressed, nonce }, sealed);
   }
 
@@ -127,7 +141,8 @@ export class Builder {
         pending = output.pass(batch);
       }
       if (pending) await pending;
-      if (this.failed) throw new EstreamError("usage", "the archive was aborted during this stream");
+      if (this.failed)
+        throw new EstreamError("usage", "the archive was aborted during this stream");
     }
 
     const endBlock = encode.encodeEnd(checksum.digest());

@@ -1,4 +1,4 @@
-import { EstreamError } from "../errors.js";
+import { type EstreamError, isArchiveFault } from "../errors.js";
 import { forEachBatch } from "../io/batches.js";
 import { release } from "../io/pool.js";
 import type { Cursor } from "./cursor.js";
@@ -26,7 +26,7 @@ export async function checkArchive(cursor: Cursor, options: CheckOptions = {}): 
     } catch (error) {
       // The cursor repeats a stream's fault, in case the caller never got as far.
       if (error === tolerated) continue;
-      const passable = error instanceof EstreamError && error !== cursor.scanner.fatal;
+      const passable = isArchiveFault(error) && error !== cursor.scanner.fatal;
       if (!passable || !options.tolerate?.(error)) throw error;
       tolerated = error;
     }

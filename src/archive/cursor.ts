@@ -26,7 +26,11 @@ export class Cursor {
     private readonly options: CursorOptions,
   ) {}
 
-  static async open(source: Source, keyring: Keyring, options: CursorOptions = {}): Promise<Cursor> {
+  static async open(
+    source: Source,
+    keyring: Keyring,
+    options: CursorOptions = {},
+  ): Promise<Cursor> {
     const archive = await frameLegacyDump(source, keyring.legacyKeys);
     return new Cursor(new Scanner(archive, options), keyring, options);
   }

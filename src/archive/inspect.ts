@@ -1,6 +1,7 @@
+import type { KeyObject } from "node:crypto";
 import { HIDDEN_NAME } from "../crypto/hidden-name.js";
 import { decodeSigner } from "../crypto/seal.js";
-import { EstreamError } from "../errors.js";
+import { type EstreamError, isArchiveFault } from "../errors.js";
 import { type Block, DIGEST_SIZE } from "../format/blocks.js";
 import { CHECKSUM_NAMES } from "../format/checksum.js";
 import { type Input, IterableSource } from "../io/iterable-source.js";
@@ -30,9 +31,6 @@ export interface InspectOptions extends ReadOptions {
   onFault?: (fault: EstreamError) => void;
 }
 
-/** Faults of the archive itself, as opposed to the caller's or the system's. */
-const PASSABLE = ["checksum", "not-authentic", "malformed", "truncated", "unsupported", "writer-error"];
-
 function hex(bytes: Buffer): string {
   return bytes.toString("hex");
 }
@@ -43,7 +41,10 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
       return { major: block.major, minor: block.minor };
     case "wrapped-key":
     case "recipient":
-      return { fingerprint: fingerprintOfDer(block.key.publicKey), bits: block.key.wrapped.length * 8 };
+      return {
+        fingerprint: fingerprintOfDer(block.key.publicKey),
+        bits: block.key.wrapped.length * 8,
+      };
     case "stream": {
       const { name, extra, nonce, compressed, checksumType } = block.start;
       return {
@@ -76,7 +77,8 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
   }
 }
 
-export interface InspectionHooks extends InspectOptions {
+interface InspectionHooks extends Pick<InspectOptions, "onFault"> {
+  signers: KeyObject[];
   onBlock: (block: BlockInfo) => void;
   /** Is told of each stream just after its start block, with any hidden name revealed. */
   onStream?: (stream: OpenStream) => void;
@@ -84,9 +86,13 @@ export interface InspectionHooks extends InspectOptions {
   onStop?: (fault: EstreamError, bytes: Buffer) => void;
 }
 
-export async function inspectSource(source: Source, hooks: InspectionHooks): Promise<void> {
-  const cursor: Cursor = await Cursor.open(source, new Keyring(hooks), {
-    signers: requiredSigners(hooks),
+export async function inspectSource(
+  source: Source,
+  keyring: Keyring,
+  hooks: InspectionHooks,
+): Promise<void> {
+  const cursor: Cursor = await Cursor.open(source, keyring, {
+    signers: hooks.signers,
     onBlock: (block) => {
       const { offset, id, kind: type, length } = block;
       const fields = fieldsOf(block, cursor.scanner.computedChecksum);
@@ -98,14 +104,13 @@ export async function inspectSource(source: Source, hooks: InspectionHooks): Pro
     await checkArchive(cursor, {
       onStream: hooks.onStream,
       tolerate: (fault) => {
-        if (!PASSABLE.includes(fault.code)) return false;
         first ??= fault;
         hooks.onFault?.(fault);
         return true;
       },
     });
   } catch (error) {
-    if (!(error instanceof EstreamError) || error.offset === undefined) throw error;
+    if (!isArchiveFault(error)) throw error;
     hooks.onStop?.(error, cursor.scanner.parser.context());
     first ??= error;
   }
@@ -123,7 +128,11 @@ export async function inspect(
 ): Promise<void> {
   const source = new IterableSource(input);
   try {
-    await inspectSource(source, { ...options, onBlock });
+    await inspectSource(source, new Keyring(options), {
+      signers: requiredSigners(options),
+      onFault: options.onFault,
+      onBlock,
+    });
   } finally {
     source.close();
   }

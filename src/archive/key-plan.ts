@@ -47,7 +47,10 @@ function hasRecipients(stored: StoredKey, wanted: KeyObject[], exactly: boolean)
 }
 
 /** Decides what becomes of one key. */
-export async function planKey({ stored, secret }: CurrentKey, policy: RekeyPolicy): Promise<KeyPlan> {
+export async function planKey(
+  { stored, secret }: CurrentKey,
+  policy: RekeyPolicy,
+): Promise<KeyPlan> {
   const wanted = await policy.recipientsFor(stored);
   if (wanted === undefined) return { fate: "kept" };
   if (stored.plain && !policy.encryptAll) return { fate: "plain" };

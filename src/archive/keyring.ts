@@ -103,7 +103,9 @@ export class Keyring {
     if (secret === undefined) return undefined;
     if (secret.length === DATA_KEY_SIZE) return Buffer.from(secret);
     const message = `unwrapping gave ${secret.length} bytes, not the ${DATA_KEY_SIZE} of a data key`;
-    throw new EstreamError("bad-key", message, { hint: "the key must come raw, not as hex or base64" });
+    throw new EstreamError("bad-key", message, {
+      hint: "the key must come raw, not as hex or base64",
+    });
   }
 }
 

@@ -47,7 +47,11 @@ export async function frameLegacyDump(source: Source, legacyKeys: Buffer[]): Pro
   const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
   if (key) return new IterableSource(frameAsArchive(whole, key));
   if (head.length === 0 || looksLikeArchive(head)) return whole;
-  throw new EstreamError("no-key", "the 72-digit key does not open this file, or the file is damaged", {
-    hint: "a dump's key starts with the 8 digits in its name, inspect-data.XXXXXXXX.enc",
-  });
+  throw new EstreamError(
+    "no-key",
+    "the 72-digit key does not open this file, or the file is damaged",
+    {
+      hint: "a dump's key starts with the 8 digits in its name, inspect-data.XXXXXXXX.enc",
+    },
+  );
 }

@@ -115,7 +115,9 @@ export class Reader implements AsyncIterable<Entry> {
     if (this.#failure) throw this.#failure;
     if (stream !== this.#current) {
       const message = `${quote(stream.name)} was read after the reader had moved past it`;
-      throw new EstreamError("usage", message, { hint: "await each entry's content inside the loop" });
+      throw new EstreamError("usage", message, {
+        hint: "await each entry's content inside the loop",
+      });
     }
     try {
       return stream.take();

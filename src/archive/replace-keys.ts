@@ -45,7 +45,8 @@ function conflictIn(options: ReplaceKeysOptions): string | undefined {
     return aboutSignature ? "rewrapping keeps a signature; only rotating can change it" : undefined;
   }
   if (typeof options.to === "function") return "rotating takes a list of recipients";
-  if (options.passErrors) return "an archive with a writer's error can be rewrapped, but not rotated";
+  if (options.passErrors)
+    return "an archive with a writer's error can be rewrapped, but not rotated";
   return undefined;
 }
 
@@ -110,10 +111,8 @@ export async function replaceKeys(
     await sink.finish(end);
     return counts;
   } catch (error) {
-    await buffered
-      .flush()
-      .then(() => sink.finish(end))
-      .catch(() => undefined);
+    await buffered.settle();
+    await sink.finish(end).catch(() => undefined);
     throw error;
   } finally {
     source.close();

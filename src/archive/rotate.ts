@@ -17,9 +17,13 @@ function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
 /** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
 export function checkRotatable(old: SealCheck, counts: KeyCounts, policy: RekeyPolicy): void {
   if (old.signer && !policy.signingKey && !policy.dropSignature) {
-    throw new EstreamError("usage", "rotating changes the stored data, so the signature cannot stay", {
-      hint: "sign again with --sign KEY, or give --drop-signature",
-    });
+    throw new EstreamError(
+      "usage",
+      "rotating changes the stored data, so the signature cannot stay",
+      {
+        hint: "sign again with --sign KEY, or give --drop-signature",
+      },
+    );
   }
   if (willSeal(old, policy) && counts.kept + counts.locked > 0) {
     throw new EstreamError("no-key", "rotating a sealed archive takes every one of its data keys", {
@@ -71,7 +75,10 @@ class Rotator {
     const { policy } = this;
     const old = this.cursor.scanner.seal;
     checkRotatable(old, this.counts, policy);
-    this.builder ??= new Builder(this.output, { seal: willSeal(old, policy), signingKey: policy.signingKey });
+    this.builder ??= new Builder(this.output, {
+      seal: willSeal(old, policy),
+      signingKey: policy.signingKey,
+    });
     for (const bytes of this.carried) this.output.write(bytes);
     this.carried = [];
     this.carriedSize = 0;
@@ -82,7 +89,10 @@ class Rotator {
     this.carried.push(bytes);
     this.carriedSize += bytes.length;
     if (this.carriedSize <= MAX_BUFFERED_BLOCK) return;
-    throw new EstreamError("too-large", "rotating carries at most 16 MiB of skippable blocks a stream");
+    throw new EstreamError(
+      "too-large",
+      "rotating carries at most 16 MiB of skippable blocks a stream",
+    );
   }
 
   private async putKey(key: CurrentKey): Promise<void> {
@@ -106,7 +116,12 @@ class Rotator {
     try {
       if (stream.locked) return await builder.putStream(start, new PlainBatches(stream.stored));
       const compress = start.compressed && "already";
-      const plan = { ...start, encrypt: stream.key !== undefined, hideName: hidden, compress } as const;
+      const plan = {
+        ...start,
+        encrypt: stream.key !== undefined,
+        hideName: hidden,
+        compress,
+      } as const;
       await builder.addStream(plan, stream.decrypted());
     } catch (error) {
       throw stream.locate(error);

@@ -90,7 +90,9 @@ export class SealCheck {
       return { sealed, authenticated: false, signer: undefined };
     }
     if (!this.opened.every(({ index, secret }) => keyMatches(closing, index, secret))) {
-      throw notAuthentic("the archive was changed after it was sealed: the seal does not fit its key");
+      throw notAuthentic(
+        "the archive was changed after it was sealed: the seal does not fit its key",
+      );
     }
     if (this.missedData) return { sealed, authenticated: false, signer: undefined };
     const authenticated = this.opened.some(({ wrapped }) => wrapped);

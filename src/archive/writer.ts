@@ -106,7 +106,9 @@ export class Writer {
       compress: options.compress ?? this.#options.compress ?? false,
     };
     const whole = typeof content === "string" || content instanceof Uint8Array;
-    const source = whole ? new BytesSource(bytesOf(content, "content")) : new IterableSource(content);
+    const source = whole
+      ? new BytesSource(bytesOf(content, "content"))
+      : new IterableSource(content);
     this.#streaming = source;
     try {
       await this.#builder.addStream(plan, whole ? source : lingering(source));
@@ -149,9 +151,13 @@ export class Writer {
       });
     }
     if (this.#builder.inStream) {
-      throw new EstreamError("usage", "a stream failed half way, so the archive cannot be finished", {
-        hint: "call abort",
-      });
+      throw new EstreamError(
+        "usage",
+        "a stream failed half way, so the archive cannot be finished",
+        {
+          hint: "call abort",
+        },
+      );
     }
   }
 }

@@ -37,7 +37,11 @@ export function decodeSigner(spki: Buffer): KeyObject | undefined {
   }
 }
 
-export function closeSeal(items: Transcript, dataKeys: Buffer[], signingKey?: KeyObject): SealClose {
+export function closeSeal(
+  items: Transcript,
+  dataKeys: Buffer[],
+  signingKey?: KeyObject,
+): SealClose {
   const commitments = Buffer.concat(dataKeys.map((key) => derive(key, "commitment")));
   const transcript = items.digest(commitments);
   return {
@@ -58,7 +62,8 @@ export function signatureMatches(seal: SealClose, signer: KeyObject): boolean {
 
 /** Whether the seal was made with this data key, in this place among the key blocks. */
 export function keyMatches(seal: SealClose, index: number, dataKey: Buffer): boolean {
-  const nth = (list: Buffer): Buffer => list.subarray(index * DIGEST_SIZE, (index + 1) * DIGEST_SIZE);
+  const nth = (list: Buffer): Buffer =>
+    list.subarray(index * DIGEST_SIZE, (index + 1) * DIGEST_SIZE);
   return (
     timingSafeEqual(nth(seal.commitments), derive(dataKey, "commitment")) &&
     timingSafeEqual(nth(seal.macs), mac(dataKey, seal.transcript))

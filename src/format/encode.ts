@@ -45,7 +45,10 @@ export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
 export function encodeStreamStart(start: StreamStart): Framed {
   const fields: Field[] = [{ str: start.name }, start.extra, start.checksumType];
   if (start.nonce === undefined) {
-    return encodeBlock(start.compressed ? BlockId.compressedPlainStream : BlockId.plainStream, fields);
+    return encodeBlock(
+      start.compressed ? BlockId.compressedPlainStream : BlockId.plainStream,
+      fields,
+    );
   }
   fields.push(start.nonce);
   const id = start.compressed ? BlockId.compressedEncryptedStream : BlockId.encryptedStream;

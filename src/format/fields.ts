@@ -57,7 +57,10 @@ export class FieldReader {
   bin(name: string, exactLength?: number): Buffer {
     const value = this.sized(name, binHeadWidth(this.bytes[this.at]));
     if (exactLength !== undefined && value.length !== exactLength) {
-      throw new EstreamError("malformed", `a ${name} has ${value.length} bytes, not ${exactLength}`);
+      throw new EstreamError(
+        "malformed",
+        `a ${name} has ${value.length} bytes, not ${exactLength}`,
+      );
     }
     return value;
   }

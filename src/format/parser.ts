@@ -114,7 +114,13 @@ export class BlockParser {
     return this.block({ kind: "data-tail" }, BlockId.data, this.payloadLeft, EMPTY, EMPTY);
   }
 
-  private block(content: BlockContent, id: number, length: number, raw: Buffer, body: Buffer): Block {
+  private block(
+    content: BlockContent,
+    id: number,
+    length: number,
+    raw: Buffer,
+    body: Buffer,
+  ): Block {
     const block = content as Block;
     block.id = id;
     block.offset = this.position;
@@ -166,6 +172,9 @@ function checkLength(length: number, streamed: boolean): void {
   if (length < 0) throw new EstreamError("malformed", "a block has a negative length");
   if (length > (streamed ? MAX_BLOCK_LENGTH : MAX_BUFFERED_BLOCK)) {
     const limit = streamed ? "4 GiB" : "16 MiB";
-    throw new EstreamError("too-large", `a block claims ${length} bytes, past the limit of ${limit}`);
+    throw new EstreamError(
+      "too-large",
+      `a block claims ${length} bytes, past the limit of ${limit}`,
+    );
   }
 }

@@ -81,7 +81,11 @@ export class InputWindow {
     if (this.exhausted) return false;
     this.makeRoom();
     const size = Math.max(this.readSize, wanted - this.available);
-    const read = this.source.read(this.bytes, this.end, Math.min(size, this.bytes.length - this.end));
+    const read = this.source.read(
+      this.bytes,
+      this.end,
+      Math.min(size, this.bytes.length - this.end),
+    );
     if (read === END) this.exhausted = true;
     if (read === END || read === WAIT) return false;
     if (this.head.length < HEAD_SIZE && this.head.length === this.offset + this.available) {

@@ -64,6 +64,11 @@ export class Output {
     if (this.failure) throw this.failure;
   }
 
+  /** As `flush`, for when something else has failed already. */
+  settle(): Promise<void> {
+    return this.flush().catch(() => undefined);
+  }
+
   private append(bytes: Buffer): void {
     (this.slab ??= takeSlab()).set(bytes, this.filled);
     this.filled += bytes.length;

@@ -37,7 +37,10 @@ function protectedKey(der: Buffer): Found | undefined {
     return { kind: "key", key: createPrivateKey(input) };
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "ERR_MISSING_PASSPHRASE") return undefined;
-    return { kind: "protected", unlock: (passphrase) => createPrivateKey({ ...input, passphrase }) };
+    return {
+      kind: "protected",
+      unlock: (passphrase) => createPrivateKey({ ...input, passphrase }),
+    };
   }
 }
 

@@ -20,7 +20,11 @@ const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
   [/AGE-SECRET-KEY-1|AGE-PLUGIN-|\bage1[a-z0-9]{50}/, "an age key"],
   [/BEGIN PGP /, "a PGP key"],
-  [/PuTTY-User-Key-File/, "a PuTTY key", "convert it with: puttygen FILE -O private-openssh -o key"],
+  [
+    /PuTTY-User-Key-File/,
+    "a PuTTY key",
+    "convert it with: puttygen FILE -O private-openssh -o key",
+  ],
 ];
 
 /** Undoes what JSON, shells, URLs and word processors do to a pasted key. */

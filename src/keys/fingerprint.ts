@@ -13,7 +13,8 @@ export function publicEncoding(key: KeyObject): "pkcs1" | "spki" {
 const exported = new WeakMap<KeyObject, Buffer>();
 
 export function publicDer(key: KeyObject): Buffer {
-  const der = exported.get(key) ?? publicHalf(key).export({ type: publicEncoding(key), format: "der" });
+  const der =
+    exported.get(key) ?? publicHalf(key).export({ type: publicEncoding(key), format: "der" });
   exported.set(key, der);
   return der;
 }

@@ -16,7 +16,9 @@ export function generateKey(type: KeyType, bits = 3072): KeyObject {
 }
 
 export function publicPem(key: KeyObject): string {
-  return publicHalf(key).export({ type: publicEncoding(key), format: "pem" }).toString();
+  return publicHalf(key)
+    .export({ type: publicEncoding(key), format: "pem" })
+    .toString();
 }
 
 export function privatePem(key: KeyObject, passphrase?: Buffer): string {

@@ -36,11 +36,15 @@ function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
     return { what: `${TYPE_NAMES[type] ?? `an ${type.toUpperCase()}`} key`, hint };
   }
   if (key.type === "public" && (use === "decrypt" || use === "sign")) {
-    return { what: "a public key", hint: "give its private half; from keygen, the file without .pub" };
+    return {
+      what: "a public key",
+      hint: "give its private half; from keygen, the file without .pub",
+    };
   }
   if (type !== "rsa") return undefined;
   const { modulusLength: bits = 0, publicExponent = 0n } = key.asymmetricKeyDetails ?? {};
-  if (bits > MAX_RSA_BITS) return { what: `a ${bits}-bit RSA key, past ${MAX_RSA_BITS} bits`, hint };
+  if (bits > MAX_RSA_BITS)
+    return { what: `a ${bits}-bit RSA key, past ${MAX_RSA_BITS} bits`, hint };
   if (bits < MIN_RSA_BITS && use !== "decrypt") return { what: `a ${bits}-bit RSA key`, hint };
   // With an exponent of 1, wrapping would leave the data key in the clear.
   if (publicExponent < 3n) return { what: "an RSA key with an unsafe exponent", hint };

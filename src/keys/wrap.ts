@@ -1,4 +1,10 @@
-import { constants, createPublicKey, type KeyObject, privateDecrypt, publicEncrypt } from "node:crypto";
+import {
+  constants,
+  createPublicKey,
+  type KeyObject,
+  privateDecrypt,
+  publicEncrypt,
+} from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../format/blocks.js";
 import { fingerprint, publicDer, shortFingerprint } from "./fingerprint.js";

@@ -108,7 +108,7 @@ export function decodeBlock(input: Buffer, output: Buffer): void {
 /** A copy may read what it has just written, so the span that is safe to move keeps doubling. */
 function copyOverlapping(output: Buffer, to: number, offset: number, length: number): void {
   const start = to - offset;
-  for (let done = 0; done < length; ) {
+  for (let done = 0; done < length;) {
     const span = Math.min(length - done, offset + done);
     output.copyWithin(to + done, start, start + span);
     done += span;

@@ -61,7 +61,10 @@ export class Decompressor implements Source {
     } else if (type === Chunk.eof) {
       if (length > MAX_VARINT_SIZE) throw corrupt("its EOF chunk is too long");
     } else if (type < Chunk.uncompressed || type > Chunk.compressedOwnCrc) {
-      throw new EstreamError("unsupported", `the compressed data has a chunk of unknown type ${type}`);
+      throw new EstreamError(
+        "unsupported",
+        `the compressed data has a chunk of unknown type ${type}`,
+      );
     } else if (this.state !== "open") {
       throw corrupt("a block has no stream identifier before it");
     } else if (length < CRC_SIZE || length > CRC_SIZE + MAX_VARINT_SIZE + this.maxBlockSize) {

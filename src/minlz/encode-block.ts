@@ -75,7 +75,11 @@ export function encodeBlock(input: Buffer, output: Buffer): number {
 
     const stop = matchEnd(source, at + MIN_MATCH, offset, end);
     let start = at;
-    while (start > literalStart && start > offset && input[start - 1] === input[start - 1 - offset]) {
+    while (
+      start > literalStart &&
+      start > offset &&
+      input[start - 1] === input[start - 1 - offset]
+    ) {
       start--;
     }
     const length = stop - start;

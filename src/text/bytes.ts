@@ -27,9 +27,12 @@ export function bytesToText(bytes: Buffer): string {
   const decoded = bytes.toString();
   if (!decoded.includes("\ufffd")) return decoded;
   let text = "";
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const lead = bytes[at];
-    const sequence = bytes.subarray(at, at + (lead < 0xc0 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4));
+    const sequence = bytes.subarray(
+      at,
+      at + (lead < 0xc0 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4),
+    );
     const valid = isUtf8(sequence);
     text += valid ? sequence.toString() : String.fromCharCode(STRAY_BASE + lead);
     at += valid ? sequence.length : 1;

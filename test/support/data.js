@@ -12,11 +12,14 @@ export function noise(length, seed = 0) {
 export function prose(length, seed = 0) {
   const words = "the of archive stream key block seal fragment nonce\n checksum".split(" ");
   const picks = noise(Math.ceil(length / 3), seed);
-  return Buffer.from(Array.from(picks, (pick) => words[pick % words.length]).join(" ")).subarray(0, length);
+  return Buffer.from(Array.from(picks, (pick) => words[pick % words.length]).join(" ")).subarray(
+    0,
+    length,
+  );
 }
 
 export function* inChunks(bytes, nextSize) {
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const size = nextSize();
     yield bytes.subarray(at, at + size);
     at += size;
@@ -27,7 +30,7 @@ export function* inChunks(bytes, nextSize) {
 export function randomChunks(bytes, seed) {
   const dice = noise(4096, seed);
   let roll = 0;
-  return inChunks(bytes, () => 1 + (dice[roll++ % 4096] << dice[roll++ % 4096] % 9));
+  return inChunks(bytes, () => 1 + (dice[roll++ % 4096] << (dice[roll++ % 4096] % 9)));
 }
 
 export function flipBit(bytes, at, bit = 0) {

@@ -1,0 +1,116 @@
+import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
+import { EstreamError } from "../../errors.js";
+import { AtomicFile } from "../../files/atomic-file.js";
+import { fsPath, onPath } from "../../files/paths.js";
+import { fingerprint } from "../../keys/fingerprint.js";
+import { generateKey, type KeyType, privatePem, publicPem } from "../../keys/generate.js";
+import { quote } from "../../text/escape.js";
+import { type CommandSpec, type Context, printLine } from "../command.js";
+import { KeyFiles } from "../key-files.js";
+import { PASSPHRASE_FILE, wholeNumber } from "../options.js";
+import { askPassphrase, storedPassphrase } from "../passphrase.js";
+
+interface Options {
+  output?: string;
+  type?: KeyType;
+  bits?: number;
+  encrypt?: boolean;
+  public?: string;
+  passphraseFile?: string;
+}
+
+async function printPublicHalves(path: string, options: Options, context: Context): Promise<void> {
+  const { reporter } = context;
+  for (const key of await new KeyFiles(context, options.passphraseFile).load([path], "verify")) {
+    printLine(context, publicPem(key).trimEnd());
+    if (reporter.onTerminal || reporter.verbose) reporter.note(`fingerprint ${fingerprint(key)}`);
+  }
+}
+
+async function newPassphrase(options: Options, context: Context): Promise<Buffer> {
+  let passphrase = await storedPassphrase(options.passphraseFile, context);
+  if (passphrase === undefined) {
+    passphrase = await askPassphrase("the new key");
+    if (!passphrase.equals(await askPassphrase("the new key", "The same again"))) {
+      throw new EstreamError("usage", "the two passphrases differ");
+    }
+  }
+  if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
+  return passphrase;
+}
+
+function refuseExisting(path: string): void {
+  if (!onPath("write", path, (file) => lstatSync(file, { throwIfNoEntry: false }))) return;
+  throw new EstreamError("exists", `${quote(path)} already exists`, {
+    hint: "keygen never overwrites a key; choose another name",
+  });
+}
+
+function writeNew(path: string, text: string, mode?: number): void {
+  const file = new AtomicFile(path);
+  try {
+    onPath("write", path, () => writeFileSync(file.fd, text));
+    file.commit({ mode, exclusive: true });
+  } finally {
+    file.discard();
+  }
+}
+
+async function run(_: string[], options: Options, context: Context): Promise<void> {
+  if (options.public !== undefined) return printPublicHalves(options.public, options, context);
+  const { output: path, type = "rsa", bits } = options;
+  if (!path) {
+    throw new EstreamError("usage", "keygen needs a name for the key", {
+      hint: "estream keygen -o KEY",
+    });
+  }
+  if (type !== "rsa" && bits !== undefined)
+    throw new EstreamError("usage", "--bits is for RSA keys only");
+  if (options.passphraseFile !== undefined && !options.encrypt) {
+    throw new EstreamError("usage", "a passphrase was given, but not --encrypt");
+  }
+  const publicPath = `${path}.pub`;
+  if (path !== "-") [path, publicPath].forEach(refuseExisting);
+  const passphrase = options.encrypt ? await newPassphrase(options, context) : undefined;
+  const key = generateKey(type, bits);
+  if (path === "-") return printLine(context, privatePem(key, passphrase).trimEnd());
+
+  writeNew(path, privatePem(key, passphrase), 0o600);
+  try {
+    writeNew(publicPath, publicPem(key));
+  } catch (error) {
+    unlinkSync(fsPath(path));
+    throw error;
+  }
+  const { reporter } = context;
+  if (reporter.onTerminal || reporter.verbose) {
+    reporter.note(`wrote ${quote(path)} (keep it secret) and ${quote(publicPath)} (hand it out)`);
+    reporter.note(`fingerprint ${fingerprint(key)}`);
+  }
+}
+
+export const keygen: CommandSpec<Options> = {
+  name: "keygen",
+  summary: "make a key pair",
+  description:
+    "Write a private key to KEY and its public half to KEY.pub. RSA keys encrypt and sign, and MinIO's tools take both files. Ed25519 keys only sign.",
+  arguments: [],
+  options: [
+    { flags: "-o, --output <file>", help: "the private key's name; never overwritten" },
+    { flags: "--type <type>", help: "the kind of key; default rsa", choices: ["rsa", "ed25519"] },
+    { flags: "--bits <n>", help: "the size of an RSA key; default 3072", parse: wholeNumber },
+    { flags: "--encrypt", help: "protect the private key with a passphrase" },
+    PASSPHRASE_FILE,
+    {
+      flags: "-y, --public <file>",
+      help: "print the public half of a key, and with -v its fingerprint",
+      conflicts: ["output", "type", "bits", "encrypt"],
+    },
+  ],
+  examples: [
+    ["a key to encrypt for", "estream keygen -o backup.key"],
+    ["a signing key", "estream keygen --type ed25519 -o ci.key"],
+    ["an SSH key's public half, as MinIO's tools want it", "estream keygen -y ~/.ssh/id_rsa"],
+  ],
+  run,
+};

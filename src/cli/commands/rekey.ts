@@ -1,0 +1,216 @@
+import type { KeyCounts, RekeyPolicy } from "../../archive/key-plan.js";
+import { rekey as rekeyArchive, rekeyPolicy, survey } from "../../archive/replace-keys.js";
+import { EstreamError } from "../../errors.js";
+import { openArchiveTarget } from "../../files/archive-target.js";
+import { LeftoverSweeper } from "../../files/atomic-file.js";
+import { isStdin, type OpenInput, STDIN } from "../../files/input.js";
+import { readLists } from "../../files/path-list.js";
+import { statIfVisible } from "../../files/paths.js";
+import { count } from "../../text/count.js";
+import { Access, type AccessOptions } from "../access.js";
+import { archiveLabel, withArchive } from "../archive-input.js";
+import { type CommandSpec, type Context, printLine } from "../command.js";
+import { rekeyInPlace } from "../in-place.js";
+import { IDENTITIES, OUTPUT, PATH_LISTS, RECIPIENT, SIGNER } from "../options.js";
+
+interface Options extends AccessOptions {
+  recipient?: string[];
+  output?: string;
+  force?: boolean;
+  inPlace?: boolean;
+  filesFrom?: string[];
+  null?: boolean;
+  encryptAll?: boolean;
+  add?: boolean;
+  rotate?: boolean;
+  sign?: string;
+  dropSignature?: boolean;
+  passErrors?: boolean;
+  dryRun?: boolean;
+}
+
+interface Job {
+  access: Access;
+  policy: RekeyPolicy;
+  options: Options;
+  context: Context;
+  sweeper: LeftoverSweeper;
+}
+
+async function loadPolicy(options: Options, access: Access): Promise<RekeyPolicy> {
+  const { keyFiles, keyOptions, signers } = access;
+  const to = await keyFiles.loadOrFromEnvironment(options.recipient, "encrypt");
+  if (to.length === 0) {
+    throw new EstreamError("usage", "rekey needs the new recipient", { hint: "give -r KEY.pub" });
+  }
+  const sign = options.sign === undefined ? undefined : await keyFiles.load([options.sign], "sign");
+  return rekeyPolicy({
+    ...options,
+    ...keyOptions,
+    to,
+    sign,
+    signer: signers.length > 0 ? signers : undefined,
+  });
+}
+
+async function rekeyToOutput({ source, stats }: OpenInput, job: Job): Promise<KeyCounts> {
+  const { options, context } = job;
+  const guarded = [...context.guarded, { id: stats, role: "the input; --in-place replaces that" }];
+  const target = await openArchiveTarget(options.output, { force: options.force, guarded });
+  let counts: KeyCounts;
+  try {
+    counts = await rekeyArchive(source, target.output, job.policy);
+  } catch (error) {
+    await target.output.settle();
+    target.discard();
+    throw error;
+  }
+  target.commit();
+  return counts;
+}
+
+function describePlan(
+  { changed, kept, locked, plain }: KeyCounts,
+  rotate: boolean | undefined,
+): string {
+  const parts = [
+    changed > 0
+      ? `would ${rotate ? "rotate" : "rewrap"} ${count(changed, "key")}`
+      : "nothing to change",
+    kept > 0 && `${count(kept, "key")} already for these recipients`,
+    locked > 0 && `${count(locked, "key")} locked`,
+    plain > 0 && `${count(plain, "key")} in the clear`,
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
+function report(path: string, counts: KeyCounts, { options, context }: Job): void {
+  const label = archiveLabel(path);
+  const warn = (message: string): void => context.reporter.warn(`${label}: ${message}`);
+  if (options.dryRun) printLine(context, `${label}: ${describePlan(counts, options.rotate)}`);
+  if (counts.plain > 0)
+    warn(`left ${count(counts.plain, "plain key")} in the clear; --encrypt-all wraps them`);
+  if (counts.kept > 0 && options.rotate) {
+    warn(
+      `${count(counts.kept, "key")} already for the new recipients, and not rotated now; that takes their key as -i`,
+    );
+  }
+  if (Object.values(counts).every((amount) => amount === 0))
+    warn("it has no keys, as nothing in it is encrypted");
+}
+
+/** Returns whether the archive changed, or would. */
+async function rekeyOne(path: string, job: Job, verb: string | undefined): Promise<boolean> {
+  const { access, policy, options, context } = job;
+  context.reporter.working(path === STDIN ? "stdin" : path);
+  const counts = await withArchive(path, context, verb, async (input) => {
+    try {
+      if (options.dryRun) return await survey(input.source, policy);
+      if (!options.inPlace) return await rekeyToOutput(input, job);
+      job.sweeper.sweep(path);
+      return await rekeyInPlace(path, input, policy, context.reporter);
+    } catch (error) {
+      throw error instanceof EstreamError ? access.explain(error) : error;
+    }
+  });
+  report(path, counts, job);
+  return counts.changed > 0;
+}
+
+async function rekeyEach(paths: string[], job: Job): Promise<void> {
+  const { reporter } = job.context;
+  const { dryRun } = job.options;
+  const sizes = reporter.progress.enabled
+    ? paths.map((path) => Number(statIfVisible(path)?.size ?? 0))
+    : [];
+  const passes = dryRun ? 1 : 2;
+  reporter.progress.start("rekeying", passes * sizes.reduce((sum, size) => sum + size, 0));
+  const failures: EstreamError[] = [];
+  let changed = 0;
+  for (const path of paths) {
+    try {
+      if (await rekeyOne(path, job, undefined)) changed++;
+    } catch (error) {
+      if (!(error instanceof EstreamError) || paths.length === 1) throw error;
+      reporter.error(error);
+      failures.push(error);
+    }
+  }
+  reporter.progress.stop();
+  const unchanged = paths.length - changed - failures.length;
+  const outcome = `${changed} ${dryRun ? "to rekey" : "rekeyed"}, ${unchanged} unchanged, ${failures.length} failed`;
+  const tally = `${count(paths.length, "archive")}: ${outcome}`;
+  if (failures.length > 0) throw new EstreamError(failures[0].code, tally);
+  if (paths.length > 1 || reporter.onTerminal || reporter.verbose) reporter.note(tally);
+}
+
+async function run(operands: string[], options: Options, context: Context): Promise<void> {
+  const paths = [...new Set([...operands, ...(await readLists(options.filesFrom, options.null))])];
+  if (paths.length === 0 && options.filesFrom)
+    throw new EstreamError("usage", "the -T list names no archive");
+  if (options.inPlace && (paths.length === 0 || paths.some(isStdin))) {
+    throw new EstreamError("usage", "--in-place needs archives by name, not stdin");
+  }
+  if (paths.length > 1 && !options.inPlace && !options.dryRun) {
+    throw new EstreamError("usage", "several archives cannot go to one output", {
+      hint: "give --in-place to replace each of them",
+    });
+  }
+  const access = await Access.load(options, context);
+  const job = {
+    access,
+    policy: await loadPolicy(options, access),
+    options,
+    context,
+    sweeper: new LeftoverSweeper(),
+  };
+  if (options.inPlace || paths.length > 1) await rekeyEach(paths, job);
+  else await rekeyOne(paths[0] ?? STDIN, job, "rekeying");
+}
+
+export const rekey: CommandSpec<Options> = {
+  name: "rekey",
+  summary: "give an archive new recipients, or new keys",
+  description:
+    "Rewrap each data key that -i opens for the -r keys, and copy all else. That is fast and keeps a signature, but the data keys stay the same: whoever has an old private key and an old copy can still read the new one. After a leak use --rotate, which encrypts everything anew.",
+  arguments: [{ syntax: "[archive...]", help: "the archives; stdin if missing or -" }],
+  options: [
+    ...IDENTITIES,
+    RECIPIENT,
+    ...OUTPUT,
+    {
+      flags: "--in-place",
+      help: "replace each archive atomically; safe to run again",
+      conflicts: ["output"],
+    },
+    ...PATH_LISTS,
+    { flags: "--add", help: "keep the present recipients as well" },
+    { flags: "--encrypt-all", help: "wrap plain keys too" },
+    { flags: "--skip-locked", help: "leave the keys that -i cannot open" },
+    { flags: "--rotate", help: "encrypt everything anew under fresh data keys" },
+    {
+      flags: "--sign <file>",
+      help: "with --rotate: sign with this key",
+      conflicts: ["dropSignature"],
+    },
+    { flags: "--drop-signature", help: "with --rotate: let a signed archive lose its signature" },
+    SIGNER,
+    { flags: "--pass-errors", help: "copy a writer's error block instead of failing on it" },
+    { flags: "--dry-run", help: "check, and say what would change" },
+  ],
+  examples: [
+    [
+      "hand a copy to someone else",
+      "estream rekey a.estream -i old.key -r new.key.pub -o b.estream",
+    ],
+    [
+      "a whole store",
+      "find store -name '*.estream' | estream rekey --in-place -T - -i old.key -r new.key.pub",
+    ],
+    [
+      "after a key has leaked",
+      "estream rekey --in-place --rotate a.estream -i old.key -r new.key.pub",
+    ],
+  ],
+  run,
+};

@@ -1,0 +1,54 @@
+import type { BigIntStats } from "node:fs";
+import type { KeyCounts, RekeyPolicy } from "../archive/key-plan.js";
+import { rekey, survey } from "../archive/replace-keys.js";
+import { EstreamError } from "../errors.js";
+import { AtomicFile } from "../files/atomic-file.js";
+import { FdSink } from "../files/fd-sink.js";
+import { SeekingFileSource } from "../files/file-source.js";
+import type { OpenInput } from "../files/input.js";
+import { sameFile, statIfVisible } from "../files/paths.js";
+import { Output } from "../io/output.js";
+import { quote } from "../text/escape.js";
+import type { Reporter } from "./reporter.js";
+
+function checkUntouched(path: string, before: BigIntStats): void {
+  const now = statIfVisible(path);
+  if (sameFile(now, before) && now?.size === before.size && now.mtimeNs === before.mtimeNs) return;
+  throw new EstreamError(
+    "io",
+    `${quote(path)} changed while it was being rekeyed, and was left as it is`,
+  );
+}
+
+/**
+ * Replaces an archive by its rekeyed self. It may be the only copy, so a first pass checks all of
+ * it, content included, and finds out whether there is anything to change.
+ */
+export async function rekeyInPlace(
+  path: string,
+  { source, stats }: OpenInput,
+  policy: RekeyPolicy,
+  reporter: Reporter,
+): Promise<KeyCounts> {
+  if (!(source instanceof SeekingFileSource)) {
+    throw new EstreamError("usage", "--in-place takes only regular files");
+  }
+  const expected = await survey(source, policy);
+  if (expected.changed === 0) return expected;
+
+  source.rewind();
+  const file = new AtomicFile(path);
+  const output = new Output(new FdSink(file.fd, quote(path)));
+  try {
+    file.keepOwner(stats);
+    const counts = await rekey(source, output, policy);
+    checkUntouched(path, stats);
+    file.commit({ mode: Number(stats.mode) & 0o7777 });
+    if (stats.nlink > 1n)
+      reporter.warn(`${quote(path)} has other hard links, which keep the old keys`);
+    return counts;
+  } finally {
+    await output.settle();
+    file.discard();
+  }
+}

@@ -1,0 +1,40 @@
+import { EstreamError, ioError, systemCode } from "../errors.js";
+import { FdSink } from "../files/fd-sink.js";
+import { Output } from "../io/output.js";
+import { jsonLine } from "../text/escape.js";
+import { commandFirst, exactArguments } from "./argv.js";
+import { type Context, printLine } from "./command.js";
+import { CLOSED_PIPE, EXIT_STATUS } from "./exit.js";
+import { keyTextInArgumentError } from "./key-files.js";
+import { runProgram } from "./program.js";
+import { Reporter } from "./reporter.js";
+
+async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {
+  if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;
+  const error = thrown instanceof EstreamError ? thrown : ioError("unexpected failure", thrown);
+  const { code, message, hint, offset } = error;
+  if (words.includes("--json"))
+    printLine(context, jsonLine({ ok: false, code, message, hint, offset }));
+  await context.stdout.settle();
+  context.reporter.error(error);
+  return EXIT_STATUS[code];
+}
+
+async function main(): Promise<number> {
+  const words = commandFirst(exactArguments());
+  const stdout = new Output(new FdSink(1, "stdout"));
+  const context: Context = { reporter: new Reporter(), stdout, guarded: [] };
+  try {
+    // Any other message about such an argument would repeat it, into a CI log perhaps.
+    if (words.some((word) => /-----BEGIN .*PRIVATE KEY/.test(word))) throw keyTextInArgumentError();
+    const ran = await runProgram(words, context).finally(() => context.reporter.progress.stop());
+    await stdout.flush();
+    return ran ? 0 : EXIT_STATUS.usage;
+  } catch (error) {
+    return fail(error, words, context);
+  }
+}
+
+// Should the event loop ever run dry before main is done, that must not pass for success.
+process.exitCode = EXIT_STATUS.io;
+void main().then((status) => (process.exitCode = status));

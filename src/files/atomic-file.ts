@@ -1,0 +1,144 @@
+import { createHash, randomBytes } from "node:crypto";
+import fs, { type BigIntStats } from "node:fs";
+import { basename, dirname, isAbsolute } from "node:path";
+import { EstreamError, ioError, systemCode } from "../errors.js";
+import { bytesToText, textToBytes } from "../text/bytes.js";
+import { quote } from "../text/escape.js";
+import { onInterrupt } from "./cleanup.js";
+import { flushFolder } from "./flush.js";
+import { childPath, type FileId, fsPath, onPath, readFolder } from "./paths.js";
+
+const MAX_LINK_HOPS = 40;
+const TEMPORARY = /^\.estream-([0-9a-f]{12})-(\d+)-[0-9a-f]{8}\.tmp$/;
+
+/** Where writing to `path` would land, even through a link that dangles. */
+function followLinks(path: string): string {
+  let current = path;
+  for (let hop = 0; hop < MAX_LINK_HOPS; hop++) {
+    if (!fs.lstatSync(fsPath(current), { throwIfNoEntry: false })?.isSymbolicLink()) return current;
+    const target = bytesToText(fs.readlinkSync(fsPath(current), "buffer"));
+    current = isAbsolute(target) ? target : childPath(dirname(current), target);
+  }
+  throw new Error("too many symbolic links encountered");
+}
+
+/** Stands for a file's name in its temporary one, which must fit however long that name is. */
+function nameTag(path: string): string {
+  return createHash("sha256")
+    .update(textToBytes(basename(path)))
+    .digest("hex")
+    .slice(0, 12);
+}
+
+/** A file that appears whole or not at all. Until then, only its owner can read it. */
+export class AtomicFile {
+  readonly fd: number;
+  readonly id: FileId;
+  private readonly target: string;
+  private readonly temporary: string;
+  private readonly cancelCleanup: () => void;
+  private open = true;
+
+  constructor(private readonly path: string) {
+    this.target = onPath("write", path, () => followLinks(path));
+    const name = `.estream-${nameTag(this.target)}-${process.pid}-${randomBytes(4).toString("hex")}.tmp`;
+    this.temporary = childPath(dirname(this.target), name);
+    this.cancelCleanup = onInterrupt(() => this.removeTemporary());
+    this.fd = onPath("write", this.temporary, (file) => fs.openSync(file, "wx", 0o600), path);
+    this.id = fs.fstatSync(this.fd, { bigint: true });
+  }
+
+  /** Fails where the system will not allow it, since the owner could otherwise be locked out. */
+  keepOwner({ uid, gid }: BigIntStats): void {
+    const own = fs.fstatSync(this.fd, { bigint: true });
+    if (own.uid === uid && own.gid === gid) return;
+    onPath("keep the owner of", this.path, () => fs.fchownSync(this.fd, Number(uid), Number(gid)));
+  }
+
+  /** `mode` defaults to that of any new file. With `exclusive`, an existing file is an error. */
+  commit({ mode = 0o666 & ~process.umask(), exclusive = false } = {}): void {
+    try {
+      fs.fchmodSync(this.fd, mode);
+      fs.fsyncSync(this.fd);
+      this.close();
+      if (exclusive) this.claimName();
+      else fs.renameSync(fsPath(this.temporary), fsPath(this.target));
+      flushFolder(dirname(this.target));
+    } catch (error) {
+      throw ioError(`cannot write ${quote(this.path)}`, error);
+    } finally {
+      this.discard();
+    }
+  }
+
+  discard(): void {
+    this.close();
+    this.removeTemporary();
+    this.cancelCleanup();
+  }
+
+  private claimName(): void {
+    const [from, to] = [fsPath(this.temporary), fsPath(this.target)];
+    try {
+      fs.linkSync(from, to);
+    } catch (error) {
+      if (systemCode(error) === "EEXIST" || fs.existsSync(to)) {
+        throw new EstreamError("exists", `${quote(this.path)} already exists`);
+      }
+      // Not every file system has hard links.
+      fs.renameSync(from, to);
+    }
+  }
+
+  private close(): void {
+    if (!this.open) return;
+    this.open = false;
+    fs.closeSync(this.fd);
+  }
+
+  private removeTemporary(): void {
+    removeIfThere(this.temporary);
+  }
+}
+
+function removeIfThere(path: string): void {
+  try {
+    fs.unlinkSync(fsPath(path));
+  } catch {
+    // It was renamed into place, or never made.
+  }
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return pid !== process.pid && process.kill(pid, 0);
+  } catch (error) {
+    return systemCode(error) !== "ESRCH";
+  }
+}
+
+/** Removes the temporary files that a killed process left. Each folder is listed only once. */
+export class LeftoverSweeper {
+  private readonly byFolder = new Map<string, RegExpExecArray[]>();
+
+  sweep(path: string): void {
+    const target = onPath("read", path, () => followLinks(path));
+    const folder = dirname(target);
+    const leftovers = this.byFolder.get(folder) ?? this.list(folder);
+    this.byFolder.set(folder, leftovers);
+    for (const [name, tag, pid] of leftovers) {
+      if (tag === nameTag(target) && !isRunning(Number(pid)))
+        removeIfThere(childPath(folder, name));
+    }
+  }
+
+  private list(folder: string): RegExpExecArray[] {
+    try {
+      const matches = readFolder(fsPath(folder)).map((entry) => TEMPORARY.exec(entry.name));
+      return matches.filter((match) => match !== null);
+    } catch {
+      // A folder may be writable without being listable.
+      return [];
+    }
+  }
+}

@@ -1,0 +1,46 @@
+import { writev } from "node:fs";
+import { ioError, systemCode } from "../errors.js";
+import type { Sink } from "../io/output.js";
+import { NodeStreamSink } from "../io/stream-sink.js";
+import { isTerminal } from "./terminal.js";
+
+function writeSome(fd: number, chunks: Buffer[]): Promise<number> {
+  return new Promise((resolve, reject) =>
+    writev(fd, chunks, (error, written) => (error ? reject(error) : resolve(written))),
+  );
+}
+
+function dropBytes(chunks: Buffer[], count: number): Buffer[] {
+  let left = count;
+  return chunks.flatMap((chunk) => {
+    const dropped = Math.min(left, chunk.length);
+    left -= dropped;
+    return dropped === chunk.length ? [] : [chunk.subarray(dropped)];
+  });
+}
+
+/** Writes to a descriptor from the thread pool. */
+export class FdSink implements Sink {
+  /** Node's own stdout, which knows how to wait for a terminal or a non-blocking pipe. */
+  private stream: Sink | undefined;
+
+  constructor(
+    private readonly fd: number,
+    private readonly label: string,
+  ) {
+    if (fd === 1 && isTerminal(fd)) this.stream = new NodeStreamSink(process.stdout, label);
+  }
+
+  async write(chunks: Buffer[]): Promise<void> {
+    for (let rest = chunks; rest.length > 0;) {
+      if (this.stream) return this.stream.write(rest);
+      try {
+        rest = dropBytes(rest, await writeSome(this.fd, rest));
+      } catch (error) {
+        if (systemCode(error) !== "EAGAIN") throw ioError(`cannot write to ${this.label}`, error);
+        if (this.fd === 1) this.stream = new NodeStreamSink(process.stdout, this.label);
+        else await new Promise((resolve) => setTimeout(resolve, 1));
+      }
+    }
+  }
+}

@@ -1,0 +1,96 @@
+import { Decoder, Encoder } from "@msgpack/msgpack";
+import type { BigIntStats } from "node:fs";
+import { EstreamError } from "../errors.js";
+import { encodeFields } from "../format/fields.js";
+import { newerVersionError } from "../format/marker.js";
+import { lazy } from "../lazy.js";
+import { asBuffer, startsWith } from "../text/bytes.js";
+
+const FILE_TYPES = ["file", "directory", "symlink"] as const;
+export type FileType = (typeof FILE_TYPES)[number];
+
+export interface Metadata {
+  type: FileType;
+  mode?: number;
+  /** Microseconds since 1970. */
+  mtime?: number;
+  labels?: Record<string, string>;
+}
+
+const MARKER = "estream/file";
+const VERSION = 1;
+const MAX_SIZE = 64 << 10;
+/** Permissions and the sticky bit. Setuid and setgid are neither stored nor restored. */
+const MODE_BITS = 0o1777;
+
+const markerBytes = encodeFields([{ str: Buffer.from(MARKER) }]);
+const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
+// The decoder allocates whatever an array claims.
+const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
+
+export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
+  const nanoseconds = stats.mtimeNs;
+  const mtime = Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
+  return { type, mode: Number(stats.mode) & MODE_BITS, mtime };
+}
+
+/** An mtime as the `utimes` calls take it. */
+export function utimeOf(mtime: number): number | string {
+  // The half survives libuv's truncation to microseconds, and Node reads a negative number as "now".
+  return mtime < 0 ? String((mtime - 0.5) / 1e6) : (mtime + 0.5) / 1e6;
+}
+
+function checkSize(extra: Uint8Array): void {
+  if (extra.length <= MAX_SIZE) return;
+  throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
+}
+
+/** Valid until the next call. */
+export function encodeMetadata(
+  { type, mode, mtime }: Metadata,
+  labels?: Metadata["labels"],
+): Buffer {
+  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels });
+  checkSize(extra);
+  return asBuffer(extra);
+}
+
+function invalid(): EstreamError {
+  return new EstreamError("malformed", "a file's metadata is invalid");
+}
+
+function isLabels(value: unknown): value is Record<string, string> {
+  if (typeof value !== "object" || value === null) return false;
+  const isMap = Object.getPrototypeOf(value) === Object.prototype;
+  return isMap && Object.values(value).every((label) => typeof label === "string");
+}
+
+function decodeMap(extra: Buffer): Record<string, unknown> {
+  checkSize(extra);
+  try {
+    return decoder().decode(extra) as Record<string, unknown>;
+  } catch {
+    throw invalid();
+  }
+}
+
+/** Undefined if the extra is someone else's. */
+export function decodeMetadata(extra: Buffer): Metadata | undefined {
+  const isSmallMap = (extra[0] & 0xf0) === 0x80;
+  if (!isSmallMap || !startsWith(extra, markerBytes, 1)) return undefined;
+  const { [MARKER]: version, type, mode, mtime, labels } = decodeMap(extra);
+  if (version !== VERSION) throw newerVersionError("a file's metadata");
+  const valid =
+    FILE_TYPES.includes(type as FileType) &&
+    (mode === undefined || Number.isInteger(mode)) &&
+    (mtime === undefined || Number.isFinite(mtime)) &&
+    (labels === undefined || isLabels(labels));
+  if (!valid) throw invalid();
+  const bits = mode === undefined ? undefined : (mode as number) & MODE_BITS;
+  return { type: type as FileType, mode: bits, mtime: mtime as number | undefined, labels };
+}
+
+/** What a stream is on disk. Other writers mark a folder only by the slash that ends its name. */
+export function describeStream(name: string, extra: Buffer): Metadata {
+  return decodeMetadata(extra) ?? { type: name.endsWith("/") ? "directory" : "file" };
+}

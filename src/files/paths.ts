@@ -1,0 +1,61 @@
+import { type BigIntStats, type Dirent, readdirSync, statSync } from "node:fs";
+import { ioError } from "../errors.js";
+import { bytesToText, hasStrayBytes, textToBytes } from "../text/bytes.js";
+import { quote } from "../text/escape.js";
+
+export const MAX_PATH_DEPTH = 1024;
+
+/** A path as node:fs needs it: bytes, if it is not UTF-8. */
+export function fsPath(path: string): string | Buffer {
+  return hasStrayBytes(path) ? textToBytes(path) : path;
+}
+
+/** Runs a system call on `path`. A failure reads "cannot ACTION "SHOWN": reason". */
+export function onPath<T>(
+  action: string,
+  path: string,
+  call: (path: string | Buffer) => T,
+  shown = path,
+): T {
+  try {
+    return call(fsPath(path));
+  } catch (error) {
+    throw ioError(`cannot ${action} ${quote(shown)}`, error);
+  }
+}
+
+/** Joins without normalising: `link/..` is not the folder that holds `link`. */
+export function childPath(folder: string, name: string): string {
+  return folder.endsWith("/") ? folder + name : `${folder}/${name}`;
+}
+
+export function readFolder(path: string | Buffer): Dirent[] {
+  const entries = readdirSync(path, { withFileTypes: true });
+  if (!entries.some((entry) => entry.name.includes("\ufffd"))) return entries;
+  return readdirSync(path, { withFileTypes: true, encoding: "buffer" }).map(
+    (entry) => Object.assign(entry, { name: bytesToText(entry.name) }) as Dirent,
+  );
+}
+
+export type FileId = Pick<BigIntStats, "dev" | "ino">;
+
+export function sameFile(one: FileId | undefined, other: FileId | undefined): boolean {
+  return one !== undefined && other !== undefined && one.ino === other.ino && one.dev === other.dev;
+}
+
+/** Follows links. Undefined if there is nothing there that can be seen. */
+export function statIfVisible(path: string): BigIntStats | undefined {
+  try {
+    return statSync(fsPath(path), { bigint: true, throwIfNoEntry: false });
+  } catch {
+    return undefined;
+  }
+}
+
+/** The descriptor that a path such as /dev/stdout or /dev/fd/63 stands for. */
+export function descriptorNamed(path: string): number | undefined {
+  const standard = ["/dev/stdin", "/dev/stdout", "/dev/stderr"].indexOf(path);
+  if (standard >= 0) return standard;
+  const match = /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(path);
+  return match ? Number(match[1]) : undefined;
+}

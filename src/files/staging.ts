@@ -1,0 +1,178 @@
+import { randomBytes } from "node:crypto";
+import fs from "node:fs";
+import { dirname } from "node:path";
+import { EstreamError, ioError, systemCode } from "../errors.js";
+import type { Batches } from "../io/batches.js";
+import { quote } from "../text/escape.js";
+import { onInterrupt } from "./cleanup.js";
+import { flushFolder, TreeFlusher } from "./flush.js";
+import { applyMoves, type MergeOptions, planMerge, UndoFailure } from "./merge.js";
+import { type Metadata, utimeOf } from "./metadata.js";
+import { childPath, fsPath, onPath, readFolder, statIfVisible } from "./paths.js";
+import { unsafeName } from "./safe-name.js";
+import { writeContent } from "./write-content.js";
+
+function nameClash(name: string): EstreamError {
+  return new EstreamError(
+    "exists",
+    `two streams would be written to ${quote(name)}, or to names that this file system takes as one`,
+    { hint: "leave one out with PATTERNs, or write both to stdout with -O" },
+  );
+}
+
+function removeTree(path: string): void {
+  for (const entry of readFolder(fsPath(path))) {
+    const child = childPath(path, entry.name);
+    if (entry.isDirectory()) removeTree(child);
+    else fs.unlinkSync(fsPath(child));
+  }
+  fs.rmdirSync(fsPath(path));
+}
+
+/**
+ * A private folder inside the destination, where a tree is built before any of it is moved into
+ * place. Everything is created exclusively and links come last, so no write can follow a link or
+ * land on an earlier file. Names are relative, and have been through `safeSteps`.
+ */
+export class Staging {
+  private readonly root: string;
+  private readonly tree: string;
+  /** Parents before children. Metadata is missing for a folder that only its contents imply. */
+  private readonly folders = new Map<string, Metadata | undefined>();
+  private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
+  private readonly flusher = new TreeFlusher();
+  /** The destination and its parents, so far as they had to be made; innermost first. */
+  private createdParents: string[] = [];
+  private cancelCleanup: (() => void) | undefined;
+
+  constructor(private readonly destination: string) {
+    this.root = childPath(destination, `.estream-${randomBytes(6).toString("hex")}`);
+    this.tree = `${this.root}/new`;
+  }
+
+  addFolder(name: string, metadata: Metadata): void {
+    if (this.folders.get(name) !== undefined) throw nameClash(name);
+    this.makeFolder(name, metadata);
+    this.folders.set(name, metadata);
+  }
+
+  addLink(name: string, target: Buffer, metadata: Metadata): void {
+    this.makeParent(name);
+    this.links.push({ name, target, metadata });
+  }
+
+  async addFile(name: string, metadata: Metadata, content: Batches): Promise<void> {
+    this.makeParent(name);
+    const fd = this.create(name, (path) => fs.openSync(path, "wx", 0o666));
+    try {
+      await writeContent(fd, name, content);
+      if (metadata.mode !== undefined) fs.fchmodSync(fd, metadata.mode);
+      if (metadata.mtime !== undefined) fs.futimesSync(fd, now(), utimeOf(metadata.mtime));
+      this.flusher.add(fd);
+    } catch (error) {
+      // What stays in the tree is whole, so that it can be salvaged.
+      fs.unlinkSync(fsPath(`${this.tree}/${name}`));
+      throw ioError(`cannot write to ${quote(name)}`, error);
+    } finally {
+      fs.closeSync(fd);
+    }
+  }
+
+  /** Moves the tree into the destination, or changes nothing. Synchronous, so no signal splits it. */
+  commit(options: MergeOptions): void {
+    this.begin();
+    for (const { name, target, metadata } of this.links) this.makeLink(name, target, metadata);
+    const { moves, merged } = planMerge(this.tree, this.destination, options);
+    onPath("flush", this.destination, () => this.flusher.finish(this.root));
+    try {
+      applyMoves(moves, this.root);
+    } catch (error) {
+      if (error instanceof UndoFailure) this.letGo();
+      throw error;
+    }
+    this.createdParents = [];
+    this.discard();
+    // After the moves, which a read-only folder would block and which change a folder's time.
+    for (const [name, metadata] of [...this.folders].reverse()) {
+      if (metadata && (options.existing === "replace" || !merged.has(name))) {
+        this.finishFolder(childPath(this.destination, name), metadata);
+      }
+    }
+    flushFolder(this.destination);
+  }
+
+  discard(): void {
+    if (this.cancelCleanup === undefined) return;
+    this.letGo();
+    if (statIfVisible(this.root)) onPath("remove", this.root, () => removeTree(this.root));
+    try {
+      for (const folder of this.createdParents) fs.rmdirSync(fsPath(folder));
+    } catch {
+      // Another process has put something there, so the folder is no longer ours to remove.
+    }
+  }
+
+  private letGo(): void {
+    this.cancelCleanup?.();
+    this.cancelCleanup = undefined;
+  }
+
+  private begin(): void {
+    if (this.cancelCleanup) return;
+    this.cancelCleanup = onInterrupt(() => this.discard());
+    onPath("unpack into", this.destination, () => {
+      this.makeDestination(this.destination);
+      fs.mkdirSync(fsPath(this.root), 0o700);
+      fs.mkdirSync(fsPath(this.tree));
+    });
+  }
+
+  private makeDestination(path: string): void {
+    if (statIfVisible(path) || dirname(path) === path) return;
+    this.makeDestination(dirname(path));
+    if (fs.mkdirSync(fsPath(path), { recursive: true })) this.createdParents.unshift(path);
+  }
+
+  private makeParent(name: string): void {
+    const end = name.lastIndexOf("/");
+    if (end < 0) this.begin();
+    else this.makeFolder(name.slice(0, end));
+  }
+
+  private makeFolder(name: string, metadata?: Metadata): void {
+    if (this.folders.has(name)) return;
+    this.makeParent(name);
+    this.create(name, (path) => fs.mkdirSync(path, metadata?.mode === undefined ? 0o777 : 0o700));
+    this.folders.set(name, undefined);
+  }
+
+  private makeLink(name: string, target: Buffer, { mtime }: Metadata): void {
+    if (this.folders.has(name))
+      throw unsafeName(name, "it is a symlink that other names lead through");
+    this.create(name, (path) => {
+      fs.symlinkSync(target, path);
+      if (mtime !== undefined) fs.lutimesSync(path, now(), utimeOf(mtime));
+    });
+  }
+
+  private finishFolder(path: string, { mode, mtime }: Metadata): void {
+    onPath("set the mode and time of", path, (folder) => {
+      if (mtime !== undefined) fs.utimesSync(folder, now(), utimeOf(mtime));
+      if (mode !== undefined) fs.chmodSync(folder, mode);
+    });
+  }
+
+  private create<T>(name: string, make: (path: string | Buffer) => T): T {
+    try {
+      return make(fsPath(`${this.tree}/${name}`));
+    } catch (error) {
+      throw systemCode(error) === "EEXIST"
+        ? nameClash(name)
+        : ioError(`cannot create ${quote(name)}`, error);
+    }
+  }
+}
+
+function now(): number {
+  return Date.now() / 1000;
+}

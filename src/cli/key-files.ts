@@ -10,7 +10,7 @@ import type { Context } from "./command.js";
 import { askPassphrase, storedPassphrase } from "./passphrase.js";
 
 const DUMP_KEY = /^[0-9a-f]{72}$/i;
-const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|"kty"|AGE-SECRET-KEY/i;
+const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
 const VARIABLES: Partial<Record<KeyUse, string>> = {
   encrypt: "ESTREAM_RECIPIENT",
   decrypt: "ESTREAM_IDENTITY",

@@ -30,7 +30,7 @@ function addCommand(program: Command, spec: CommandSpec, context: Context): void
   command.addHelpText("after", () => examplesText(spec.examples));
   command.action(async () => {
     await context.reporter.configure(command.opts());
-    await spec.run(command.args, command.opts() as never, context);
+    await spec.run(command.args, command.opts<never>(), context);
   });
 }
 

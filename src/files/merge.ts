@@ -48,14 +48,14 @@ function checkReplace(
   );
 }
 
-/** Finds every conflict, and changes nothing. `merged` names the folders that are on both sides. */
+/** Finds every conflict, and changes nothing. `merged` has the present modes of the folders on both sides. */
 export function planMerge(
   tree: string,
   destination: string,
   options: MergeOptions,
-): { moves: Move[]; merged: Set<string> } {
+): { moves: Move[]; merged: Map<string, number> } {
   const moves: Move[] = [];
-  const merged = new Set<string>();
+  const merged = new Map<string, number>();
   const visit = (prefix: string): void => {
     for (const entry of onPath("read", childPath(tree, prefix), readFolder)) {
       const name = prefix + entry.name;
@@ -65,7 +65,7 @@ export function planMerge(
         fs.lstatSync(path, { bigint: true, throwIfNoEntry: false }),
       );
       if (isFolder && found?.isDirectory()) {
-        merged.add(name);
+        merged.set(name, Number(found.mode) & 0o7777);
         visit(`${name}/`);
       } else if (!found || isFolder || options.existing !== "keep") {
         if (found) checkReplace(to, found, isFolder, options);

@@ -84,18 +84,25 @@ export class Staging {
     for (const { name, target, metadata } of this.links) this.makeLink(name, target, metadata);
     const { moves, merged } = planMerge(this.tree, this.destination, options);
     onPath("flush", this.destination, () => this.flusher.finish(this.root));
+    const relock = options.existing === "replace" ? this.unlockFolders(merged) : undefined;
     try {
       applyMoves(moves, this.root);
     } catch (error) {
       if (error instanceof UndoFailure) this.letGo();
       throw error;
+    } finally {
+      relock?.();
     }
     this.createdParents = [];
     this.discard();
     // After the moves, which a read-only folder would block and which change a folder's time.
     for (const [name, metadata] of [...this.folders].reverse()) {
-      if (metadata && (options.existing === "replace" || !merged.has(name))) {
+      if (!metadata || (merged.has(name) && options.existing !== "replace")) continue;
+      try {
         this.finishFolder(childPath(this.destination, name), metadata);
+      } catch (error) {
+        // A shared folder may belong to someone else, and then its mode is theirs to keep.
+        if (!merged.has(name) || systemCode(error) !== "EPERM") throw error;
       }
     }
     flushFolder(this.destination);
@@ -110,6 +117,24 @@ export class Staging {
     } catch {
       // Another process has put something there, so the folder is no longer ours to remove.
     }
+  }
+
+  /** Makes writable the read-only folders that the archive lists too, such as an earlier unpack's. */
+  private unlockFolders(merged: Map<string, number>): () => void {
+    const readOnly = [...merged].filter(
+      ([name, mode]) => !(mode & 0o200) && this.folders.get(name),
+    );
+    const setModes = (added: number): void => {
+      for (const [name, mode] of readOnly) {
+        try {
+          fs.chmodSync(fsPath(childPath(this.destination, name)), mode | added);
+        } catch {
+          // It is someone else's folder, and moving a file into it will fail with the reason.
+        }
+      }
+    };
+    setModes(0o200);
+    return () => setModes(0);
   }
 
   private letGo(): void {

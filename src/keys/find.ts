@@ -58,7 +58,7 @@ function parsePem(label: string, body: string): Found[] {
     return [{ kind: "protected", unlock: (passphrase) => createPrivateKey({ key, passphrase }) }];
   }
   // RFC 4716 puts comment headers first. Every SSH key's base64 starts with AAAA.
-  const base64 = label.startsWith("SSH2") ? body.slice(body.search(/\sAAAA/)) : body;
+  const base64 = label.startsWith("SSH2") ? body.slice(body.search(/AAAA[B-Z]/)) : body;
   const found = findBinary(fromBase64(base64.replaceAll("-", "")));
   return found.length > 0 ? found : [{ kind: "damaged", what: `${label} block` }];
 }

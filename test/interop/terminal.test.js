@@ -1,0 +1,87 @@
+// script(1) gives each command a real terminal.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { sandbox, until } from "../support/sandbox.js";
+import { vector } from "../support/vectors.js";
+
+function onTerminal(box, line, env) {
+  const child = box.start('script -qec "$LINE" /dev/null', {
+    LINE: `stty cols 100 rows 30; ${line}`,
+    SHELL: "/bin/bash",
+    TERM: "xterm",
+    ...env,
+  });
+  const session = { screen: "", type: (text) => child.stdin.write(text), ended: child.ended };
+  child.stdout.on("data", (chunk) => (session.screen += chunk));
+  return session;
+}
+
+async function screenAfter(box, line, status, env) {
+  const session = onTerminal(box, line, env);
+  assert.equal((await session.ended).status, status, session.screen);
+  return session.screen;
+}
+
+test("no archive is written to a terminal, or awaited from one", async (t) => {
+  const box = sandbox(t).write({ file: "content" });
+  assert.match(
+    await screenAfter(box, "estream pack file --no-encrypt", 2),
+    /will not write an archive to a terminal/,
+  );
+  assert.match(await screenAfter(box, "estream pack file --no-encrypt -o -", 0), /content/);
+  for (const line of [
+    "unpack",
+    "list -",
+    "verify",
+    "debug",
+    "rekey -r ../a.pub -o t",
+    "pack --no-encrypt -o t",
+  ]) {
+    assert.match(await screenAfter(box, `estream ${line}`, 2), /stdin is a terminal/);
+  }
+});
+
+test("progress and colour show on a terminal, unless switched off", async (t) => {
+  const box = sandbox(t);
+  const slow = "(echo start; sleep 2) | estream pack --no-encrypt --name slow -o t";
+  assert.match(await screenAfter(box, slow, 0), /packing 6 B +\d+ B\/s +slow/);
+  assert.equal(await screenAfter(box, `${slow} -q`, 0), "");
+  assert.ok(
+    (await screenAfter(box, "estream list missing", 1, { NO_COLOR: "" })).includes("\x1b[31m"),
+  );
+  assert.ok(
+    !(await screenAfter(box, "estream list missing", 1, { NO_COLOR: "1" })).includes("\x1b"),
+  );
+});
+
+test("the passphrase prompt uses the terminal, and leaves stdin to the data", async (t) => {
+  const box = sandbox(t).write({ t: vector("rsa") });
+  box.ok("openssl pkcs8 -in ../a -topk8 -passout pass:hunter2 -out key");
+  const prompted = async (typed) => {
+    const session = onTerminal(box, "cat t | estream verify -i key");
+    await until(() => session.screen.includes('Passphrase for "key": '));
+    session.type(typed);
+    return { ...(await session.ended), screen: session.screen };
+  };
+  const { status, screen } = await prompted("hunter3\x7f2\r");
+  assert.equal(status, 0);
+  assert.doesNotMatch(screen, /hunter/);
+  assert.equal((await prompted("hun\x03")).status, 130);
+});
+
+test("zsh, fish and man take what is generated for them", (t) => {
+  const box = sandbox(t);
+  const zsh =
+    "autoload compinit; compinit -u; source <(estream completion zsh); echo $_comps[estream]";
+  assert.equal(box.ok(`zsh -fc '${zsh}'`), "_estream\n");
+  const fish = (typed) =>
+    box.ok(`fish -c 'estream completion fish | source; complete -C "${typed}"'`);
+  assert.match(fish("estream unp"), /^unpack\t/);
+  assert.match(fish("estream pack --checksum x"), /^xxh3\t.*\nxxh64\t/);
+  assert.match(
+    box.ok(
+      'MANWIDTH=100 man --warnings -l "$(dirname "$(realpath "$(command -v estream)")")/../dist/estream.1"',
+    ),
+    /--hide-names/,
+  );
+});

@@ -1,27 +1,53 @@
-// Runs after tsc. Joins the command line into one file, because finding and loading its modules one
-// by one would take longer than most commands do, and writes the man page.
-import { readFileSync, writeFileSync } from "node:fs";
+// Runs after tsc. Joins the command line into one script for bin/estream.js, because loading its
+// modules one by one would take longer than most commands do, and writes the man page.
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
 import { manPage } from "../dist/cli/man-page.js";
 
 const BUNDLED = ["commander", "@msgpack/msgpack"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
-const licences = BUNDLED.map(
-  (name) => `Includes ${name}:\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`,
-);
 
-await build({
+// Commander loads child_process, and with it the network stack, for a feature that we do not use.
+const deferChildProcess = {
+  name: "defer-child-process",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^node:child_process$/, namespace: "file" }, ({ path }) => ({
+      path,
+      namespace: "deferred",
+    }));
+    bundler.onLoad({ filter: /./, namespace: "deferred" }, ({ path }) => ({
+      contents: `module.exports = new Proxy({}, { get: (_, name) => require("${path}")[name] });`,
+    }));
+  },
+};
+
+const { outputFiles } = await build({
   entryPoints: ["dist/cli/main.js"],
-  outfile: "dist/estream.cjs",
+  write: false,
   bundle: true,
   platform: "node",
   target: "node20",
   format: "cjs",
   mainFields: ["module", "main"],
   external: Object.keys(manifest.dependencies).filter((name) => !BUNDLED.includes(name)),
-  define: { "import.meta.url": "__filename" },
-  banner: { js: `/*\n${licences.join("\n")}*/` },
+  define: { "import.meta.url": "filename" },
+  plugins: [deferChildProcess],
   logLevel: "warning",
 });
 
+const licences = BUNDLED.map(
+  (name) => `Includes ${name}:\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`,
+);
+// A precompiled script cannot import, so the launcher lends it a function that does. The launcher
+// reads Latin-1, which is quickest, so what esbuild leaves in regular expressions is escaped here.
+const code = outputFiles[0].text
+  .replaceAll("await import(", "await importPackage(")
+  .replace(/[^\0-\x7f]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
+// V8 tells an old cache from a current one only by the length of the source.
+for (const name of readdirSync("dist")) if (name.endsWith(".cache")) rmSync(`dist/${name}`);
+writeFileSync(
+  "dist/estream.bundle",
+  `/*\n${licences.join("\n")}*/\n(function (require, filename, importPackage) {${code}})\n`,
+);
 writeFileSync("dist/estream.1", manPage(manifest.version));

@@ -1,5 +1,6 @@
 import type * as net from "node:net";
 import { type EstreamError, ioError } from "../errors.js";
+import { allocateForIo } from "../io/pool.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "../io/source.js";
 import { lazyRequire } from "../lazy.js";
 import { EMPTY } from "../text/bytes.js";
@@ -18,7 +19,7 @@ export class PipeSource implements ClosableSource {
   private announce: (() => void) | undefined;
 
   constructor(fd: number, label: string, meter: Meter) {
-    const buffer = Buffer.allocUnsafeSlow(256 << 10);
+    const buffer = allocateForIo(256 << 10);
     const callback = (length: number): boolean => {
       meter.bytes += length;
       this.chunk = new BytesSource(buffer.subarray(0, length));

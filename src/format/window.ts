@@ -1,3 +1,4 @@
+import { allocateForIo } from "../io/pool.js";
 import { END, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";
@@ -10,7 +11,7 @@ const PEEK_SIZE = 256;
 
 /** The part of the input that the parser can see: `bytes`, from `start` to `end`. */
 export class InputWindow {
-  bytes: Buffer = Buffer.allocUnsafeSlow(WINDOW_SIZE);
+  bytes: Buffer = allocateForIo(WINDOW_SIZE);
   start = 0;
   end = 0;
   /** The position of `start` in the input. */

@@ -12,10 +12,19 @@ const MAX_IDLE_SLABS = 24;
 const slabsByMemory = new WeakMap<ArrayBufferLike, Buffer>();
 const idle: Buffer[] = [];
 
+/**
+ * Large allocations start 16 bytes into a page, and AMD processors copy to there from the page cache
+ * at a quarter of their speed. This starts on a cache line in the middle of the page.
+ */
+export function allocateForIo(size: number): Buffer {
+  const skew = 2048 - 16;
+  return Buffer.allocUnsafeSlow(skew + size).subarray(skew);
+}
+
 export function takeSlab(): Buffer {
   let slab = idle.pop();
   if (slab === undefined) {
-    slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
+    slab = allocateForIo(SLAB_SIZE);
     slabsByMemory.set(slab.buffer, slab);
   }
   return slab;

@@ -12,5 +12,8 @@ try {
 } catch {
   // V8 compiles the source instead.
 }
-const main = new Script(readFileSync(filename, "latin1"), { filename, cachedData }).runInThisContext();
+const main = new Script(readFileSync(filename, "latin1"), {
+  filename,
+  cachedData,
+}).runInThisContext();
 main(require, filename, (name) => import(name));

@@ -24,6 +24,8 @@ const deferChildProcess = {
 const { outputFiles } = await build({
   entryPoints: ["dist/cli/main.js"],
   write: false,
+  // Inlines constants, which V8 would otherwise load from the bundle's scope in every hot loop.
+  minifySyntax: true,
   bundle: true,
   platform: "node",
   target: "node20",

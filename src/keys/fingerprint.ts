@@ -1,20 +1,22 @@
-import { createHash, createPublicKey, type KeyObject } from "node:crypto";
+import { createHash, createPublicKey, type KeyExportOptions, type KeyObject } from "node:crypto";
 
 export function publicHalf(key: KeyObject): KeyObject {
   return key.type === "public" ? key : createPublicKey(key);
 }
 
 /** PKCS#1 for RSA, as the format and MinIO's tools have it, and SPKI for a signing key. */
-export function publicEncoding(key: KeyObject): "pkcs1" | "spki" {
-  return key.asymmetricKeyType === "rsa" ? "pkcs1" : "spki";
+export function exportPublic(key: KeyObject, format: "der" | "pem"): Buffer {
+  const type = key.asymmetricKeyType === "rsa" ? "pkcs1" : "spki";
+  // Node 24 cannot write PKCS#1 from a public key that it read as PKCS#1, but can from a copy.
+  const copy = createPublicKey({ key: publicHalf(key).export({ format: "jwk" }), format: "jwk" });
+  return Buffer.from(copy.export({ type, format } as KeyExportOptions<"der">));
 }
 
 // Exporting costs OpenSSL up to a millisecond, and a rekey asks once for each archive.
 const exported = new WeakMap<KeyObject, Buffer>();
 
 export function publicDer(key: KeyObject): Buffer {
-  const der =
-    exported.get(key) ?? publicHalf(key).export({ type: publicEncoding(key), format: "der" });
+  const der = exported.get(key) ?? exportPublic(key, "der");
   exported.set(key, der);
   return der;
 }

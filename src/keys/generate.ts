@@ -1,7 +1,7 @@
 import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/limits.js";
-import { publicEncoding, publicHalf } from "./fingerprint.js";
+import { exportPublic } from "./fingerprint.js";
 import { MIN_RSA_BITS } from "./select.js";
 
 export type KeyType = "rsa" | "ed25519";
@@ -16,9 +16,7 @@ export function generateKey(type: KeyType, bits = 3072): KeyObject {
 }
 
 export function publicPem(key: KeyObject): string {
-  return publicHalf(key)
-    .export({ type: publicEncoding(key), format: "pem" })
-    .toString();
+  return exportPublic(key, "pem").toString();
 }
 
 export function privatePem(key: KeyObject, passphrase?: Buffer): string {

@@ -4,14 +4,14 @@ import { COPY2_MAX_OFFSET, MIN_MATCH, viewOf } from "./operations.js";
 /** Small enough that a copy can reach any earlier byte of its block. */
 export const MAX_ENCODED_BLOCK = 1 << 20;
 
-const MAX_TABLE_BITS = 15;
+const MAX_TABLE_BITS = 14;
 /** The matcher reads words ahead of its position, so it stops this far from the end. */
 const END_MARGIN = 12;
 /** After each 2^n bytes without a match, the search takes longer strides. */
 const STRIDE_SHIFT = 6;
 const SHORT_LITERALS = 32;
 
-// The table maps a hash of 6 bytes to their position plus `base`. Raising `base` for each block
+// The table maps a hash of 7 bytes to their position plus `base`. Raising `base` for each block
 // retires the old entries without clearing them.
 const table = new Int32Array(1 << MAX_TABLE_BITS);
 let nextBase = 1;
@@ -27,7 +27,7 @@ function claimBase(blockSize: number): number {
 
 function hashAt(input: DataView, at: number, shift: number): number {
   const low = Math.imul(input.getInt32(at, true), 0x9e3779b1 | 0);
-  return (low + Math.imul(input.getUint16(at + 4, true), 0x85ebca6b | 0)) >>> shift;
+  return (low + Math.imul(input.getInt32(at + 3, true), 0x85ebca6b | 0)) >>> shift;
 }
 
 /** Where the bytes from `start` stop equalling those `offset` before them. */
@@ -62,17 +62,12 @@ export function encodeBlock(input: Buffer, output: Buffer): number {
     const slot = hashAt(source, at, shift);
     const candidate = table[slot] - base;
     table[slot] = base + at;
-    let offset: number;
-    if (candidate >= 0 && source.getInt32(candidate, true) === source.getInt32(at, true)) {
-      offset = at - candidate;
-    } else if (source.getInt32(at + 1 - lastOffset, true) === source.getInt32(at + 1, true)) {
-      offset = lastOffset;
-      at++;
-    } else {
+    if (candidate < 0 || source.getInt32(candidate, true) !== source.getInt32(at, true)) {
       at += 1 + ((at - literalStart) >> STRIDE_SHIFT);
       continue;
     }
 
+    const offset = at - candidate;
     const stop = matchEnd(source, at + MIN_MATCH, offset, end);
     let start = at;
     while (

@@ -20,7 +20,7 @@ export function startsWith(bytes: Buffer, prefix: Buffer, at = 0): boolean {
 }
 
 export function hasStrayBytes(text: string): boolean {
-  return STRAY_BYTE.test(text);
+  return !text.isWellFormed() && STRAY_BYTE.test(text);
 }
 
 export function bytesToText(bytes: Buffer): string {

@@ -21,28 +21,32 @@ const deferChildProcess = {
   },
 };
 
-const { outputFiles } = await build({
-  entryPoints: ["dist/cli/main.js"],
-  write: false,
-  // Inlines constants, which V8 would otherwise load from the bundle's scope in every hot loop.
-  minifySyntax: true,
-  bundle: true,
-  platform: "node",
-  target: "node20",
-  format: "cjs",
-  mainFields: ["module", "main"],
-  external: Object.keys(manifest.dependencies).filter((name) => !BUNDLED.includes(name)),
-  define: { "import.meta.url": "filename" },
-  plugins: [deferChildProcess],
-  logLevel: "warning",
-});
+async function bundle(entry, filename) {
+  const { outputFiles } = await build({
+    entryPoints: [entry],
+    write: false,
+    bundle: true,
+    platform: "node",
+    target: "node20",
+    format: "cjs",
+    mainFields: ["module", "main"],
+    external: Object.keys(manifest.dependencies).filter((name) => !BUNDLED.includes(name)),
+    define: { "import.meta.url": filename },
+    // Inlines constants, which V8 would otherwise load from the bundle's scope in every hot loop.
+    minifySyntax: true,
+    plugins: [deferChildProcess],
+    logLevel: "warning",
+  });
+  return outputFiles[0].text;
+}
 
 const licences = BUNDLED.map(
   (name) => `Includes ${name}:\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`,
 );
+const notice = `/*\n${licences.join("\n")}*/\n`;
 // A precompiled script cannot import, so the launcher lends it a function that does. The launcher
 // reads Latin-1, which is quickest, so what esbuild leaves in regular expressions is escaped here.
-const code = outputFiles[0].text
+const code = (await bundle("dist/cli/main.js", "filename"))
   .replaceAll("await import(", "await importPackage(")
   .replace(/[^\0-\x7f]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
@@ -50,6 +54,10 @@ const code = outputFiles[0].text
 for (const name of readdirSync("dist")) if (name.endsWith(".cache")) rmSync(`dist/${name}`);
 writeFileSync(
   "dist/estream.bundle",
-  `/*\n${licences.join("\n")}*/\n(function (require, filename, importPackage) {${code}})\n`,
+  `${notice}(function (require, filename, importPackage) {${code}})\n`,
+);
+writeFileSync(
+  "dist/helper.cjs",
+  notice + (await bundle("dist/files/helper-jobs.js", "__filename")),
 );
 writeFileSync("dist/estream.1", manPage(manifest.version));

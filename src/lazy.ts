@@ -15,3 +15,8 @@ export function lazyRequire<T>(specifier: string): () => T {
 
 export const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");
 export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");
+
+/** The path of a file relative to `dist/`. */
+export function resolveInDist(specifier: string): string {
+  return createRequire(import.meta.url).resolve(specifier);
+}

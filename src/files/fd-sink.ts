@@ -1,8 +1,11 @@
-import { writev } from "node:fs";
+import { writev, writevSync } from "node:fs";
 import { ioError, systemCode } from "../errors.js";
 import type { Sink } from "../io/output.js";
 import { NodeStreamSink } from "../io/stream-sink.js";
 import { isTerminal } from "./terminal.js";
+
+/** A short command's whole output, which is not worth starting the thread pool for. */
+const SHORT_OUTPUT = 4096;
 
 function writeSome(fd: number, chunks: Buffer[]): Promise<number> {
   return new Promise((resolve, reject) =>
@@ -23,6 +26,7 @@ function dropBytes(chunks: Buffer[], count: number): Buffer[] {
 export class FdSink implements Sink {
   /** Node's own stdout, which knows how to wait for a terminal or a non-blocking pipe. */
   private stream: Sink | undefined;
+  private started = false;
 
   constructor(
     private readonly fd: number,
@@ -35,7 +39,9 @@ export class FdSink implements Sink {
     for (let rest = chunks; rest.length > 0;) {
       if (this.stream) return this.stream.write(rest);
       try {
-        rest = dropBytes(rest, await writeSome(this.fd, rest));
+        const short = !this.started && rest.length === 1 && rest[0].length <= SHORT_OUTPUT;
+        this.started = true;
+        rest = dropBytes(rest, short ? writevSync(this.fd, rest) : await writeSome(this.fd, rest));
       } catch (error) {
         if (systemCode(error) !== "EAGAIN") throw ioError(`cannot write to ${this.label}`, error);
         if (this.fd === 1) this.stream = new NodeStreamSink(process.stdout, this.label);

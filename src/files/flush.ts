@@ -27,9 +27,9 @@ export function flushFolder(path: string): void {
 export class TreeFlusher {
   private count = 0;
 
-  /** Call before closing each file. */
-  add(fd: number): void {
-    if (++this.count <= FLUSHED_SINGLY || !syncProgram()) fsyncSync(fd);
+  /** Counts a file, and says whether it must be flushed by itself. */
+  flushesNext(): boolean {
+    return ++this.count <= FLUSHED_SINGLY || !syncProgram();
   }
 
   finish(folder: string): void {

@@ -34,12 +34,6 @@ export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
   return { type, mode: Number(stats.mode) & MODE_BITS, mtime };
 }
 
-/** An mtime as the `utimes` calls take it. */
-export function utimeOf(mtime: number): number | string {
-  // The half survives libuv's truncation to microseconds, and Node reads a negative number as "now".
-  return mtime < 0 ? String((mtime - 0.5) / 1e6) : (mtime + 0.5) / 1e6;
-}
-
 function checkSize(extra: Uint8Array): void {
   if (extra.length <= MAX_SIZE) return;
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");

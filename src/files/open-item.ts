@@ -7,14 +7,16 @@ import { quote } from "../text/escape.js";
 import { FileSource, type Meter } from "./file-source.js";
 import { openInput } from "./input.js";
 import { type Metadata, metadataOf } from "./metadata.js";
-import { type FileId, onPath } from "./paths.js";
+import { onPath } from "./paths.js";
 import { type Item, statItem } from "./walk.js";
 
 export interface OpenItem {
   metadata: Metadata;
   content: Source;
-  /** Set for a regular file. */
-  id?: FileId;
+  /** The content is a MinLZ stream already. */
+  compressed?: boolean;
+  /** Set for a regular file that is open. */
+  stats?: BigIntStats;
   handle?: { close(): void };
 }
 
@@ -61,7 +63,11 @@ class SteadyFileSource extends FileSource {
   }
 }
 
-function openFile(path: string, dereference: boolean, meter: Meter): OpenItem {
+export function openFile(
+  path: string,
+  dereference: boolean,
+  meter: Meter,
+): Required<Omit<OpenItem, "compressed">> {
   // The flags matter if a link or a FIFO has taken the file's place since it was listed.
   const flags =
     constants.O_RDONLY | constants.O_NONBLOCK | (dereference ? 0 : constants.O_NOFOLLOW);
@@ -72,7 +78,7 @@ function openFile(path: string, dereference: boolean, meter: Meter): OpenItem {
     throw changed(quote(path), "was replaced");
   }
   const content = new SteadyFileSource(fd, path, meter, stats);
-  return { metadata: metadataOf("file", stats), content, id: stats, handle: content };
+  return { metadata: metadataOf("file", stats), content, stats, handle: content };
 }
 
 /** Opens a file, folder or link. */
@@ -95,7 +101,7 @@ export async function openStreamItem({ path }: Item, meter: Meter): Promise<Open
   return {
     metadata: { type: "file" },
     content,
-    id: stats.isFile() ? stats : undefined,
+    stats: stats.isFile() ? stats : undefined,
     handle: source,
   };
 }

@@ -59,3 +59,9 @@ export function descriptorNamed(path: string): number | undefined {
   const match = /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(path);
   return match ? Number(match[1]) : undefined;
 }
+
+/** The access and modification times for a `utimes` call, from an mtime in microseconds. */
+export function fileTimes(mtime: number): [number, number | string] {
+  // The half survives libuv's truncation to microseconds, and Node reads a negative number as "now".
+  return [Date.now() / 1000, mtime < 0 ? String((mtime - 0.5) / 1e6) : (mtime + 0.5) / 1e6];
+}

@@ -1,24 +1,20 @@
 import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { dirname } from "node:path";
-import { EstreamError, ioError, systemCode } from "../errors.js";
+import { systemCode } from "../errors.js";
 import type { Batches } from "../io/batches.js";
-import { quote } from "../text/escape.js";
+import { SMALL_BATCH } from "../io/output.js";
+import { release } from "../io/pool.js";
+import { END, WAIT } from "../io/source.js";
+import { EMPTY } from "../text/bytes.js";
 import { onInterrupt } from "./cleanup.js";
 import { flushFolder, TreeFlusher } from "./flush.js";
 import { applyMoves, type MergeOptions, planMerge, UndoFailure } from "./merge.js";
-import { type Metadata, utimeOf } from "./metadata.js";
-import { childPath, fsPath, onPath, readFolder, statIfVisible } from "./paths.js";
+import type { Metadata } from "./metadata.js";
+import { childPath, fileTimes, fsPath, onPath, readFolder, statIfVisible } from "./paths.js";
 import { unsafeName } from "./safe-name.js";
-import { writeContent } from "./write-content.js";
-
-function nameClash(name: string): EstreamError {
-  return new EstreamError(
-    "exists",
-    `two streams would be written to ${quote(name)}, or to names that this file system takes as one`,
-    { hint: "leave one out with PATTERNs, or write both to stdout with -O" },
-  );
-}
+import { createNew, nameClash, writeLargeFile } from "./staged-file.js";
+import { WriteBehind } from "./write-behind.js";
 
 function removeTree(path: string): void {
   for (const entry of readFolder(fsPath(path))) {
@@ -41,6 +37,7 @@ export class Staging {
   private readonly folders = new Map<string, Metadata | undefined>();
   private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
   private readonly flusher = new TreeFlusher();
+  private readonly smallFiles = new WriteBehind();
   /** The destination and its parents, so far as they had to be made; innermost first. */
   private createdParents: string[] = [];
   private cancelCleanup: (() => void) | undefined;
@@ -61,25 +58,25 @@ export class Staging {
     this.links.push({ name, target, metadata });
   }
 
-  async addFile(name: string, metadata: Metadata, content: Batches): Promise<void> {
+  /** The file may be written later, and its error come from a later call. */
+  async addFile(name: string, { mode, mtime }: Metadata, content: Batches): Promise<void> {
     this.makeParent(name);
-    const fd = this.create(name, (path) => fs.openSync(path, "wx", 0o666));
-    try {
-      await writeContent(fd, name, content);
-      if (metadata.mode !== undefined) fs.fchmodSync(fd, metadata.mode);
-      if (metadata.mtime !== undefined) fs.futimesSync(fd, now(), utimeOf(metadata.mtime));
-      this.flusher.add(fd);
-    } catch (error) {
-      // What stays in the tree is whole, so that it can be salvaged.
-      fs.unlinkSync(fsPath(`${this.tree}/${name}`));
-      throw ioError(`cannot write to ${quote(name)}`, error);
-    } finally {
-      fs.closeSync(fd);
+    const file = { name, path: this.pathOf(name), mode, mtime, flush: this.flusher.flushesNext() };
+    const head: Buffer[] = [];
+    for (let batch = content.take(); batch !== END; batch = content.take()) {
+      if (batch === WAIT) await content.wait();
+      else if (head.push(batch) > 1 || batch.length >= SMALL_BATCH)
+        return writeLargeFile(file, head, content);
     }
+    const whole = head.at(0) ?? EMPTY;
+    this.smallFiles.write(file, whole);
+    release(whole);
   }
 
-  /** Moves the tree into the destination, or changes nothing. Synchronous, so no signal splits it. */
-  commit(options: MergeOptions): void {
+  /** Moves the tree into the destination, or changes nothing. */
+  async commit(options: MergeOptions): Promise<void> {
+    await this.smallFiles.drain();
+    // From here on all is synchronous, so that no signal can split it.
     this.begin();
     for (const { name, target, metadata } of this.links) this.makeLink(name, target, metadata);
     const { moves, merged } = planMerge(this.tree, this.destination, options);
@@ -138,6 +135,7 @@ export class Staging {
   }
 
   private letGo(): void {
+    this.smallFiles.halt();
     this.cancelCleanup?.();
     this.cancelCleanup = undefined;
   }
@@ -167,37 +165,29 @@ export class Staging {
   private makeFolder(name: string, metadata?: Metadata): void {
     if (this.folders.has(name)) return;
     this.makeParent(name);
-    this.create(name, (path) => fs.mkdirSync(path, metadata?.mode === undefined ? 0o777 : 0o700));
+    createNew(name, this.pathOf(name), (path) =>
+      fs.mkdirSync(path, metadata?.mode === undefined ? 0o777 : 0o700),
+    );
     this.folders.set(name, undefined);
   }
 
   private makeLink(name: string, target: Buffer, { mtime }: Metadata): void {
     if (this.folders.has(name))
       throw unsafeName(name, "it is a symlink that other names lead through");
-    this.create(name, (path) => {
+    createNew(name, this.pathOf(name), (path) => {
       fs.symlinkSync(target, path);
-      if (mtime !== undefined) fs.lutimesSync(path, now(), utimeOf(mtime));
+      if (mtime !== undefined) fs.lutimesSync(path, ...fileTimes(mtime));
     });
   }
 
   private finishFolder(path: string, { mode, mtime }: Metadata): void {
     onPath("set the mode and time of", path, (folder) => {
-      if (mtime !== undefined) fs.utimesSync(folder, now(), utimeOf(mtime));
+      if (mtime !== undefined) fs.utimesSync(folder, ...fileTimes(mtime));
       if (mode !== undefined) fs.chmodSync(folder, mode);
     });
   }
 
-  private create<T>(name: string, make: (path: string | Buffer) => T): T {
-    try {
-      return make(fsPath(`${this.tree}/${name}`));
-    } catch (error) {
-      throw systemCode(error) === "EEXIST"
-        ? nameClash(name)
-        : ioError(`cannot create ${quote(name)}`, error);
-    }
+  private pathOf(name: string): string {
+    return `${this.tree}/${name}`;
   }
-}
-
-function now(): number {
-  return Date.now() / 1000;
 }

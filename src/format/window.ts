@@ -8,6 +8,7 @@ const WINDOW_SIZE = 256 << 10;
 const DIRECT_SIZE = 32 << 10;
 /** After a large payload another is likely, so read little more than the header between them. */
 const PEEK_SIZE = 256;
+const LOOP_SIZE = 16;
 
 /** The part of the input that the parser can see: `bytes`, from `start` to `end`. */
 export class InputWindow {
@@ -38,7 +39,10 @@ export class InputWindow {
   /** Consumes `count` bytes that are in view, and returns a copy. */
   take(count: number): Buffer {
     const copy = Buffer.allocUnsafe(count);
-    this.bytes.copy(copy, 0, this.start, this.start + count);
+    const { bytes, start } = this;
+    // Most blocks are a few bytes, for which a loop beats the call.
+    if (count > LOOP_SIZE) bytes.copy(copy, 0, start, start + count);
+    else for (let index = 0; index < count; index++) copy[index] = bytes[start + index];
     this.advance(count);
     return copy;
   }

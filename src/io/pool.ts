@@ -43,3 +43,8 @@ export function detach(batch: Buffer): Buffer {
   release(batch);
   return copy;
 }
+
+/** V8 copies to and from shared memory a byte at a time, unless both ends are on a word boundary. */
+export function wordAligned(offset: number): number {
+  return (offset + 7) & ~7;
+}

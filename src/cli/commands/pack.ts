@@ -4,8 +4,8 @@ import { EstreamError } from "../../errors.js";
 import { type ArchiveTarget, openArchiveTarget } from "../../files/archive-target.js";
 import { takeTurn } from "../../files/file-source.js";
 import { encodeMetadata, type Metadata } from "../../files/metadata.js";
-import { openItem, openStreamItem } from "../../files/open-item.js";
 import { sameFile, statIfVisible } from "../../files/paths.js";
+import { ReadAhead } from "../../files/read-ahead.js";
 import type { Item } from "../../files/walk.js";
 import { CHECKSUM_NAMES, type ChecksumName } from "../../format/checksum.js";
 import { hasStrayBytes, textToBytes } from "../../text/bytes.js";
@@ -54,20 +54,18 @@ function totalSize(items: Item[]): number | undefined {
 }
 
 /** Returns how many streams were written. */
-async function packItems(items: Item[], job: Job): Promise<number> {
+async function packItems(items: Item[], reader: ReadAhead, job: Job): Promise<number> {
   const { options, protection, target, builder } = job;
   const { reporter } = job.context;
   const checksumType = CHECKSUM_NAMES.indexOf(options.checksum ?? "xxh64");
   let written = 0;
   let metOutput = false;
   let usedKey = false;
-  for (const item of items) {
-    const { metadata, content, id, handle } =
-      item.type === "stream"
-        ? await openStreamItem(item, reporter.progress)
-        : openItem(item, options.dereference ?? false, reporter.progress);
+  for (let index = 0; index < items.length; index++) {
+    const item = items[index];
+    const { metadata, content, compressed, stats, handle } = await reader.open(index);
     try {
-      if (target.ids.some((own) => sameFile(own, id))) {
+      if (stats && target.ids.some((own) => sameFile(own, stats))) {
         if (!metOutput)
           reporter.warn(`left out ${quote(options.output ?? item.path)}: it is the output`);
         metOutput = true;
@@ -76,17 +74,19 @@ async function packItems(items: Item[], job: Job): Promise<number> {
       reporter.working(item.name);
       const key = protection.keyFor(item.name);
       if (key) builder.useKey(key);
-      usedKey ||= key !== undefined;
-      const hideName = options.hideNames === true && key !== undefined;
+      const encrypt = key !== undefined;
+      usedKey ||= encrypt;
+      const hideName = options.hideNames === true && encrypt;
       // Every stream has the same labels, so one in the clear would give them all away.
-      const labels = options.hideNames && !hideName ? undefined : job.labels;
-      const name = textToBytes(item.name);
-      const extra = encodeMetadata(metadata, labels);
-      const compress = options.compress === true && metadata.type === "file";
-      await builder.addStream(
-        { name, extra, checksumType, encrypt: key !== undefined, hideName, compress },
-        content,
+      const extra = encodeMetadata(
+        metadata,
+        options.hideNames && !hideName ? undefined : job.labels,
       );
+      const compress = compressed
+        ? "already"
+        : options.compress === true && metadata.type === "file";
+      const name = textToBytes(item.name);
+      await builder.addStream({ name, extra, checksumType, encrypt, hideName, compress }, content);
       written++;
     } finally {
       handle?.close();
@@ -117,14 +117,11 @@ async function run(operands: string[], options: Options, context: Context): Prom
     const builder = new Builder(target.output, { seal: options.seal, signingKey });
     const items = await inputs.list(reporter);
     reporter.progress.start("packing", reporter.progress.enabled ? totalSize(items) : undefined);
-    const written = await packItems(items, {
-      options,
-      context,
-      protection,
-      labels,
-      target,
-      builder,
-    });
+    const { dereference = false, compress = false } = options;
+    const avoid = target.ids.map(({ dev, ino }) => ({ dev, ino }));
+    const reader = new ReadAhead(items, { dereference, compress, avoid }, reporter.progress);
+    const job = { options, context, protection, labels, target, builder };
+    const written = await packItems(items, reader, job).finally(() => reader.close());
     if (written === 0) throw inputs.nothingToPack();
     await builder.finish();
   } catch (error) {

@@ -62,13 +62,13 @@ async function toFolder({ cursor, unpacking, access, options, context }: Job): P
     } catch (error) {
       if (!isArchiveFault(error)) throw error;
       if (!options.salvage) throw suggestSalvage(error, unpacking.placed);
-      if (unpacking.placed > 0) staging.commit(merge);
+      if (unpacking.placed > 0) await staging.commit(merge);
       const unproved =
         cursor.scanner.seal.sealed && unpacking.placed > 0 ? ", which no seal vouches for" : "";
       reporter.warn(`salvaged ${count(unpacking.placed, "stream")}${unproved}`);
       throw error;
     }
-    if (unpacking.placed > 0 || access.lockedCount === 0) staging.commit(merge);
+    if (unpacking.placed > 0 || access.lockedCount === 0) await staging.commit(merge);
     const someLeftOut = options.stripComponents || (access.lockedCount > 0 && options.skipLocked);
     if (unpacking.placed === 0 && someLeftOut) reporter.warn("there was nothing left to unpack");
     if (unpacking.placed > 0 && access.lockedCount > 0 && !options.skipLocked) {

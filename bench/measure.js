@@ -1,0 +1,63 @@
+import { spawnSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+
+/** Runs a shell line in the working folder, and gives its stdout. Throws if it fails. */
+export function sh(line) {
+  const { status, stdout, stderr } = spawnSync("bash", ["-o", "pipefail", "-ec", line], {
+    encoding: "utf8",
+    maxBuffer: 1 << 28,
+  });
+  if (status !== 0) throw new Error(`failed: ${line}\n${stderr}`);
+  return stdout;
+}
+
+/** The peak memory in MB that GNU time wrote to `file`. */
+export const peakIn = (file) => (Number(readFileSync(file, "utf8")) * 1024) / 1e6;
+
+/** A line with no pipe or redirection runs with no shell, whose start would count for short ones. */
+function timeOnce(line) {
+  const words = /[|>&=]/.test(line) ? ["bash", "-o", "pipefail", "-c", line] : line.split(" ");
+  const start = performance.now();
+  const { status, stdout, stderr } = spawnSync(
+    "/usr/bin/time",
+    ["-f", "%M", "-o", "peak", ...words],
+    { encoding: "utf8" },
+  );
+  const seconds = (performance.now() - start) / 1000;
+  if (status !== 0) throw new Error(`failed: ${line}\n${stderr}`);
+  return { seconds, megabytes: peakIn("peak"), stdout };
+}
+
+const median = (values) => values.toSorted((one, other) => one - other)[values.length >> 1];
+
+/**
+ * Runs the contenders in turn, round after round, so that a busy moment hits them alike. Each is
+ * { run, check, prints }. It writes to `out`; the first, untimed round checks that, and its stdout.
+ */
+export function race(contenders, rounds) {
+  const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]));
+  for (let round = 0; round <= rounds; round++) {
+    for (const [name, { run, check, prints }] of Object.entries(contenders)) {
+      sh("rm -rf out");
+      const sample = timeOnce(run);
+      if (prints && !prints.test(sample.stdout)) throw new Error(`wrong output: ${run}`);
+      if (round > 0) samples[name].push(sample);
+      else if (check) sh(check);
+    }
+  }
+  const summarise = (runs) => ({
+    seconds: median(runs.map(({ seconds }) => seconds)),
+    megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)),
+  });
+  return Object.fromEntries(Object.entries(samples).map(([name, runs]) => [name, summarise(runs)]));
+}
+
+export function printRow(...cells) {
+  console.log(`| ${cells.join(" | ")} |`);
+}
+
+export function printHead(...titles) {
+  console.log();
+  printRow(...titles);
+  printRow(...titles.map(() => "---"));
+}

@@ -15,7 +15,7 @@ import { portableCipher } from "./portable-cipher.js";
 
 const FRAGMENTS_PER_BATCH = BATCH_SIZE / FRAGMENT_SIZE;
 const MAX_COUNTER = 0xffffffff;
-const MAX_JOBS = 3;
+const MAX_JOBS = 6;
 /** Smaller batches are done before another thread could have woken up. */
 const BACKGROUND_SIZE = BATCH_SIZE / 4;
 
@@ -65,7 +65,9 @@ export class SioBatches implements Batches {
   }
 
   wait(): Promise<void> {
-    return this.jobs.at(0)?.running ?? this.source.wait();
+    const running = this.jobs.at(0)?.running;
+    if (running === undefined) return this.source.wait();
+    return this.wantsJob() ? Promise.race([running, this.source.wait()]) : running;
   }
 
   private wantsJob(): boolean {

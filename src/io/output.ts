@@ -8,7 +8,7 @@ export interface Sink {
 
 /** Below this, copying a batch is cheaper than giving it a write of its own. */
 export const SMALL_BATCH = BATCH_SIZE / 4;
-const MAX_QUEUED = 3 * BATCH_SIZE;
+const MAX_QUEUED = 6 * BATCH_SIZE;
 
 /** Joins small writes, and writes in the background. Producers stop while it is `full`. */
 export class Output {

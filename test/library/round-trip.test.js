@@ -166,14 +166,14 @@ test("a stalled consumer stops the producer", async () => {
   const chunk = Buffer.alloc(BATCH);
   let produced = 0;
   function* endless() {
-    for (; produced < 200; produced++) yield chunk;
+    for (; produced < 400; produced++) yield chunk;
   }
   const pipe = new PassThrough();
   const writer = new Writer(pipe);
   await writer.addPlainKey();
   const writing = writer.addStream("x", endless());
   await new Promise((resolve) => setTimeout(resolve, 300));
-  assert.ok(produced < 20, `${produced} MiB were pulled`);
+  assert.ok(produced < 40, `${produced} MiB were pulled`);
   pipe.destroy();
   await assert.rejects(writing, { code: "io" });
 });

@@ -10,6 +10,7 @@ export default defineConfig(
   { ignores: ["dist", "native/build"] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
+  { files: ["test/**/*.ts"], extends: [typescript.configs.recommended] },
   {
     files: ["src/**/*.ts"],
     extends: [typescript.configs.recommendedTypeChecked],

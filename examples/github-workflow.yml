@@ -1,0 +1,38 @@
+# A signed, encrypted bundle from one job to another. Copy this to .github/workflows/, and put the
+# tarball from `npm pack` in your repository as tools/estream.tgz. Make the keys once:
+#
+#   estream keygen -o bundle.key
+#   estream keygen --type ed25519 -o ci.key
+#   gh secret set BUNDLE_KEY < bundle.key; gh variable set BUNDLE_PUBLIC < bundle.key.pub
+#   gh secret set SIGNING_KEY < ci.key;    gh variable set SIGNING_PUBLIC < ci.key.pub
+name: bundle
+on: push
+
+jobs:
+  build:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - run: npm install --global ./tools/estream.tgz
+      - run: make dist
+      - name: Pack and sign
+        env:
+          ESTREAM_RECIPIENT: ${{ vars.BUNDLE_PUBLIC }}
+          SIGNING_KEY: ${{ secrets.SIGNING_KEY }}
+        run: estream pack dist -z --meta "commit=$GITHUB_SHA" --sign <(printenv SIGNING_KEY) -o dist.estream
+      - uses: actions/upload-artifact@v4
+        with: { name: bundle, path: dist.estream, compression-level: 0 }
+
+  deploy:
+    needs: build
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - run: npm install --global ./tools/estream.tgz
+      - uses: actions/download-artifact@v4
+        with: { name: bundle }
+      - name: Check the signature and unpack
+        env:
+          ESTREAM_IDENTITY: ${{ secrets.BUNDLE_KEY }}
+          SIGNING_PUBLIC: ${{ vars.SIGNING_PUBLIC }}
+        run: estream unpack dist.estream --signer <(printenv SIGNING_PUBLIC) -C release

@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Moves every archive on an rclone remote to a new key. An object is replaced only after its
+# successor has been read back and verified, which is why this takes the new private key.
+#
+#   rotate-remote.sh s3:backups old.key new.key [--rotate]
+set -uo pipefail
+remote=$1 old=$2 new=$3
+shift 3
+
+names=$(rclone lsf --recursive --files-only --include '*.estream' "$remote") || exit
+status=0
+while IFS= read -r name <&3; do
+  [[ -n $name ]] || continue
+  object=$remote/$name
+  # With both keys as identities, a second run goes through as well.
+  if rclone cat "$object" | estream rekey -i "$old" -i "$new" -r "$new" "$@" | rclone rcat "$object.new" &&
+    rclone cat "$object.new" | estream verify -q -i "$new" &&
+    rclone moveto --ignore-times "$object.new" "$object"; then
+    continue
+  fi
+  printf 'left as it was: %q\n' "$object" >&2
+  rclone deletefile "$object.new"
+  status=1
+done 3<<<"$names"
+exit "$status"

@@ -8,6 +8,7 @@ import { gitignoreTest } from "../files/patterns.js";
 import { safeSteps } from "../files/safe-name.js";
 import { isTerminal } from "../files/terminal.js";
 import { type Item, listItems, resolveInput } from "../files/walk.js";
+import { hasStrayBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import type { Reporter } from "./reporter.js";
 
@@ -72,7 +73,12 @@ export class PackInputs {
 
   async list(reporter: Reporter): Promise<Item[]> {
     const { options } = this;
-    const rules = [...(await readLists(options.excludeFrom)), ...(options.exclude ?? [])];
+    const listed = await readLists(options.excludeFrom);
+    // A list in a legacy code page would otherwise let through, unnoticed, what it means to keep out.
+    for (const rule of listed.filter(hasStrayBytes)) {
+      reporter.warn(`the rule ${quote(rule)} is not UTF-8, so it matches only those very bytes`);
+    }
+    const rules = [...listed, ...(options.exclude ?? [])];
     const items = await listItems(this.paths, {
       base: options.directory,
       dereference: options.dereference ?? false,

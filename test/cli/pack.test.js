@@ -234,6 +234,11 @@ for (const [how, save] of Object.entries(SAVED)) {
   });
 }
 
+test("an exclude list in a legacy code page gets a warning", (t) => {
+  const box = sandbox(t).write({ "d/clé": "", rules: Buffer.from("*.log\nclé\n", "latin1") });
+  box.says("estream pack d --no-encrypt --exclude-from rules -o t", 0, /"cl\\xe9" is not UTF-8/);
+});
+
 test("--null takes the output of find -print0", (t) => {
   const box = sandbox(t).write({ "d/two\nlines": "", "d/x": "" });
   assert.deepEqual(names(box, "--null -T <(find d -print0)"), ["d/", "d/two\\nlines", "d/x"]);

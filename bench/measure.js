@@ -31,13 +31,16 @@ function timeOnce(line) {
 const median = (values) => values.toSorted((one, other) => one - other)[values.length >> 1];
 
 /**
- * Runs the contenders in turn, round after round, so that a busy moment hits them alike. Each is
+ * Runs the contenders in turn, round after round, so that a busy moment hits them alike. Every other
+ * round goes backwards, as a run inherits the state of memory from the one before. Each contender is
  * { run, check, prints }. It writes to `out`; the first, untimed round checks that, and its stdout.
  */
 export function race(contenders, rounds) {
   const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]));
   for (let round = 0; round <= rounds; round++) {
-    for (const [name, { run, check, prints }] of Object.entries(contenders)) {
+    const order = Object.entries(contenders);
+    if (round % 2 === 0) order.reverse();
+    for (const [name, { run, check, prints }] of order) {
       sh("rm -rf out");
       const sample = timeOnce(run);
       if (prints && !prints.test(sample.stdout)) throw new Error(`wrong output: ${run}`);

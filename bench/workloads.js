@@ -96,11 +96,9 @@ function large() {
 
 /** Go's own source, filled up from Debian's Go libraries, both of which come with the peer. */
 function tree() {
+  sh(`find "$(go env GOROOT)"/{src,test}/ /usr/share/gocode/src -type f > sources`);
   sh(
-    `find -L "$(go env GOROOT)" /usr/share/gocode/src -type f > sources 2> /dev/null || test -s sources`,
-  );
-  sh(
-    `mkdir tree; head -n ${TREE_FILES} sources | xargs -d '\\n' cp -L --parents -t tree; tar cf tree.tar tree`,
+    `mkdir tree; head -n ${TREE_FILES} sources | xargs -d '\\n' cp --parents -t tree; tar cf tree.tar tree`,
   );
   sh(
     `estream pack tree -r key.pub -o tree.ours; peer pack key.pub tree.go tree; ${AGE} -o tree.age tree.tar`,

@@ -43,6 +43,9 @@ static void process(napi_env unused, void *data) {
   const size_t input_step = batch->sealing ? FRAGMENT : FRAGMENT + TAG;
   const size_t output_step = batch->sealing ? FRAGMENT + TAG : FRAGMENT;
   uint8_t aad[1 + TAG];
+  // A fragment reaches the output only once it has passed. The copy also saves time: the cipher's own
+  // stores are slow on memory that another core has cached.
+  uint8_t scratch[FRAGMENT + TAG];
   EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
   batch->broken = context == NULL ||
                   EVP_CipherInit_ex(context, batch->cipher, NULL, batch->key, NULL, 1) != 1 ||
@@ -51,20 +54,19 @@ static void process(napi_env unused, void *data) {
   for (; !batch->broken && batch->done < batch->fragments; batch->done++) {
     const bool last = batch->done + 1 == batch->fragments;
     uint8_t *input = batch->input + batch->done * input_step;
-    uint8_t *output = batch->output + batch->done * output_step;
     size_t length = last ? batch->input_length - batch->done * input_step : input_step;
     if (!batch->sealing) {
       if (length < TAG) break;
       length -= TAG;
     }
     aad[0] = last && batch->final ? FINAL_FLAG : 0;
-    uint8_t *tag = (batch->sealing ? output : input) + length;
+    uint8_t *tag = (batch->sealing ? scratch : input) + length;
     if (!message(context, batch, batch->sealing, batch->counter + (uint32_t)batch->done, aad,
-                 sizeof aad, input, (int)length, output, tag)) {
-      OPENSSL_cleanse(output, length);
+                 sizeof aad, input, (int)length, scratch, tag)) {
       batch->broken = batch->sealing;
       break;
     }
+    memcpy(batch->output + batch->done * output_step, scratch, length + (batch->sealing ? TAG : 0));
   }
   EVP_CIPHER_CTX_free(context);
   OPENSSL_cleanse(batch->key, KEY);

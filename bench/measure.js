@@ -50,6 +50,7 @@ export function race(contenders, rounds) {
   }
   const summarise = (runs) => ({
     seconds: median(runs.map(({ seconds }) => seconds)),
+    best: Math.min(...runs.map(({ seconds }) => seconds)),
     megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)),
   });
   return Object.fromEntries(Object.entries(samples).map(([name, runs]) => [name, summarise(runs)]));

@@ -1,18 +1,20 @@
 import fs from "node:fs";
 import { peakIn, printHead, printRow, race, sh } from "./measure.js";
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
 const TREE_FILES = 15_000;
 const AGE = "age -R age.pub";
 const UNAGE = "age -d -i age.key";
-const TIME_HEAD = ["Work", "estream", "Against", "Ratio", "Target", "Peak memory"];
+const TIME_HEAD = ["Work", "estream", "Against", "Ratio", "Best runs", "Target", "Peak memory"];
 
 const seconds = (result) => `${result.seconds.toFixed(result.seconds < 0.2 ? 3 : 2)} s`;
 const megabytes = (value) => `${Math.round(value)} MB`;
 
 /** One row: ours against the fastest of `rivals`. */
 function compare(work, results, ours, rivals, target) {
-  const ratio = results[ours].seconds / Math.min(...rivals.map((name) => results[name].seconds));
+  const ratioOf = (time) =>
+    results[ours][time] / Math.min(...rivals.map((name) => results[name][time]));
+  const ratio = ratioOf("seconds");
   const against = rivals.map((name) => `${name} ${seconds(results[name])}`).join(", ");
   const verdict = target ? `${target}, ${ratio <= target ? "met" : "missed"}` : "";
   printRow(
@@ -20,6 +22,7 @@ function compare(work, results, ours, rivals, target) {
     seconds(results[ours]),
     against,
     ratio.toFixed(2),
+    ratioOf("best").toFixed(2),
     verdict,
     megabytes(results[ours].megabytes),
   );
@@ -87,7 +90,7 @@ function large() {
       },
       "empty Node": { run: "node empty.js" },
     },
-    ROUNDS * 6,
+    ROUNDS * 3,
   );
   compare("list of the 1 GiB archive", short, "list", ["empty Node"], 2);
   compare("pack of a tiny file", short, "tiny", ["empty Node"], 2);

@@ -89,3 +89,12 @@ test("--hide-names leaves no name, link target or label in the archive", (t) => 
   assert.doesNotMatch(box.read("t", "latin1"), secrets);
   box.says("estream pack README --no-encrypt --hide-names", 2, /cannot be used with/);
 });
+
+test("compression does not give away the type of a hidden stream", (t) => {
+  const box = sandbox(t).write({ "tree/empty": "" });
+  box.ok("ln -s empty tree/link && estream pack tree -z --hide-names -r ../a.pub -o t");
+  const [folder, file, link] = box.json("estream list --json t");
+  assert.deepEqual([folder.compressed, file.compressed, link.compressed], [true, true, true]);
+  assert.equal(folder.storedSize, file.storedSize);
+  box.ok("estream unpack t -i ../a -C out && diff -r --no-dereference tree out/tree");
+});

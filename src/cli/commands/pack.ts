@@ -82,9 +82,9 @@ async function packItems(items: Item[], reader: ReadAhead, job: Job): Promise<nu
         metadata,
         options.hideNames && !hideName ? undefined : job.labels,
       );
-      const compress = compressed
-        ? "already"
-        : options.compress === true && metadata.type === "file";
+      // Whether a stream is compressed shows, so that must not tell a hidden one's type.
+      const compressible = metadata.type === "file" || hideName;
+      const compress = compressed ? "already" : options.compress === true && compressible;
       const name = textToBytes(item.name);
       await builder.addStream({ name, extra, checksumType, encrypt, hideName, compress }, content);
       written++;

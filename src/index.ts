@@ -7,5 +7,4 @@ export { replaceKeys, type ReplaceKeysOptions } from "./archive/replace-keys.js"
 export type { Proof } from "./archive/seal-check.js";
 export { type StreamOptions, Writer, type WriterOptions } from "./archive/writer.js";
 export { type ErrorCode, EstreamError } from "./errors.js";
-export { fingerprint } from "./keys/fingerprint.js";
-export { type KeyInput, loadKeys } from "./keys/load.js";
+export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/load.js";

@@ -1,5 +1,5 @@
 // Finds the keys in a file, however it was saved.
-import { createPrivateKey, createPublicKey, type JsonWebKey } from "node:crypto";
+import { createPrivateKey, createPublicKey, getCipherInfo, type JsonWebKey } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { decodeTextFile } from "../text/decode.js";
 import { findDerKeys } from "./der.js";
@@ -14,7 +14,9 @@ const MAX_WRAPPINGS = 3;
 
 const PEM_BEGIN = /-{4,5} ?BEGIN\s+([A-Z0-9\s]{1,60}?) ?-{4,5}/;
 const PEM_END = /-{4,5} ?END\s/;
-const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s#>]*DEK-Info:\s*([\w-]+),\s*([0-9A-F]+)/i;
+const PEM_START = /(?=-{4} ?BEGIN\s)/;
+const PEM_COMMENTED_OUT = /^[ \t]*#+[ \t]*-{4,5} ?BEGIN\s[^]*?(?:-{4} ?END\s|(?![^]))/gm;
+const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+),\s*/i;
 const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
 
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
@@ -38,6 +40,10 @@ function unescape(text: string): string {
     .replace(/[\u200b-\u200d\u2060\ufeff]/g, "");
 }
 
+function withoutComments(text: string): string {
+  return text.replace(/^[ \t]*#.*$/gm, "");
+}
+
 function findBinary(bytes: Buffer): Found[] {
   const ssh = findSshKey(bytes);
   return ssh ? [ssh] : findDerKeys(bytes);
@@ -50,10 +56,14 @@ function fromBase64(text: string): Buffer {
 function parsePem(label: string, body: string): Found[] {
   const cipher = PEM_CIPHER.exec(body);
   if (cipher) {
-    const lines = fromBase64(body.slice(cipher.index + cipher[0].length))
+    // With the line ends gone, only the cipher tells where its IV stops and the base64 starts.
+    const ivDigits = 2 * (getCipherInfo(cipher[1])?.ivLength ?? 0);
+    if (ivDigits === 0) return [{ kind: "other", what: "a key protected by an unknown cipher" }];
+    const rest = body.slice(cipher.index + cipher[0].length);
+    const lines = fromBase64(rest.slice(ivDigits))
       .toString("base64")
       .replace(/.{64}(?!$)/g, "$&\n");
-    const headers = `Proc-Type: 4,ENCRYPTED\nDEK-Info: ${cipher[1]},${cipher[2]}\n`;
+    const headers = `Proc-Type: 4,ENCRYPTED\nDEK-Info: ${cipher[1]},${rest.slice(0, ivDigits)}\n`;
     const key = `-----BEGIN ${label}-----\n${headers}\n${lines}\n-----END ${label}-----\n`;
     return [{ kind: "protected", unlock: (passphrase) => createPrivateKey({ key, passphrase }) }];
   }
@@ -76,9 +86,7 @@ function findPemKeys(text: string): Found[] {
 }
 
 function findSshLines(text: string): Found[] {
-  // In authorized_keys, a key that is commented out has been withdrawn.
-  const live = text.replace(/^[ \t]*#.*$/gm, "");
-  return live.split(SSH_TYPE).slice(1).map(parseSshLine);
+  return text.split(SSH_TYPE).slice(1).map(parseSshLine);
 }
 
 /** A mail program may have wrapped the line, so take further words until the key is whole. */
@@ -119,16 +127,25 @@ function findBase64(text: string, wrappings: number): Found[] {
   return found.length > 0 ? found : keysIn(text);
 }
 
+/** Order matters, because the Go package sees only the first recipient. */
+function findInOrder(text: string): Found[] {
+  // Flattening can put a live PEM block on a comment's line, so split before dropping comments.
+  const parts = text.split(PEM_START).map(withoutComments);
+  return parts.flatMap((part) => [...findPemKeys(part), ...findSshLines(part), ...findJwks(part)]);
+}
+
 function find(bytes: Buffer, wrappings: number): Found[] {
   const binary = findBinary(bytes);
   if (binary.length > 0) return binary;
-  const text = unescape(decodeTextFile(bytes));
-  const found = [...findPemKeys(text), ...findSshLines(text), ...findJwks(text)];
+  // A key that is commented out has been withdrawn.
+  const text = unescape(decodeTextFile(bytes)).replace(PEM_COMMENTED_OUT, "");
+  const found = findInOrder(text);
   for (const [pattern, what, hint] of FOREIGN_KEYS) {
     if (pattern.test(text)) found.push({ kind: "other", what, hint });
   }
   if (found.length === 0) found.push(...(text.match(LEGACY_KEY) ?? []).map(parseLegacyKey));
-  return found.length === 0 && wrappings < MAX_WRAPPINGS ? findBase64(text, wrappings) : found;
+  if (found.length > 0 || wrappings === MAX_WRAPPINGS) return found;
+  return findBase64(withoutComments(text), wrappings);
 }
 
 export function findKeys(bytes: Buffer): Found[] {

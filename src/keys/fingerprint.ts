@@ -25,7 +25,6 @@ export function fingerprintOfDer(der: Buffer): string {
   return createHash("sha256").update(der).digest("hex");
 }
 
-/** The hex SHA-256 of a key's public half: its PKCS#1 DER for RSA, its SPKI DER for Ed25519. */
 export function fingerprint(key: KeyObject): string {
   return fingerprintOfDer(publicDer(key));
 }

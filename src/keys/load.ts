@@ -1,6 +1,7 @@
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { findKeys } from "./find.js";
+import { fingerprint } from "./fingerprint.js";
 import { distinctKeys, type KeyUse, selectKeys } from "./select.js";
 
 /** A key, or the contents of a key file in any form that `loadKeys` reads. */
@@ -22,6 +23,15 @@ export function loadKeys(
   }
   const passphrase = options.passphrase === undefined ? undefined : Buffer.from(options.passphrase);
   return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
+}
+
+/** The hex SHA-256 of a key's public half: its PKCS#1 DER for RSA, its SPKI DER for Ed25519. */
+export function fingerprintOf(key: KeyInput): string {
+  // An RSA key of any size may be an old archive's recipient.
+  const isRsa = key instanceof KeyObject && key.asymmetricKeyType === "rsa";
+  const keys = isRsa ? [key] : requireKeys(key, "verify");
+  if (keys.length === 1) return fingerprint(keys[0]);
+  throw new EstreamError("bad-key", `found ${keys.length} keys, but a fingerprint is of one`);
 }
 
 /** Checks the keys that a caller of the library gave. */

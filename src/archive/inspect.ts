@@ -1,18 +1,19 @@
 import type { KeyObject } from "node:crypto";
 import { HIDDEN_NAME } from "../crypto/hidden-name.js";
 import { decodeSigner } from "../crypto/seal.js";
-import { type EstreamError, isArchiveFault } from "../errors.js";
+import { EstreamError, isArchiveFault } from "../errors.js";
 import { type Block, DIGEST_SIZE } from "../format/blocks.js";
 import { CHECKSUM_NAMES } from "../format/checksum.js";
-import { type Input, IterableSource } from "../io/iterable-source.js";
+import { archiveSource, type Input } from "../io/iterable-source.js";
 import type { Source } from "../io/source.js";
 import { fingerprint, fingerprintOfDer } from "../keys/fingerprint.js";
 import { bytesToText } from "../text/bytes.js";
 import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
 import { Keyring } from "./keyring.js";
+import { checkOptionNames } from "./known-options.js";
 import type { OpenStream } from "./open-stream.js";
-import { type ReadOptions, requiredSigners } from "./reader.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
 
 /** One block of an archive. Bytes are given in hex, and a data key never is. */
 export interface BlockInfo {
@@ -126,7 +127,10 @@ export async function inspect(
   onBlock: (block: BlockInfo) => void,
   options: InspectOptions = {},
 ): Promise<void> {
-  const source = new IterableSource(input);
+  if (typeof onBlock !== "function")
+    throw new EstreamError("usage", "inspect takes a function to call for each block");
+  checkOptionNames(options, { ...READ_OPTIONS, onFault: true });
+  const source = archiveSource(input);
   try {
     await inspectSource(source, new Keyring(options), {
       signers: requiredSigners(options),

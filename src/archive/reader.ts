@@ -1,12 +1,13 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
-import { type Input, IterableSource } from "../io/iterable-source.js";
+import { archiveSource, type Input, type IterableSource } from "../io/iterable-source.js";
 import { detach } from "../io/pool.js";
 import { END, WAIT } from "../io/source.js";
 import { type KeyInputs, requireKeys } from "../keys/load.js";
 import { quote } from "../text/escape.js";
 import { Cursor } from "./cursor.js";
 import { type KeyOptions, Keyring } from "./keyring.js";
+import { checkOptionNames } from "./known-options.js";
 import type { OpenStream } from "./open-stream.js";
 import type { Proof } from "./seal-check.js";
 
@@ -14,6 +15,8 @@ export interface ReadOptions extends KeyOptions {
   /** Refuse an archive that is not signed by one of these keys. */
   signer?: KeyInputs;
 }
+
+export const READ_OPTIONS = { keys: true, unwrap: true, signer: true } as const;
 
 export interface ReaderOptions extends ReadOptions {
   /** Leave out the streams that no key opens, in place of giving them as `locked`. */
@@ -55,7 +58,8 @@ export class Reader implements AsyncIterable<Entry> {
   #proof: Proof | undefined;
 
   constructor(input: Input, options: ReaderOptions = {}) {
-    this.#source = new IterableSource(input);
+    checkOptionNames(options, { ...READ_OPTIONS, skipLocked: true });
+    this.#source = archiveSource(input);
     this.#keyring = new Keyring(options);
     this.#signers = requiredSigners(options);
     this.#skipLocked = options.skipLocked ?? false;

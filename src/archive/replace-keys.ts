@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import { type Input, IterableSource } from "../io/iterable-source.js";
+import { archiveSource, type Input } from "../io/iterable-source.js";
 import { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
 import { type Destination, sinkFor } from "../io/stream-sink.js";
@@ -8,7 +8,8 @@ import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
 import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
 import { Keyring } from "./keyring.js";
-import { type ReadOptions, requiredSigners } from "./reader.js";
+import { checkOptionNames } from "./known-options.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
 import { rewrap } from "./rewrap.js";
 import { checkRotatable, rotate } from "./rotate.js";
 import { signingKeyFrom } from "./writer.js";
@@ -101,8 +102,20 @@ export async function replaceKeys(
   output: Destination,
   options: ReplaceKeysOptions,
 ): Promise<KeyCounts> {
+  checkOptionNames(options, {
+    ...READ_OPTIONS,
+    to: true,
+    add: true,
+    encryptAll: true,
+    skipLocked: true,
+    passErrors: true,
+    rotate: true,
+    sign: true,
+    dropSignature: true,
+    end: true,
+  });
   const policy = rekeyPolicy(options);
-  const source = new IterableSource(input);
+  const source = archiveSource(input);
   const sink = sinkFor(output);
   const buffered = new Output(sink);
   const end = options.end ?? true;

@@ -11,6 +11,7 @@ import { asBuffer, EMPTY, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { Builder } from "./builder.js";
 import { newDataKey } from "./data-key.js";
+import { checkOptionNames } from "./known-options.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
 export interface StreamDefaults {
@@ -37,6 +38,8 @@ export interface StreamOptions extends StreamDefaults {
   /** Default true. */
   encrypt?: boolean;
 }
+
+const STREAM_DEFAULTS = { checksum: true, compress: true, hideNames: true } as const;
 
 export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
   if (input === undefined) return undefined;
@@ -67,6 +70,7 @@ export class Writer {
   #closed = false;
 
   constructor(output: Destination, options: WriterOptions = {}) {
+    checkOptionNames(options, { ...STREAM_DEFAULTS, seal: true, sign: true, end: true });
     checksumType(options.checksum);
     const signingKey = signingKeyFrom(options.sign);
     this.#options = options;
@@ -96,6 +100,7 @@ export class Writer {
     options: StreamOptions = {},
   ): Promise<void> {
     this.#checkIdle();
+    checkOptionNames(options, { ...STREAM_DEFAULTS, extra: true, encrypt: true });
     const encrypt = options.encrypt ?? true;
     const plan = {
       name: bytesOf(name, "name"),

@@ -77,3 +77,13 @@ export class IterableSource implements ClosableSource {
     }
   }
 }
+
+/** Decoding an archive as text destroys it, which would read as damage to a good file. */
+export function archiveSource(input: Input): IterableSource {
+  if ((input as { readableEncoding?: unknown } | undefined)?.readableEncoding) {
+    throw new EstreamError("usage", "the input stream gives text, but an archive is bytes", {
+      hint: "open it with no encoding",
+    });
+  }
+  return new IterableSource(input);
+}

@@ -47,12 +47,13 @@ test("whatever is written reads back", async () => {
     const contents = plans.map(({ size }, index) => (index % 2 ? noise : prose)(size, seed));
     const archive = await build(async (writer) => {
       await writer.addKey(keys.a);
-      for (const [index, { name, newKey, chunked, ...rest }] of plans.entries()) {
+      for (const [index, plan] of plans.entries()) {
+        const { name, newKey, chunked, extra, encrypt, compress, checksum } = plan;
         if (newKey) await (newKey === "plain" ? writer.addPlainKey() : writer.addKey(keys[newKey]));
         await writer.addStream(
           name,
           chunked ? randomChunks(contents[index], seed) : contents[index],
-          rest,
+          { extra, encrypt, compress, checksum },
         );
       }
     }, options);

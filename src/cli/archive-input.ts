@@ -63,6 +63,6 @@ export function requireMatches(selection: Selection): void {
   const { unmatched } = selection;
   if (unmatched.length === 0) return;
   throw new EstreamError("usage", `nothing matches ${unmatched.map(quote).join(" or ")}`, {
-    hint: "estream list shows the names",
+    hint: "estream list shows the names, and with -i the hidden ones",
   });
 }

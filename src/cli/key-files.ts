@@ -107,6 +107,10 @@ export class KeyFiles {
       },
     );
     if (guard) this.guard(stats);
+    // Losing the private half of the key would lose the new archive along with it.
+    const privateHalf =
+      guard && path.endsWith(".pub") && statIfVisible(path.slice(0, -".pub".length));
+    if (privateHalf) this.guard(privateHalf);
     this.contents.set(path, bytes);
     return bytes;
   }

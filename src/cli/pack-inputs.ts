@@ -3,13 +3,13 @@ import { EstreamError } from "../errors.js";
 import type { GuardedFile } from "../files/archive-target.js";
 import { isStdin, STDIN } from "../files/input.js";
 import { readLists } from "../files/path-list.js";
-import { statIfVisible } from "../files/paths.js";
+import { sameFile, statIfVisible } from "../files/paths.js";
 import { gitignoreTest } from "../files/patterns.js";
 import { safeSteps } from "../files/safe-name.js";
 import { isTerminal } from "../files/terminal.js";
 import { type Item, listItems, resolveInput } from "../files/walk.js";
-import { hasStrayBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
+import { idleExcludeWarnings, legacyRuleWarnings } from "./pack-slips.js";
 import type { Reporter } from "./reporter.js";
 
 export interface InputOptions {
@@ -36,6 +36,14 @@ function streamName(given: string): string {
   );
 }
 
+/** Under cron or CI, a forgotten path would otherwise replace a backup by an empty one. */
+function whyNotStdin({ directory }: InputOptions): string | undefined {
+  if (isTerminal(0)) return "stdin is a terminal";
+  if (directory !== undefined) return "-C only says where paths start";
+  const isNull = sameFile(statIfVisible("/dev/null"), fstatSync(0, { bigint: true }));
+  return isNull ? "stdin is /dev/null" : undefined;
+}
+
 /** What a pack was asked to hold. */
 export class PackInputs {
   private constructor(
@@ -46,13 +54,12 @@ export class PackInputs {
   static async load(operands: string[], options: InputOptions): Promise<PackInputs> {
     if (options.name !== undefined) streamName(options.name);
     if (operands.length === 0 && options.filesFrom === undefined) {
-      if (!isTerminal(0)) return new PackInputs([STDIN], options);
+      const reason = whyNotStdin(options);
+      if (reason === undefined) return new PackInputs([STDIN], options);
       throw new EstreamError(
         "usage",
-        "there is nothing to pack: no path was given, and stdin is a terminal",
-        {
-          hint: "name files or folders, or pipe data in",
-        },
+        `there is nothing to pack: no path was given, and ${reason}`,
+        { hint: "name files or folders (. for all of this one), or pipe data in" },
       );
     }
     return new PackInputs(
@@ -74,10 +81,8 @@ export class PackInputs {
   async list(reporter: Reporter): Promise<Item[]> {
     const { options } = this;
     const listed = await readLists(options.excludeFrom);
-    // A list in a legacy code page would otherwise let through, unnoticed, what it means to keep out.
-    for (const rule of listed.filter(hasStrayBytes)) {
-      reporter.warn(`the rule ${quote(rule)} is not UTF-8, so it matches only those very bytes`);
-    }
+    const idle = idleExcludeWarnings(options.exclude ?? [], this.paths);
+    for (const warning of [...legacyRuleWarnings(listed), ...idle]) reporter.warn(warning);
     const rules = [...listed, ...(options.exclude ?? [])];
     const items = await listItems(this.paths, {
       base: options.directory,

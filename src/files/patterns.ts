@@ -10,8 +10,8 @@ export type NameTest = (name: string) => boolean;
 /** Matches archive names by gitignore's rules. */
 export function gitignoreTest(rules: string[]): NameTest {
   if (rules.length === 0) return () => false;
-  // Shell completion writes ./build, which git would never match.
-  const anchored = rules.map((rule) => rule.replace(/^(!?)\.\//, "$1/"));
+  // Shell completion writes ./build or ../build, which is build in an archive.
+  const anchored = rules.map((rule) => rule.replace(/^(!?)(?:\.\.?\/)+/, "$1/"));
   const matcher = loadIgnore()({ ignoreCase: false, allowRelativePaths: true }).add(anchored);
   return (name) => matcher.ignores(name);
 }

@@ -266,3 +266,33 @@ test("streams can go to other keys, or stay clear, and carry labels", (t) => {
   );
   box.says("estream pack top -r ../a.pub --meta novalue", 2, /KEY=VALUE/);
 });
+
+test("a forgotten path does not replace a backup by an empty one", (t) => {
+  const box = sandbox(t).write(FILES);
+  box.says("estream pack --no-encrypt -o t < /dev/null", 2, /stdin is \/dev\/null/);
+  box.says("estream pack --no-encrypt -o t -C d", 2, /no path was given/);
+  assert.deepEqual(box.ls(), ["d", "top"]);
+  assert.deepEqual(names(box, "- < /dev/null"), ["stdin"]);
+});
+
+test("keys that were meant as recipients get a warning", (t) => {
+  const box = sandbox(t).write(FILES);
+  box.says("estream pack d -r ../[ab].pub -o t", 0, /"..\/b.pub" is packed as a file/);
+  box.says("estream pack d -r ../a.pub ../a -o t", 0, /"..\/a" is packed as a file/);
+  box.ok("estream pack d ../a.pub -r ../a.pub -o t");
+});
+
+test("not even --force replaces the recipient's private key", (t) => {
+  const box = sandbox(t).write(FILES);
+  box.says("estream pack d -r ../a.pub -o ../a --force", 1, /it is a key file/);
+  assert.match(box.read("../a"), /PRIVATE KEY/);
+});
+
+test("an exclude that starts at the wrong folder gets a warning", (t) => {
+  const box = sandbox(t).write(FILES);
+  for (const rule of ["/sub", "sub/c.log"])
+    box.says(`estream pack d --no-encrypt --exclude ${rule} -o t`, 0, /can match nothing/);
+  box.ok("estream pack d --no-encrypt --exclude 'd/absent' --exclude '**/x/y' --exclude x/ -o t");
+  box.ok("estream pack -C d . --no-encrypt --exclude sub/c.log -o t");
+  assert.deepEqual(names(box, "../work/d/sub --exclude ../work/d/sub/c.log"), ["work/d/sub/"]);
+});

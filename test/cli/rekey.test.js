@@ -137,3 +137,8 @@ test("wrong calls are refused before anything is read", (t) => {
   box.says("estream rekey one -i ../a", 2, /give -r/);
   box.says(`estream rekey one ${A_TO_B} --drop-signature`, 2, /only rotating/);
 });
+
+test("--skip-locked with a key that opens nothing says so", (t) => {
+  const box = sandbox(t).write({ t: vector("rsa") });
+  box.says("estream rekey --in-place t -i ../c -r ../b.pub --skip-locked", 0, /nothing changed/);
+});

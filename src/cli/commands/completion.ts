@@ -12,7 +12,7 @@ export function completionFor(commands: () => CommandSpec[]): CommandSpec {
     examples: [
       ["in ~/.bashrc", "source <(estream completion bash)"],
       ["in ~/.zshrc, after compinit", "source <(estream completion zsh)"],
-      ["once, for fish", "estream completion fish > ~/.config/fish/completions/estream.fish"],
+      ["in ~/.config/fish/config.fish", "estream completion fish | source"],
     ],
     run: ([shell], _options, context) => {
       printLine(context, COMPLETION_SCRIPTS[shell as keyof typeof COMPLETION_SCRIPTS](commands()));

@@ -14,6 +14,7 @@ import type { CommandSpec, Context } from "../command.js";
 import { KeyFiles } from "../key-files.js";
 import { OUTPUT, PASSPHRASE_FILE, PATH_LISTS, RECIPIENT } from "../options.js";
 import { type InputOptions, PackInputs } from "../pack-inputs.js";
+import { strayKeyWarnings } from "../pack-slips.js";
 import { Protection, type ProtectionOptions } from "../protection.js";
 
 interface Options extends InputOptions, ProtectionOptions {
@@ -107,6 +108,7 @@ async function run(operands: string[], options: Options, context: Context): Prom
     options.sign === undefined ? undefined : await keyFiles.load([options.sign], "sign"),
   );
   const inputs = await PackInputs.load(operands, options);
+  for (const warning of strayKeyWarnings(operands, options.recipient ?? [])) reporter.warn(warning);
   if (options.hideNames && options.clear) {
     reporter.warn("streams that match --clear keep their names in the clear, and get no labels");
   }

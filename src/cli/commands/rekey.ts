@@ -90,6 +90,8 @@ function report(path: string, counts: KeyCounts, { options, context }: Job): voi
   if (options.dryRun) printLine(context, `${label}: ${describePlan(counts, options.rotate)}`);
   if (counts.plain > 0)
     warn(`left ${count(counts.plain, "plain key")} in the clear; --encrypt-all wraps them`);
+  if (counts.locked > 0 && counts.changed + counts.kept === 0)
+    warn("nothing changed, as -i opens none of its keys");
   if (counts.kept > 0 && options.rotate) {
     warn(
       `${count(counts.kept, "key")} already for the new recipients, and not rotated now; that takes their key as -i`,

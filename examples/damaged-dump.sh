@@ -11,8 +11,12 @@ estream debug "$dump" -i "$key" --skip-locked
 estream unpack "$dump" -i "$key" --skip-locked --salvage -C "$folder" -v
 status=$?
 case $status in
-0) echo "The dump is whole." ;;
-3) echo "The dump is damaged. What could be saved is in $folder." ;;
-5) echo "The dump's writer failed. What it finished is in $folder." ;;
+0) echo "No damage was found." ;;
+3) echo "The dump is damaged." ;;
+5) echo "The dump's writer failed." ;;
 esac
+if [[ -z $(ls -A -- "$folder" 2>/dev/null) ]]; then
+  echo "Nothing was saved: no whole stream is for this key."
+  ((status != 0)) || status=4
+fi
 exit "$status"

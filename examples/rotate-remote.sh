@@ -12,14 +12,15 @@ status=0
 while IFS= read -r name <&3; do
   [[ -n $name ]] || continue
   object=$remote/$name
+  successor=$object.rekey-$$-$RANDOM
   # With both keys as identities, a second run goes through as well.
-  if rclone cat "$object" | estream rekey -i "$old" -i "$new" -r "$new" "$@" | rclone rcat "$object.new" &&
-    rclone cat "$object.new" | estream verify -q -i "$new" &&
-    rclone moveto --ignore-times "$object.new" "$object"; then
+  if rclone cat "$object" | estream rekey -i "$old" -i "$new" -r "$new" "$@" | rclone rcat "$successor" &&
+    rclone cat "$successor" | estream verify -q -i "$new" &&
+    rclone moveto --ignore-times "$successor" "$object"; then
     continue
   fi
   printf 'left as it was: %q\n' "$object" >&2
-  rclone deletefile "$object.new"
+  rclone deletefile "$successor"
   status=1
 done 3<<<"$names"
 exit "$status"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Moves every archive under a folder to a new key, four processes at a time. If it is interrupted,
-# run it again. After a leak, add --rotate.
+# run it again. The new key replaces all of an archive's recipients. After a leak, add --rotate; the
+# old key must then be one that still opens the archives.
 #
 #   rotate-store.sh store old.key new.key.pub [--rotate]
 set -euo pipefail

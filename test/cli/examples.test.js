@@ -50,6 +50,11 @@ test("damaged-dump.sh", (t) => {
   const { status, stdout } = box.run(`${example("damaged-dump.sh")} dump ../a saved`);
   assert.match(stdout, /stopped[^]*The dump is damaged/);
   assert.deepEqual([status, box.ls("saved")], [3, ["one.log"]]);
+  const locked = box
+    .write({ dump: vector("rsa") })
+    .run(`${example("damaged-dump.sh")} dump ../c none`);
+  assert.match(locked.stdout, /Nothing was saved/);
+  assert.equal(locked.status, 4);
 });
 
 test("rotate-store.sh", (t) => {

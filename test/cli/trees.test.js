@@ -50,6 +50,15 @@ test("every millisecond of an mtime survives", (t) => {
   assert.deepEqual(snapshot(box.path("out/tree")), snapshot(box.path("tree")));
 });
 
+test("an mtime in whole seconds comes back with no fraction", (t) => {
+  const box = sandbox(t);
+  for (const seconds of [-312_753_294n, 0n, 1_700_000_000n]) {
+    const input = bareArchive(["file", "", { type: "file", mtime: Number(seconds) * 1e6 }]);
+    box.ok("estream unpack --force", { input });
+    assert.equal(fs.statSync(box.path("file"), { bigint: true }).mtimeNs, seconds * 10n ** 9n);
+  }
+});
+
 test("setuid and setgid are not restored", (t) => {
   const box = sandbox(t);
   box.ok("estream unpack", {

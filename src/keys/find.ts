@@ -73,16 +73,14 @@ function parsePem(label: string, body: string): Found[] {
   return found.length > 0 ? found : [{ kind: "damaged", what: `${label} block` }];
 }
 
-function findPemKeys(text: string): Found[] {
-  const [, ...pieces] = text.split(PEM_BEGIN);
-  const found: Found[] = [];
-  for (let index = 0; index < pieces.length; index += 2) {
-    const label = pieces[index].replace(/\s+/g, " ");
-    if (label.endsWith("REQUEST")) found.push({ kind: "other", what: "a certificate request" });
-    if (!/(KEY|CERTIFICATE)$/.test(label)) continue;
-    found.push(...parsePem(label, pieces[index + 1].split(PEM_END, 1)[0]));
-  }
-  return found;
+/** `part` holds at most one block. */
+function findPemKeys(part: string): Found[] {
+  const begin = PEM_BEGIN.exec(part);
+  if (!begin) return [];
+  const label = begin[1].replace(/\s+/g, " ");
+  if (label.endsWith("REQUEST")) return [{ kind: "other", what: "a certificate request" }];
+  if (!/(KEY|CERTIFICATE)$/.test(label)) return [];
+  return parsePem(label, part.slice(begin.index + begin[0].length).split(PEM_END, 1)[0]);
 }
 
 function findSshLines(text: string): Found[] {

@@ -39,7 +39,9 @@ export interface StreamOptions extends StreamDefaults {
   encrypt?: boolean;
 }
 
-const STREAM_DEFAULTS = { checksum: true, compress: true, hideNames: true } as const;
+const SHARED_OPTIONS = { checksum: true, compress: true, hideNames: true } as const;
+const WRITER_OPTIONS = { ...SHARED_OPTIONS, seal: true, sign: true, end: true } as const;
+const STREAM_OPTIONS = { ...SHARED_OPTIONS, extra: true, encrypt: true } as const;
 
 export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
   if (input === undefined) return undefined;
@@ -70,7 +72,7 @@ export class Writer {
   #closed = false;
 
   constructor(output: Destination, options: WriterOptions = {}) {
-    checkOptionNames(options, { ...STREAM_DEFAULTS, seal: true, sign: true, end: true });
+    checkOptionNames(options, WRITER_OPTIONS);
     checksumType(options.checksum);
     const signingKey = signingKeyFrom(options.sign);
     this.#options = options;
@@ -100,7 +102,7 @@ export class Writer {
     options: StreamOptions = {},
   ): Promise<void> {
     this.#checkIdle();
-    checkOptionNames(options, { ...STREAM_DEFAULTS, extra: true, encrypt: true });
+    checkOptionNames(options, STREAM_OPTIONS);
     const encrypt = options.encrypt ?? true;
     const plan = {
       name: bytesOf(name, "name"),

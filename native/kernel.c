@@ -63,6 +63,7 @@ static void process(napi_env unused, void *data) {
     uint8_t *tag = (batch->sealing ? scratch : input) + length;
     if (!message(context, batch, batch->sealing, batch->counter + (uint32_t)batch->done, aad,
                  sizeof aad, input, (int)length, scratch, tag)) {
+      OPENSSL_cleanse(scratch, length);
       batch->broken = batch->sealing;
       break;
     }

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { createCipheriv, createHash, createPublicKey } from "node:crypto";
 import { test } from "node:test";
 import { fingerprint, loadKeys } from "estream";
+import NodeRSA from "node-rsa";
 import { keys, newSigningKey, privatePem, publicPem } from "../support/keys.js";
 
 const found = (...parameters) => loadKeys(...parameters).map(fingerprint);
@@ -22,19 +23,8 @@ function protect(key, cipherName, keySize, iv) {
   };
 }
 
-function sshLine(key) {
-  const { e, n } = createPublicKey(key).export({ format: "jwk" });
-  const fields = [
-    Buffer.from("ssh-rsa"),
-    Buffer.from(e, "base64url"),
-    Buffer.concat([Buffer.of(0), Buffer.from(n, "base64url")]),
-  ];
-  const framed = fields.flatMap((field) => [
-    Buffer.of(0, 0, field.length >> 8, field.length & 255),
-    field,
-  ]);
-  return `ssh-rsa ${Buffer.concat(framed).toString("base64")} me\n`;
-}
+const sshLine = (key) =>
+  `${new NodeRSA(publicPem(key)).exportKey("openssh-public").trimEnd()} me\n`;
 
 for (const [cipherName, keySize, ivSize] of [
   ["AES-128-CBC", 16, 16],

@@ -20,7 +20,7 @@ try {
   estream("keygen -o new.key");
   estream("pack notes -r old.key.pub -o notes.estream");
   estream("list -l notes.estream");
-  estream("rekey --in-place notes.estream -i old.key -r new.key.pub");
+  estream("rekey -q --in-place notes.estream -i old.key -r new.key.pub");
   estream("unpack notes.estream -i new.key -C restored");
   console.log(`$ cat restored/notes/hello.txt`);
   console.log(readFileSync(join(cwd, "restored/notes/hello.txt"), "utf8"));

@@ -177,13 +177,16 @@ static napi_value run(napi_env env, napi_callback_info info) {
   return value;
 }
 
+bool export_system_calls(napi_env env, napi_value exports);
+
 NAPI_MODULE_INIT() {
   // Fetched once and kept: the look-up costs more than sealing a small file.
   EVP_CIPHER *cipher = EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL);
   napi_value function;
   if (cipher == NULL ||
       napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, cipher, &function) != napi_ok ||
-      napi_set_named_property(env, exports, "run", function) != napi_ok) {
+      napi_set_named_property(env, exports, "run", function) != napi_ok ||
+      !export_system_calls(env, exports)) {
     napi_throw_error(env, NULL, "AES-256-GCM is not available");
     return NULL;
   }

@@ -1,5 +1,6 @@
 import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
+import type * as net from "node:net";
 import type * as crc from "@node-rs/crc32";
 
 /** Computes a value on first use, so that a command pays only for what it touches. */
@@ -15,6 +16,7 @@ export function lazyRequire<T>(specifier: string): () => T {
 
 export const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");
 export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");
+export const loadNet = lazyRequire<typeof net>("node:net");
 
 /** The path of a file relative to `dist/`. */
 export function resolveInDist(specifier: string): string {

@@ -1,5 +1,6 @@
-import { type KeyObject, randomBytes } from "node:crypto";
-import { DATA_KEY_SIZE } from "../format/blocks.js";
+import { KeyObject, randomBytes } from "node:crypto";
+import { vouchFor } from "../crypto/voucher.js";
+import { DATA_KEY_SIZE, type WrappedKey } from "../format/blocks.js";
 import { encodePlainKey, encodeWrappedKeys } from "../format/encode.js";
 import { wrapKey } from "../keys/wrap.js";
 import { checkRecipientCount } from "./stored-key.js";
@@ -10,14 +11,21 @@ export interface DataKey {
   blocks: Buffer;
 }
 
-/** With no recipients, the key is stored in the clear. */
-export function storeKey(secret: Buffer, recipients: KeyObject[]): Buffer {
-  if (recipients.length === 0) return encodePlainKey(secret).raw;
-  checkRecipientCount(recipients.length);
-  return encodeWrappedKeys(recipients.map((recipient) => wrapKey(secret, recipient)));
+/** Someone to wrap a key for, or a wrap of it to keep. */
+export type Holder = KeyObject | WrappedKey;
+
+/** With no holders, the key is stored in the clear. */
+export function storeKey(secret: Buffer, holders: Holder[]): Buffer {
+  if (holders.length === 0) return encodePlainKey(secret).raw;
+  checkRecipientCount(holders.length);
+  return encodeWrappedKeys(
+    holders.map((holder) =>
+      holder instanceof KeyObject ? vouchFor(wrapKey(secret, holder), secret) : holder,
+    ),
+  );
 }
 
-export function newDataKey(recipients: KeyObject[]): DataKey {
+export function newDataKey(recipients: Holder[]): DataKey {
   const secret = randomBytes(DATA_KEY_SIZE);
   return { secret, blocks: storeKey(secret, recipients) };
 }

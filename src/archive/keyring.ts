@@ -5,7 +5,7 @@ import { fingerprint, shortFingerprint } from "../keys/fingerprint.js";
 import { type KeyInput, type KeyInputs, resolveKeys } from "../keys/load.js";
 import { minioKeyHint } from "../keys/minio.js";
 import { storedPublicKey, unwrapKey } from "../keys/wrap.js";
-import type { StoredKey } from "./stored-key.js";
+import type { StoredKey, StoredWrap as Wrap } from "./stored-key.js";
 
 /** Whom a data key is wrapped for. */
 export interface Recipient {
@@ -21,8 +21,6 @@ export interface KeyOptions {
   /** For a key in an HSM or KMS: decrypts `wrapped` (RSA-OAEP, SHA-512) to the 32-byte data key. */
   unwrap?: (wrapped: Uint8Array, recipient: Recipient) => Maybe<Uint8Array>;
 }
-
-type Wrap = StoredKey["wraps"][number];
 
 const MAX_REMEMBERED = 1024;
 
@@ -45,6 +43,7 @@ export class Keyring {
   /** Whether the caller gave any means of opening a key. */
   readonly given: boolean;
   private readonly identities = new Map<string, KeyObject>();
+  private readonly provided = new Map<string, KeyObject>();
   /** A key may stand in an archive many times, and an archive may be read twice. */
   private readonly remembered = new Map<string, Buffer | undefined>();
 
@@ -70,6 +69,15 @@ export class Keyring {
     return this.remembered.get(id);
   }
 
+  /**
+   * Whether a private key of the caller's opens this very wrap. An outside `unwrap` does not count,
+   * as it never shows that the public key beside the wrap is its own.
+   */
+  confirms(wrap: Wrap, secret: Buffer): boolean {
+    const identity = this.identities.get(wrap.fingerprint) ?? this.provided.get(wrap.fingerprint);
+    return identity !== undefined && unwrapKey(wrap.wrapped, identity)?.equals(secret) === true;
+  }
+
   private async unwrapAny({ wraps, offset }: StoredKey): Promise<Buffer | undefined> {
     let damaged: Wrap | undefined;
     for (const wrap of wraps) {
@@ -92,9 +100,11 @@ export class Keyring {
     const { keys } = this.options;
     if (typeof keys !== "function") return undefined;
     const provided = await ask("key provider", () => keys(recipientOf(wrap)));
-    return resolveKeys(provided, "decrypt").find(
+    const identity = resolveKeys(provided, "decrypt").find(
       (key) => key.type === "private" && fingerprint(key) === wrap.fingerprint,
     );
+    if (identity) this.provided.set(wrap.fingerprint, identity);
+    return identity;
   }
 
   private async unwrapElsewhere(wrap: Wrap): Promise<Buffer | undefined> {

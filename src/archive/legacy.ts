@@ -1,5 +1,6 @@
 // An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
-import { opensFirstFragment, PROOF_SIZE } from "../crypto/key-proof.js";
+import { SEALED_FRAGMENT_SIZE } from "../crypto/cipher.js";
+import { opensFirstFragment } from "../crypto/key-proof.js";
 import { EstreamError } from "../errors.js";
 import { NONCE_SIZE } from "../format/blocks.js";
 import * as encode from "../format/encode.js";
@@ -42,7 +43,7 @@ async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buff
 /** `source` as an archive: itself, or a frame around it if one of the dump keys opens it. */
 export async function frameLegacyDump(source: Source, legacyKeys: Buffer[]): Promise<Source> {
   if (legacyKeys.length === 0) return source;
-  const head = await readUpTo(source, PROOF_SIZE);
+  const head = await readUpTo(source, SEALED_FRAGMENT_SIZE);
   const whole = withPrefix(head, source);
   const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
   if (key) return new IterableSource(frameAsArchive(whole, key));

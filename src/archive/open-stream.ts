@@ -12,6 +12,8 @@ import type { StoredKey } from "./stored-key.js";
 export interface CurrentKey {
   stored: StoredKey;
   secret: Buffer | undefined;
+  /** It has opened a fragment. */
+  proved?: boolean;
 }
 
 /** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
@@ -81,7 +83,9 @@ export class OpenStream implements Batches {
   take(): Buffer | Pause {
     const content = (this.content ??= this.openContent());
     try {
-      return content.take();
+      const batch = content.take();
+      if (this.key && batch !== WAIT) this.key.proved = true;
+      return batch;
     } catch (error) {
       throw this.locate(error);
     }

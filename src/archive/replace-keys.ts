@@ -6,12 +6,14 @@ import { type Destination, sinkFor } from "../io/stream-sink.js";
 import { type KeyInputs, requireKeys } from "../keys/load.js";
 import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
-import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
+import { type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
 import { Keyring } from "./keyring.js";
 import { checkOptionNames } from "./known-options.js";
+import type { CurrentKey } from "./open-stream.js";
 import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
-import { rewrap } from "./rewrap.js";
-import { checkRotatable, rotate } from "./rotate.js";
+import { type KeyCounts, RekeyReport } from "./rekey-report.js";
+import { fateWithoutFragment, rewrap } from "./rewrap.js";
+import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
 import { signingKeyFrom } from "./writer.js";
 
 type Chooser = (recipients: string[]) => KeyInputs | undefined | Promise<KeyInputs | undefined>;
@@ -75,22 +77,37 @@ export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
   };
 }
 
-export function rekey(source: Source, output: Output, policy: RekeyPolicy): Promise<KeyCounts> {
+export function rekey(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
   return (policy.rotate ? rotate : rewrap)(source, output, policy);
 }
 
 /** Checks a whole archive, content included, and says what `rekey` would do with it. */
-export async function survey(source: Source, policy: RekeyPolicy): Promise<KeyCounts> {
-  const counts = noKeysCounted();
+export async function survey(source: Source, policy: RekeyPolicy): Promise<RekeyReport> {
+  const report = new RekeyReport();
+  let latest: { key: CurrentKey; plan: KeyPlan; used: boolean } | undefined;
+  const recordLatest = (): void => {
+    if (!latest) return;
+    const { key, plan, used } = latest;
+    const inDoubt = plan.fate === "changed" && !policy.rotate && !key.proved;
+    const fate = inDoubt ? fateWithoutFragment(cursor.scanner, used) : undefined;
+    report.record(key.stored, fate ? { fate } : plan);
+  };
   const cursor = await Cursor.open(source, policy.keyring, {
     signers: policy.signers,
-    onKey: async (key) => void counts[(await planKey(key, policy)).fate]++,
+    onKey: async (key) => {
+      recordLatest();
+      latest = { key, plan: await planKey(key, policy), used: false };
+    },
   });
   await checkArchive(cursor, {
+    onStream: ({ key }) => void (key && latest && (latest.used = true)),
     tolerate: (fault) => fault.code === "writer-error" && policy.passErrors === true,
   });
-  if (policy.rotate && counts.changed > 0) checkRotatable(cursor.scanner.seal, counts, policy);
-  return counts;
+  recordLatest();
+  report.oldSigner = cursor.proof?.signer;
+  report.newSigner = signerAfterRotating(report.oldSigner, policy);
+  if (policy.rotate && report.changesAnything) checkRotatable(cursor.scanner.seal, report, policy);
+  return report;
 }
 
 /**
@@ -120,7 +137,7 @@ export async function replaceKeys(
   const buffered = new Output(sink);
   const end = options.end ?? true;
   try {
-    const counts = await rekey(source, buffered, policy);
+    const { counts } = await rekey(source, buffered, policy);
     await sink.finish(end);
     return counts;
   } catch (error) {

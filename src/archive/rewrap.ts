@@ -1,26 +1,52 @@
-import { opensFirstFragment, PROOF_SIZE } from "../crypto/key-proof.js";
+import { SEALED_FRAGMENT_SIZE } from "../crypto/cipher.js";
+import { opensFirstFragment } from "../crypto/key-proof.js";
 import { EstreamError } from "../errors.js";
 import type { Block } from "../format/blocks.js";
 import type { Output } from "../io/output.js";
-import { BATCH_SIZE, takeSlab, release } from "../io/pool.js";
+import { BATCH_SIZE, release, takeSlab } from "../io/pool.js";
 import { END, type Source, WAIT } from "../io/source.js";
+import { EMPTY } from "../text/bytes.js";
 import { reportFailure } from "./builder.js";
 import { storeKey } from "./data-key.js";
-import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
+import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
+import { RekeyReport, type Unproved } from "./rekey-report.js";
 import { Scanner } from "./scanner.js";
 import type { StoredKey } from "./stored-key.js";
 
+/**
+ * A key that is to be rewrapped, but has yet to open a fragment. Until then it may be another
+ * archive's, or the wrong 32 bytes from an unwrap command.
+ */
+interface KeyOnTrial {
+  stored: StoredKey;
+  change: KeyChange;
+  /** An encrypted stream has begun under it. */
+  used: boolean;
+  /** Its new wraps have gone out, as too much came after it to hold back. */
+  written: boolean;
+  /** The stream that it is being tried on. */
+  nonce?: Buffer;
+  head: Buffer;
+}
+
+/** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
+export function fateWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
+  if (scanner.seal.sealed) return scanner.sawError ? "unproved" : undefined;
+  return used ? "unproved" : "unused";
+}
+
 /** Copies an archive byte for byte, but for the key blocks that the policy changes. */
 class Rewrapper {
-  private readonly counts = noKeysCounted();
+  private readonly report = new RekeyReport();
   private readonly scanner: Scanner;
-  /** Skippable blocks that came while a key's recipients were still being gathered. */
+  /** What came after a key whose blocks are not written yet. */
   private held: Buffer[] | undefined;
   private heldSize = 0;
+  private trial: KeyOnTrial | undefined;
+  /** A key was rewrapped that only the seal can prove. */
+  private needsSeal = false;
   /** Goes out last, once the seal has checked out and nothing else follows. */
   private eof: Buffer | undefined;
-  /** A rewrapped key that has yet to open a fragment, and the stream that it is being tried on. */
-  private unproven: { secret: Buffer; nonce?: Buffer; head: Buffer } | undefined;
   private started = false;
   private midBlock = false;
 
@@ -32,112 +58,159 @@ class Rewrapper {
     this.scanner = new Scanner(source, { signers: policy.signers, passErrors: policy.passErrors });
   }
 
-  async run(): Promise<KeyCounts> {
+  async run(): Promise<RekeyReport> {
     try {
       await this.copyAll();
-      return this.counts;
+      return this.report;
     } catch (error) {
       // In the middle of a block, the cut itself is what makes the far end fail.
-      if (this.started && !this.midBlock) await reportFailure(this.output, "rekey", error);
+      const cut = this.midBlock && !this.held;
+      if (this.started && !cut) await reportFailure(this.output, "rekey", error);
       throw error;
     }
   }
 
   private async copyAll(): Promise<void> {
-    const { scanner, output } = this;
-    for (let block = scanner.next(); block !== END; block = scanner.next()) {
+    const { scanner, output, report } = this;
+    for (;;) {
+      const block = scanner.next();
       if (block === WAIT) {
         await scanner.wait();
         continue;
       }
       const key = scanner.takeKey();
       if (key) await this.putKey(key);
-      const hold = this.putBlock(block);
+      if (block === END) break;
+      this.putBlock(block);
       this.midBlock = true;
       while (scanner.parser.payloadLeft > 0) {
-        const pending = this.copyPayload(block, hold);
+        const pending = this.copyPayload(block);
         if (pending) await pending;
       }
       this.midBlock = false;
       if (output.full) await output.drain();
     }
-    scanner.finish();
+    report.oldSigner = report.newSigner = scanner.finish().signer;
+    this.endTrial();
+    if (this.needsSeal && !scanner.seal.closed) {
+      throw new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
+    }
     if (this.eof) output.write(this.eof);
     await output.flush();
   }
 
-  /** Returns the list that the block went to, if it is being held. */
-  private putBlock(block: Block): Buffer[] | undefined {
+  private putBlock(block: Block): void {
     this.started = true;
+    const { trial } = this;
     switch (block.kind) {
       case "plain-key":
       case "wrapped-key":
+        this.endTrial();
+        this.held = [];
+        return;
       case "recipient":
-        this.held ??= [];
-        return undefined;
+        return;
       case "eof":
-        if (this.eof) this.output.write(this.eof);
+        if (this.eof) this.put(this.eof);
         this.eof = block.raw;
-        return undefined;
+        return;
       case "stream":
-        if (this.unproven) this.unproven.nonce = block.start.nonce;
+        if (trial) this.tryOn(trial, block.start.nonce);
         break;
       case "end":
-        this.proveKey();
+        if (trial?.nonce) this.prove(trial, trial.nonce);
         break;
       case "error":
-        this.unproven = undefined;
+        if (trial) this.tryOn(trial, undefined);
         break;
     }
-    // Past this size a block goes ahead of the key, which changes nothing that it means.
-    if (this.held && this.heldSize + block.raw.length + block.length <= BATCH_SIZE) {
-      this.heldSize += block.raw.length + block.length;
-      this.held.push(block.raw);
-      return this.held;
-    }
-    this.output.write(block.raw);
-    return undefined;
+    this.put(block.raw);
   }
 
-  private copyPayload(block: Block, hold: Buffer[] | undefined): Promise<void> | undefined {
+  private copyPayload(block: Block): Promise<void> | undefined {
     const slab = takeSlab();
     const bytes = slab.subarray(0, this.scanner.readPayload(slab, 0, slab.length));
-    if (bytes.length === 0 || hold) {
-      hold?.push(Buffer.from(bytes));
-      release(slab);
-      return bytes.length === 0 ? this.scanner.wait() : undefined;
+    const { trial } = this;
+    if (block.kind === "data" && trial?.nonce) {
+      const size = Math.min(SEALED_FRAGMENT_SIZE, trial.head.length + bytes.length);
+      trial.head = Buffer.concat([trial.head, bytes], size);
+      if (size === SEALED_FRAGMENT_SIZE) this.prove(trial, trial.nonce);
     }
-    const { unproven } = this;
-    if (block.kind === "data" && unproven?.nonce && unproven.head.length < PROOF_SIZE) {
-      const size = Math.min(PROOF_SIZE, unproven.head.length + bytes.length);
-      unproven.head = Buffer.concat([unproven.head, bytes], size);
-    }
-    return this.output.pass(bytes);
+    if (bytes.length > 0 && !this.held) return this.output.pass(bytes);
+    if (bytes.length > 0) this.put(Buffer.from(bytes));
+    release(slab);
+    return bytes.length === 0 ? this.scanner.wait() : undefined;
+  }
+
+  private put(bytes: Buffer): void {
+    if (!this.held) return this.output.write(bytes);
+    this.held.push(bytes);
+    // Each piece has a cost of its own, however short it is.
+    this.heldSize += bytes.length + 16;
+    if (this.heldSize <= BATCH_SIZE) return;
+    // With no key on trial these are skippable blocks, which mean the same ahead of the key.
+    if (this.trial) this.writeChange(this.trial);
+    else this.letGo([]);
+  }
+
+  private letGo(keyBlocks: Buffer[]): void {
+    for (const bytes of keyBlocks.concat(this.held ?? [])) this.output.write(bytes);
+    this.held = undefined;
+    this.heldSize = 0;
   }
 
   private async putKey(stored: StoredKey): Promise<void> {
     const secret = await this.scanner.openKey(stored, this.policy.keyring);
     const plan = await planKey({ stored, secret }, this.policy);
-    this.counts[plan.fate]++;
-    const changed = plan.fate === "changed";
-    const blocks = changed ? [storeKey(plan.secret, plan.recipients)] : stored.blocks;
-    this.unproven = changed ? { secret: plan.secret, head: Buffer.alloc(0) } : undefined;
-    for (const bytes of [...blocks, ...(this.held ?? [])]) this.output.write(bytes);
-    this.held = undefined;
-    this.heldSize = 0;
+    if (plan.fate !== "changed") {
+      this.report.record(stored, plan);
+      return this.letGo(stored.blocks);
+    }
+    this.trial = { stored, change: plan, used: false, written: false, head: EMPTY };
+    // Only a seal fixes a key's place. Without one it can wait for its first encrypted stream.
+    if (this.scanner.seal.sealed) this.held ??= [];
+    else this.letGo([]);
   }
 
-  /** An unwrap command or a damaged plain key can give the wrong 32 bytes, and those would be kept. */
-  private proveKey(): void {
-    if (!this.unproven?.nonce) return;
-    const { head, secret, nonce } = this.unproven;
-    this.unproven = undefined;
-    if (opensFirstFragment(head, secret, nonce)) return;
-    const error = new EstreamError("not-authentic", "the data key does not open its stream");
-    throw this.scanner.locate(error, this.scanner.parser.position);
+  private tryOn(trial: KeyOnTrial, nonce: Buffer | undefined): void {
+    trial.nonce = nonce;
+    trial.head = EMPTY;
+    trial.used ||= nonce !== undefined;
+    if (nonce && !trial.written) this.held ??= [];
+  }
+
+  private prove(trial: KeyOnTrial, nonce: Buffer): void {
+    if (!opensFirstFragment(trial.head, trial.change.secret, nonce)) {
+      const error = new EstreamError("not-authentic", "the data key does not open its stream");
+      throw this.scanner.locate(error, this.scanner.parser.position);
+    }
+    this.writeChange(trial);
+    this.trial = undefined;
+  }
+
+  private writeChange(trial: KeyOnTrial): void {
+    if (trial.written) return;
+    const { stored, change } = trial;
+    this.letGo([storeKey(change.secret, change.holders)]);
+    trial.written = true;
+    this.report.record(stored, change);
+  }
+
+  /** Settles a key that no fragment has proved. */
+  private endTrial(): void {
+    const { trial, scanner } = this;
+    if (!trial) return;
+    this.trial = undefined;
+    const fate = trial.written ? undefined : fateWithoutFragment(scanner, trial.used);
+    if (fate === undefined) {
+      this.needsSeal = true;
+      return this.writeChange(trial);
+    }
+    this.report.record(trial.stored, { fate });
+    this.letGo(fate === "unused" ? [] : trial.stored.blocks);
   }
 }
 
-export function rewrap(source: Source, output: Output, policy: RekeyPolicy): Promise<KeyCounts> {
+export function rewrap(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
   return new Rewrapper(source, output, policy).run();
 }

@@ -3,19 +3,30 @@ import { MAX_BUFFERED_BLOCK } from "../format/limits.js";
 import { PlainBatches } from "../io/batches.js";
 import type { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
+import { fingerprint } from "../keys/fingerprint.js";
+import { EMPTY } from "../text/bytes.js";
 import { Builder, reportFailure } from "./builder.js";
 import { Cursor } from "./cursor.js";
 import { type DataKey, newDataKey } from "./data-key.js";
-import { type KeyCounts, noKeysCounted, planKey, type RekeyPolicy } from "./key-plan.js";
+import { planKey, type RekeyPolicy } from "./key-plan.js";
 import type { CurrentKey, OpenStream } from "./open-stream.js";
+import { RekeyReport } from "./rekey-report.js";
 import type { SealCheck } from "./seal-check.js";
 
 function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
   return old.sealed || policy.signingKey !== undefined;
 }
 
+export function signerAfterRotating(
+  old: string | undefined,
+  { signingKey, dropSignature }: RekeyPolicy,
+): string | undefined {
+  if (signingKey) return fingerprint(signingKey);
+  return dropSignature ? undefined : old;
+}
+
 /** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
-export function checkRotatable(old: SealCheck, counts: KeyCounts, policy: RekeyPolicy): void {
+export function checkRotatable(old: SealCheck, report: RekeyReport, policy: RekeyPolicy): void {
   if (old.signer && !policy.signingKey && !policy.dropSignature) {
     throw new EstreamError(
       "usage",
@@ -25,7 +36,7 @@ export function checkRotatable(old: SealCheck, counts: KeyCounts, policy: RekeyP
       },
     );
   }
-  if (willSeal(old, policy) && counts.kept + counts.locked > 0) {
+  if (willSeal(old, policy) && report.unopened > 0) {
     throw new EstreamError("no-key", "rotating a sealed archive takes every one of its data keys", {
       hint: "give -i for each recipient that `estream list -l` shows",
     });
@@ -34,13 +45,13 @@ export function checkRotatable(old: SealCheck, counts: KeyCounts, policy: RekeyP
 
 /** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
 class Rotator {
-  private readonly counts = noKeysCounted();
+  private readonly report = new RekeyReport();
   /** An old key that returns gets the same new key. */
   private readonly successors = new WeakMap<Buffer, DataKey>();
   private cursor!: Cursor;
   private builder: Builder | undefined;
   /** Other writers' skippable blocks, which move to the next gap between streams. */
-  private carried: Buffer[] = [];
+  private carried = EMPTY;
   private carriedSize = 0;
 
   constructor(
@@ -48,14 +59,14 @@ class Rotator {
     private readonly policy: RekeyPolicy,
   ) {}
 
-  async run(source: Source): Promise<KeyCounts> {
+  async run(source: Source): Promise<RekeyReport> {
     const cursor = (this.cursor = await Cursor.open(source, this.policy.keyring, {
       signers: this.policy.signers,
       onKey: (key) => this.putKey(key),
       onBlock: (block) => {
         if (block.kind === "skippable") this.carry(block.raw);
       },
-      onSkippable: (bytes) => this.carry(Buffer.from(bytes)),
+      onSkippable: (bytes) => this.carry(bytes),
     }));
     try {
       for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
@@ -63,7 +74,9 @@ class Rotator {
       }
       // Only here, with the old seal checked, does the new archive get its own.
       await this.betweenStreams().finish();
-      return this.counts;
+      this.report.oldSigner = cursor.proof?.signer;
+      this.report.newSigner = signerAfterRotating(this.report.oldSigner, this.policy);
+      return this.report;
     } catch (error) {
       if (this.builder) await reportFailure(this.output, "rekey", error);
       throw error;
@@ -74,34 +87,34 @@ class Rotator {
   private betweenStreams(): Builder {
     const { policy } = this;
     const old = this.cursor.scanner.seal;
-    checkRotatable(old, this.counts, policy);
+    checkRotatable(old, this.report, policy);
     this.builder ??= new Builder(this.output, {
       seal: willSeal(old, policy),
       signingKey: policy.signingKey,
     });
-    for (const bytes of this.carried) this.output.write(bytes);
-    this.carried = [];
+    if (this.carriedSize > 0) this.output.write(this.carried.subarray(0, this.carriedSize));
     this.carriedSize = 0;
     return this.builder;
   }
 
   private carry(bytes: Buffer): void {
-    this.carried.push(bytes);
-    this.carriedSize += bytes.length;
-    if (this.carriedSize <= MAX_BUFFERED_BLOCK) return;
-    throw new EstreamError(
-      "too-large",
-      "rotating carries at most 16 MiB of skippable blocks a stream",
-    );
+    const size = this.carriedSize + bytes.length;
+    if (size > MAX_BUFFERED_BLOCK) {
+      const message = "rotating carries at most 16 MiB of skippable blocks a stream";
+      throw new EstreamError("too-large", message);
+    }
+    if (size > this.carried.length) this.carried = Buffer.concat([this.carried], 2 * size);
+    this.carried.set(bytes, this.carriedSize);
+    this.carriedSize = size;
   }
 
   private async putKey(key: CurrentKey): Promise<void> {
     const { stored, secret } = key;
     const plan = await planKey(key, this.policy);
-    this.counts[plan.fate]++;
+    this.report.record(stored, plan);
     if (secret !== undefined) {
       const successor =
-        this.successors.get(secret) ?? newDataKey(plan.fate === "changed" ? plan.recipients : []);
+        this.successors.get(secret) ?? newDataKey(plan.fate === "changed" ? plan.holders : []);
       this.successors.set(secret, successor);
       this.betweenStreams().useKey(successor);
     } else {
@@ -129,6 +142,6 @@ class Rotator {
   }
 }
 
-export function rotate(source: Source, output: Output, policy: RekeyPolicy): Promise<KeyCounts> {
+export function rotate(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
   return new Rotator(output, policy).run(source);
 }

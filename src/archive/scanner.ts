@@ -47,6 +47,7 @@ export class Scanner {
   private keyCount = 0;
   private growingKey: StoredKey | undefined;
   private wholeKey: StoredKey | undefined;
+  private errorBlock: (Block & { kind: "error" }) | undefined;
 
   constructor(
     private readonly source: Source,
@@ -61,9 +62,14 @@ export class Scanner {
     return this.inData ? this.parser.payloadLeft : 0;
   }
 
+  get sawError(): boolean {
+    return this.order.sawError;
+  }
+
   /** The next block. What is left of the current one's payload is checked and dropped. */
   next(): Block | Pause {
     if (this.fatal) throw this.fatal;
+    if (this.errorBlock) return this.judgeError(this.errorBlock);
     let block: Block | Pause;
     try {
       block = this.parse();
@@ -78,7 +84,7 @@ export class Scanner {
     } catch (error) {
       throw this.locate(error, block.offset);
     }
-    return block;
+    return block.kind === "error" ? this.judgeError(block) : block;
   }
 
   /** Copies some of the current block's payload, and returns the count or WAIT. */
@@ -172,10 +178,17 @@ export class Scanner {
     if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
       throw new EstreamError("checksum", "the stored data does not match its checksum");
     }
-    if (block.kind === "error" && !this.options.passErrors) {
-      const message = `the archive's writer reported an error: ${quote(bytesToText(block.message))}`;
-      throw new EstreamError("writer-error", message);
-    }
+  }
+
+  /** No seal covers an error block, but a writer that seals puts nothing after one except EOF. */
+  private judgeError(block: Block & { kind: "error" }): Block | typeof WAIT {
+    this.errorBlock = block;
+    const last = !this.seal.sealed || this.parser.endsHere();
+    if (last === WAIT) return WAIT;
+    this.errorBlock = undefined;
+    const fault = this.seal.errorBlockFault(quote(bytesToText(block.message)), last);
+    if (fault.code === "writer-error" && this.options.passErrors) return block;
+    throw this.locate(fault, block.offset);
   }
 
   private chooseSeeking(): void {

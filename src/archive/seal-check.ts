@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { hasSealMark } from "../crypto/nonce.js";
-import { decodeSigner, keyMatches, signatureMatches } from "../crypto/seal.js";
+import { decodeSigner, keyMatches, repeatsOpenedKey, signatureMatches } from "../crypto/seal.js";
 import { Transcript } from "../crypto/transcript.js";
 import { EstreamError } from "../errors.js";
 import { type Block, DIGEST_SIZE, type SealClose } from "../format/blocks.js";
@@ -36,6 +36,10 @@ export class SealCheck {
 
   get wantsData(): boolean {
     return this.transcript?.wantsData === true && !this.missedData;
+  }
+
+  get closed(): boolean {
+    return this.closing !== undefined;
   }
 
   data(bytes: Buffer): void {
@@ -80,6 +84,19 @@ export class SealCheck {
     }
   }
 
+  /** What an error block that says `text` means. `last` is false if the archive goes on after it. */
+  errorBlockFault(text: string, last: boolean): EstreamError {
+    if (this.closed || !last) {
+      return notAuthentic(`an error block was added after the archive was sealed: ${text}`);
+    }
+    if (!this.signer && this.requiredSigners.length === 0) {
+      return new EstreamError("writer-error", `the archive's writer reported an error: ${text}`);
+    }
+    const message = `the archive ends unsigned, in an error block that anyone could have written: ${text}`;
+    const code = this.requiredSigners.length > 0 ? "not-authentic" : "writer-error";
+    return new EstreamError(code, message);
+  }
+
   /** Call at the end of the input. A writer that failed never got to close its seal. */
   finish(writerFailed: boolean): Proof {
     const { closing, sealed, signer } = this;
@@ -92,6 +109,12 @@ export class SealCheck {
     if (!this.opened.every(({ index, secret }) => keyMatches(closing, index, secret))) {
       throw notAuthentic(
         "the archive was changed after it was sealed: the seal does not fit its key",
+      );
+    }
+    const opened = this.opened.map(({ index }) => index);
+    if (repeatsOpenedKey(closing, opened)) {
+      throw notAuthentic(
+        "the archive was changed after it was sealed: a key that opens in one place is locked in another",
       );
     }
     if (this.missedData) return { sealed, authenticated: false, signer: undefined };

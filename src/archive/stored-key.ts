@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import type { Block } from "../format/blocks.js";
+import type { Block, WrappedKey } from "../format/blocks.js";
 import { MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../format/limits.js";
 import { fingerprintOfDer } from "../keys/fingerprint.js";
 
@@ -8,10 +8,14 @@ export function checkRecipientCount(count: number): void {
   throw new EstreamError("too-large", `a key has more than ${MAX_RECIPIENTS_PER_KEY} recipients`);
 }
 
+export interface StoredWrap extends WrappedKey {
+  fingerprint: string;
+}
+
 /** A data key as an archive holds it: its key block, and the further recipients after that. */
 export class StoredKey {
   plain: Buffer | undefined;
-  readonly wraps: { fingerprint: string; publicKey: Buffer; wrapped: Buffer }[] = [];
+  readonly wraps: StoredWrap[] = [];
   readonly recipients: string[] = [];
   /** The blocks, byte for byte. */
   readonly blocks: Buffer[] = [];
@@ -34,7 +38,7 @@ export class StoredKey {
       return;
     }
     const fingerprint = fingerprintOfDer(block.key.publicKey);
-    this.wraps.push({ fingerprint, ...block.key });
+    this.wraps.push({ fingerprint, ...block.key, block });
     checkRecipientCount(this.recipients.push(fingerprint));
   }
 }

@@ -8,6 +8,8 @@ export interface Context {
   stdout: Output;
   /** Grows as key files and inputs are opened. */
   guarded: GuardedFile[];
+  /** More for the line that --json prints about a failure. */
+  failureFields?: object;
 }
 
 export interface OptionSpec {

@@ -27,7 +27,7 @@ export class Findings {
   sentences(proof: Proof, trusted: boolean): string[] {
     const { locked, decrypted, unchecked, underPlainKey } = this;
     return [
-      sealSentence(proof, trusted),
+      sealSentence(proof, trusted, locked > 0),
       decrypted > 0 && `${count(decrypted, "stream")} decrypted and authenticated`,
       locked > 0 && `${count(locked, "stream")} not decrypted, for lack of a key`,
       unchecked > 0 &&
@@ -38,7 +38,11 @@ export class Findings {
   }
 }
 
-function sealSentence({ sealed, authenticated, signer }: Proof, trusted: boolean): string {
+function sealSentence(
+  { sealed, authenticated, signer }: Proof,
+  trusted: boolean,
+  someLocked: boolean,
+): string {
   if (signer) {
     const signed = `sealed and signed by ${shortFingerprint(signer)}`;
     return trusted
@@ -46,7 +50,10 @@ function sealSentence({ sealed, authenticated, signer }: Proof, trusted: boolean
       : `${signed}; give --signer KEY to require a signer that you trust`;
   }
   if (authenticated) {
-    return "sealed: names, order and content are as packed; there is no signature to say by whom";
+    const proved = someLocked
+      ? "names and order are as packed, but the locked streams may have been edited"
+      : "names, order and content are as packed";
+    return `sealed: ${proved}; there is no signature to say by whom`;
   }
   return sealed
     ? "checksums only: the seal rules out accidents, but ruling out edits takes a recipient's key"

@@ -1,5 +1,6 @@
 import type { BigIntStats } from "node:fs";
-import type { KeyCounts, RekeyPolicy } from "../archive/key-plan.js";
+import type { RekeyPolicy } from "../archive/key-plan.js";
+import type { RekeyReport } from "../archive/rekey-report.js";
 import { rekey, survey } from "../archive/replace-keys.js";
 import { EstreamError } from "../errors.js";
 import { AtomicFile } from "../files/atomic-file.js";
@@ -29,24 +30,25 @@ export async function rekeyInPlace(
   { source, stats }: OpenInput,
   policy: RekeyPolicy,
   reporter: Reporter,
-): Promise<KeyCounts> {
+): Promise<RekeyReport> {
   if (!(source instanceof SeekingFileSource)) {
     throw new EstreamError("usage", "--in-place takes only regular files");
   }
   const expected = await survey(source, policy);
-  if (expected.changed === 0) return expected;
+  if (!expected.changesAnything) return expected;
 
   source.rewind();
   const file = new AtomicFile(path);
   const output = new Output(new FdSink(file.fd, quote(path)));
   try {
-    file.keepOwner(stats);
-    const counts = await rekey(source, output, policy);
+    const report = await rekey(source, output, policy);
+    const shortfall = await file.inherit(stats);
+    if (shortfall) throw shortfall;
     checkUntouched(path, stats);
     file.commit({ mode: Number(stats.mode) & 0o7777 });
     if (stats.nlink > 1n)
       reporter.warn(`${quote(path)} has other hard links, which keep the old keys`);
-    return counts;
+    return report;
   } finally {
     await output.settle();
     file.discard();

@@ -14,7 +14,10 @@ async function fail(thrown: unknown, words: string[], context: Context): Promise
   const error = thrown instanceof EstreamError ? thrown : ioError("unexpected failure", thrown);
   const { code, message, hint, offset } = error;
   if (words.includes("--json"))
-    printLine(context, jsonLine({ ok: false, code, message, hint, offset }));
+    printLine(
+      context,
+      jsonLine({ ...context.failureFields, ok: false, code, message, hint, offset }),
+    );
   await context.stdout.settle();
   context.reporter.error(error);
   return EXIT_STATUS[code];

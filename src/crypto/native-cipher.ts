@@ -1,11 +1,6 @@
-import { lazy, lazyRequire } from "../lazy.js";
+import { lazy } from "../lazy.js";
+import { type Kernel, nativeKernel } from "../native.js";
 import type { CipherBatch, FragmentCipher } from "./cipher.js";
-
-interface Kernel {
-  run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer, boolean]): unknown;
-}
-
-const loadKernel = lazyRequire<Kernel>("../native/build/Release/kernel.node");
 
 function wrap(kernel: Kernel): FragmentCipher {
   const call = (batch: CipherBatch, background: boolean): unknown => {
@@ -18,12 +13,7 @@ function wrap(kernel: Kernel): FragmentCipher {
   };
 }
 
-/** The kernel in native/kernel.c, unless it is switched off, was not built or does not load. */
 export const nativeCipher = lazy((): FragmentCipher | undefined => {
-  if (process.env.ESTREAM_NATIVE === "0") return undefined;
-  try {
-    return wrap(loadKernel());
-  } catch {
-    return undefined;
-  }
+  const kernel = nativeKernel();
+  return kernel && wrap(kernel);
 });

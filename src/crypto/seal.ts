@@ -69,3 +69,15 @@ export function keyMatches(seal: SealClose, index: number, dataKey: Buffer): boo
     timingSafeEqual(nth(seal.macs), mac(dataKey, seal.transcript))
   );
 }
+
+/** Whether a key block that stayed locked commits to the same data key as one of those `opened`. */
+export function repeatsOpenedKey({ commitments }: SealClose, opened: number[]): boolean {
+  const count = commitments.length / DIGEST_SIZE;
+  if (opened.length === 0 || opened.length === count) return false;
+  const nth = (index: number): string =>
+    commitments.toString("latin1", index * DIGEST_SIZE, (index + 1) * DIGEST_SIZE);
+  const known = new Set(opened.map(nth));
+  let matches = 0;
+  for (let index = 0; index < count; index++) if (known.has(nth(index))) matches++;
+  return matches > opened.length;
+}

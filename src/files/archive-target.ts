@@ -20,7 +20,7 @@ export interface ArchiveTarget {
   output: Output;
   /** The files that are, or are about to be replaced by, the archive. */
   ids: FileId[];
-  commit(): void;
+  commit(warn: (message: string) => void): Promise<void> | void;
   discard(): void;
 }
 
@@ -28,6 +28,10 @@ export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[])
   const clash = guarded.find((file) => sameFile(file.id, id));
   if (clash)
     throw new EstreamError("unsafe-path", `will not write to ${label}: it is ${clash.role}`);
+}
+
+export function isStdout(path: string | undefined): boolean {
+  return path === undefined || path === "-" || descriptorNamed(path) === 1;
 }
 
 function directTarget(fd: number, label: string, guarded: GuardedFile[]): ArchiveTarget {
@@ -77,7 +81,11 @@ export async function openArchiveTarget(
   return {
     output: new Output(new FdSink(file.fd, label)),
     ids: existing ? [file.id, existing] : [file.id],
-    commit: () => file.commit({ mode: existing && Number(existing.mode) & 0o777 }),
+    commit: async (warn) => {
+      const shortfall = existing && (await file.inherit(existing));
+      file.commit({ mode: existing && Number(existing.mode) & 0o777 });
+      if (shortfall) warn(shortfall.message);
+    },
     discard: () => file.discard(),
   };
 }

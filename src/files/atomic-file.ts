@@ -6,6 +6,7 @@ import { bytesToText, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { onInterrupt } from "./cleanup.js";
 import { flushFolder } from "./flush.js";
+import { inheritAcl, inheritOwner } from "./inherit.js";
 import { childPath, type FileId, fsPath, onPath, readFolder } from "./paths.js";
 
 const MAX_LINK_HOPS = 40;
@@ -48,11 +49,13 @@ export class AtomicFile {
     this.id = fs.fstatSync(this.fd, { bigint: true });
   }
 
-  /** Fails where the system will not allow it, since the owner could otherwise be locked out. */
-  keepOwner({ uid, gid }: BigIntStats): void {
-    const own = fs.fstatSync(this.fd, { bigint: true });
-    if (own.uid === uid && own.gid === gid) return;
-    onPath("keep the owner of", this.path, () => fs.fchownSync(this.fd, Number(uid), Number(gid)));
+  /** Takes on the owner and ACL of the file that it replaces. Returns why not, if it could not. */
+  async inherit(old: BigIntStats): Promise<EstreamError | undefined> {
+    const label = quote(this.path);
+    const aclKept = await inheritAcl(this.fd, this.target);
+    const refusal = inheritOwner(this.fd, old);
+    if (refusal) return ioError(`cannot keep the owner of ${label}`, refusal);
+    return aclKept ? undefined : new EstreamError("io", `cannot keep any ACL of ${label}`);
   }
 
   /** `mode` defaults to that of any new file. With `exclusive`, an existing file is an error. */

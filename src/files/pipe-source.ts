@@ -2,11 +2,9 @@ import type * as net from "node:net";
 import { type EstreamError, ioError } from "../errors.js";
 import { allocateForIo } from "../io/pool.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "../io/source.js";
-import { lazyRequire } from "../lazy.js";
+import { loadNet } from "../lazy.js";
 import { EMPTY } from "../text/bytes.js";
 import type { Meter } from "./file-source.js";
-
-const loadNet = lazyRequire<typeof net>("node:net");
 
 /** Reads a pipe or socket into one reused buffer. A Node stream would allocate for every chunk. */
 export class PipeSource implements ClosableSource {

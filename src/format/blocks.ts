@@ -29,6 +29,9 @@ export interface WrappedKey {
   /** PKCS#1 DER. */
   publicKey: Buffer;
   wrapped: Buffer;
+  voucher?: Buffer;
+  /** The block that it was read from, to copy it by. */
+  block?: Framed;
 }
 
 export interface StreamStart {

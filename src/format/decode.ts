@@ -1,4 +1,5 @@
 import { EstreamError } from "../errors.js";
+import { ownCopy } from "../text/bytes.js";
 import {
   type BlockContent,
   BlockId,
@@ -28,7 +29,11 @@ function keyField(fields: FieldReader, name: string): Buffer {
 }
 
 function wrappedKey(fields: FieldReader): WrappedKey {
-  return { publicKey: keyField(fields, "public key"), wrapped: keyField(fields, "wrapped key") };
+  return {
+    publicKey: keyField(fields, "public key"),
+    wrapped: keyField(fields, "wrapped key"),
+    voucher: fields.optionalBin(DIGEST_SIZE),
+  };
 }
 
 function streamStart(id: number, fields: FieldReader): StreamStart {
@@ -66,7 +71,8 @@ export function decodeBody(id: number, body: Buffer): BlockContent {
   const fields = new FieldReader(body);
   switch (id) {
     case BlockId.plainKey:
-      return { kind: "plain-key", secret: fields.bin("plain key", DATA_KEY_SIZE) };
+      // A copy, as the key outlives its block, which may be padded to any size.
+      return { kind: "plain-key", secret: ownCopy(fields.bin("plain key", DATA_KEY_SIZE)) };
     case BlockId.wrappedKey:
       return { kind: "wrapped-key", key: wrappedKey(fields) };
     case BlockId.end:

@@ -34,11 +34,12 @@ export function encodePlainKey(secret: Buffer): Framed {
 
 /** The standard block for the first recipient, and a skippable one for each further recipient. */
 export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
-  const blocks = keys.map(({ publicKey, wrapped }, index) =>
-    index === 0
-      ? encodeBlock(BlockId.wrappedKey, [publicKey, wrapped])
-      : encodeBlock(BlockId.addition, [...RECIPIENT.fields, publicKey, wrapped]),
-  );
+  const blocks = keys.map(({ publicKey, wrapped, voucher, block }, index) => {
+    const id = index === 0 ? BlockId.wrappedKey : BlockId.addition;
+    if (block?.id === id) return block;
+    const fields = [publicKey, wrapped, ...(voucher ? [voucher] : [])];
+    return encodeBlock(id, index === 0 ? fields : [...RECIPIENT.fields, ...fields]);
+  });
   return Buffer.concat(blocks.map((block) => block.raw));
 }
 

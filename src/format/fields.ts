@@ -65,6 +65,13 @@ export class FieldReader {
     return value;
   }
 
+  /** For a field that may be missing or be anyone else's, and so can fail nothing. */
+  optionalBin(length: number): Buffer | undefined {
+    const { bytes, at } = this;
+    const fits = bytes[at] === BIN8 && bytes[at + 1] === length && at + 2 + length <= bytes.length;
+    return fits ? this.bin("optional") : undefined;
+  }
+
   str(name: string): Buffer {
     const lead = this.bytes[this.at];
     return this.sized(name, (lead & 0xe0) === FIXSTR ? 1 : sizedHeadWidth(lead, STR8));

@@ -67,6 +67,13 @@ export class BlockParser {
     return this.block(decodeBody(id, body), id, length, raw, body);
   }
 
+  /** Whether the next block is an EOF block, or the input ends. Consumes nothing. */
+  endsHere(): boolean | typeof WAIT {
+    const { window } = this;
+    if (window.has(1)) return window.bytes[window.start] === BlockId.eof;
+    return window.exhausted || WAIT;
+  }
+
   /** Copies payload bytes, and returns their count or WAIT. */
   readPayload(target: Buffer, start: number, length: number): number {
     return this.consumed(this.window.read(target, start, Math.min(length, this.payloadLeft)));

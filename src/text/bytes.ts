@@ -11,6 +11,17 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+/** Joins `pieces` in memory that nothing else shares, which Node's own copies do not promise. */
+export function ownCopy(...pieces: Uint8Array[]): Buffer {
+  const copy = Buffer.allocUnsafeSlow(pieces.reduce((size, piece) => size + piece.length, 0));
+  let at = 0;
+  for (const piece of pieces) {
+    copy.set(piece, at);
+    at += piece.length;
+  }
+  return copy;
+}
+
 export function startsWith(bytes: Buffer, prefix: Buffer, at = 0): boolean {
   if (bytes.length - at < prefix.length) return false;
   for (let index = 0; index < prefix.length; index++) {

@@ -44,6 +44,7 @@ const TREE_SAMPLES = {
   mixed: "-i rsa -i rsa-protected",
   rewrapped: "-i rsa --signer ed25519.pub",
   rotated: "-i rsa --signer ed25519-protected.pub",
+  vouched: "-i rsa-protected",
 };
 const LIBRARY_SAMPLES = { library: "ok", aborted: "writer-error" };
 
@@ -56,6 +57,17 @@ for (const [name, options] of Object.entries(TREE_SAMPLES)) {
     assert.equal(sealed, name !== "unsealed");
   });
 }
+
+test("frozen: vouched recipients outlast a rotation, and unvouched ones must be named", (t) => {
+  const box = sandbox(t).write({
+    ...KEY_FILES,
+    new: sample("vouched"),
+    old: sample("two-recipients"),
+  });
+  const rotate = "estream rekey --in-place --rotate --add -i rsa -r ../a.pub";
+  box.ok(`${rotate} new && estream verify new -i rsa-protected`, { env });
+  box.says(`${rotate} old`, 2, /anyone could have listed/);
+});
 
 test("frozen: labels, in the open and hidden", (t) => {
   const box = sandbox(t).write(KEY_FILES);

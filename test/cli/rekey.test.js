@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
+import { fingerprint } from "estream";
 import { build, texts, tryRead } from "../support/archives.js";
 import { noise } from "../support/data.js";
 import { keys } from "../support/keys.js";
@@ -8,6 +9,7 @@ import { isRoot, sandbox, until } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 import { vector } from "../support/vectors.js";
 
+const short = (key) => fingerprint(key).slice(0, 16);
 const A_TO_B = "-i ../a -r ../b.pub";
 const forKey = (key, content) =>
   build(async (writer) => {
@@ -23,7 +25,7 @@ test("any one of several recipients can unpack, until a rekey removes them", (t)
       (key) => box.run(`estream unpack ${archive} -O -i ../${key}`).stdout === "shared",
     );
   box.ok(
-    "estream rekey t -i ../b -r ../c.pub -o replaced && estream rekey -i ../b -r ../c.pub --add < t > added",
+    "estream rekey -q t -i ../b -r ../c.pub -o replaced && estream rekey -i ../b -r ../c.pub --add < t > added",
   );
   assert.deepEqual(["t", "replaced", "added"].map(openers), [["a", "b"], ["c"], ["a", "b", "c"]]);
 });
@@ -38,9 +40,9 @@ test("plain keys, locked keys and error blocks each need their option", (t) => {
     0,
     /warning: .*--encrypt-all/,
   );
-  box.ok("estream rekey --in-place out -i ../b -r ../c.pub --encrypt-all");
+  box.ok("estream rekey -q --in-place out -i ../b -i ../c -r ../c.pub --encrypt-all");
   assert.doesNotMatch(box.ok("estream verify out -i ../c"), /in the clear/);
-  box.ok(`estream rekey --in-place failed ${A_TO_B} --pass-errors`);
+  box.ok(`estream rekey -q --in-place failed ${A_TO_B} --pass-errors`);
   box.says("estream verify failed -i ../b", 5, /disk went away/);
 });
 
@@ -50,11 +52,11 @@ test("--in-place keeps mode, owner and a symlink, and --dry-run changes nothing"
   const before = fs.statSync(box.path("link"));
   assert.equal(
     box.ok(`estream rekey --in-place --dry-run link ${A_TO_B}`),
-    "link: would rewrap 1 key\n",
+    `link: would rewrap 1 key, adding ${short(keys.b)}, dropping ${short(keys.a)}\n`,
   );
   assert.deepEqual(box.bytes("link"), vector("rsa"));
   box.ok(
-    `estream rekey --in-place link ${A_TO_B} && test -L link && estream verify store/t -i ../b`,
+    `estream rekey -q --in-place link ${A_TO_B} && test -L link && estream verify store/t -i ../b`,
   );
   const after = fs.statSync(box.path("link"));
   assert.deepEqual(

@@ -54,7 +54,7 @@ test("verify says in plain words what was proved, and rekey minds the signature"
     );
   }
   box.ok(
-    "estream rekey --in-place signed -i ../a -r ../b.pub && estream verify signed --signer ci.pub -i ../b",
+    "estream rekey -q --in-place signed -i ../a -r ../b.pub && estream verify signed --signer ci.pub -i ../b",
   );
   box.says(
     "estream rekey --in-place signed -i ../b -r ../a.pub --rotate",
@@ -62,7 +62,7 @@ test("verify says in plain words what was proved, and rekey minds the signature"
     /--sign KEY.*--drop-signature/,
   );
   box.ok(
-    "estream rekey --in-place signed -i ../b -r ../a.pub --rotate --sign other && estream verify signed --signer other.pub -i ../a",
+    "estream rekey -q --in-place signed -i ../b -r ../a.pub --rotate --signer ci.pub --sign other && estream verify signed --signer other.pub -i ../a",
   );
   box.says("estream pack file -r ../a.pub --sign ci --no-seal", 2, /cannot be used with/);
 });

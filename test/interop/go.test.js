@@ -69,7 +69,7 @@ for (const option of ["", "--rotate", "--add"]) {
     const box = sandbox(t).write(FILES);
     box.ok("peer pack ../a.pub theirs d && estream pack d -r ../a.pub -o ours");
     for (const archive of ["theirs", "ours"]) {
-      box.ok(`estream rekey --in-place ${archive} -i ../a -r ../b.pub -r ../c.pub ${option}`);
+      box.ok(`estream rekey -q --in-place ${archive} -i ../a -r ../b.pub -r ../c.pub ${option}`);
       const [first, other] = option === "--add" ? ["../a", "../b"] : ["../b", "../a"];
       assert.deepEqual(goReads(box, first, archive), DIGESTS);
       assert.notEqual(box.run(`peer verify ${other} ${archive}`).status, 0);

@@ -19,3 +19,20 @@ for (const option of ["", "--rotate"]) {
     assert.equal(box.run(`rm bucket/*.estream; ${line}`).status, 0);
   });
 }
+
+test("rotate-remote.sh keeps the successor when a move has deleted the original and failed", (t) => {
+  const box = sandbox(t).write({
+    "bucket/only.estream": vector("rsa"),
+    "failing/rclone": `#!/bin/sh
+      PATH=\${PATH#*:}
+      [ "$1" = moveto ] || exec rclone "$@"
+      rclone deletefile "$4"; exit 1`,
+  });
+  const line = `'${ROOT}/examples/rotate-remote.sh' :local:bucket ../a ../b`;
+  const { status, stderr } = box.run(`chmod +x failing/rclone; PATH=$PWD/failing:$PATH ${line}`);
+  assert.equal(status, 1);
+  assert.doesNotMatch(stderr, /left as it was/);
+  assert.equal(box.run(line).status, 1);
+  box.run(/finish with: (.*)/.exec(stderr)[1]);
+  box.ok("estream verify bucket/only.estream -i ../b");
+});

@@ -3,7 +3,7 @@ import { createCipheriv, createPublicKey, privateDecrypt, publicEncrypt } from "
 import { block, ID, NONE } from "./forge.js";
 
 export const unwrap = (keyBlock, key) =>
-  privateDecrypt({ key, oaepHash: "sha512" }, keyBlock.fields.at(-1));
+  privateDecrypt({ key, oaepHash: "sha512" }, keyBlock.fields.slice(0, 2).at(-1));
 
 export function keyBlock(secret, key) {
   const der = createPublicKey(key).export({ type: "pkcs1", format: "der" });

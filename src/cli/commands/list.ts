@@ -5,7 +5,7 @@ import { Access, type AccessOptions } from "../access.js";
 import { requireMatches, unlessPrinting, withArchive } from "../archive-input.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
 import { jsonRecord, longLine } from "../listing.js";
-import { ARCHIVE, IDENTITIES, JSON_LINES, PATTERNS } from "../options.js";
+import { ARCHIVE, IDENTITIES, JSON_LINES, PATTERNS, SIGNER } from "../options.js";
 import { readMetadata } from "../unpacking.js";
 
 interface Options extends AccessOptions {
@@ -18,13 +18,14 @@ async function run(
   options: Options,
   context: Context,
 ): Promise<void> {
-  const { keyring } = await Access.load(options, context);
+  const { keyring, signers } = await Access.load(options, context);
   const selection = new Selection(patterns);
   const describe = options.json ? jsonRecord : options.long ? longLine : undefined;
   await withArchive(path, context, unlessPrinting("listing"), async ({ source }) => {
-    // With a key the seal can vouch for the names, and that is worth reading some data for.
+    // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
     const cursor = await Cursor.open(source, keyring, {
-      seek: keyring.given ? "unless-sealed" : "always",
+      signers,
+      seek: keyring.given || signers.length > 0 ? "unless-sealed" : "always",
     });
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
       if (!selection.includes(stream.name)) continue;
@@ -52,6 +53,7 @@ export const list: CommandSpec<Options> = {
     },
     JSON_LINES,
     ...IDENTITIES,
+    SIGNER,
   ],
   examples: [
     ["what is in it, and for whom", "estream list -l dist.estream"],

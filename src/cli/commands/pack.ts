@@ -131,7 +131,7 @@ async function run(operands: string[], options: Options, context: Context): Prom
     target.discard();
     throw error;
   }
-  target.commit();
+  await target.commit((message) => reporter.warn(message));
   for (const rule of protection.unusedRules) reporter.warn(`${rule} matched nothing`);
 }
 

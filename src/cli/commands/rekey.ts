@@ -1,17 +1,20 @@
-import type { KeyCounts, RekeyPolicy } from "../../archive/key-plan.js";
+import type { RekeyPolicy } from "../../archive/key-plan.js";
+import type { RekeyReport } from "../../archive/rekey-report.js";
 import { rekey as rekeyArchive, rekeyPolicy, survey } from "../../archive/replace-keys.js";
 import { EstreamError } from "../../errors.js";
-import { openArchiveTarget } from "../../files/archive-target.js";
+import { isStdout, openArchiveTarget } from "../../files/archive-target.js";
 import { LeftoverSweeper } from "../../files/atomic-file.js";
+import { lockFile } from "../../files/file-lock.js";
 import { isStdin, type OpenInput, STDIN } from "../../files/input.js";
 import { readLists } from "../../files/path-list.js";
 import { statIfVisible } from "../../files/paths.js";
 import { count } from "../../text/count.js";
 import { Access, type AccessOptions } from "../access.js";
 import { archiveLabel, withArchive } from "../archive-input.js";
-import { type CommandSpec, type Context, printLine } from "../command.js";
+import type { CommandSpec, Context } from "../command.js";
 import { rekeyInPlace } from "../in-place.js";
 import { IDENTITIES, OUTPUT, PATH_LISTS, RECIPIENT, SIGNER } from "../options.js";
+import { RekeySummary } from "../rekey-summary.js";
 
 interface Options extends AccessOptions {
   recipient?: string[];
@@ -27,6 +30,7 @@ interface Options extends AccessOptions {
   dropSignature?: boolean;
   passErrors?: boolean;
   dryRun?: boolean;
+  json?: boolean;
 }
 
 interface Job {
@@ -34,6 +38,7 @@ interface Job {
   policy: RekeyPolicy;
   options: Options;
   context: Context;
+  summary: RekeySummary;
   sweeper: LeftoverSweeper;
 }
 
@@ -53,59 +58,32 @@ async function loadPolicy(options: Options, access: Access): Promise<RekeyPolicy
   });
 }
 
-async function rekeyToOutput({ source, stats }: OpenInput, job: Job): Promise<KeyCounts> {
+async function rekeyToOutput({ source, stats }: OpenInput, job: Job): Promise<RekeyReport> {
   const { options, context } = job;
   const guarded = [...context.guarded, { id: stats, role: "the input; --in-place replaces that" }];
   const target = await openArchiveTarget(options.output, { force: options.force, guarded });
-  let counts: KeyCounts;
+  let report: RekeyReport;
   try {
-    counts = await rekeyArchive(source, target.output, job.policy);
+    report = await rekeyArchive(source, target.output, job.policy);
   } catch (error) {
     await target.output.settle();
     target.discard();
     throw error;
   }
-  target.commit();
-  return counts;
+  await target.commit((message) => context.reporter.warn(message));
+  return report;
 }
 
-function describePlan(
-  { changed, kept, locked, plain }: KeyCounts,
-  rotate: boolean | undefined,
-): string {
-  const parts = [
-    changed > 0
-      ? `would ${rotate ? "rotate" : "rewrap"} ${count(changed, "key")}`
-      : "nothing to change",
-    kept > 0 && `${count(kept, "key")} already for these recipients`,
-    locked > 0 && `${count(locked, "key")} locked`,
-    plain > 0 && `${count(plain, "key")} in the clear`,
-  ];
-  return parts.filter(Boolean).join(", ");
+function lockArchive(path: string, { reporter }: Context): Promise<(() => void) | undefined> {
+  return lockFile(path, () => reporter.note(`waiting for the lock on ${archiveLabel(path)}`));
 }
 
-function report(path: string, counts: KeyCounts, { options, context }: Job): void {
-  const label = archiveLabel(path);
-  const warn = (message: string): void => context.reporter.warn(`${label}: ${message}`);
-  if (options.dryRun) printLine(context, `${label}: ${describePlan(counts, options.rotate)}`);
-  if (counts.plain > 0)
-    warn(`left ${count(counts.plain, "plain key")} in the clear; --encrypt-all wraps them`);
-  if (counts.locked > 0 && counts.changed + counts.kept === 0)
-    warn("nothing changed, as -i opens none of its keys");
-  if (counts.kept > 0 && options.rotate) {
-    warn(
-      `${count(counts.kept, "key")} already for the new recipients, and not rotated now; that takes their key as -i`,
-    );
-  }
-  if (Object.values(counts).every((amount) => amount === 0))
-    warn("it has no keys, as nothing in it is encrypted");
-}
-
-/** Returns whether the archive changed, or would. */
-async function rekeyOne(path: string, job: Job, verb: string | undefined): Promise<boolean> {
+async function rekeyOne(path: string, job: Job, verb: string | undefined): Promise<void> {
   const { access, policy, options, context } = job;
   context.reporter.working(path === STDIN ? "stdin" : path);
-  const counts = await withArchive(path, context, verb, async (input) => {
+  const replacing = options.inPlace && !options.dryRun && statIfVisible(path)?.isFile();
+  const unlock = replacing ? await lockArchive(path, context) : undefined;
+  const report = await withArchive(path, context, verb, async (input) => {
     try {
       if (options.dryRun) return await survey(input.source, policy);
       if (!options.inPlace) return await rekeyToOutput(input, job);
@@ -114,32 +92,30 @@ async function rekeyOne(path: string, job: Job, verb: string | undefined): Promi
     } catch (error) {
       throw error instanceof EstreamError ? access.explain(error) : error;
     }
-  });
-  report(path, counts, job);
-  return counts.changed > 0;
+  }).finally(unlock);
+  job.summary.add(path, report);
 }
 
 async function rekeyEach(paths: string[], job: Job): Promise<void> {
   const { reporter } = job.context;
+  const { summary } = job;
   const { dryRun } = job.options;
   const sizes = reporter.progress.enabled
     ? paths.map((path) => Number(statIfVisible(path)?.size ?? 0))
     : [];
   const passes = dryRun ? 1 : 2;
   reporter.progress.start("rekeying", passes * sizes.reduce((sum, size) => sum + size, 0));
-  const failures: EstreamError[] = [];
-  let changed = 0;
   for (const path of paths) {
     try {
-      if (await rekeyOne(path, job, undefined)) changed++;
+      await rekeyOne(path, job, undefined);
     } catch (error) {
       if (!(error instanceof EstreamError) || paths.length === 1) throw error;
-      reporter.error(error);
-      failures.push(error);
+      summary.fail(path, error);
     }
   }
   reporter.progress.stop();
-  const unchanged = paths.length - changed - failures.length;
+  summary.finish();
+  const { changed, unchanged, failures } = summary;
   const outcome = `${changed} ${dryRun ? "to rekey" : "rekeyed"}, ${unchanged} unchanged, ${failures.length} failed`;
   const tally = `${count(paths.length, "archive")}: ${outcome}`;
   if (failures.length > 0) throw new EstreamError(failures[0].code, tally);
@@ -158,16 +134,19 @@ async function run(operands: string[], options: Options, context: Context): Prom
       hint: "give --in-place to replace each of them",
     });
   }
+  if (options.json && !options.inPlace && !options.dryRun && isStdout(options.output)) {
+    throw new EstreamError("usage", "stdout cannot carry both the archive and --json", {
+      hint: "give -o FILE or --in-place",
+    });
+  }
+  if (paths.length <= 1) context.failureFields = { archive: paths[0] ?? STDIN, outcome: "failed" };
   const access = await Access.load(options, context);
-  const job = {
-    access,
-    policy: await loadPolicy(options, access),
-    options,
-    context,
-    sweeper: new LeftoverSweeper(),
-  };
-  if (options.inPlace || paths.length > 1) await rekeyEach(paths, job);
-  else await rekeyOne(paths[0] ?? STDIN, job, "rekeying");
+  const policy = await loadPolicy(options, access);
+  const summary = new RekeySummary(policy, options, context);
+  const job = { access, policy, options, context, summary, sweeper: new LeftoverSweeper() };
+  if (options.inPlace || paths.length > 1) return rekeyEach(paths, job);
+  await rekeyOne(paths[0] ?? STDIN, job, "rekeying");
+  summary.finish();
 }
 
 export const rekey: CommandSpec<Options> = {
@@ -199,6 +178,7 @@ export const rekey: CommandSpec<Options> = {
     SIGNER,
     { flags: "--pass-errors", help: "copy a writer's error block instead of failing on it" },
     { flags: "--dry-run", help: "check, and say what would change" },
+    { flags: "--json", help: "print a line for each archive: its outcome and its recipients" },
   ],
   examples: [
     [

@@ -1,0 +1,57 @@
+import type { KeyPlan } from "./key-plan.js";
+import type { StoredKey } from "./stored-key.js";
+
+/** How many of an archive's keys met each fate. */
+export interface KeyCounts {
+  /** Rewrapped, replaced under `rotate`, or left out because no stream uses them. */
+  changed: number;
+  /** Already listed for exactly the right recipients, or kept on request. */
+  kept: number;
+  /** Left because no key opens them, or because nothing proves that they belong here. */
+  locked: number;
+  /** Left in the clear. */
+  plain: number;
+}
+
+/**
+ * A key that was to change, but that neither a fragment nor the seal has proved, could be another
+ * archive's. It is left out if it is `unused`, and otherwise stays as it is.
+ */
+export type Unproved = "unused" | "unproved";
+
+/** What a rekey did to one archive, or would do. */
+export class RekeyReport {
+  readonly fates = { changed: 0, kept: 0, listed: 0, locked: 0, plain: 0, unused: 0, unproved: 0 };
+  /** Fingerprints. With several data keys, one may be in more than one set. */
+  readonly added = new Set<string>();
+  readonly kept = new Set<string>();
+  readonly dropped = new Set<string>();
+  /** The fingerprints of the input's signer and the result's. */
+  oldSigner: string | undefined;
+  newSigner: string | undefined;
+
+  record({ recipients: before }: StoredKey, plan: KeyPlan | { fate: Unproved }): void {
+    this.fates[plan.fate]++;
+    if (plan.fate === "unused") return;
+    const [was, is] = [
+      new Set(before),
+      new Set(plan.fate === "changed" ? plan.recipients : before),
+    ];
+    for (const name of is) (was.has(name) ? this.kept : this.added).add(name);
+    for (const name of was) if (!is.has(name)) this.dropped.add(name);
+  }
+
+  /** The keys that should have changed, for all that is known, and did not. */
+  get unopened(): number {
+    return this.fates.listed + this.fates.locked + this.fates.unproved;
+  }
+
+  get changesAnything(): boolean {
+    return this.counts.changed > 0 || this.oldSigner !== this.newSigner;
+  }
+
+  get counts(): KeyCounts {
+    const { changed, kept, listed, locked, plain, unused, unproved } = this.fates;
+    return { changed: changed + unused, kept: kept + listed, locked: locked + unproved, plain };
+  }
+}

@@ -2,7 +2,7 @@
 // modules one by one would take longer than most commands do, and writes the man page.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
-import { manPage } from "../dist/cli/man-page.js";
+import { manPage } from "../dist/cli/manual/man-page.js";
 
 const BUNDLED = ["commander", "@msgpack/msgpack"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
@@ -56,8 +56,5 @@ writeFileSync(
   "dist/estream.bundle",
   `${notice}(function (require, filename, importPackage) {${code}})\n`,
 );
-writeFileSync(
-  "dist/helper.cjs",
-  notice + (await bundle("dist/files/helper-jobs.js", "__filename")),
-);
+writeFileSync("dist/helper.cjs", notice + (await bundle("dist/tree/helper-jobs.js", "__filename")));
 writeFileSync("dist/estream.1", manPage(manifest.version));

@@ -1,4 +1,5 @@
 import type { KeyObject } from "node:crypto";
+import * as encode from "../format/encode.js";
 import { HIDDEN_NAME, hideLabel } from "../crypto/hidden-name.js";
 import { streamNonce } from "../crypto/nonce.js";
 import { closeSeal, encodeSigner } from "../crypto/seal.js";
@@ -8,7 +9,6 @@ import { EstreamError } from "../errors.js";
 import type { StreamStart } from "../format/blocks.js";
 import { StreamChecksum } from "../format/checksum.js";
 import { checkNameLength } from "../format/decode.js";
-import * as encode from "../format/encode.js";
 import { MAX_SEALED_KEYS } from "../format/limits.js";
 import { type Batches, BatchSource, PlainBatches } from "../io/batches.js";
 import type { Output } from "../io/output.js";

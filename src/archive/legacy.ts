@@ -1,9 +1,9 @@
 // An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
+import * as encode from "../format/encode.js";
 import { SEALED_FRAGMENT_SIZE } from "../crypto/cipher.js";
 import { opensFirstFragment } from "../crypto/key-proof.js";
 import { EstreamError } from "../errors.js";
 import { NONCE_SIZE } from "../format/blocks.js";
-import * as encode from "../format/encode.js";
 import { looksLikeArchive } from "../format/identify.js";
 import { PlainBatches } from "../io/batches.js";
 import { IterableSource } from "../io/iterable-source.js";

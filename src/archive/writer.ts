@@ -1,8 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { CHECKSUM_NAMES, type ChecksumName } from "../format/checksum.js";
+import { lingering } from "../io/coalesce.js";
 import { type Input, IterableSource } from "../io/iterable-source.js";
-import { lingering } from "../io/lingering.js";
 import { Output } from "../io/output.js";
 import { BytesSource } from "../io/source.js";
 import { type Destination, sinkFor, type StreamSink } from "../io/stream-sink.js";

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { bytesToText } from "../text/bytes.js";
 import { COMMANDS } from "./commands/index.js";
-import { flagNames, valueName } from "./options.js";
+import { flagNames, valueName } from "./options/shared.js";
 
 /** Node replaces the bytes of an argument that is not UTF-8. Linux still has them. */
 export function exactArguments(): string[] {

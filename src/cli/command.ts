@@ -1,6 +1,6 @@
-import type { GuardedFile } from "../files/archive-target.js";
+import type { GuardedFile } from "../disk/archive-target.js";
 import type { Output } from "../io/output.js";
-import type { Reporter } from "./reporter.js";
+import type { Reporter } from "./display/reporter.js";
 
 /** What one run of the program has at hand. */
 export interface Context {

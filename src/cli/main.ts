@@ -1,13 +1,13 @@
+import { FdSink } from "../disk/fd-sink.js";
 import { EstreamError, ioError, systemCode } from "../errors.js";
-import { FdSink } from "../files/fd-sink.js";
 import { Output } from "../io/output.js";
 import { jsonLine } from "../text/escape.js";
 import { commandFirst, exactArguments } from "./argv.js";
 import { type Context, printLine } from "./command.js";
-import { CLOSED_PIPE, EXIT_STATUS } from "./exit.js";
-import { keyTextInArgumentError } from "./key-files.js";
+import { CLOSED_PIPE, EXIT_STATUS } from "./display/exit-status.js";
+import { Reporter } from "./display/reporter.js";
+import { keyTextInArgumentError } from "./options/key-files.js";
 import { runProgram } from "./program.js";
-import { Reporter } from "./reporter.js";
 
 async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {
   if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;

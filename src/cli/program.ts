@@ -4,7 +4,7 @@ import { EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
 import { type CommandSpec, type Context, type OptionSpec, printLine } from "./command.js";
 import { COMMANDS, EXAMPLES, SUMMARY } from "./commands/index.js";
-import { optionsOf } from "./options.js";
+import { optionsOf } from "./options/shared.js";
 
 const loadManifest = lazyRequire<{ version: string }>("../package.json");
 

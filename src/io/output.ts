@@ -1,4 +1,4 @@
-import { LINGER_MS } from "./lingering.js";
+import { LINGER_MS } from "./coalesce.js";
 import { BATCH_SIZE, release, takeSlab } from "./pool.js";
 
 export interface Sink {

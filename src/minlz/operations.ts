@@ -1,4 +1,5 @@
 // The ranges of a block's operations, shared by the encoder and the decoder.
+
 export const MIN_MATCH = 4;
 export const COPY1_MAX_OFFSET = 1024;
 export const COPY2_MIN_OFFSET = 64;

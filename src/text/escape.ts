@@ -1,5 +1,6 @@
 // Controls, line breaks, direction overrides and stray bytes: whatever could move the cursor,
 // forge a line or disguise a name.
+
 const UNSAFE = /[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}\ufeff]/gu;
 const SHORT_ESCAPES: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 const QUOTED_LIMIT = 1000;

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { safeSteps } from "../../dist/files/safe-name.js";
+import { safeSteps } from "../../dist/tree/write/safe-name.js";
 import { bareArchive } from "../support/forge.js";
 import { sandbox } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";

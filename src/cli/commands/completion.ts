@@ -1,5 +1,5 @@
 import { type CommandSpec, printLine } from "../command.js";
-import { COMPLETION_SCRIPTS } from "../shell-completion.js";
+import { COMPLETION_SCRIPTS } from "../manual/shell-completion.js";
 
 /** `commands` is a function because the list includes this command. */
 export function completionFor(commands: () => CommandSpec[]): CommandSpec {

@@ -1,12 +1,12 @@
 import { type BlockInfo, inspectSource } from "../../archive/inspect.js";
 import type { OpenStream } from "../../archive/open-stream.js";
 import type { EstreamError } from "../../errors.js";
+import { pacedBy, unlessPrinting, withArchive } from "../../jobs/read-archive.js";
 import { jsonLine, printable } from "../../text/escape.js";
-import { Access, type AccessOptions } from "../access.js";
-import { pacedBy, unlessPrinting, withArchive } from "../archive-input.js";
-import { blockLines, stopLines, TABLE_HEAD } from "../block-table.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
-import { ARCHIVE, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
+import { blockLines, stopLines, TABLE_HEAD } from "../display/block-table.js";
+import { Access, type AccessOptions } from "../options/reading-keys.js";
+import { ARCHIVE, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options/shared.js";
 
 interface Options extends AccessOptions {
   json?: boolean;

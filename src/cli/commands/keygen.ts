@@ -1,14 +1,14 @@
 import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
+import { AtomicFile } from "../../disk/atomic-file.js";
+import { fsPath, onPath } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
-import { AtomicFile } from "../../files/atomic-file.js";
-import { fsPath, onPath } from "../../files/paths.js";
 import { fingerprint } from "../../keys/fingerprint.js";
 import { generateKey, type KeyType, privatePem, publicPem } from "../../keys/generate.js";
 import { quote } from "../../text/escape.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
-import { KeyFiles } from "../key-files.js";
-import { PASSPHRASE_FILE, wholeNumber } from "../options.js";
-import { askPassphrase, storedPassphrase } from "../passphrase.js";
+import { KeyFiles } from "../options/key-files.js";
+import { askPassphrase, storedPassphrase } from "../options/passphrase.js";
+import { PASSPHRASE_FILE, wholeNumber } from "../options/shared.js";
 
 interface Options {
   output?: string;

@@ -1,12 +1,12 @@
 import { Cursor } from "../../archive/cursor.js";
-import { Selection } from "../../files/patterns.js";
+import { requireMatches, unlessPrinting, withArchive } from "../../jobs/read-archive.js";
+import { readMetadata } from "../../jobs/select-streams.js";
 import { escapeName } from "../../text/escape.js";
-import { Access, type AccessOptions } from "../access.js";
-import { requireMatches, unlessPrinting, withArchive } from "../archive-input.js";
+import { Selection } from "../../tree/patterns.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
-import { jsonRecord, longLine } from "../listing.js";
-import { ARCHIVE, IDENTITIES, JSON_LINES, PATTERNS, SIGNER } from "../options.js";
-import { readMetadata } from "../unpacking.js";
+import { jsonRecord, longLine } from "../display/listing.js";
+import { Access, type AccessOptions } from "../options/reading-keys.js";
+import { ARCHIVE, IDENTITIES, JSON_LINES, PATTERNS, SIGNER } from "../options/shared.js";
 
 interface Options extends AccessOptions {
   long?: boolean;

@@ -1,21 +1,21 @@
 import { Builder, reportFailure } from "../../archive/builder.js";
 import { signingKeyFrom } from "../../archive/writer.js";
+import { type ArchiveTarget, openArchiveTarget } from "../../disk/archive-target.js";
+import { takeTurn } from "../../disk/file-source.js";
+import { sameFile, statIfVisible } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
-import { type ArchiveTarget, openArchiveTarget } from "../../files/archive-target.js";
-import { takeTurn } from "../../files/file-source.js";
-import { encodeMetadata, type Metadata } from "../../files/metadata.js";
-import { sameFile, statIfVisible } from "../../files/paths.js";
-import { ReadAhead } from "../../files/read-ahead.js";
-import type { Item } from "../../files/walk.js";
 import { CHECKSUM_NAMES, type ChecksumName } from "../../format/checksum.js";
+import { Protection, type ProtectionOptions } from "../../jobs/key-rules.js";
+import { type InputOptions, PackInputs } from "../../jobs/pack-inputs.js";
 import { hasStrayBytes, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
+import { encodeMetadata, type Metadata } from "../../tree/metadata.js";
+import { strayKeyWarnings } from "../../tree/read/missed-excludes.js";
+import { ReadAhead } from "../../tree/read/read-ahead.js";
+import type { Item } from "../../tree/read/walk.js";
 import type { CommandSpec, Context } from "../command.js";
-import { KeyFiles } from "../key-files.js";
-import { OUTPUT, PASSPHRASE_FILE, PATH_LISTS, RECIPIENT } from "../options.js";
-import { type InputOptions, PackInputs } from "../pack-inputs.js";
-import { strayKeyWarnings } from "../pack-slips.js";
-import { Protection, type ProtectionOptions } from "../protection.js";
+import { KeyFiles } from "../options/key-files.js";
+import { OUTPUT, PASSPHRASE_FILE, PATH_LISTS, RECIPIENT } from "../options/shared.js";
 
 interface Options extends InputOptions, ProtectionOptions {
   output?: string;

@@ -1,20 +1,20 @@
 import type { RekeyPolicy } from "../../archive/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey-report.js";
 import { rekey as rekeyArchive, rekeyPolicy, survey } from "../../archive/replace-keys.js";
+import { isStdout, openArchiveTarget } from "../../disk/archive-target.js";
+import { LeftoverSweeper } from "../../disk/atomic-file.js";
+import { lockFile } from "../../disk/file-lock.js";
+import { isStdin, type OpenInput, STDIN } from "../../disk/input.js";
+import { readLists } from "../../disk/path-list.js";
+import { statIfVisible } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
-import { isStdout, openArchiveTarget } from "../../files/archive-target.js";
-import { LeftoverSweeper } from "../../files/atomic-file.js";
-import { lockFile } from "../../files/file-lock.js";
-import { isStdin, type OpenInput, STDIN } from "../../files/input.js";
-import { readLists } from "../../files/path-list.js";
-import { statIfVisible } from "../../files/paths.js";
+import { archiveLabel, withArchive } from "../../jobs/read-archive.js";
+import { rekeyInPlace } from "../../jobs/rekey-file.js";
 import { count } from "../../text/count.js";
-import { Access, type AccessOptions } from "../access.js";
-import { archiveLabel, withArchive } from "../archive-input.js";
 import type { CommandSpec, Context } from "../command.js";
-import { rekeyInPlace } from "../in-place.js";
-import { IDENTITIES, OUTPUT, PATH_LISTS, RECIPIENT, SIGNER } from "../options.js";
-import { RekeySummary } from "../rekey-summary.js";
+import { RekeySummary } from "../display/rekey-summary.js";
+import { Access, type AccessOptions } from "../options/reading-keys.js";
+import { IDENTITIES, OUTPUT, PATH_LISTS, RECIPIENT, SIGNER } from "../options/shared.js";
 
 interface Options extends AccessOptions {
   recipient?: string[];

@@ -1,13 +1,14 @@
 import { Cursor } from "../../archive/cursor.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
-import { stageStream } from "../../files/extract.js";
-import type { MergeOptions } from "../../files/merge.js";
-import { Staging } from "../../files/staging.js";
 import { forEachBatch } from "../../io/batches.js";
+import { unlessPrinting, withArchive } from "../../jobs/read-archive.js";
+import { Unpacking } from "../../jobs/select-streams.js";
 import { count } from "../../text/count.js";
-import { Access, type AccessOptions } from "../access.js";
-import { unlessPrinting, withArchive } from "../archive-input.js";
+import type { MergeOptions } from "../../tree/write/merge.js";
+import { stageStream } from "../../tree/write/stage-stream.js";
+import { Staging } from "../../tree/write/staging.js";
 import type { CommandSpec, Context } from "../command.js";
+import { Access, type AccessOptions } from "../options/reading-keys.js";
 import {
   ARCHIVE,
   byteSize,
@@ -16,8 +17,7 @@ import {
   SIGNER,
   SKIP_LOCKED,
   wholeNumber,
-} from "../options.js";
-import { Unpacking } from "../unpacking.js";
+} from "../options/shared.js";
 
 interface Options extends AccessOptions {
   directory?: string;

@@ -1,13 +1,13 @@
 import { checkArchive } from "../../archive/check.js";
 import { Cursor } from "../../archive/cursor.js";
-import { STDIN } from "../../files/input.js";
+import { STDIN } from "../../disk/input.js";
+import { archiveLabel, withArchive } from "../../jobs/read-archive.js";
+import { Findings } from "../../jobs/verify-summary.js";
 import { count } from "../../text/count.js";
 import { jsonLine } from "../../text/escape.js";
-import { Access, type AccessOptions } from "../access.js";
-import { archiveLabel, withArchive } from "../archive-input.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
-import { Findings } from "../findings.js";
-import { ARCHIVE, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
+import { Access, type AccessOptions } from "../options/reading-keys.js";
+import { ARCHIVE, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options/shared.js";
 
 interface Options extends AccessOptions {
   json?: boolean;

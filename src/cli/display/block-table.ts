@@ -1,0 +1,123 @@
+// How `debug` shows blocks to a person.
+import type { BlockInfo } from "../../archive/inspect.js";
+import { shortFingerprint } from "../../keys/fingerprint.js";
+import { minioKeyHint } from "../../keys/minio.js";
+import { count } from "../../text/count.js";
+import { quote } from "../../text/escape.js";
+import { decodeMetadata } from "../../tree/metadata.js";
+import { formatMode, formatTime } from "./listing.js";
+
+const SHOWN_HEX = 48;
+
+function row(offset: string, type: string, length: string, details: string): string {
+  return `${offset.padStart(10)}  ${type.padEnd(11)} ${length.padStart(10)}  ${details}`.trimEnd();
+}
+
+export const TABLE_HEAD = row("offset", "block", "length", "fields");
+
+/** A line that belongs to the block above it. */
+export function remark(text: string): string {
+  return row("", "", "", text);
+}
+
+function shortHex(hex: string): string {
+  return hex.length > SHOWN_HEX
+    ? `${hex.slice(0, SHOWN_HEX)}... (${count(hex.length / 2, "byte")})`
+    : hex;
+}
+
+function describeExtra(hex: string): string[] {
+  if (hex === "") return [];
+  try {
+    const metadata = decodeMetadata(Buffer.from(hex, "hex"));
+    const labels = Object.entries(metadata?.labels ?? {}).map(([key, value]) =>
+      quote(`${key}=${value}`),
+    );
+    const time = metadata?.mtime === undefined ? [] : [formatTime(metadata)];
+    if (metadata)
+      return [
+        [
+          metadata.mode === undefined ? metadata.type : formatMode(metadata),
+          ...time,
+          ...labels,
+        ].join(" "),
+      ];
+  } catch {
+    // Metadata that does not decode is best shown as it is.
+  }
+  return [`extra ${shortHex(hex)}`];
+}
+
+function describeStream(fields: BlockInfo["fields"]): string[] {
+  const { name, realName, realExtraHex, hidden, nonce, compressed, checksum, extraHex } = fields;
+  const traits = [nonce ? `encrypted, nonce ${nonce}` : "clear", compressed && "MinLZ", checksum];
+  const revealed =
+    realName === undefined ? " (name hidden)" : `, really ${quote(String(realName))}`;
+  return [
+    quote(String(name)) + (hidden ? revealed : ""),
+    traits.filter(Boolean).join(", ").replace(/none$/, "no checksum"),
+    ...describeExtra(String(realExtraHex ?? extraHex)),
+  ];
+}
+
+function describeEnd({ stored, computed }: BlockInfo["fields"]): string[] {
+  if (computed === null) return ["no checksum"];
+  if (stored === computed) return [`checksum ${computed} (as computed)`];
+  return [`stored   ${shortHex(String(stored))}`, `computed ${computed}`];
+}
+
+function describe({ type, id, fields }: BlockInfo): string[] {
+  switch (type) {
+    case "header":
+      return [`version ${fields.major}.${fields.minor}`];
+    case "plain-key":
+      return ["stored in the clear (not shown)"];
+    case "wrapped-key":
+    case "recipient": {
+      const fingerprint = String(fields.fingerprint);
+      const owner = minioKeyHint([fingerprint]) ? ", MinIO's own key" : "";
+      return [`for ${shortFingerprint(fingerprint)} (RSA ${fields.bits}${owner})`];
+    }
+    case "stream":
+      return describeStream(fields);
+    case "data":
+      return [
+        count(Number(fields.size), "byte") +
+          (Number(fields.blocks) > 1 ? ` in ${count(Number(fields.blocks), "block")}` : ""),
+      ];
+    case "end":
+      return describeEnd(fields);
+    case "error":
+      return [quote(String(fields.message))];
+    case "seal-open":
+      return [
+        fields.signed
+          ? `signed by ${shortFingerprint(String(fields.signer ?? "an invalid key"))}`
+          : "unsigned",
+      ];
+    case "seal-close": {
+      const transcript = `transcript ${shortFingerprint(String(fields.transcript))}`;
+      const signature = fields.signature
+        ? [`signature ${shortFingerprint(String(fields.signature))}...`]
+        : [];
+      return [`${count(Number(fields.keys), "key")}, ${transcript}...`, ...signature];
+    }
+    case "skippable":
+      return [`id ${id}`];
+    default:
+      return [];
+  }
+}
+
+export function blockLines(block: BlockInfo): string[] {
+  const [first = "", ...rest] = describe(block);
+  return [row(String(block.offset), block.type, String(block.length), first), ...rest.map(remark)];
+}
+
+export function stopLines(offset: number, bytes: Buffer): string[] {
+  const pairs = bytes.toString("hex").match(/.{1,28}/g) ?? ["(end of input)"];
+  const [first, ...rest] = pairs.map((line) =>
+    bytes.length > 0 ? line.replace(/..(?!$)/g, "$& ") : line,
+  );
+  return [row(String(offset), "stopped", "", first), ...rest.map(remark)];
+}

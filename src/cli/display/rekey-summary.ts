@@ -1,0 +1,129 @@
+// What `rekey` says about each archive, and about them all.
+import type { RekeyPolicy } from "../../archive/key-plan.js";
+import type { RekeyReport } from "../../archive/rekey-report.js";
+import type { EstreamError } from "../../errors.js";
+import { archiveLabel } from "../../jobs/read-archive.js";
+import { shortFingerprint } from "../../keys/fingerprint.js";
+import { count } from "../../text/count.js";
+import { jsonLine } from "../../text/escape.js";
+import { type Context, printLine } from "../command.js";
+
+type Outcome = "rewrapped" | "rotated" | "partial" | "signature" | "unchanged" | "locked";
+
+function outcomeOf(report: RekeyReport, rotate: boolean | undefined): Outcome {
+  if (report.counts.changed > 0) {
+    return report.unopened > 0 ? "partial" : rotate ? "rotated" : "rewrapped";
+  }
+  if (report.unopened > 0) return "locked";
+  return report.changesAnything ? "signature" : "unchanged";
+}
+
+function names(fingerprints: Iterable<string>): string {
+  return Array.from(fingerprints, shortFingerprint).join(", ");
+}
+
+function describePlan(report: RekeyReport, rotate: boolean | undefined): string {
+  const { changed, kept, listed, locked, plain, unused } = report.fates;
+  const parts = [
+    changed > 0 && `would ${rotate ? "rotate" : "rewrap"} ${count(changed, "key")}`,
+    unused > 0 && `would leave out ${count(unused, "unused key")}`,
+    report.newSigner !== report.oldSigner &&
+      (report.newSigner
+        ? `would sign as ${names([report.newSigner])}`
+        : "would drop the signature"),
+    !report.changesAnything && "nothing to change",
+    report.added.size > 0 && `adding ${names(report.added)}`,
+    report.dropped.size > 0 && `dropping ${names(report.dropped)}`,
+    kept > 0 && `${count(kept, "key")} already for these recipients`,
+    listed > 0 && `${count(listed, "key")} listed for these recipients, but not opened`,
+    locked > 0 && `${count(locked, "key")} locked`,
+    plain > 0 && `${count(plain, "key")} in the clear`,
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
+function warningsFor(report: RekeyReport, policy: RekeyPolicy): string[] {
+  const { changed, kept, listed, locked, plain, unused, unproved } = report.fates;
+  const signsUnchecked =
+    policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
+  return [
+    plain > 0 && `left ${count(plain, "plain key")} in the clear; --encrypt-all wraps them`,
+    locked > 0 &&
+      changed + kept + listed + unused === 0 &&
+      "nothing changed, as -i opens none of its keys",
+    listed > 0 &&
+      policy.rotate &&
+      `${count(listed, "key")} already listed for the new recipients, and not rotated now; that takes their key as -i`,
+    unused > 0 &&
+      `left out ${count(unused, "key")} that no stream uses, and that could be another archive's`,
+    unproved > 0 &&
+      `did not rewrap ${count(unproved, "key")}, as the archive fails before anything proves that it belongs there`,
+    signsUnchecked &&
+      "signing an archive that anyone could have written; --signer KEY checks who did",
+    Object.values(report.fates).every((amount) => amount === 0) &&
+      "it has no keys, as nothing in it is encrypted",
+  ].filter((warning) => typeof warning === "string");
+}
+
+export class RekeySummary {
+  changed = 0;
+  unchanged = 0;
+  readonly failures: EstreamError[] = [];
+  private takenOnTrust = 0;
+  /** How many archives each recipient has lost. */
+  private readonly dropped = new Map<string, number>();
+
+  constructor(
+    private readonly policy: RekeyPolicy,
+    private readonly options: { json?: boolean; dryRun?: boolean },
+    private readonly context: Context,
+  ) {}
+
+  add(path: string, report: RekeyReport): void {
+    const { policy, options, context } = this;
+    const label = archiveLabel(path);
+    if (report.changesAnything) this.changed++;
+    else this.unchanged++;
+    if (report.fates.listed > 0 && !policy.rotate) this.takenOnTrust++;
+    for (const name of report.dropped) this.dropped.set(name, (this.dropped.get(name) ?? 0) + 1);
+    if (options.json) printLine(context, jsonLine(this.record(path, report)));
+    else if (options.dryRun) printLine(context, `${label}: ${describePlan(report, policy.rotate)}`);
+    for (const warning of warningsFor(report, policy))
+      context.reporter.warn(`${label}: ${warning}`);
+  }
+
+  fail(path: string, error: EstreamError): void {
+    const { code, message, hint, offset } = error;
+    const record = { archive: path, ok: false, outcome: "failed", code, message, hint, offset };
+    if (this.options.json) printLine(this.context, jsonLine(record));
+    this.context.reporter.error(error);
+    this.failures.push(error);
+  }
+
+  /** Says once what would be the same line for every archive of a store. */
+  finish(): void {
+    const { reporter } = this.context;
+    if (this.takenOnTrust > 0) {
+      reporter.warn(
+        `-i does not open ${count(this.takenOnTrust, "archive")} already listed for the -r keys; give one of those as -i to check the listing`,
+      );
+    }
+    if (this.options.dryRun || this.options.json) return;
+    for (const [name, archives] of this.dropped) {
+      reporter.note(`dropped the recipient ${names([name])} from ${count(archives, "archive")}`);
+    }
+  }
+
+  private record(archive: string, report: RekeyReport): object {
+    return {
+      archive,
+      ok: true,
+      outcome: outcomeOf(report, this.policy.rotate),
+      dryRun: this.options.dryRun ?? false,
+      added: [...report.added],
+      kept: [...report.kept],
+      dropped: [...report.dropped],
+      signer: report.newSigner ?? null,
+    };
+  }
+}

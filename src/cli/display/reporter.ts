@@ -1,0 +1,58 @@
+import type { ChalkInstance } from "chalk";
+import { isTerminal } from "../../disk/terminal.js";
+import type { EstreamError } from "../../errors.js";
+import { escapeName, printable } from "../../text/escape.js";
+import { Progress } from "./progress.js";
+
+const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
+
+/** Everything that goes to stderr. */
+export class Reporter {
+  readonly onTerminal = isTerminal(2);
+  quiet = false;
+  verbose = false;
+  progress = new Progress(false, false);
+  private chalk: ChalkInstance | undefined;
+  private opened = false;
+
+  async configure({ quiet = false, verbose = false }): Promise<void> {
+    this.quiet = quiet;
+    this.verbose = verbose;
+    const capable = this.onTerminal && process.env.TERM !== "dumb";
+    const coloured = capable && !process.env.NO_COLOR;
+    this.progress = new Progress(capable && !quiet, coloured);
+    if (coloured) this.chalk = new (await import("chalk")).Chalk({ level: 1 });
+  }
+
+  /** Shows what is being worked on: in the progress line, and under -v on a line of its own. */
+  working(name: string): void {
+    this.progress.name = name;
+    if (this.verbose) this.say(escapeName(name));
+  }
+
+  note(message: string): void {
+    if (!this.quiet) this.say(`estream: ${printable(message)}`);
+  }
+
+  warn(message: string): void {
+    this.tell("warning", message);
+  }
+
+  error({ message, hint }: Pick<EstreamError, "message" | "hint">): void {
+    this.tell("error", message);
+    if (hint) this.tell("hint", hint);
+  }
+
+  say(line: string): void {
+    // With stderr gone there is nobody left to tell, and the work can go on.
+    if (!this.opened) process.stderr.on("error", () => undefined);
+    this.opened = true;
+    this.progress.clear();
+    process.stderr.write(`${line}\n`);
+  }
+
+  private tell(kind: keyof typeof COLOURS, message: string): void {
+    const label = this.chalk?.bold[COLOURS[kind]](`${kind}:`) ?? `${kind}:`;
+    this.say(`estream: ${label} ${printable(message)}`);
+  }
+}

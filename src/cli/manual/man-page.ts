@@ -1,0 +1,61 @@
+import type { CommandSpec } from "../command.js";
+import { COMMANDS, SUMMARY } from "../commands/index.js";
+import { EXIT_MEANINGS } from "../display/exit-status.js";
+import { optionsOf } from "../options/shared.js";
+
+const ENVIRONMENT = [
+  ["ESTREAM_RECIPIENT", "The text of the public keys to use when there is no -r."],
+  ["ESTREAM_IDENTITY", "The text of the private keys to use when there is no -i."],
+  ["ESTREAM_PASSPHRASE", "The passphrase to use when there is no --passphrase-file."],
+  ["ESTREAM_NATIVE", "0 forces the portable cipher."],
+  ["NO_COLOR", "Any value turns colour off."],
+];
+
+function roff(text: string): string {
+  const escaped = text.replaceAll("\\", "\\e").replaceAll("-", "\\-").replaceAll("'", "\\(aq");
+  return escaped.replaceAll("~", "\\(ti").replace(/^\./, "\\&.");
+}
+
+function item(term: string, text: string): string {
+  return `.TP\n\\fB${roff(term)}\\fR\n${roff(text)}`;
+}
+
+function synopsis(command: CommandSpec): string {
+  const operands = command.arguments.map(({ syntax }) => ` ${syntax}`).join("");
+  return `\\fBestream ${command.name}\\fR [options]${roff(operands)}`;
+}
+
+function section(command: CommandSpec): string[] {
+  return [
+    `.SS ${command.name}`,
+    roff(command.description),
+    ...command.arguments.map(({ syntax, help, choices }) =>
+      item(syntax, withChoices(help, choices)),
+    ),
+    ...optionsOf(command).map(({ flags, help, choices }) =>
+      item(flags, withChoices(help, choices)),
+    ),
+    ...command.examples.map(
+      ([purpose, line]) => `.PP\n.nf\n# ${roff(purpose)}\n${roff(line)}\n.fi`,
+    ),
+  ];
+}
+
+function withChoices(help: string, choices: readonly string[] | undefined): string {
+  return choices ? `${help} (${choices.join(", ")})` : help;
+}
+
+export function manPage(version: string): string {
+  return [
+    `.TH ESTREAM 1 "" "estream ${version}" "User Commands"`,
+    `.SH NAME\nestream \\- ${roff(SUMMARY)}`,
+    `.SH SYNOPSIS\n${COMMANDS.map(synopsis).join("\n.br\n")}`,
+    ".SH COMMANDS",
+    ...COMMANDS.flatMap(section),
+    ".SH ENVIRONMENT",
+    ...ENVIRONMENT.map(([name, meaning]) => item(name, meaning)),
+    ".SH EXIT STATUS",
+    ...EXIT_MEANINGS.map(([status, meaning]) => item(String(status), meaning)),
+    "",
+  ].join("\n");
+}

@@ -1,0 +1,43 @@
+import { MAX_PATH_DEPTH } from "../../disk/paths.js";
+import { EstreamError } from "../../errors.js";
+import { hasStrayBytes } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+
+const WINDOWS_DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
+
+function windowsProblem(step: string): string | undefined {
+  if (/[<>:"\\|?*]/.test(step) || [...step].some((character) => character < " ")) {
+    return "it holds a character that Windows does not allow";
+  }
+  if (hasStrayBytes(step)) return "it is not UTF-8, which Windows needs";
+  if (/[. ]$/.test(step)) return "Windows would drop its last dot or space";
+  return WINDOWS_DEVICE.test(step) ? "it is the name of a device on Windows" : undefined;
+}
+
+function problemWith(name: string, steps: string[], platform: string): string | undefined {
+  if (name === "") return "its name is empty";
+  if (name.startsWith("/")) return "it is an absolute path";
+  if (name.includes("\0")) return "it holds a NUL";
+  if (steps.includes("..")) return 'it has a ".." in it';
+  return platform === "win32" ? steps.map(windowsProblem).find(Boolean) : undefined;
+}
+
+export function unsafeName(name: string, problem: string): EstreamError {
+  return new EstreamError("unsafe-path", `will not unpack ${quote(name)}: ${problem}`, {
+    hint: "name the streams to unpack as PATTERNs, or write this one to stdout with -O",
+  });
+}
+
+/** The steps from the destination to a stream's place. Throws for a name that could lead elsewhere. */
+export function safeSteps(name: string, platform: string = process.platform): string[] {
+  const steps = name.split("/").filter((step) => step !== "" && step !== ".");
+  const problem = problemWith(name, steps, platform);
+  if (problem) throw unsafeName(name, problem);
+  if (steps.length > MAX_PATH_DEPTH) {
+    throw new EstreamError(
+      "too-large",
+      `${quote(name)} is more than ${MAX_PATH_DEPTH} levels deep`,
+    );
+  }
+  return steps;
+}

@@ -4,7 +4,20 @@ import globals from "globals";
 import typescript from "typescript-eslint";
 
 // From the top down. A layer may import only the ones after it.
-const LAYERS = ["cli", "files", "archive", "keys", "crypto", "minlz", "format", "io", "text"];
+const LAYERS = [
+  "cli",
+  "jobs",
+  "tree",
+  "disk",
+  "archive",
+  "keys",
+  "crypto",
+  "minlz",
+  "format",
+  "io",
+  "sums",
+  "text",
+];
 
 export default defineConfig(
   { ignores: ["dist", "native/build"] },
@@ -19,15 +32,29 @@ export default defineConfig(
       "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
     },
   },
-  LAYERS.slice(1).map((layer, index) => ({
-    files: [`src/${layer}/**`],
+  LAYERS.slice(1).map((layer, index) => {
+    const above = LAYERS.slice(0, index + 1).join("|");
+    const patterns = [
+      { regex: `^(\\.\\./)+((${above})/|index\\.js)`, message: "No import points up." },
+    ];
+    return {
+      files: [`src/${layer}/**`],
+      rules: { "no-restricted-imports": ["error", { patterns }] },
+    };
+  }),
+  {
+    // The library prints nothing, and leaves signals and the exit to its application.
+    files: ["src/**/*.ts"],
+    ignores: ["src/cli/**"],
     rules: {
-      "no-restricted-imports": [
+      "no-console": "error",
+      "no-restricted-properties": [
         "error",
-        {
-          patterns: [...LAYERS.slice(0, index + 1).map((above) => `../${above}/*`), "../index.js"],
-        },
+        ...["exit", "exitCode", "chdir", "umask"].map((property) => ({
+          object: "process",
+          property,
+        })),
       ],
     },
-  })),
+  },
 );

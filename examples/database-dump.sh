@@ -9,11 +9,10 @@ shift 3
 
 case $action in
 backup)
-  # To pack, a dump that dies half way looks like a short one. So the new archive replaces the
-  # old only when the whole pipeline has succeeded.
-  trap 'rm -f -- "$archive.new"' EXIT
-  "$@" | estream pack -z --name dump.sql -r "$key" -o "$archive.new"
-  mv -- "$archive.new" "$archive"
+  # Through a pipe, a dump that dies half way would look like a short one. With --command, pack sees
+  # it fail, and the old archive stays.
+  printf -v command ' %q' "$@"
+  DUMP=$command estream pack -z --command "dump.sql=bash -c \"\$DUMP\"" -r "$key" -o "$archive"
   ;;
 restore)
   # -O writes as it reads, so check the archive to its end before the database sees any of it.

@@ -7,16 +7,24 @@ import { manPage } from "../dist/cli/manual/man-page.js";
 const BUNDLED = ["commander", "@msgpack/msgpack"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
 
-// Commander loads child_process, and with it the network stack, for a feature that we do not use.
-const deferChildProcess = {
-  name: "defer-child-process",
+// What few commands need loads on first use. The source imports these plainly, so that an
+// application's bundler finds them. Commander wants child_process for a feature that we do not use.
+const DEFERRED = {
+  "node:child_process": (load) =>
+    `module.exports = new Proxy({}, { get: (_, name) => ${load}[name] });`,
+  "node-rsa": (load) =>
+    `export default function (...words) { const found = ${load}; return new (found.default ?? found)(...words); }`,
+  "brace-expansion": (load) => `export const expand = (...words) => ${load}.expand(...words);`,
+};
+
+const defer = {
+  name: "defer",
   setup(bundler) {
-    bundler.onResolve({ filter: /^node:child_process$/, namespace: "file" }, ({ path }) => ({
-      path,
-      namespace: "deferred",
-    }));
+    bundler.onResolve({ filter: /./, namespace: "file" }, ({ path }) =>
+      Object.hasOwn(DEFERRED, path) ? { path, namespace: "deferred" } : undefined,
+    );
     bundler.onLoad({ filter: /./, namespace: "deferred" }, ({ path }) => ({
-      contents: `module.exports = new Proxy({}, { get: (_, name) => require("${path}")[name] });`,
+      contents: DEFERRED[path](`require("${path}")`),
     }));
   },
 };
@@ -34,7 +42,7 @@ async function bundle(entry, filename) {
     define: { "import.meta.url": filename },
     // Inlines constants, which V8 would otherwise load from the bundle's scope in every hot loop.
     minifySyntax: true,
-    plugins: [deferChildProcess],
+    plugins: [defer],
     logLevel: "warning",
   });
   return outputFiles[0].text;

@@ -14,7 +14,8 @@ export type ErrorCode =
   | "unsupported"
   | "too-large"
   | "no-key"
-  | "writer-error";
+  | "writer-error"
+  | "incomplete";
 
 interface ErrorDetails {
   hint?: string;
@@ -68,6 +69,7 @@ const CALLERS_OR_SYSTEMS: ErrorCode[] = [
   "usage",
   "bad-key",
   "no-key",
+  "incomplete",
 ];
 
 /** Whether the fault lies in the archive's bytes, so that what came before it may still be good. */

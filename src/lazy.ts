@@ -1,7 +1,6 @@
 import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
 import type * as net from "node:net";
-import type * as crc from "@node-rs/crc32";
 
 /** Computes a value on first use, so that a command pays only for what it touches. */
 export function lazy<T>(create: () => T): () => T {
@@ -9,16 +8,25 @@ export function lazy<T>(create: () => T): () => T {
   return () => (made ??= { value: create() }).value;
 }
 
-/** Loads a package, or a file relative to `dist/`, on first use and without a promise. */
+// An application that bundles us as CommonJS has no import.meta.
+const ownRequire = lazy(() => createRequire(import.meta.url ?? __filename));
+
+/**
+ * Loads a module on first use and without a promise. A bundler does not see this, so it suits only
+ * Node's own modules and what we can do without.
+ */
 export function lazyRequire<T>(specifier: string): () => T {
-  return lazy(() => createRequire(import.meta.url)(specifier) as T);
+  return lazy(() => ownRequire()(specifier) as T);
 }
 
-export const loadCrc = lazyRequire<typeof crc>("@node-rs/crc32");
+/** Undefined if it is not to be found, as in an application's bundle. */
+export function resolveModule(specifier: string): string | undefined {
+  try {
+    return ownRequire().resolve(specifier);
+  } catch {
+    return undefined;
+  }
+}
+
 export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");
 export const loadNet = lazyRequire<typeof net>("node:net");
-
-/** The path of a file relative to `dist/`. */
-export function resolveInDist(specifier: string): string {
-  return createRequire(import.meta.url).resolve(specifier);
-}

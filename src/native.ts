@@ -7,7 +7,7 @@ export interface Kernel {
   copyAcl?: (from: number, to: number) => number;
 }
 
-const load = lazyRequire<Kernel>("../native/build/Release/kernel.node");
+const load = lazyRequire<Kernel>("#estream-kernel");
 
 /** Undefined if it is switched off, was not built or does not load. */
 export const nativeKernel = lazy((): Kernel | undefined => {

@@ -49,7 +49,6 @@ export class Builder {
     private readonly output: Output,
     { seal, signingKey }: SealOptions,
   ) {
-    if (signingKey && !seal) throw new EstreamError("usage", "a signature needs the seal");
     this.signingKey = signingKey;
     output.write(encode.HEADER);
     if (!seal) return;
@@ -122,6 +121,7 @@ export class Builder {
   async putStream(start: StreamStart, stored: Batches): Promise<void> {
     const { output, transcript, checksum } = this;
     const startBlock = encode.encodeStreamStart(start);
+    this.checkNotFailed();
     this.inStream = true;
     this.streamCount++;
     output.write(startBlock.raw);
@@ -141,8 +141,7 @@ export class Builder {
         pending = output.pass(batch);
       }
       if (pending) await pending;
-      if (this.failed)
-        throw new EstreamError("usage", "the archive was aborted during this stream");
+      this.checkNotFailed();
     }
 
     const endBlock = encode.encodeEnd(checksum.digest());
@@ -165,6 +164,10 @@ export class Builder {
   fail(message: string): Promise<void> {
     this.failed = true;
     return endWithError(this.output, message);
+  }
+
+  private checkNotFailed(): void {
+    if (this.failed) throw new EstreamError("usage", "the archive was aborted during this stream");
   }
 }
 

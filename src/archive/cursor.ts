@@ -1,6 +1,8 @@
 import { HIDDEN_NAME, revealLabel } from "../crypto/hidden-name.js";
 import type { StreamStart } from "../format/blocks.js";
+import type { Pace } from "../io/pace.js";
 import { END, type Source, WAIT } from "../io/source.js";
+import { prepareSums } from "../sums/sums.js";
 import type { Keyring } from "./keyring.js";
 import { frameLegacyDump } from "./legacy.js";
 import { type CurrentKey, OpenStream } from "./open-stream.js";
@@ -8,6 +10,7 @@ import { Scanner, type ScanOptions } from "./scanner.js";
 import type { Proof } from "./seal-check.js";
 
 export interface CursorOptions extends ScanOptions {
+  pace?: Pace;
   /** Sees each key before the streams under it. */
   onKey?: (key: CurrentKey) => Promise<void> | void;
 }
@@ -31,6 +34,7 @@ export class Cursor {
     keyring: Keyring,
     options: CursorOptions = {},
   ): Promise<Cursor> {
+    await prepareSums();
     const archive = await frameLegacyDump(source, keyring.legacyKeys);
     return new Cursor(new Scanner(archive, options), keyring, options);
   }
@@ -42,6 +46,8 @@ export class Cursor {
     const missed = this.stream?.stored.failure;
     this.stream = undefined;
     if (missed) throw missed;
+    const turn = this.options.pace?.pause();
+    if (turn) await turn;
     for (;;) {
       const block = scanner.next();
       if (block === WAIT) {
@@ -65,15 +71,16 @@ export class Cursor {
 
   private enter(start: StreamStart, offset: number): OpenStream {
     const { scanner } = this;
+    const { pace } = this.options;
     const key = start.nonce && this.key;
     const hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
     if (!hidden || !key.secret || !start.nonce) {
-      return new OpenStream(scanner, start, offset, key, hidden);
+      return new OpenStream(scanner, start, offset, key, hidden, pace);
     }
     try {
       const label = revealLabel(start, key.secret, start.nonce);
       scanner.streamName = label.name;
-      return new OpenStream(scanner, { ...start, ...label }, offset, key, hidden);
+      return new OpenStream(scanner, { ...start, ...label }, offset, key, hidden, pace);
     } catch (error) {
       throw scanner.locate(error, offset);
     }

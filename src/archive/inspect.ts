@@ -4,14 +4,14 @@ import { decodeSigner } from "../crypto/seal.js";
 import { EstreamError, isArchiveFault } from "../errors.js";
 import { type Block, DIGEST_SIZE } from "../format/blocks.js";
 import { CHECKSUM_NAMES } from "../format/checksum.js";
-import { archiveSource, type Input } from "../io/iterable-source.js";
+import { archiveSource, closeInput, type Input } from "../io/iterable-source.js";
 import type { Source } from "../io/source.js";
 import { fingerprint, fingerprintOfDer } from "../keys/fingerprint.js";
 import { bytesToText } from "../text/bytes.js";
 import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
 import { Keyring } from "./keyring.js";
-import { checkOptionNames } from "./known-options.js";
+import { accepting, checkOptionNames } from "./known-options.js";
 import type { OpenStream } from "./open-stream.js";
 import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
 
@@ -127,16 +127,17 @@ export async function inspect(
   onBlock: (block: BlockInfo) => void,
   options: InspectOptions = {},
 ): Promise<void> {
-  if (typeof onBlock !== "function")
-    throw new EstreamError("usage", "inspect takes a function to call for each block");
-  checkOptionNames(options, { ...READ_OPTIONS, onFault: true });
-  const source = archiveSource(input);
+  const [keyring, signers, source] = accepting(
+    () => {
+      if (typeof onBlock !== "function")
+        throw new EstreamError("usage", "inspect takes a function to call for each block");
+      checkOptionNames(options, { ...READ_OPTIONS, onFault: true });
+      return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
+    },
+    () => closeInput(input),
+  );
   try {
-    await inspectSource(source, new Keyring(options), {
-      signers: requiredSigners(options),
-      onFault: options.onFault,
-      onBlock,
-    });
+    await inspectSource(source, keyring, { signers, onFault: options.onFault, onBlock });
   } finally {
     source.close();
   }

@@ -5,6 +5,7 @@ import { fingerprint, shortFingerprint } from "../keys/fingerprint.js";
 import { type KeyInput, type KeyInputs, resolveKeys } from "../keys/load.js";
 import { minioKeyHint } from "../keys/minio.js";
 import { storedPublicKey, unwrapKey } from "../keys/wrap.js";
+import { ownCopy } from "../text/bytes.js";
 import type { StoredKey, StoredWrap as Wrap } from "./stored-key.js";
 
 /** Whom a data key is wrapped for. */
@@ -109,9 +110,10 @@ export class Keyring {
 
   private async unwrapElsewhere(wrap: Wrap): Promise<Buffer | undefined> {
     const { unwrap } = this.options;
-    const secret = unwrap && (await ask("unwrap", () => unwrap(wrap.wrapped, recipientOf(wrap))));
+    const secret =
+      unwrap && (await ask("unwrap", () => unwrap(ownCopy(wrap.wrapped), recipientOf(wrap))));
     if (secret === undefined) return undefined;
-    if (secret.length === DATA_KEY_SIZE) return Buffer.from(secret);
+    if (secret.length === DATA_KEY_SIZE) return ownCopy(secret);
     const message = `unwrapping gave ${secret.length} bytes, not the ${DATA_KEY_SIZE} of a data key`;
     throw new EstreamError("bad-key", message, {
       hint: "the key must come raw, not as hex or base64",

@@ -15,3 +15,13 @@ export function checkOptionNames<Options extends object>(
     hint: `the options here are ${Object.keys(known).join(", ")}`,
   });
 }
+
+/** Runs the checks that start a call. If they refuse it, `letGo` closes what it was given. */
+export function accepting<T>(checks: () => T, letGo: () => void): T {
+  try {
+    return checks();
+  } catch (error) {
+    letGo();
+    throw error;
+  }
+}

@@ -1,6 +1,7 @@
 import { SioBatches } from "../crypto/sio.js";
 import type { StreamStart } from "../format/blocks.js";
 import { type Batches, BatchSource, PlainBatches } from "../io/batches.js";
+import { type Pace, paced } from "../io/pace.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { Decompressor } from "../minlz/decompressor.js";
 import { bytesToText } from "../text/bytes.js";
@@ -67,6 +68,7 @@ export class OpenStream implements Batches {
     /** Set for an encrypted stream. */
     readonly key: CurrentKey | undefined,
     readonly hidden: boolean,
+    private readonly pace: Pace | undefined,
   ) {
     this.name = bytesToText(start.name);
     this.stored = new StoredBytes(scanner);
@@ -118,7 +120,9 @@ export class OpenStream implements Batches {
   }
 
   private openContent(): Batches {
-    if (this.start.compressed) return new PlainBatches(new Decompressor(this.decrypted()));
-    return this.opened() ?? new PlainBatches(this.stored);
+    if (!this.start.compressed) return this.opened() ?? new PlainBatches(this.stored);
+    // A few stored bytes can expand for minutes, so the input's pace is not enough.
+    const expanded = new Decompressor(this.decrypted());
+    return new PlainBatches(this.pace ? paced(expanded, this.pace, false) : expanded);
   }
 }

@@ -1,13 +1,19 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
-import { archiveSource, type Input, type IterableSource } from "../io/iterable-source.js";
+import {
+  archiveSource,
+  closeInput,
+  type Input,
+  type IterableSource,
+} from "../io/iterable-source.js";
 import { detach } from "../io/pool.js";
 import { END, WAIT } from "../io/source.js";
 import { type KeyInputs, requireKeys } from "../keys/load.js";
+import { ownCopy } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { Cursor } from "./cursor.js";
 import { type KeyOptions, Keyring } from "./keyring.js";
-import { checkOptionNames } from "./known-options.js";
+import { accepting, checkOptionNames } from "./known-options.js";
 import type { OpenStream } from "./open-stream.js";
 import type { Proof } from "./seal-check.js";
 
@@ -58,10 +64,13 @@ export class Reader implements AsyncIterable<Entry> {
   #proof: Proof | undefined;
 
   constructor(input: Input, options: ReaderOptions = {}) {
-    checkOptionNames(options, { ...READ_OPTIONS, skipLocked: true });
-    this.#source = archiveSource(input);
-    this.#keyring = new Keyring(options);
-    this.#signers = requiredSigners(options);
+    [this.#keyring, this.#signers, this.#source] = accepting(
+      () => {
+        checkOptionNames(options, { ...READ_OPTIONS, skipLocked: true });
+        return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
+      },
+      () => closeInput(input),
+    );
     this.#skipLocked = options.skipLocked ?? false;
   }
 
@@ -93,8 +102,8 @@ export class Reader implements AsyncIterable<Entry> {
   #entry(stream: OpenStream): Entry {
     return {
       name: stream.name,
-      nameBytes: stream.start.name,
-      extra: stream.start.extra,
+      nameBytes: ownCopy(stream.start.name),
+      extra: ownCopy(stream.start.extra),
       encrypted: stream.key !== undefined,
       compressed: stream.start.compressed,
       locked: stream.locked,
@@ -103,7 +112,7 @@ export class Reader implements AsyncIterable<Entry> {
       bytes: async () => {
         const chunks: Buffer[] = [];
         for await (const chunk of this.#content(stream)) chunks.push(chunk);
-        return Buffer.concat(chunks);
+        return chunks.length === 1 ? chunks[0] : ownCopy(chunks);
       },
     };
   }

@@ -1,14 +1,14 @@
 import { EstreamError } from "../errors.js";
-import { archiveSource, type Input } from "../io/iterable-source.js";
+import { archiveSource, closeInput, type Input } from "../io/iterable-source.js";
 import { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
-import { type Destination, sinkFor } from "../io/stream-sink.js";
+import { closeOutput, type Destination, sinkFor } from "../io/stream-sink.js";
 import { type KeyInputs, requireKeys } from "../keys/load.js";
 import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
 import { type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
 import { Keyring } from "./keyring.js";
-import { checkOptionNames } from "./known-options.js";
+import { accepting, checkOptionNames } from "./known-options.js";
 import type { CurrentKey } from "./open-stream.js";
 import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
 import { type KeyCounts, RekeyReport } from "./rekey-report.js";
@@ -41,6 +41,19 @@ export interface ReplaceKeysOptions extends ReadOptions {
   /** Whether to end the output. Default true. */
   end?: boolean;
 }
+
+const REPLACE_OPTIONS = {
+  ...READ_OPTIONS,
+  to: true,
+  add: true,
+  encryptAll: true,
+  skipLocked: true,
+  passErrors: true,
+  rotate: true,
+  sign: true,
+  dropSignature: true,
+  end: true,
+} as const;
 
 function conflictIn(options: ReplaceKeysOptions): string | undefined {
   if (!options.rotate) {
@@ -119,22 +132,17 @@ export async function replaceKeys(
   output: Destination,
   options: ReplaceKeysOptions,
 ): Promise<KeyCounts> {
-  checkOptionNames(options, {
-    ...READ_OPTIONS,
-    to: true,
-    add: true,
-    encryptAll: true,
-    skipLocked: true,
-    passErrors: true,
-    rotate: true,
-    sign: true,
-    dropSignature: true,
-    end: true,
-  });
-  const policy = rekeyPolicy(options);
-  const source = archiveSource(input);
-  const sink = sinkFor(output);
-  const buffered = new Output(sink);
+  const [policy, sink, source] = accepting(
+    () => {
+      checkOptionNames(options, REPLACE_OPTIONS);
+      return [rekeyPolicy(options), sinkFor(output), archiveSource(input)] as const;
+    },
+    () => {
+      closeInput(input);
+      closeOutput(output, options);
+    },
+  );
+  const buffered = new Output(sink, (failure) => source.close(failure));
   const end = options.end ?? true;
   try {
     const { counts } = await rekey(source, buffered, policy);

@@ -5,6 +5,7 @@ import type { Block } from "../format/blocks.js";
 import type { Output } from "../io/output.js";
 import { BATCH_SIZE, release, takeSlab } from "../io/pool.js";
 import { END, type Source, WAIT } from "../io/source.js";
+import { prepareSums } from "../sums/sums.js";
 import { EMPTY } from "../text/bytes.js";
 import { reportFailure } from "./builder.js";
 import { storeKey } from "./data-key.js";
@@ -72,6 +73,7 @@ class Rewrapper {
 
   private async copyAll(): Promise<void> {
     const { scanner, output, report } = this;
+    await prepareSums();
     for (;;) {
       const block = scanner.next();
       if (block === WAIT) {

@@ -1,23 +1,24 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { CHECKSUM_NAMES, type ChecksumName } from "../format/checksum.js";
-import { lingering } from "../io/coalesce.js";
-import { type Input, IterableSource } from "../io/iterable-source.js";
+import { coalesced } from "../io/coalesce.js";
+import { closeInput, type Input, IterableSource } from "../io/iterable-source.js";
 import { Output } from "../io/output.js";
 import { BytesSource } from "../io/source.js";
-import { type Destination, sinkFor, type StreamSink } from "../io/stream-sink.js";
+import { closeOutput, type Destination, sinkFor, type StreamSink } from "../io/stream-sink.js";
 import { type KeyInput, type KeyInputs, requireKeys } from "../keys/load.js";
+import { prepareSums } from "../sums/sums.js";
 import { asBuffer, EMPTY, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
-import { Builder } from "./builder.js";
+import { Builder, type StreamPlan } from "./builder.js";
 import { newDataKey } from "./data-key.js";
-import { checkOptionNames } from "./known-options.js";
+import { accepting, checkOptionNames } from "./known-options.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
 export interface StreamDefaults {
-  /** Default "xxh64". Go releases before July 2026 do not read "xxh3". */
+  /** Default "xxh64". madmin-go before v4.10.1 does not read "xxh3". */
   checksum?: ChecksumName;
-  /** Compress with MinLZ. Go releases before July 2026 do not read that. */
+  /** Compress with MinLZ. madmin-go before v4.10.1 does not read that. */
   compress?: boolean;
   /** Encrypt the names and extras of encrypted streams. */
   hideNames?: boolean;
@@ -40,7 +41,7 @@ export interface StreamOptions extends StreamDefaults {
 }
 
 const SHARED_OPTIONS = { checksum: true, compress: true, hideNames: true } as const;
-const WRITER_OPTIONS = { ...SHARED_OPTIONS, seal: true, sign: true, end: true } as const;
+export const WRITER_OPTIONS = { ...SHARED_OPTIONS, seal: true, sign: true, end: true } as const;
 const STREAM_OPTIONS = { ...SHARED_OPTIONS, extra: true, encrypt: true } as const;
 
 export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
@@ -50,7 +51,14 @@ export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefi
   throw new EstreamError("bad-key", `found ${keys.length} signing keys, but an archive takes one`);
 }
 
-function checksumType(name: ChecksumName = "xxh64"): number {
+export function sealingKey({ sign, seal }: WriterOptions): KeyObject | undefined {
+  if (sign !== undefined && seal === false) {
+    throw new EstreamError("usage", "a signature needs the seal");
+  }
+  return signingKeyFrom(sign);
+}
+
+export function checksumType(name: ChecksumName = "xxh64"): number {
   const type = CHECKSUM_NAMES.indexOf(name);
   if (type < 0) throw new EstreamError("usage", `unknown checksum ${quote(String(name))}`);
   return type;
@@ -72,12 +80,17 @@ export class Writer {
   #closed = false;
 
   constructor(output: Destination, options: WriterOptions = {}) {
-    checkOptionNames(options, WRITER_OPTIONS);
-    checksumType(options.checksum);
-    const signingKey = signingKeyFrom(options.sign);
+    const signingKey = accepting(
+      () => {
+        checkOptionNames(options, WRITER_OPTIONS);
+        checksumType(options.checksum);
+        return sealingKey(options);
+      },
+      () => closeOutput(output, options),
+    );
     this.#options = options;
     this.#sink = sinkFor(output);
-    this.#output = new Output(this.#sink);
+    this.#output = new Output(this.#sink, (failure) => this.#interrupt(failure));
     this.#builder = new Builder(this.#output, { seal: options.seal ?? true, signingKey });
   }
 
@@ -101,26 +114,22 @@ export class Writer {
     content: Input | string,
     options: StreamOptions = {},
   ): Promise<void> {
-    this.#checkIdle();
-    checkOptionNames(options, STREAM_OPTIONS);
-    const encrypt = options.encrypt ?? true;
-    const plan = {
-      name: bytesOf(name, "name"),
-      extra: bytesOf(options.extra ?? EMPTY, "extra"),
-      checksumType: checksumType(options.checksum ?? this.#options.checksum),
-      encrypt,
-      hideName: options.hideNames ?? (encrypt && (this.#options.hideNames ?? false)),
-      compress: options.compress ?? this.#options.compress ?? false,
-    };
+    const plan = accepting(
+      () => this.#planStream(name, options),
+      () => closeInput(content),
+    );
     const whole = typeof content === "string" || content instanceof Uint8Array;
     const source = whole
       ? new BytesSource(bytesOf(content, "content"))
       : new IterableSource(content);
     this.#streaming = source;
     try {
-      await this.#builder.addStream(plan, whole ? source : lingering(source));
+      await prepareSums();
+      await this.#output.drain();
+      await this.#builder.addStream(plan, whole ? source : coalesced(source));
     } finally {
-      this.#stopStreaming();
+      this.#interrupt();
+      this.#streaming = undefined;
     }
   }
 
@@ -128,8 +137,7 @@ export class Writer {
   async close(): Promise<void> {
     this.#checkIdle();
     this.#closed = true;
-    await this.#builder.finish();
-    await this.#sink.finish(this.#options.end ?? true);
+    await this.#finish(this.#builder.finish());
   }
 
   /**
@@ -140,14 +148,37 @@ export class Writer {
     if (this.#closed) return;
     this.#closed = true;
     const written = this.#builder.fail(reason instanceof Error ? reason.message : String(reason));
-    this.#stopStreaming();
-    await written;
-    await this.#sink.finish(this.#options.end ?? true);
+    this.#interrupt();
+    await this.#finish(written);
   }
 
-  #stopStreaming(): void {
-    if (this.#streaming instanceof IterableSource) this.#streaming.close();
-    this.#streaming = undefined;
+  async #finish(written: Promise<void>): Promise<void> {
+    const end = this.#options.end ?? true;
+    try {
+      await written;
+    } catch (error) {
+      this.#sink.drop(end);
+      throw error;
+    }
+    await this.#sink.finish(end);
+  }
+
+  #planStream(name: string | Uint8Array, options: StreamOptions): StreamPlan {
+    this.#checkIdle();
+    checkOptionNames(options, STREAM_OPTIONS);
+    const encrypt = options.encrypt ?? true;
+    return {
+      name: bytesOf(name, "name"),
+      extra: bytesOf(options.extra ?? EMPTY, "extra"),
+      checksumType: checksumType(options.checksum ?? this.#options.checksum),
+      encrypt,
+      hideName: options.hideNames ?? (encrypt && (this.#options.hideNames ?? false)),
+      compress: options.compress ?? this.#options.compress ?? false,
+    };
+  }
+
+  #interrupt(reason?: EstreamError): void {
+    if (this.#streaming instanceof IterableSource) this.#streaming.close(reason);
   }
 
   #checkIdle(): void {

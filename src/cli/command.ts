@@ -1,5 +1,7 @@
 import type { GuardedFile } from "../disk/archive-target.js";
+import { isTerminal } from "../disk/terminal.js";
 import type { Output } from "../io/output.js";
+import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import type { Reporter } from "./display/reporter.js";
 
 /** What one run of the program has at hand. */
@@ -10,12 +12,16 @@ export interface Context {
   guarded: GuardedFile[];
   /** More for the line that --json prints about a failure. */
   failureFields?: object;
+  /** What to suggest when no key opens something. */
+  noKeyHint?: () => string;
 }
 
 export interface OptionSpec {
   /** As commander takes them: "-o, --output <file>". */
   flags: string;
   help: string;
+  /** The group that the help shows it in. */
+  heading?: string;
   repeatable?: boolean;
   choices?: readonly string[];
   parse?: (text: string) => unknown;
@@ -36,4 +42,24 @@ export interface CommandSpec<Options = never> {
 
 export function printLine({ stdout }: Context, line: string): void {
   stdout.write(Buffer.from(`${line}\n`));
+}
+
+/** What ties a job to the terminal. With a `verb`, it shows progress. */
+export function jobOptions({ reporter, guarded }: Context, verb: string | undefined): JobOptions {
+  const host: Host = { guarded, onStream: (name) => reporter.working(name) };
+  const onWarning = (message: string): void => reporter.warn(message);
+  return { onProgress: reporter.progress.start(verb), onWarning, [HOST]: host } as JobOptions;
+}
+
+/** For a command that prints as it goes: progress would get in the way on the same screen. */
+export function unlessPrinting(verb: string): string | undefined {
+  return isTerminal(1) ? undefined : verb;
+}
+
+/** The options that a job takes just as the flags give them. */
+export function pick<Options, Name extends keyof Options>(
+  options: Options,
+  ...names: Name[]
+): Pick<Options, Name> {
+  return Object.fromEntries(names.map((name) => [name, options[name]])) as Pick<Options, Name>;
 }

@@ -1,5 +1,5 @@
 import { FdSink } from "../disk/fd-sink.js";
-import { EstreamError, ioError, systemCode } from "../errors.js";
+import { ioError, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { jsonLine } from "../text/escape.js";
 import { commandFirst, exactArguments } from "./argv.js";
@@ -7,11 +7,13 @@ import { type Context, printLine } from "./command.js";
 import { CLOSED_PIPE, EXIT_STATUS } from "./display/exit-status.js";
 import { Reporter } from "./display/reporter.js";
 import { keyTextInArgumentError } from "./options/key-files.js";
+import { withKeyHint } from "./options/reading-keys.js";
 import { runProgram } from "./program.js";
+import { handleSignals } from "./signals.js";
 
 async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {
   if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;
-  const error = thrown instanceof EstreamError ? thrown : ioError("unexpected failure", thrown);
+  const error = withKeyHint(ioError("unexpected failure", thrown), context);
   const { code, message, hint, offset } = error;
   if (words.includes("--json"))
     printLine(
@@ -24,6 +26,7 @@ async function fail(thrown: unknown, words: string[], context: Context): Promise
 }
 
 async function main(): Promise<number> {
+  handleSignals();
   const words = commandFirst(exactArguments());
   const stdout = new Output(new FdSink(1, "stdout"));
   const context: Context = { reporter: new Reporter(), stdout, guarded: [] };

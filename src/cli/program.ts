@@ -12,11 +12,14 @@ function examplesText(examples: CommandSpec["examples"]): string {
   return `\nExamples:\n${examples.map(([purpose, line]) => `  # ${purpose}\n  ${line}`).join("\n")}`;
 }
 
-function toOption({ flags, help, repeatable, choices, parse, conflicts }: OptionSpec): Option {
+function toOption(spec: OptionSpec): Option {
+  const { flags, help, heading, repeatable, choices, parse, conflicts } = spec;
   const option = new Option(flags, help).conflicts(conflicts ?? []);
+  if (heading) option.helpGroup(`${heading}:`);
   if (choices) option.choices(choices);
   if (parse) option.argParser(parse);
-  if (repeatable) option.argParser((value, earlier: string[] = []) => [...earlier, value]);
+  if (repeatable)
+    option.argParser((value, earlier: string[] = []) => (earlier.push(value), earlier));
   return option;
 }
 

@@ -1,13 +1,17 @@
 import fs, { type BigIntStats } from "node:fs";
-import { EstreamError, ioError } from "../errors.js";
+import { sep } from "node:path";
+import { EstreamError, ioError, systemCode } from "../errors.js";
 import { looksLikeArchive } from "../format/identify.js";
-import { Output } from "../io/output.js";
+import { Output, type Sink } from "../io/output.js";
+import type { Pace } from "../io/pace.js";
+import { NodeStreamSink, type StreamSink } from "../io/stream-sink.js";
+import { lazy, loadNet } from "../lazy.js";
 import { quote } from "../text/escape.js";
 import { AtomicFile } from "./atomic-file.js";
 import { FdSink } from "./fd-sink.js";
-import { openPath, readInput } from "./input.js";
-import { descriptorNamed, type FileId, sameFile, statIfVisible } from "./paths.js";
-import { isTerminal } from "./terminal.js";
+import { readInput } from "./input.js";
+import type { JobContext } from "./job-context.js";
+import { descriptorNamed, type FileId, fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
 export interface GuardedFile {
@@ -20,8 +24,11 @@ export interface ArchiveTarget {
   output: Output;
   /** The files that are, or are about to be replaced by, the archive. */
   ids: FileId[];
-  commit(warn: (message: string) => void): Promise<void> | void;
-  discard(): void;
+  commit(): Promise<void>;
+  /** Call after a failure. What has gone down a pipe stays, and a caller's stream is destroyed. */
+  abandon(): Promise<void>;
+  /** As `abandon`, but ends a stream in the usual way, for an archive that tells of its own failure. */
+  discard(): Promise<void>;
 }
 
 export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[]): void {
@@ -30,16 +37,70 @@ export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[])
     throw new EstreamError("unsafe-path", `will not write to ${label}: it is ${clash.role}`);
 }
 
+function isWindowsNull(path: string): boolean {
+  return process.platform === "win32" && /^([\\/]{2}\.[\\/])?nul:?$/i.test(path);
+}
+
 export function isStdout(path: string | undefined): boolean {
   return path === undefined || path === "-" || descriptorNamed(path) === 1;
 }
 
-function directTarget(fd: number, label: string, guarded: GuardedFile[]): ArchiveTarget {
+/** An output that stops the job when it fails, and that the job need not wait for when it stops. */
+function outputOfJob(sink: Sink, pace: Pace): Output {
+  const write = (chunks: Buffer[]): Promise<void> => pace.race(() => sink.write(chunks));
+  return new Output({ write, watch: sink.watch?.bind(sink) }, (failure) => pace.stop(failure));
+}
+
+export function streamTarget(sink: StreamSink, end: boolean, { pace }: JobContext): ArchiveTarget {
+  const output = outputOfJob(sink, pace);
+  const commit = async (): Promise<void> => {
+    try {
+      await output.flush();
+      await pace.race(() => sink.finish(end));
+    } catch (error) {
+      sink.drop(end);
+      throw error;
+    }
+  };
+  const abandon = (): Promise<void> => output.settle().then(() => sink.drop(end));
+  return { output, ids: [], commit, abandon, discard: () => commit().catch(() => undefined) };
+}
+
+/** `owned` says whether the descriptor is ours to close, for which its writes must have ended. */
+export function descriptorTarget(
+  fd: number,
+  label: string,
+  { guarded, pace }: JobContext,
+  owned = false,
+): ArchiveTarget {
   const stats = fs.fstatSync(fd, { bigint: true });
   if (stats.isFile()) refuseGuarded(stats, label, guarded);
-  const close = (): void => void (fd > 2 && fs.closeSync(fd));
-  const ids = stats.isFile() ? [stats] : [];
-  return { output: new Output(new FdSink(fd, label)), ids, commit: close, discard: close };
+  const sink = new FdSink(fd, label);
+  const output = owned
+    ? new Output(sink, (failure) => pace.stop(failure))
+    : outputOfJob(sink, pace);
+  const commit = lazy(() => output.flush().finally(() => owned && fs.closeSync(fd)));
+  const discard = (): Promise<void> => commit().catch(() => undefined);
+  return { output, ids: stats.isFile() ? [stats] : [], commit, abandon: discard, discard };
+}
+
+/** Waits for a reader, in a way that can be stopped. */
+async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget> {
+  for (;;) {
+    try {
+      const fd = fs.openSync(fsPath(path), fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+      const socket = new (loadNet().Socket)({ fd, readable: false, writable: true });
+      return streamTarget(new NodeStreamSink(socket, quote(path)), true, job);
+    } catch (error) {
+      if (systemCode(error) !== "ENXIO") throw ioError(`cannot write ${quote(path)}`, error);
+    }
+    await job.pace.race(() => new Promise((resolve) => setTimeout(resolve, 10)));
+  }
+}
+
+function deviceTarget(path: string, job: JobContext): ArchiveTarget {
+  const fd = onPath("write", path, (device) => fs.openSync(device, fs.constants.O_WRONLY));
+  return descriptorTarget(fd, quote(path), job, true);
 }
 
 async function checkReplaceable(path: string, stats: BigIntStats): Promise<void> {
@@ -49,43 +110,38 @@ async function checkReplaceable(path: string, stats: BigIntStats): Promise<void>
   });
 }
 
-/** `path` is what -o gave, if anything. */
+/** Opens a file, FIFO or device by its path, or with "-" stdout. */
 export async function openArchiveTarget(
-  path: string | undefined,
-  { force = false, guarded }: { force?: boolean; guarded: GuardedFile[] },
+  path: string,
+  force: boolean | undefined,
+  job: JobContext,
 ): Promise<ArchiveTarget> {
-  if (path === undefined && isTerminal(1)) {
-    throw new EstreamError("usage", "will not write an archive to a terminal", {
-      hint: "give -o FILE, or pipe it on; -o - insists",
-    });
-  }
-  if (path === undefined || path === "-") return directTarget(1, "stdout", guarded);
-
+  if (path === "-") return descriptorTarget(1, "stdout", job);
+  if (isWindowsNull(path)) return deviceTarget("\\\\.\\NUL", job);
   const label = quote(path);
   const existing = statIfVisible(path);
-  if (existing?.isDirectory() || path.endsWith("/") || path === "") {
+  if (existing?.isDirectory() || path.endsWith("/") || path.endsWith(sep) || path === "") {
     throw new EstreamError("io", `cannot write ${label}: it names a folder, not a file`);
   }
   const inherited = existing && descriptorNamed(path);
-  if (inherited !== undefined) return directTarget(inherited, label, guarded);
-  if (existing && !existing.isFile()) {
-    const fd = await openPath(path, fs.constants.O_WRONLY).catch((error) => {
-      throw ioError(`cannot write ${label}`, error);
-    });
-    return directTarget(fd, label, guarded);
-  }
+  if (inherited !== undefined) return descriptorTarget(inherited, label, job);
+  if (existing?.isFIFO()) return fifoTarget(path, job);
+  if (existing && !existing.isFile()) return deviceTarget(path, job);
 
-  if (existing) refuseGuarded(existing, label, guarded);
+  if (existing) refuseGuarded(existing, label, job.guarded);
   if (existing && !force) await checkReplaceable(path, existing);
-  const file = new AtomicFile(path);
+  const file = new AtomicFile(path, job.trimmings, existing && Number(existing.mode) & 0o777);
+  const output = new Output(new FdSink(file.fd, label), (failure) => job.pace.stop(failure));
+  const discard = (): Promise<void> => output.settle().then(() => file.discard());
   return {
-    output: new Output(new FdSink(file.fd, label)),
+    output,
     ids: existing ? [file.id, existing] : [file.id],
-    commit: async (warn) => {
+    commit: async () => {
       const shortfall = existing && (await file.inherit(existing));
-      file.commit({ mode: existing && Number(existing.mode) & 0o777 });
-      if (shortfall) warn(shortfall.message);
+      await file.commit({ lastCheck: () => job.pace.check() });
+      if (shortfall) job.warn(shortfall.message);
     },
-    discard: () => file.discard(),
+    abandon: discard,
+    discard,
   };
 }

@@ -1,13 +1,14 @@
 import { createHash, randomBytes } from "node:crypto";
 import fs, { type BigIntStats } from "node:fs";
 import { basename, dirname, isAbsolute } from "node:path";
-import { EstreamError, ioError, systemCode } from "../errors.js";
+import { EstreamError, ioError, reword, systemCode } from "../errors.js";
 import { bytesToText, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { onInterrupt } from "./cleanup.js";
-import { flushFolder } from "./flush.js";
-import { inheritAcl, inheritOwner } from "./inherit.js";
+import { flushFile, flushFolder } from "./flush.js";
+import { inheritAccess, inheritOwner } from "./inherit.js";
 import { childPath, type FileId, fsPath, onPath, readFolder } from "./paths.js";
+import type { Trimmings } from "./trimmings.js";
 
 const MAX_LINK_HOPS = 40;
 const TEMPORARY = /^\.estream-([0-9a-f]{12})-(\d+)-[0-9a-f]{8}\.tmp$/;
@@ -31,6 +32,15 @@ function nameTag(path: string): string {
     .slice(0, 12);
 }
 
+/** The failure to put a file at `path`. */
+export function cannotReplace(path: string, cause: unknown): EstreamError {
+  const error = ioError(`cannot write ${quote(path)}`, cause);
+  if (systemCode(error) !== "EBUSY" || process.platform === "win32") return error;
+  return reword(error, `${error.message}: it is a mount point, which no rename can replace`, {
+    hint: "mount its folder instead; or write through it with > FILE, which is not atomic",
+  });
+}
+
 /** A file that appears whole or not at all. Until then, only its owner can read it. */
 export class AtomicFile {
   readonly fd: number;
@@ -38,40 +48,61 @@ export class AtomicFile {
   private readonly target: string;
   private readonly temporary: string;
   private readonly cancelCleanup: () => void;
+  private mode: number;
   private open = true;
 
-  constructor(private readonly path: string) {
+  /** With no `mode`, it gets that of any new file in its folder. */
+  constructor(
+    private readonly path: string,
+    private readonly trimmings: Trimmings,
+    mode?: number,
+  ) {
     this.target = onPath("write", path, () => followLinks(path));
     const name = `.estream-${nameTag(this.target)}-${process.pid}-${randomBytes(4).toString("hex")}.tmp`;
     this.temporary = childPath(dirname(this.target), name);
     this.cancelCleanup = onInterrupt(() => this.removeTemporary());
-    this.fd = onPath("write", this.temporary, (file) => fs.openSync(file, "wx", 0o600), path);
-    this.id = fs.fstatSync(this.fd, { bigint: true });
-  }
-
-  /** Takes on the owner and ACL of the file that it replaces. Returns why not, if it could not. */
-  async inherit(old: BigIntStats): Promise<EstreamError | undefined> {
-    const label = quote(this.path);
-    const aclKept = await inheritAcl(this.fd, this.target);
-    const refusal = inheritOwner(this.fd, old);
-    if (refusal) return ioError(`cannot keep the owner of ${label}`, refusal);
-    return aclKept ? undefined : new EstreamError("io", `cannot keep any ACL of ${label}`);
-  }
-
-  /** `mode` defaults to that of any new file. With `exclusive`, an existing file is an error. */
-  commit({ mode = 0o666 & ~process.umask(), exclusive = false } = {}): void {
     try {
-      fs.fchmodSync(this.fd, mode);
-      fs.fsyncSync(this.fd);
+      this.fd = fs.openSync(fsPath(this.temporary), "wx", mode === undefined ? 0o666 : 0o600);
+    } catch (error) {
+      this.cancelCleanup();
+      throw cannotReplace(path, error);
+    }
+    const stats = fs.fstatSync(this.fd, { bigint: true });
+    this.id = stats;
+    this.mode = mode ?? Number(stats.mode) & 0o777;
+    try {
+      if (mode === undefined) fs.fchmodSync(this.fd, 0o600);
+    } catch (error) {
+      // It is no more open now than it will be in the end.
+      trimmings.lose("modes", path, error);
+    }
+  }
+
+  /** Takes on the owner and ACL of the file that it replaces. Says why, if not the owner. */
+  async inherit(old: BigIntStats): Promise<EstreamError | undefined> {
+    this.mode &= await inheritAccess(this.fd, this.target, old, this.trimmings);
+    const refusal = inheritOwner(this.fd, old);
+    return refusal ? ioError(`cannot keep the owner of ${quote(this.path)}`, refusal) : undefined;
+  }
+
+  /** With `exclusive`, an existing file is an error. `lastCheck` may still call the rename off. */
+  async commit({ exclusive = false, lastCheck = (): void => undefined } = {}): Promise<void> {
+    const { fd, path, trimmings, mode } = this;
+    try {
+      if ((fs.fstatSync(fd).mode & 0o7777) !== mode) {
+        trimmings.attempt("modes", path, () => fs.fchmodSync(fd, mode));
+      }
+      await flushFile(fd, path, trimmings);
       this.close();
+      lastCheck();
       if (exclusive) this.claimName();
       else fs.renameSync(fsPath(this.temporary), fsPath(this.target));
-      flushFolder(dirname(this.target));
     } catch (error) {
-      throw ioError(`cannot write ${quote(this.path)}`, error);
+      throw cannotReplace(path, error);
     } finally {
       this.discard();
     }
+    await flushFolder(dirname(this.target), trimmings);
   }
 
   discard(): void {

@@ -1,11 +1,12 @@
-const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGTERM: 15 } as const;
-const tasks = new Set<() => void>();
-let listening = false;
+type Task = (signal?: NodeJS.Signals) => void;
 
-function runTasks(): void {
+const tasks = new Set<Task>();
+let onFirstTask: (() => void) | undefined;
+
+export function runCleanup(signal?: NodeJS.Signals): void {
   for (const task of [...tasks].reverse()) {
     try {
-      task();
+      task(signal);
     } catch {
       // The process is on its way out, and the other tasks must still run.
     }
@@ -13,22 +14,22 @@ function runTasks(): void {
   tasks.clear();
 }
 
-function listen(): void {
-  listening = true;
-  process.on("exit", runTasks);
-  for (const [signal, number] of Object.entries(SIGNALS)) {
-    process.once(signal, () => {
-      runTasks();
-      // Dying of the signal, not exiting, is what makes a shell loop stop as well.
-      process.kill(process.pid, signal);
-      process.exit(128 + number);
-    });
-  }
+function onExit(): void {
+  runCleanup();
 }
 
-/** Runs `task` if a signal or a crash ends the process. Returns a function that cancels that. */
-export function onInterrupt(task: () => void): () => void {
-  if (!listening) listen();
+/** The library leaves signals alone. The command line starts to listen for them in `hook`. */
+export function whenCleanupIsNeeded(hook: () => void): void {
+  onFirstTask = hook;
+}
+
+/** Runs `task` if the process ends first. Returns a function that cancels that. */
+export function onInterrupt(task: Task): () => void {
+  onFirstTask?.();
+  onFirstTask = undefined;
+  if (tasks.size === 0) process.on("exit", onExit);
   tasks.add(task);
-  return () => void tasks.delete(task);
+  return () => {
+    if (tasks.delete(task) && tasks.size === 0) process.off("exit", onExit);
+  };
 }

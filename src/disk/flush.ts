@@ -1,51 +1,67 @@
-import { closeSync, existsSync, fsyncSync, openSync } from "node:fs";
-import { lazy, loadChildProcess } from "../lazy.js";
-import { fsPath } from "./paths.js";
+import fs from "node:fs";
+import { systemCode } from "../errors.js";
+import { fsPath, statIfVisible } from "./paths.js";
+import { findSystemTool, runSystemTool } from "./system-tool.js";
+import { Trimmings } from "./trimmings.js";
 
 /** Past this many files, flushing their file system once is far cheaper than flushing each. */
 const FLUSHED_SINGLY = 16;
 
-// Node has no syncfs(2), but Linux's sync(1) does.
-const syncProgram = lazy(() =>
-  process.platform === "linux" ? ["/usr/bin/sync", "/bin/sync"].find(existsSync) : undefined,
-);
+export function flushFile(fd: number, path: string, trimmings: Trimmings): Promise<void> {
+  return new Promise<void>((resolve, reject) =>
+    fs.fsync(fd, (error) => (error ? reject(error) : resolve())),
+  ).catch((error) => trimmings.refused("flushes", path, error));
+}
 
-/** Makes a rename last, where the system lets a folder be opened and flushed. */
-export function flushFolder(path: string): void {
-  let fd: number | undefined;
-  try {
-    fd = openSync(fsPath(path), "r");
-    fsyncSync(fd);
-  } catch {
-    // The file itself is flushed, so a crash can at worst undo the rename.
-  } finally {
-    if (fd !== undefined) closeSync(fd);
-  }
+async function withFolder(path: string, use: (fd: number) => Promise<void>): Promise<void> {
+  const fd = fs.openSync(fsPath(path), "r");
+  await use(fd).finally(() => fs.closeSync(fd));
+}
+
+/** Makes a rename last. It is too late to fail, and a crash could at worst undo the rename. */
+export async function flushFolder(path: string, trimmings: Trimmings): Promise<void> {
+  await withFolder(path, (fd) => flushFile(fd, path, new Trimmings())).catch((error) => {
+    // Many systems do not let a folder be opened or flushed at all.
+    if (systemCode(error) === "EIO") trimmings.lose("flushes", path, error);
+  });
+}
+
+function flushFileSystem(folder: string, label: string, trimmings: Trimmings): Promise<void> {
+  return withFolder(folder, async (fd) => {
+    // The folder goes as a descriptor, since an argument could not hold every name.
+    const path = fs.existsSync("/proc/self/fd") ? "/proc/self/fd/3" : folder;
+    const tool = await runSystemTool("sync", ["-f", path], [fd]);
+    if (tool?.status === 0) return;
+    const reason = tool?.stderr.split(": ").at(-1) ?? "sync did not start";
+    if (!/not supported|not implemented|invalid argument/i.test(reason)) throw new Error(reason);
+    trimmings.lose("flushes", label, reason);
+  });
 }
 
 /** Gets the files of one folder tree onto the disk. */
 export class TreeFlusher {
   private count = 0;
 
+  constructor(private readonly trimmings: Trimmings) {}
+
   /** Counts a file, and says whether it must be flushed by itself. */
   flushesNext(): boolean {
-    return ++this.count <= FLUSHED_SINGLY || !syncProgram();
+    return ++this.count <= FLUSHED_SINGLY || !findSystemTool("sync");
   }
 
-  finish(folder: string): void {
-    const program = this.count > FLUSHED_SINGLY && syncProgram();
-    if (!program) return;
-    // The folder goes as a descriptor, since an argument could not hold every name.
-    const fd = openSync(fsPath(folder), "r");
-    try {
-      const { status, stderr, error } = loadChildProcess().spawnSync(
-        program,
-        ["-f", existsSync("/dev/stdin") ? "/dev/stdin" : folder],
-        { stdio: [fd, "ignore", "pipe"], encoding: "utf8" },
-      );
-      if (status !== 0) throw error ?? new Error(stderr.trim());
-    } finally {
-      closeSync(fd);
+  /** Flushes the files that were not. They lie below `folders`, which may be on several volumes. */
+  async finish(folders: string[], label: string): Promise<void> {
+    if (this.count <= FLUSHED_SINGLY || !findSystemTool("sync")) return;
+    const volumes = new Map(folders.map((folder) => [statIfVisible(folder)?.dev, folder]));
+    for (const folder of volumes.values()) await flushFileSystem(folder, label, this.trimmings);
+  }
+
+  /** Makes the renames into `folders` last. */
+  async finishMoves(folders: string[], label: string): Promise<void> {
+    const { trimmings } = this;
+    if (folders.length > FLUSHED_SINGLY && this.count > FLUSHED_SINGLY && findSystemTool("sync")) {
+      return this.finish(folders, label).catch((error) => trimmings.lose("flushes", label, error));
     }
+    for (const folder of folders) await flushFolder(folder, trimmings);
   }
 }

@@ -3,9 +3,10 @@ import fs, { type BigIntStats } from "node:fs";
 import { nativeKernel } from "../native.js";
 import { fsPath } from "./paths.js";
 import { runSystemTool } from "./system-tool.js";
+import type { Trimmings } from "./trimmings.js";
 
 /** Returns what the system said if it would not allow that. The group alone may still be kept. */
-export function inheritOwner(fd: number, { uid, gid }: BigIntStats): unknown {
+export function inheritOwner(fd: number, { uid, gid }: Pick<BigIntStats, "uid" | "gid">): unknown {
   const own = fs.fstatSync(fd, { bigint: true });
   try {
     if (own.gid !== gid) fs.fchownSync(fd, -1, Number(gid));
@@ -20,7 +21,7 @@ export function inheritOwner(fd: number, { uid, gid }: BigIntStats): unknown {
  * Under an ACL a mode's group bits are its mask, so the mode alone would give the group all that any
  * named user had. Returns false if `path` may have an ACL that `fd` did not get.
  */
-export async function inheritAcl(fd: number, path: string): Promise<boolean> {
+async function inheritAcl(fd: number, path: string): Promise<boolean> {
   if (process.platform !== "linux") return true;
   let old: number | undefined;
   try {
@@ -36,4 +37,20 @@ export async function inheritAcl(fd: number, path: string): Promise<boolean> {
   } finally {
     if (old !== undefined) fs.closeSync(old);
   }
+}
+
+/** Copies the ACL and group of the file at `path`, and gives the mode that opens `fd` to no one new. */
+export async function inheritAccess(
+  fd: number,
+  path: string,
+  old: BigIntStats,
+  trimmings: Trimmings,
+): Promise<number> {
+  const mode = Number(old.mode) & 0o7777;
+  const aclKept = await inheritAcl(fd, path);
+  if (!aclKept) trimmings.lose("ACLs", path, "it cannot be copied");
+  const own = fs.fstatSync(fd, { bigint: true });
+  const groupKept = inheritOwner(fd, { uid: own.uid, gid: old.gid }) === undefined;
+  // Otherwise the group's bits were meant for other people, so it gets no more than everyone has.
+  return aclKept && groupKept ? mode : mode & (~0o070 | (mode << 3));
 }

@@ -4,7 +4,6 @@ import { allocateForIo } from "../io/pool.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "../io/source.js";
 import { loadNet } from "../lazy.js";
 import { EMPTY } from "../text/bytes.js";
-import type { Meter } from "./file-source.js";
 
 /** Reads a pipe or socket into one reused buffer. A Node stream would allocate for every chunk. */
 export class PipeSource implements ClosableSource {
@@ -16,10 +15,9 @@ export class PipeSource implements ClosableSource {
   private arrival: Promise<void> | undefined;
   private announce: (() => void) | undefined;
 
-  constructor(fd: number, label: string, meter: Meter) {
+  constructor(fd: number, label: string) {
     const buffer = allocateForIo(256 << 10);
     const callback = (length: number): boolean => {
-      meter.bytes += length;
       this.chunk = new BytesSource(buffer.subarray(0, length));
       this.usedUp = false;
       this.wake();

@@ -7,14 +7,22 @@ export interface ToolResult {
   stderr: string;
 }
 
+const found = new Map<string, string | undefined>();
+
+export function findSystemTool(name: string): string | undefined {
+  if (process.platform !== "linux") return undefined;
+  if (!found.has(name)) found.set(name, [`/usr/bin/${name}`, `/bin/${name}`].find(existsSync));
+  return found.get(name);
+}
+
 /** Runs a tool with `fds` as its descriptors from 3 on. Undefined if there is no such tool. */
 export async function runSystemTool(
   name: string,
   words: string[],
   fds: number[],
 ): Promise<ToolResult | undefined> {
-  const program = [`/usr/bin/${name}`, `/bin/${name}`].find(existsSync);
-  if (process.platform !== "linux" || program === undefined) return undefined;
+  const program = findSystemTool(name);
+  if (program === undefined) return undefined;
   return new Promise((resolve) => {
     const child = loadChildProcess().spawn(program, words, {
       stdio: ["ignore", "ignore", "pipe", ...fds],

@@ -7,11 +7,11 @@ import { END, type Pause, type Source, WAIT } from "./source.js";
 export const LINGER_MS = 50;
 
 /** Joins a producer's small chunks into batches, but does not keep a slow one's data waiting. */
-export function lingering(source: Source): Source {
-  return new BatchSource(new LingeringBatches(source));
+export function coalesced(source: Source): Source {
+  return new BatchSource(new CoalescedBatches(source));
 }
 
-class LingeringBatches implements Batches {
+class CoalescedBatches implements Batches {
   private readonly collector: Collector;
   private deadline: number | undefined;
 

@@ -1,3 +1,4 @@
+import type { ReadableStream } from "node:stream/web";
 import { EstreamError, ioError } from "../errors.js";
 import { asBuffer, EMPTY } from "../text/bytes.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "./source.js";
@@ -7,9 +8,20 @@ export type Input = Uint8Array | AsyncIterable<Uint8Array | string> | Iterable<U
 
 type Chunks = AsyncIterator<unknown> | Iterator<unknown>;
 
+/** A web stream's own iterator cannot be closed while it is waiting. */
+function readWebStream(stream: ReadableStream<unknown>): Chunks {
+  if (stream.locked) throw new EstreamError("usage", "the input stream is being read already");
+  const reader = stream.getReader();
+  return {
+    next: () => reader.read(),
+    return: () => reader.cancel().then(() => ({ done: true, value: undefined })),
+  } as Chunks;
+}
+
 function iterate(input: Input): Chunks {
   if (input instanceof Uint8Array) return [input].values();
   if (typeof input === "object" && input !== null) {
+    if ("getReader" in input) return readWebStream(input as ReadableStream<unknown>);
     if (Symbol.asyncIterator in input) return input[Symbol.asyncIterator]();
     if (Symbol.iterator in input) return input[Symbol.iterator]();
   }
@@ -22,12 +34,18 @@ function chunkBytes(chunk: unknown): Buffer {
   throw new EstreamError("usage", `the input gave a chunk of type ${typeof chunk}, not bytes`);
 }
 
+/** A Node stream may fail before we listen, which would crash the process. Its first use tells us. */
+export function muteErrors(stream: unknown): void {
+  (stream as Partial<NodeJS.EventEmitter> | undefined)?.on?.("error", () => undefined);
+}
+
 /** Uses a chunk up before asking for the next, so the producer may reuse its memory. */
 export class IterableSource implements ClosableSource {
   private readonly chunks: Chunks;
   private chunk = new BytesSource(EMPTY);
   private usedUp = true;
   private pulling: Promise<void> | undefined;
+  private wake: (() => void) | undefined;
   private ended = false;
   private failure: EstreamError | undefined;
 
@@ -36,8 +54,7 @@ export class IterableSource implements ClosableSource {
     private readonly label = "the input",
   ) {
     this.chunks = iterate(input);
-    // A Node stream may fail before its iterator listens, which would crash the process.
-    (input as Partial<NodeJS.EventEmitter>).on?.("error", () => undefined);
+    muteErrors(input);
   }
 
   read(target: Buffer, start: number, length: number): number {
@@ -49,13 +66,19 @@ export class IterableSource implements ClosableSource {
   }
 
   wait(): Promise<void> {
-    if (!this.usedUp || this.ended) return Promise.resolve();
-    return (this.pulling ??= this.pull().then(() => (this.pulling = undefined)));
+    if (!this.usedUp || this.ended || this.failure) return Promise.resolve();
+    return (this.pulling ??= new Promise((resolve) => {
+      this.wake = resolve;
+      void this.pull().then(() => resolve((this.pulling = undefined)));
+    }));
   }
 
-  close(): void {
+  /** A read that has not ended yet fails from here on, with `reason` if there is one. */
+  close(reason?: EstreamError): void {
     if (this.ended) return;
     this.ended = true;
+    this.failure ??= reason ?? new EstreamError("usage", `${this.label} was closed`);
+    this.wake?.();
     // Not awaited: an iterator that is stuck in `next` would never answer.
     Promise.resolve()
       .then(() => this.chunks.return?.())
@@ -73,7 +96,7 @@ export class IterableSource implements ClosableSource {
         this.usedUp = false;
       }
     } catch (error) {
-      this.failure = ioError(`cannot read ${this.label}`, error);
+      this.failure ??= ioError(`cannot read ${this.label}`, error);
     }
   }
 }
@@ -86,4 +109,13 @@ export function archiveSource(input: Input): IterableSource {
     });
   }
   return new IterableSource(input);
+}
+
+/** Lets go of an input that a refused call will not read. */
+export function closeInput(input: unknown): void {
+  try {
+    new IterableSource(input as Input).close();
+  } catch {
+    // It is no input, so there is nothing to close.
+  }
 }

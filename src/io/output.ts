@@ -1,9 +1,12 @@
+import type { EstreamError } from "../errors.js";
 import { LINGER_MS } from "./coalesce.js";
 import { BATCH_SIZE, release, takeSlab } from "./pool.js";
 
 export interface Sink {
   /** Resolves once the sink has no more use for the chunks' memory. One call at a time. */
   write(chunks: Buffer[]): Promise<void>;
+  /** For a sink that can fail between writes. */
+  watch?(onFailure: (failure: EstreamError) => void): void;
 }
 
 /** Below this, copying a batch is cheaper than giving it a write of its own. */
@@ -18,9 +21,15 @@ export class Output {
   private queued = 0;
   private writing: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private failure: Error | undefined;
+  private failure: EstreamError | undefined;
 
-  constructor(private readonly sink: Sink) {}
+  /** `onFailure` is for waking a producer that is waiting for its own input. */
+  constructor(
+    private readonly sink: Sink,
+    private readonly onFailure?: (failure: EstreamError) => void,
+  ) {
+    sink.watch?.((failure) => this.fail(failure));
+  }
 
   /** Whether to await `drain` before writing more. That is also how a failure surfaces. */
   get full(): boolean {
@@ -111,10 +120,15 @@ export class Output {
         this.writing = undefined;
         this.startWriting();
       },
-      (error: Error) => {
-        this.failure = error;
+      (error: EstreamError) => {
         this.writing = undefined;
+        this.fail(error);
       },
     );
+  }
+
+  private fail(failure: EstreamError): void {
+    this.failure ??= failure;
+    this.onFailure?.(this.failure);
   }
 }

@@ -1,6 +1,7 @@
 // Fresh memory costs more in page faults than encrypting it does, so batches travel in reused
 // slabs. A slab has one owner at a time, who passes it on or releases it; one that is dropped is
 // simply collected. Slabs never reach the library's callers.
+import { ownCopy } from "../text/bytes.js";
 
 /** The plaintext bytes in a full batch. */
 export const BATCH_SIZE = 1 << 20;
@@ -38,8 +39,7 @@ export function release(view: Buffer): void {
 
 /** Moves a batch into memory of its own, which is never written again. */
 export function detach(batch: Buffer): Buffer {
-  const copy = Buffer.allocUnsafeSlow(batch.length);
-  copy.set(batch);
+  const copy = ownCopy(batch);
   release(batch);
   return copy;
 }

@@ -1,75 +1,65 @@
 import { type DataKey, newDataKey } from "../archive/data-key.js";
-import type { KeyFiles } from "../cli/options/key-files.js";
 import { EstreamError } from "../errors.js";
+import { type KeyInputs, requireKeys } from "../keys/load.js";
 import { quote } from "../text/escape.js";
-import { gitignoreTest, type NameTest } from "../tree/patterns.js";
+import { Gitignore, type NameTest } from "../tree/patterns/gitignore.js";
+import { listOf, refuseTogether } from "./job.js";
 
-export interface ProtectionOptions {
-  recipient?: string[];
+export interface KeyRuleOptions {
+  /** The public keys to encrypt for. One of this, `plainKey` and `encrypt: false` is required. */
+  recipients?: KeyInputs;
+  /** Encrypt, but store the data key in the clear for a later `replaceKeys`. */
   plainKey?: boolean;
-  /** False under --no-encrypt. */
-  encrypt: boolean;
-  recipientFor?: string[];
-  clear?: string[];
+  encrypt?: boolean;
+  /** Other recipients for what a glob matches. The first glob that matches counts. */
+  recipientFor?: Record<string, KeyInputs> | ReadonlyMap<string, KeyInputs>;
+  /** Globs for what to leave unencrypted. */
+  clear?: string | readonly string[];
 }
 
-interface Rule {
+interface KeyRule {
   option: string;
   test: NameTest;
   key: DataKey | undefined;
   used: boolean;
 }
 
-async function defaultKey(
-  options: ProtectionOptions,
-  keyFiles: KeyFiles,
-): Promise<DataKey | undefined> {
-  if (!options.encrypt) return undefined;
-  if (options.plainKey) return newDataKey([]);
-  const recipients = await keyFiles.loadOrFromEnvironment(options.recipient, "encrypt");
-  if (recipients.length > 0) return newDataKey(recipients);
+/** The pairs of an option that is an object or a Map. */
+export function pairsOf<T>(
+  value: Record<string, T> | ReadonlyMap<string, T> | undefined,
+  what: string,
+): [string, T][] {
+  if (value === undefined) return [];
+  if (value instanceof Map) return [...(value as Map<string, T>)];
+  if (typeof value === "object" && value !== null && !Array.isArray(value)) {
+    return Object.entries(value as Record<string, T>);
+  }
+  throw new EstreamError("usage", `${what} must be an object`);
+}
+
+function defaultKey({ recipients, plainKey, encrypt }: KeyRuleOptions): DataKey | undefined {
+  refuseTogether({ recipients, plainKey, "encrypt: false": encrypt === false });
+  if (encrypt === false) return undefined;
+  if (plainKey) return newDataKey([]);
+  if (recipients !== undefined) return newDataKey(requireKeys(recipients, "encrypt"));
   throw new EstreamError("usage", "pack needs to know whom the archive is for", {
-    hint: "give -r KEY.pub (estream keygen makes one), or else --plain-key or --no-encrypt",
+    hint: "give recipients, or else plainKey or encrypt: false",
   });
 }
 
-function keyFilesByGlob(assignments: string[]): Map<string, string[]> {
-  const byGlob = new Map<string, string[]>();
-  for (const assignment of assignments) {
-    const match = /^(.+)=([^=]+)$/s.exec(assignment);
-    if (!match)
-      throw new EstreamError("usage", `--recipient-for takes GLOB=FILE, not ${quote(assignment)}`);
-    const [, glob, file] = match;
-    byGlob.set(glob, [...(byGlob.get(glob) ?? []), file]);
-  }
-  return byGlob;
-}
-
 /** Decides which key each stream of a pack goes under, if any. */
-export class Protection {
-  private constructor(
-    readonly defaultKey: DataKey | undefined,
-    private readonly rules: Rule[],
-  ) {}
+export class KeyRules {
+  readonly defaultKey: DataKey | undefined;
+  private readonly rules: KeyRule[] = [];
 
-  static async load(options: ProtectionOptions, keyFiles: KeyFiles): Promise<Protection> {
-    const fallback = await defaultKey(options, keyFiles);
-    const rules: Rule[] = [];
-    for (const [glob, files] of keyFilesByGlob(options.recipientFor ?? [])) {
-      const key = newDataKey(await keyFiles.load(files, "encrypt"));
-      rules.push({
-        option: `--recipient-for ${quote(glob)}`,
-        test: gitignoreTest([glob]),
-        key,
-        used: false,
-      });
+  constructor(options: KeyRuleOptions) {
+    this.defaultKey = defaultKey(options);
+    for (const [glob, keys] of pairsOf(options.recipientFor, "recipientFor")) {
+      this.addRule("--recipient-for", [glob], newDataKey(requireKeys(keys, "encrypt")));
     }
     // Last, so that a stream that matches both kinds of rule is encrypted.
-    if (options.clear) {
-      const option = `--clear ${options.clear.map(quote).join(", ")}`;
-      rules.push({ option, test: gitignoreTest(options.clear), key: undefined, used: false });
-    }
-    return new Protection(fallback, rules);
+    const clear = listOf(options.clear, "clear");
+    if (clear.length > 0) this.addRule("--clear", clear, undefined);
   }
 
   keyFor(name: string): DataKey | undefined {
@@ -83,5 +73,10 @@ export class Protection {
 
   get unusedRules(): string[] {
     return this.rules.filter(({ used }) => !used).map(({ option }) => option);
+  }
+
+  private addRule(flag: string, globs: string[], key: DataKey | undefined): void {
+    const option = `${flag} ${globs.map(quote).join(", ")}`;
+    this.rules.push({ option, test: new Gitignore(globs).matches, key, used: false });
   }
 }

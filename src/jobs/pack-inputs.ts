@@ -1,113 +1,100 @@
 import { fstatSync } from "node:fs";
-import type { Reporter } from "../cli/display/reporter.js";
 import type { GuardedFile } from "../disk/archive-target.js";
-import { isStdin, STDIN } from "../disk/input.js";
+import { isStdin } from "../disk/input.js";
 import { readLists } from "../disk/path-list.js";
-import { sameFile, statIfVisible } from "../disk/paths.js";
-import { isTerminal } from "../disk/terminal.js";
+import { statIfVisible } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
 import { quote } from "../text/escape.js";
-import { gitignoreTest } from "../tree/patterns.js";
-import { idleExcludeWarnings, legacyRuleWarnings } from "../tree/read/missed-excludes.js";
-import { type Item, listItems, resolveInput } from "../tree/read/walk.js";
+import { type Item, listItems, resolveInput, type WalkOptions } from "../tree/read/walk.js";
 import { safeSteps } from "../tree/write/safe-name.js";
+import { type Job, listOf } from "./job.js";
+import { pairsOf } from "./key-rules.js";
+import { loadExcludes, type SelectOptions } from "./select-streams.js";
 
-export interface InputOptions {
+export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
+  /** The folder that the paths start from. */
   directory?: string;
+  /** What to call stdin or a pipe. */
   name?: string;
-  filesFrom?: string[];
+  /** Files that list further paths, one a line or with `null` separated by NUL. */
+  filesFrom?: string | readonly string[];
   null?: boolean;
-  exclude?: string[];
-  excludeFrom?: string[];
+  /** Store what symlinks point to. */
   dereference?: boolean;
+  /** False to pack a folder without its contents. */
+  recursion?: boolean;
+  /** Shell commands whose output to store, by the names to store it under. */
+  command?: Record<string, string> | ReadonlyMap<string, string>;
 }
 
 /** A name that `unpack` will take. */
-function streamName(given: string): string {
+function streamName(given: string, option: string): string {
   try {
     const name = safeSteps(given, "linux").join("/");
     if (name !== "" && !given.endsWith("/")) return name;
   } catch {
     // Reported below, as the wrong call that it is.
   }
-  throw new EstreamError(
-    "usage",
-    `--name takes a relative file name without "..", not ${quote(given)}`,
-  );
-}
-
-/** Under cron or CI, a forgotten path would otherwise replace a backup by an empty one. */
-function whyNotStdin({ directory }: InputOptions): string | undefined {
-  if (isTerminal(0)) return "stdin is a terminal";
-  if (directory !== undefined) return "-C only says where paths start";
-  const isNull = sameFile(statIfVisible("/dev/null"), fstatSync(0, { bigint: true }));
-  return isNull ? "stdin is /dev/null" : undefined;
+  const message = `${option} takes a relative file name without "..", not ${quote(String(given))}`;
+  throw new EstreamError("usage", message);
 }
 
 /** What a pack was asked to hold. */
 export class PackInputs {
   private constructor(
     private readonly paths: string[],
-    private readonly options: InputOptions,
+    private readonly walk: WalkOptions,
+    private readonly lists: string[],
   ) {}
 
-  static async load(operands: string[], options: InputOptions): Promise<PackInputs> {
-    if (options.name !== undefined) streamName(options.name);
-    if (operands.length === 0 && options.filesFrom === undefined) {
-      const reason = whyNotStdin(options);
-      if (reason === undefined) return new PackInputs([STDIN], options);
-      throw new EstreamError(
-        "usage",
-        `there is nothing to pack: no path was given, and ${reason}`,
-        { hint: "name files or folders (. for all of this one), or pipe data in" },
-      );
-    }
+  static async load(given: string[], options: InputOptions, job: Job): Promise<PackInputs> {
+    const lists = listOf(options.filesFrom, "filesFrom");
+    const commands = pairsOf(options.command, "command").map(
+      ([name, command]): [string, string] => {
+        if (typeof command === "string" && command.trim() !== "")
+          return [streamName(name, "--command"), command];
+        throw new EstreamError("usage", `there is no command for ${quote(name)}`);
+      },
+    );
+    const walk = {
+      base: options.directory,
+      dereference: options.dereference ?? false,
+      recursion: options.recursion ?? true,
+      streamName: options.name === undefined ? undefined : streamName(options.name, "--name"),
+      commands,
+      excludes: await loadExcludes(options, job),
+    };
     return new PackInputs(
-      [...operands, ...(await readLists(options.filesFrom, options.null))],
-      options,
+      given.concat(await readLists(lists, job.pace, options.null)),
+      walk,
+      lists,
     );
   }
 
   /** The input, if it is a single file: replacing that by its own archive would be a slip. */
   get guarded(): GuardedFile[] {
-    const [first, ...others] = new Set(this.paths);
-    if (first === undefined || others.length > 0) return [];
+    const [first] = this.paths;
+    if (first === undefined || this.paths.some((path) => path !== first)) return [];
     const id = isStdin(first)
       ? fstatSync(0, { bigint: true })
-      : statIfVisible(resolveInput(first, this.options.directory));
+      : statIfVisible(resolveInput(first, this.walk.base));
     return id ? [{ id, role: "the input" }] : [];
   }
 
-  async list(reporter: Reporter): Promise<Item[]> {
-    const { options } = this;
-    const listed = await readLists(options.excludeFrom);
-    const idle = idleExcludeWarnings(options.exclude ?? [], this.paths);
-    for (const warning of [...legacyRuleWarnings(listed), ...idle]) reporter.warn(warning);
-    const rules = [...listed, ...(options.exclude ?? [])];
-    const items = await listItems(this.paths, {
-      base: options.directory,
-      dereference: options.dereference ?? false,
-      streamName: options.name === undefined ? undefined : streamName(options.name),
-      excluded: gitignoreTest(rules),
-      warn: (message) => reporter.warn(message),
-    });
-    if (options.name !== undefined && !items.some(({ type }) => type === "stream")) {
-      throw new EstreamError(
-        "usage",
-        "--name names stdin or a pipe, and neither is among the inputs",
-        {
-          hint: "add - to the paths to pack stdin too",
-        },
-      );
+  async list(job: Job): Promise<Item[]> {
+    const { walk } = this;
+    const items = await listItems(this.paths, walk, job);
+    for (const warning of walk.excludes.warnings()) job.warn(warning);
+    if (walk.streamName !== undefined && !items.some(({ type }) => type === "stream")) {
+      const message = "--name names stdin or a pipe, and neither is among the inputs";
+      throw new EstreamError("usage", message, { hint: "add - to the paths to pack stdin too" });
     }
     return items;
   }
 
   nothingToPack(): EstreamError {
-    const where = this.paths.length > 0 ? this.paths : (this.options.filesFrom ?? []);
-    return new EstreamError(
-      "usage",
-      `there is nothing to pack in ${where.slice(0, 5).map(quote).join(", ")}`,
-    );
+    const where = (this.paths.length > 0 ? this.paths : this.lists).slice(0, 5).map(quote);
+    const place = where.length > 0 ? ` in ${where.join(", ")}` : "";
+    return new EstreamError("usage", `there is nothing to pack${place}`);
   }
 }

@@ -1,68 +1,91 @@
-import type { Context } from "../cli/command.js";
-import { isStdin, type OpenInput, openInput, STDIN } from "../disk/input.js";
+import type { BigIntStats } from "node:fs";
+import { type KeyOptions, Keyring } from "../archive/keyring.js";
+import { checkOptionNames } from "../archive/known-options.js";
+import { isStdin, openInput, STDIN } from "../disk/input.js";
 import { isTerminal } from "../disk/terminal.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
-import type { Output } from "../io/output.js";
-import { type Source, WAIT } from "../io/source.js";
-import { escapeName, quote } from "../text/escape.js";
-import type { Selection } from "../tree/patterns.js";
+import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
+import { paced } from "../io/pace.js";
+import type { ClosableSource } from "../io/source.js";
+import { escapeName } from "../text/escape.js";
+import { Job, type JobOptions } from "./job.js";
 
 const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;
+
+/** The path of an archive, "-" for stdin, or its bytes in any form that `Reader` takes. */
+export type ArchiveInput = string | Input;
 
 export function archiveLabel(path: string): string {
   return path === STDIN ? "stdin" : escapeName(path);
 }
 
-function naming(path: string, error: unknown): unknown {
-  if (!(error instanceof EstreamError) || error.code === "io") return error;
-  const message = `${archiveLabel(path)}: ${error.message}`;
-  const mayBeLegacy = isArchiveFault(error) && LEGACY_NAME.test(path) && (error.offset ?? 3) <= 2;
+/** Says in an error which archive it is about. */
+export function naming(input: ArchiveInput, error: unknown): unknown {
+  if (typeof input !== "string" || !(error instanceof EstreamError) || error.code === "io")
+    return error;
+  const message = `${archiveLabel(input)}: ${error.message}`;
+  const mayBeLegacy = isArchiveFault(error) && LEGACY_NAME.test(input) && (error.offset ?? 3) <= 2;
   const legacyHint = "this looks like an older MinIO dump: give its 72-digit hex key with -i";
   return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }
 
-/** Opens an archive for `use`, shows progress as `verb` if given, and names the archive in errors. */
-export async function withArchive<T>(
-  path: string = STDIN,
-  context: Context,
-  verb: string | undefined,
-  use: (input: OpenInput) => Promise<T>,
-): Promise<T> {
-  if (isStdin(path) && isTerminal(0)) {
+export interface OpenArchive {
+  source: ClosableSource;
+  /** Missing for a caller's stream. */
+  stats?: BigIntStats;
+}
+
+export async function openArchive(input: ArchiveInput, job: Job): Promise<OpenArchive> {
+  if (typeof input !== "string") {
+    if (input instanceof Uint8Array) job.totalBytes = input.length;
+    return { source: paced(archiveSource(input), job.pace) };
+  }
+  if (isStdin(input) && isTerminal(0)) {
     throw new EstreamError("usage", "no archive was given, and stdin is a terminal", {
       hint: "name an archive, or pipe one in",
     });
   }
-  const { progress } = context.reporter;
-  const input = await openInput(path, "the archive", progress);
-  if (verb) progress.start(verb, input.stats.isFile() ? Number(input.stats.size) : undefined);
+  const { source, stats } = await openInput(input, "the archive", job.pace);
+  if (stats.isFile()) job.totalBytes ??= Number(stats.size);
+  return { source, stats };
+}
+
+export async function withArchive<T>(
+  input: ArchiveInput,
+  job: Job,
+  use: (archive: OpenArchive) => Promise<T>,
+): Promise<T> {
+  const archive = await openArchive(input, job);
   try {
-    return await use(input);
+    return await use(archive);
   } catch (error) {
-    throw naming(path, error);
+    throw naming(input, error);
   } finally {
-    if (verb) progress.stop();
-    input.source.close();
+    archive.source.close();
   }
 }
 
-/** For a command that prints as it goes: progress would get in the way on the same screen. */
-export function unlessPrinting(verb: string): string | undefined {
-  return isTerminal(1) ? undefined : verb;
-}
-
-/** Holds reading back while `output` is full. */
-export function pacedBy(output: Output, source: Source): Source {
-  return {
-    read: (target, start, length) => (output.full ? WAIT : source.read(target, start, length)),
-    wait: () => output.drain().then(() => source.wait()),
-  };
-}
-
-export function requireMatches(selection: Selection): void {
-  const { unmatched } = selection;
-  if (unmatched.length === 0) return;
-  throw new EstreamError("usage", `nothing matches ${unmatched.map(quote).join(" or ")}`, {
-    hint: "estream list shows the names, and with -i the hidden ones",
+/** The caller's keys, with callbacks that a cancelled job does not wait for. */
+export function keyringFor({ keys, unwrap }: KeyOptions, { pace }: Job): Keyring {
+  return new Keyring({
+    keys: typeof keys === "function" ? (recipient) => pace.race(() => keys(recipient)) : keys,
+    unwrap: unwrap && ((wrapped, recipient) => pace.race(() => unwrap(wrapped, recipient))),
   });
+}
+
+/** Runs a job that reads `input`, which is closed however the job ends, even if it never starts. */
+export async function readingJob<Options extends JobOptions, T>(
+  input: ArchiveInput,
+  options: Options,
+  known: Record<keyof Options, true>,
+  work: (job: Job) => Promise<T>,
+): Promise<T> {
+  muteErrors(input);
+  try {
+    checkOptionNames(options, known);
+    return await Job.run(options, work);
+  } catch (error) {
+    closeInput(input);
+    throw error;
+  }
 }

@@ -2,15 +2,26 @@ import type { BigIntStats } from "node:fs";
 import type { RekeyPolicy } from "../archive/key-plan.js";
 import type { RekeyReport } from "../archive/rekey-report.js";
 import { rekey, survey } from "../archive/replace-keys.js";
-import type { Reporter } from "../cli/display/reporter.js";
-import { AtomicFile } from "../disk/atomic-file.js";
+import { openArchiveTarget } from "../disk/archive-target.js";
+import { AtomicFile, type LeftoverSweeper } from "../disk/atomic-file.js";
 import { FdSink } from "../disk/fd-sink.js";
+import { lockFile } from "../disk/file-lock.js";
 import { SeekingFileSource } from "../disk/file-source.js";
-import type { OpenInput } from "../disk/input.js";
 import { sameFile, statIfVisible } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
 import { Output } from "../io/output.js";
 import { quote } from "../text/escape.js";
+import type { Job } from "./job.js";
+import { archiveLabel, type OpenArchive, withArchive } from "./read-archive.js";
+
+export interface RekeyFileOptions {
+  /** Ignored under `inPlace` and `dryRun`. */
+  output: string;
+  force?: boolean;
+  inPlace?: boolean;
+  dryRun?: boolean;
+  sweeper: LeftoverSweeper;
+}
 
 function checkUntouched(path: string, before: BigIntStats): void {
   const now = statIfVisible(path);
@@ -25,32 +36,65 @@ function checkUntouched(path: string, before: BigIntStats): void {
  * Replaces an archive by its rekeyed self. It may be the only copy, so a first pass checks all of
  * it, content included, and finds out whether there is anything to change.
  */
-export async function rekeyInPlace(
+async function rekeyInPlace(
   path: string,
-  { source, stats }: OpenInput,
+  { source, stats }: OpenArchive,
   policy: RekeyPolicy,
-  reporter: Reporter,
+  job: Job,
 ): Promise<RekeyReport> {
-  if (!(source instanceof SeekingFileSource)) {
+  if (!(source instanceof SeekingFileSource) || !stats) {
     throw new EstreamError("usage", "--in-place takes only regular files");
   }
   const expected = await survey(source, policy);
   if (!expected.changesAnything) return expected;
 
   source.rewind();
-  const file = new AtomicFile(path);
+  const file = new AtomicFile(path, job.trimmings, Number(stats.mode) & 0o7777);
   const output = new Output(new FdSink(file.fd, quote(path)));
   try {
     const report = await rekey(source, output, policy);
+    // Windows cannot rename over a file that is open.
+    source.close();
     const shortfall = await file.inherit(stats);
     if (shortfall) throw shortfall;
-    checkUntouched(path, stats);
-    file.commit({ mode: Number(stats.mode) & 0o7777 });
-    if (stats.nlink > 1n)
-      reporter.warn(`${quote(path)} has other hard links, which keep the old keys`);
+    await file.commit({ lastCheck: () => checkUntouched(path, stats) });
+    if (stats.nlink > 1n) job.warn(`${quote(path)} has other hard links, which keep the old keys`);
     return report;
   } finally {
     await output.settle();
     file.discard();
   }
+}
+
+async function rekeyToOutput(
+  { source, stats }: OpenArchive,
+  policy: RekeyPolicy,
+  { output, force }: RekeyFileOptions,
+  job: Job,
+): Promise<RekeyReport> {
+  if (stats) job.guarded.push({ id: stats, role: "the input; --in-place replaces that" });
+  const target = await openArchiveTarget(output, force, job);
+  const report = await rekey(source, target.output, policy).catch(async (error) => {
+    await target.discard();
+    throw error;
+  });
+  await target.commit();
+  return report;
+}
+
+export async function rekeyFile(
+  path: string,
+  policy: RekeyPolicy,
+  options: RekeyFileOptions,
+  job: Job,
+): Promise<RekeyReport> {
+  const replacing = options.inPlace && !options.dryRun && statIfVisible(path)?.isFile();
+  const onWait = (): void => job.warn(`waiting for the lock on ${archiveLabel(path)}`);
+  const unlock = replacing ? await lockFile(path, onWait) : undefined;
+  return withArchive(path, job, (archive) => {
+    if (options.dryRun) return survey(archive.source, policy);
+    if (!options.inPlace) return rekeyToOutput(archive, policy, options, job);
+    options.sweeper.sweep(path);
+    return rekeyInPlace(path, archive, policy, job);
+  }).finally(unlock);
 }

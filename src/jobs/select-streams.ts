@@ -1,24 +1,56 @@
-import { checkStream } from "../archive/check.js";
 import type { Cursor } from "../archive/cursor.js";
 import type { OpenStream } from "../archive/open-stream.js";
-import type { Reporter } from "../cli/display/reporter.js";
-import type { Access } from "../cli/options/reading-keys.js";
-import { EstreamError, isArchiveFault } from "../errors.js";
-import type { Batches } from "../io/batches.js";
-import { count } from "../text/count.js";
+import { readLists } from "../disk/path-list.js";
 import { describeStream, type Metadata } from "../tree/metadata.js";
-import { Selection } from "../tree/patterns.js";
-import { requireMatches } from "./read-archive.js";
+import { Excludes } from "../tree/patterns/excludes.js";
+import { Selection } from "../tree/patterns/selection.js";
+import { type Job, listOf } from "./job.js";
 
-/** Puts a stream somewhere, or returns undefined if it has no place there. */
-export type Placer = (
-  name: string,
-  metadata: Metadata,
-  content: Batches,
-) => Promise<void> | undefined;
+type Strings = string | readonly string[];
+
+export interface SelectOptions {
+  /** Only these names, folders or globs. One that selects nothing is an error. */
+  patterns?: Strings;
+  /** Leave out what these gitignore rules match. */
+  exclude?: Strings;
+  /** Files of such rules. */
+  excludeFrom?: Strings;
+}
+
+export const SELECT_OPTIONS = { patterns: true, exclude: true, excludeFrom: true } as const;
+
+export async function loadExcludes(options: SelectOptions, job: Job): Promise<Excludes> {
+  const listed = await readLists(listOf(options.excludeFrom, "excludeFrom"), job.pace);
+  return new Excludes([...listed, ...listOf(options.exclude, "exclude")]);
+}
+
+/** Which of an archive's streams were asked for. */
+export class StreamFilter {
+  private constructor(
+    readonly selection: Selection,
+    private readonly excludes: Excludes,
+    private readonly job: Job,
+  ) {}
+
+  static async load(options: SelectOptions, job: Job): Promise<StreamFilter> {
+    const selection = new Selection(listOf(options.patterns, "patterns"));
+    return new StreamFilter(selection, await loadExcludes(options, job), job);
+  }
+
+  includes({ name }: OpenStream): boolean {
+    if (!this.selection.includes(name)) return false;
+    return !this.excludes.has(name, () => [name.slice(name.indexOf("/") + 1)]);
+  }
+
+  /** Call at the archive's end. */
+  finish(): void {
+    for (const warning of this.excludes.warnings()) this.job.warn(warning);
+    this.selection.requireMatches();
+  }
+}
 
 /** In a sealed archive a bad name or bad metadata may be tampering, which is then what to report. */
-async function preferSealFault(cursor: Cursor, refusal: unknown): Promise<never> {
+export async function preferSealFault(cursor: Cursor, refusal: unknown): Promise<never> {
   while (cursor.scanner.seal.sealed && (await cursor.next()));
   throw refusal;
 }
@@ -28,64 +60,5 @@ export async function readMetadata(stream: OpenStream, cursor: Cursor): Promise<
     return describeStream(stream.name, stream.start.extra);
   } catch (error) {
     return preferSealFault(cursor, stream.locate(error));
-  }
-}
-
-/** Takes the selected streams out of an archive, and checks all the others. */
-export class Unpacking {
-  /** How many streams were placed whole. */
-  placed = 0;
-  private readonly selection: Selection;
-  private size = 0;
-
-  constructor(
-    patterns: string[],
-    private readonly access: Access,
-    private readonly reporter: Reporter,
-    private readonly maxSize: number | undefined,
-  ) {
-    this.selection = new Selection(patterns);
-  }
-
-  async run(cursor: Cursor, place: Placer): Promise<void> {
-    const { selection, access } = this;
-    let mayHaveMatched = false;
-    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      const selected = selection.includes(stream.name);
-      if (stream.locked) {
-        mayHaveMatched ||= stream.hidden;
-        if (selected || stream.hidden) access.noteLocked(stream);
-        continue;
-      }
-      const metadata = selected && (await readMetadata(stream, cursor));
-      try {
-        const placing = metadata && place(stream.name, metadata, this.limited(stream));
-        if (placing) this.reporter.working(stream.name);
-        await (placing || checkStream(stream));
-        if (placing) this.placed++;
-      } catch (error) {
-        if (isArchiveFault(error)) throw stream.locate(error);
-        if (error instanceof EstreamError && error.code !== "io")
-          await preferSealFault(cursor, error);
-        throw error;
-      }
-    }
-    if (mayHaveMatched && selection.unmatched.length > 0) access.requireUnlocked();
-    requireMatches(selection);
-  }
-
-  private limited(stream: OpenStream): Batches {
-    const { maxSize } = this;
-    if (maxSize === undefined) return stream;
-    return {
-      wait: () => stream.wait(),
-      take: () => {
-        const batch = stream.take();
-        if (typeof batch === "number" || (this.size += batch.length) <= maxSize) return batch;
-        throw new EstreamError("too-large", `the output would pass ${count(maxSize, "byte")}`, {
-          hint: "raise --max-size if you trust the archive",
-        });
-      },
-    };
   }
 }

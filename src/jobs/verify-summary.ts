@@ -4,7 +4,7 @@ import type { Proof } from "../archive/seal-check.js";
 import { shortFingerprint } from "../keys/fingerprint.js";
 import { count } from "../text/count.js";
 
-export class Findings {
+export class VerifySummary {
   streams = 0;
   /** Encrypted streams that were decrypted, which authenticates them. */
   decrypted = 0;

@@ -1,13 +1,10 @@
 import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
-import type NodeRSA from "node-rsa";
-import { lazyRequire } from "../lazy.js";
+import NodeRSA from "node-rsa";
 import { startsWith } from "../text/bytes.js";
 import { attempt, type Found, keyOrDamaged } from "./found.js";
 
 const PRIVATE_MAGIC = Buffer.from("openssh-key-v1\0");
 const KEY_TYPE = /^(ssh|ecdsa|sk)-[\w@.-]+$/;
-
-const loadNodeRsa = lazyRequire<typeof NodeRSA | { default: typeof NodeRSA }>("node-rsa");
 
 /** Reads length-prefixed strings in turn, and throws past the end. */
 function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
@@ -21,9 +18,7 @@ function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
 }
 
 function convertRsa(text: string, half: "public" | "private"): KeyObject {
-  const loaded = loadNodeRsa();
-  const Rsa = "default" in loaded ? loaded.default : loaded;
-  const pem = new Rsa(text, `openssh-${half}`).exportKey(`pkcs1-${half}-pem`);
+  const pem = new NodeRSA(text, `openssh-${half}`).exportKey(`pkcs1-${half}-pem`);
   return half === "public" ? createPublicKey(pem) : createPrivateKey(pem);
 }
 

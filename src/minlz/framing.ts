@@ -1,6 +1,6 @@
 // This folder implements the MinLZ specification v1.0, without its Snappy fallback.
 import { EstreamError } from "../errors.js";
-import { loadCrc } from "../lazy.js";
+import { sums } from "../sums/sums.js";
 
 export const Chunk = {
   uncompressed: 0x01,
@@ -22,7 +22,7 @@ export const MAGIC = Buffer.from("MinLz");
 export const BLOCK_SIZE_BIAS = 10;
 
 export function maskedCrc(bytes: Buffer): number {
-  const sum = loadCrc().crc32c(bytes);
+  const sum = sums.crc32c(bytes);
   return (((sum >>> 15) | (sum << 17)) + 0xa282ead8) >>> 0;
 }
 

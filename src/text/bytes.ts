@@ -11,8 +11,9 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-/** Joins `pieces` in memory that nothing else shares, which Node's own copies do not promise. */
-export function ownCopy(...pieces: Uint8Array[]): Buffer {
+/** Copies or joins bytes into memory that nothing else shares, which Node's own copies do not promise. */
+export function ownCopy(bytes: Uint8Array | Uint8Array[]): Buffer {
+  const pieces = Array.isArray(bytes) ? bytes : [bytes];
   const copy = Buffer.allocUnsafeSlow(pieces.reduce((size, piece) => size + piece.length, 0));
   let at = 0;
   for (const piece of pieces) {

@@ -1,9 +1,11 @@
 // Opening and closing small files is most of what packing or unpacking a tree costs, and Node's
 // asynchronous calls cost more still. So a second thread does it, for groups of files at a time.
 // It only ever saves work: whatever it fails at, the main thread does again, and reports.
+import { readFileSync } from "node:fs";
 import type * as os from "node:os";
 import type * as threads from "node:worker_threads";
-import { lazyRequire, resolveInDist } from "../lazy.js";
+import { attempt } from "../keys/found.js";
+import { lazyRequire, resolveModule } from "../lazy.js";
 import type { Jobs } from "./helper-jobs.js";
 
 /** With fewer files, a thread costs more than it saves. */
@@ -15,6 +17,12 @@ const MAX_GROUPS = 6;
 const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 const loadOs = lazyRequire<typeof os>("node:os");
 
+/** V8 aborts the whole process if it cannot reserve a thread's memory, as under `ulimit -v`. */
+function addressSpaceIsShort(): boolean {
+  const limits = attempt(() => readFileSync("/proc/self/limits", "latin1"));
+  return Number(/^Max address space +(\d+)/m.exec(limits ?? "")?.[1]) < 2 ** 34;
+}
+
 export class HelperThread {
   /** False until the thread has started, and for good if it cannot or has stopped. */
   ready = false;
@@ -23,14 +31,16 @@ export class HelperThread {
   private readonly memories: Buffer[] = [];
 
   constructor() {
-    if (loadOs().availableParallelism() < 2) return;
+    const script = resolveModule("#estream-helper");
+    if (script === undefined || loadOs().availableParallelism() < 2 || addressSpaceIsShort())
+      return;
     for (let made = 0; made < MAX_GROUPS; made++) {
       this.memories.push(Buffer.from(new SharedArrayBuffer(GROUP_BYTES)));
     }
     try {
       // Its own stdout and stderr, or Node would open ours as streams to forward them.
-      const options = { stdout: true, stderr: true, trackUnmanagedFds: false };
-      this.worker = new (loadThreads().Worker)(resolveInDist("./helper.cjs"), options);
+      const options = { stdout: true, stderr: true, trackUnmanagedFds: false, execArgv: [] };
+      this.worker = new (loadThreads().Worker)(script, options);
     } catch {
       return;
     }

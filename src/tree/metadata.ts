@@ -4,7 +4,7 @@ import { EstreamError } from "../errors.js";
 import { encodeFields } from "../format/fields.js";
 import { newerVersionError } from "../format/marker.js";
 import { lazy } from "../lazy.js";
-import { asBuffer, startsWith } from "../text/bytes.js";
+import { startsWith } from "../text/bytes.js";
 
 const FILE_TYPES = ["file", "directory", "symlink"] as const;
 export type FileType = (typeof FILE_TYPES)[number];
@@ -28,10 +28,16 @@ const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
 // The decoder allocates whatever an array claims.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
 
+/** Windows has only a read-only flag, which Node shows as 0444 or 0666 and which a folder ignores. */
+function fromWindowsMode(type: FileType, mode: number): number {
+  return { file: mode & 0o644, directory: 0o755, symlink: 0o777 }[type];
+}
+
 export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
   const nanoseconds = stats.mtimeNs;
   const mtime = Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
-  return { type, mode: Number(stats.mode) & MODE_BITS, mtime };
+  const mode = Number(stats.mode) & MODE_BITS;
+  return { type, mode: process.platform === "win32" ? fromWindowsMode(type, mode) : mode, mtime };
 }
 
 function checkSize(extra: Uint8Array): void {
@@ -39,14 +45,13 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-/** Valid until the next call. */
 export function encodeMetadata(
   { type, mode, mtime }: Metadata,
   labels?: Metadata["labels"],
 ): Buffer {
   const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels });
   checkSize(extra);
-  return asBuffer(extra);
+  return Buffer.from(extra);
 }
 
 function invalid(): EstreamError {
@@ -87,4 +92,9 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
 /** What a stream is on disk. Other writers mark a folder only by the slash that ends its name. */
 export function describeStream(name: string, extra: Buffer): Metadata {
   return decodeMetadata(extra) ?? { type: name.endsWith("/") ? "directory" : "file" };
+}
+
+export function modifiedAt(metadata: Metadata | undefined): Date | undefined {
+  const date = new Date(Math.floor((metadata?.mtime ?? NaN) / 1000));
+  return Number.isNaN(date.getTime()) ? undefined : date;
 }

@@ -20,7 +20,7 @@ test("database-dump.sh restores a dump, and keeps it when the next one fails", (
   const box = sandbox(t);
   const script = example("database-dump.sh");
   box.ok(`${script} backup ../a.pub t echo 'CREATE TABLE shop;'`);
-  assert.equal(box.run(`${script} backup ../a.pub t sh -c 'echo CREATE; exit 7'`).status, 7);
+  assert.equal(box.run(`${script} backup ../a.pub t sh -c 'echo CREATE; exit 7'`).status, 1);
   assert.equal(box.ok(`${script} restore ../a t cat`), "CREATE TABLE shop;\n");
   assert.deepEqual(box.ls(), ["t"]);
 });

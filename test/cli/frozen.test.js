@@ -89,7 +89,9 @@ for (const name of KEY_NAMES) {
   test(`frozen: the ${name} key pair`, (t) => {
     const box = sandbox(t).write(KEY_FILES);
     assert.equal(box.ok(`estream keygen -y ${name}`, { env }), box.read(`${name}.pub`));
-    box.ok(`estream pack -r rsa.pub --sign ${name} | estream verify --signer ${name}.pub`, { env });
+    box.ok(`echo | estream pack -r rsa.pub --sign ${name} | estream verify --signer ${name}.pub`, {
+      env,
+    });
   });
 }
 

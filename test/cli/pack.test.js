@@ -9,7 +9,10 @@ import { sandbox } from "../support/sandbox.js";
 
 const FILES = { "d/a.txt": "a", "d/b.log": "b", "d/sub/c.log": "c", "d/sub.txt": "s", top: "t" };
 const names = (box, line) =>
-  box.ok(`estream pack --no-encrypt ${line} | estream list`).trimEnd().split("\n");
+  box
+    .ok(`estream pack --no-encrypt ${line} | estream list`, { input: "data" })
+    .trimEnd()
+    .split("\n");
 
 test("pack never writes readable data unasked", (t) => {
   const box = sandbox(t).write({ file: "the secret" });
@@ -198,7 +201,7 @@ test("-L stores what links point to, and refuses a loop", (t) => {
 });
 
 test("excludes follow gitignore's rules", (t) => {
-  const box = sandbox(t).write({ ...FILES, rules: "# logs\n*.log\n!b.log\n/a.txt\n*.TXT\n" });
+  const box = sandbox(t).write({ ...FILES, rules: "# logs\n*.log\n!b.log\n/sub.log\n*.TXT\n" });
   assert.deepEqual(names(box, "d --exclude-from rules"), [
     "d/",
     "d/a.txt",

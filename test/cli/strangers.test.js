@@ -24,7 +24,6 @@ const REFUSED = {
   "a folder over a link": (outside) => [link("top/l", outside), folder("top/l/")],
   "a file over a link": (outside) => [link("top/l", `${outside}/victim`), file("top/l")],
   "a link with a NUL": () => [link("top/l", "a\0b")],
-  "a link with an endless target": () => [link("top/l", "a".repeat(100_000))],
   "a folder with content": () => [file("top/d/")],
   "a duplicate file": () => [file("top/same"), file("top/./same")],
   "a duplicate folder": () => [folder("top/same/"), folder("top//same/")],
@@ -45,6 +44,32 @@ for (const [name, entries] of Object.entries(REFUSED)) {
     );
   });
 }
+
+test("an overlong symlink target is too-large", (t) => {
+  const box = sandbox(t);
+  box.ok("estream unpack -C out", { input: bareArchive(link("l", "a".repeat(4095))) });
+  for (const length of [4096, 100_000]) {
+    const input = bareArchive(link("l", "a".repeat(length)));
+    box.says("estream unpack", 3, /limit of 4,095 bytes/, { input });
+  }
+  assert.deepEqual(box.ls(), ["out"]);
+});
+
+test("--max-size bounds folders and empty files too", (t) => {
+  const box = sandbox(t);
+  const many = (entry) => Array.from({ length: 10_000 }, (_, index) => entry(`d/${index}`));
+  const floods = [
+    many((name) => [`${name}/`, ""]),
+    many((name) => [name, ""]),
+    many((name) => [`${name}/${"d/".repeat(200)}f`, "x"]),
+  ];
+  for (const entries of floods) {
+    const input = bareArchive(...entries);
+    box.says("estream unpack --max-size 1K", 3, /folders and empty files/, { input });
+  }
+  assert.deepEqual(box.ls(), []);
+  box.ok("estream unpack --max-size 10000", { input: bareArchive(...many((name) => [name, "x"])) });
+});
 
 test("names that meet only after stripping are a conflict", (t) => {
   const input = bareArchive(file("one/same"), file("two/same"));

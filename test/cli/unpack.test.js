@@ -168,3 +168,40 @@ test("streams of other writers are files, whatever their extra", (t) => {
   assert.deepEqual(box.ls(), ["C:\\win", "d", "e"]);
   assert.equal(box.read("e/f"), "x");
 });
+
+test("--force keeps the old mode for a stream that has none", (t) => {
+  const box = sandbox(t);
+  box.ok(
+    "echo old > secret; chmod 600 secret; echo new | estream pack --plain-key --name secret | estream unpack --force",
+  );
+  assert.deepEqual(
+    [box.read("secret"), fs.statSync(box.path("secret")).mode & 0o777],
+    ["new\n", 0o600],
+  );
+});
+
+test("a time that no file system can hold costs a warning, not the data", (t) => {
+  const box = sandbox(t).write({ "d/file": "old" });
+  const input = bareArchive(
+    ["d/", "", { type: "directory", mtime: 1e300 }],
+    ["d/file", "new", { type: "file", mtime: 1e300 }],
+  );
+  box.says("estream unpack --force", 0, /^estream: warning: .*did not take times.*\n$/, { input });
+  assert.equal(box.read("d/file"), "new");
+});
+
+test("a user who may write only deep in the destination can unpack there", (t) => {
+  const box = sandbox(t, { unprivileged: true });
+  box.ok("mkdir -p d/home/u; chmod 555 d d/home");
+  box.ok("estream unpack -C d", { input: bareArchive(["home/", ""], ["home/u/new/file", "x"]) });
+  assert.deepEqual([box.read("d/home/u/new/file"), box.ls("d/home/u")], ["x", ["new"]]);
+});
+
+test("--keep-going leaves out a name that the file system cannot hold", (t) => {
+  const box = sandbox(t);
+  const long = "n".repeat(300);
+  const input = bareArchive(["a", "a"], [long, "x"], [`${long}d/in`, "x"], ["z", "z"]);
+  box.says("estream unpack", 1, /name too long\n.*--keep-going/, { input });
+  box.says("estream unpack --keep-going", 6, /2 files/, { input });
+  assert.deepEqual(box.ls(), ["a", "z"]);
+});

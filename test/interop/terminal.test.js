@@ -85,3 +85,38 @@ test("zsh, fish and man take what is generated for them", (t) => {
     /--hide-names/,
   );
 });
+
+test("progress ends on a terminal of no width, and waits for none that is stopped", async (t) => {
+  const box = sandbox(t);
+  const slow = "(echo start; sleep 1.5) | estream pack --no-encrypt -o t";
+  assert.match(await screenAfter(box, `stty cols 0 rows 0; ${slow}`, 0), /packing 6 B/);
+  const session = onTerminal(box, `echo ready; ${slow}; touch done`);
+  await until(() => session.screen.includes("ready"));
+  session.type("\x13");
+  await until(() => box.ls().includes("done"));
+  session.type("\x11");
+  assert.equal((await session.ended).status, 0);
+});
+
+test("progress does without ora", async (t) => {
+  const box = sandbox(t, { unprivileged: true });
+  const slow = "(echo start; sleep 1.5) | estream pack --no-encrypt -o t";
+  const copy =
+    'cp -r "$(dirname "$(realpath "$(command -v estream)")")"/../{bin,dist,package.json} .';
+  box.ok(`${copy}; mkdir -p node_modules/ora; echo 'throw 1' > node_modules/ora/index.js`);
+  const line = `${slow.replace("estream", "bin/estream.js")} --checksum none`;
+  assert.match(await screenAfter(box, line, 0, { NO_COLOR: "1" }), /packing 6 B/);
+});
+
+test("a hangup ends a command, unless it runs under nohup", async (t) => {
+  const box = sandbox(t);
+  for (const [prefix, status] of [
+    ["", "129"],
+    ["nohup", "0"],
+  ]) {
+    const pack = `${prefix} estream pack --no-encrypt --command "x=touch ready; sleep 1; echo" -o t`;
+    const script = `${pack} & until [ -e ready ]; do sleep 0.05; done; kill -HUP $!; wait $!; echo $? > status`;
+    await screenAfter(box, `rm -f ready; sh -c '${script}'`, 0);
+    assert.equal(box.read("status").trim(), status);
+  }
+});

@@ -1,23 +1,23 @@
 import type { CommandSpec } from "../command.js";
 import { completionFor } from "./completion.js";
-import { debug } from "./debug.js";
-import { keygen } from "./keygen.js";
-import { list } from "./list.js";
-import { pack } from "./pack.js";
-import { rekey } from "./rekey.js";
-import { unpack } from "./unpack.js";
-import { verify } from "./verify.js";
+import { debugCommand } from "./debug.js";
+import { keygenCommand } from "./keygen.js";
+import { listCommand } from "./list.js";
+import { packCommand } from "./pack.js";
+import { rekeyCommand } from "./rekey.js";
+import { unpackCommand } from "./unpack.js";
+import { verifyCommand } from "./verify.js";
 
 export const SUMMARY = "pack and unpack encrypted multi-stream archives";
 
 export const COMMANDS: CommandSpec[] = [
-  keygen,
-  pack,
-  unpack,
-  list,
-  verify,
-  debug,
-  rekey,
+  keygenCommand,
+  packCommand,
+  unpackCommand,
+  listCommand,
+  verifyCommand,
+  debugCommand,
+  rekeyCommand,
   completionFor(() => COMMANDS),
 ];
 

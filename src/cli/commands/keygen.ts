@@ -1,6 +1,7 @@
 import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
 import { AtomicFile } from "../../disk/atomic-file.js";
-import { fsPath, onPath } from "../../disk/paths.js";
+import { fsPath, onPath, statIfVisible } from "../../disk/paths.js";
+import { Trimmings } from "../../disk/trimmings.js";
 import { EstreamError } from "../../errors.js";
 import { fingerprint } from "../../keys/fingerprint.js";
 import { generateKey, type KeyType, privatePem, publicPem } from "../../keys/generate.js";
@@ -46,13 +47,38 @@ function refuseExisting(path: string): void {
   });
 }
 
-function writeNew(path: string, text: string, mode?: number): void {
-  const file = new AtomicFile(path);
+async function writeNew(
+  path: string,
+  text: string,
+  trimmings: Trimmings,
+  mode?: number,
+): Promise<void> {
+  const file = new AtomicFile(path, trimmings, mode);
   try {
     onPath("write", path, () => writeFileSync(file.fd, text));
-    file.commit({ mode, exclusive: true });
+    await file.commit({ exclusive: true });
   } finally {
     file.discard();
+  }
+}
+
+async function writePair(
+  path: string,
+  secret: string,
+  shared: string,
+  { reporter }: Context,
+): Promise<void> {
+  const trimmings = new Trimmings();
+  await writeNew(path, secret, trimmings, 0o600);
+  await writeNew(`${path}.pub`, shared, trimmings).catch((error) => {
+    unlinkSync(fsPath(path));
+    throw error;
+  });
+  if (trimmings.warning) reporter.warn(trimmings.warning);
+  if (process.platform !== "win32" && Number(statIfVisible(path)?.mode ?? 0) & 0o077) {
+    reporter.warn(
+      `other users may be able to read the private key ${quote(path)}, as this file system cannot make it private; keep it elsewhere, or use --encrypt`,
+    );
   }
 }
 
@@ -75,13 +101,7 @@ async function run(_: string[], options: Options, context: Context): Promise<voi
   const key = generateKey(type, bits);
   if (path === "-") return printLine(context, privatePem(key, passphrase).trimEnd());
 
-  writeNew(path, privatePem(key, passphrase), 0o600);
-  try {
-    writeNew(publicPath, publicPem(key));
-  } catch (error) {
-    unlinkSync(fsPath(path));
-    throw error;
-  }
+  await writePair(path, privatePem(key, passphrase), publicPem(key), context);
   const { reporter } = context;
   if (reporter.onTerminal || reporter.verbose) {
     reporter.note(`wrote ${quote(path)} (keep it secret) and ${quote(publicPath)} (hand it out)`);
@@ -89,7 +109,7 @@ async function run(_: string[], options: Options, context: Context): Promise<voi
   }
 }
 
-export const keygen: CommandSpec<Options> = {
+export const keygenCommand: CommandSpec<Options> = {
   name: "keygen",
   summary: "make a key pair",
   description:

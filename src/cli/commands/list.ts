@@ -1,59 +1,70 @@
-import { Cursor } from "../../archive/cursor.js";
-import { requireMatches, unlessPrinting, withArchive } from "../../jobs/read-archive.js";
-import { readMetadata } from "../../jobs/select-streams.js";
-import { escapeName } from "../../text/escape.js";
-import { Selection } from "../../tree/patterns.js";
-import { type CommandSpec, type Context, printLine } from "../command.js";
-import { jsonRecord, longLine } from "../display/listing.js";
-import { Access, type AccessOptions } from "../options/reading-keys.js";
-import { ARCHIVE, IDENTITIES, JSON_LINES, PATTERNS, SIGNER } from "../options/shared.js";
+import { STDIN } from "../../disk/input.js";
+import { type Listed, listEntry, listStreams } from "../../jobs/list.js";
+import type { SelectOptions } from "../../jobs/select-streams.js";
+import { escapeName, jsonLine } from "../../text/escape.js";
+import {
+  type CommandSpec,
+  type Context,
+  jobOptions,
+  pick,
+  printLine,
+  unlessPrinting,
+} from "../command.js";
+import { longLine } from "../display/listing.js";
+import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
+import {
+  ARCHIVE,
+  EXCLUDES,
+  group,
+  IDENTITIES,
+  JSON_LINES,
+  PATTERNS,
+  SIGNER,
+} from "../options/shared.js";
 
-interface Options extends AccessOptions {
+interface Flags extends ReadingKeyFlags, SelectOptions {
   long?: boolean;
   json?: boolean;
 }
 
 async function run(
-  [path, ...patterns]: string[],
-  options: Options,
+  [path = STDIN, ...patterns]: string[],
+  flags: Flags,
   context: Context,
 ): Promise<void> {
-  const { keyring, signers } = await Access.load(options, context);
-  const selection = new Selection(patterns);
-  const describe = options.json ? jsonRecord : options.long ? longLine : undefined;
-  await withArchive(path, context, unlessPrinting("listing"), async ({ source }) => {
-    // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
-    const cursor = await Cursor.open(source, keyring, {
-      signers,
-      seek: keyring.given || signers.length > 0 ? "unless-sealed" : "always",
-    });
-    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      if (!selection.includes(stream.name)) continue;
-      const storedSize = await stream.finish();
-      const readable = describe && !(stream.hidden && stream.locked);
-      const metadata = readable ? await readMetadata(stream, cursor) : undefined;
-      printLine(context, describe?.({ stream, metadata, storedSize }) ?? escapeName(stream.name));
-      if (context.stdout.full) await context.stdout.drain();
-    }
-    requireMatches(selection);
-  });
+  const { json = false, long = false } = flags;
+  const options = {
+    ...pick(flags, "exclude", "excludeFrom"),
+    ...(await readingKeys(flags, context)),
+    ...jobOptions(context, unlessPrinting("listing")),
+    patterns,
+  };
+  const describe = (listed: Listed): string =>
+    json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.stream.name);
+  for await (const line of listStreams(path, options, json || long, describe)) {
+    printLine(context, line);
+    if (context.stdout.full) await context.stdout.drain();
+  }
 }
 
-export const list: CommandSpec<Options> = {
+export const listCommand: CommandSpec<Flags> = {
   name: "list",
   summary: "show the names in an archive",
   description:
     "List an archive's streams. It needs no key, except for hidden names. It checks the structure to the end, but seeks past the data: verify checks that.",
   arguments: [ARCHIVE, PATTERNS],
   options: [
-    {
-      flags: "-l, --long",
-      help: "add type, mode, size (in parentheses if compressed), time, protection and recipient",
-      conflicts: ["json"],
-    },
-    JSON_LINES,
-    ...IDENTITIES,
-    SIGNER,
+    ...group(
+      "Output",
+      {
+        flags: "-l, --long",
+        help: "add type, mode, size (in parentheses if compressed), time, protection and recipient",
+        conflicts: ["json"],
+      },
+      JSON_LINES,
+    ),
+    ...group("Input", EXCLUDES),
+    ...group("Keys", IDENTITIES, SIGNER),
   ],
   examples: [
     ["what is in it, and for whom", "estream list -l dist.estream"],

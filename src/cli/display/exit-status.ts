@@ -14,6 +14,7 @@ export const EXIT_STATUS: Record<ErrorCode, number> = {
   "too-large": 3,
   "no-key": 4,
   "writer-error": 5,
+  incomplete: 6,
 };
 
 /** What a shell reports for a program that died of SIGPIPE. */
@@ -26,5 +27,6 @@ export const EXIT_MEANINGS: [status: number, meaning: string][] = [
   [3, "the archive is damaged or fails a check"],
   [4, "no key opens a stream"],
   [5, "the archive's writer recorded an error"],
+  [6, "--keep-going left something out"],
   [CLOSED_PIPE, "the reader of stdout went away"],
 ];

@@ -1,45 +1,60 @@
+import fs from "node:fs";
 import type { Ora } from "ora";
-import type { Meter } from "../../disk/file-source.js";
+import type { Progress } from "../../jobs/job.js";
+import { attempt } from "../../keys/found.js";
+import { lazy } from "../../lazy.js";
 import { escapeName } from "../../text/escape.js";
 import { formatDuration, formatSize } from "./units.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
-const DELAY_MS = 250;
+const FRAME_MS = 250;
+const ERASE_LINE = "\r\x1b[K";
 
-/** The line on the terminal that shows how far a command has come. */
-export class Progress implements Meter {
-  bytes = 0;
-  total: number | undefined;
-  name = "";
+/** Stderr again, but so that a terminal which is stopped or not being read cannot hold us up. */
+const openUnblocked = lazy((): number | undefined => {
+  const { O_WRONLY, O_NONBLOCK, O_NOCTTY } = fs.constants;
+  if (process.platform !== "linux") return undefined;
+  return attempt(() => fs.openSync("/proc/self/fd/2", O_WRONLY | O_NONBLOCK | O_NOCTTY));
+});
+
+function show(text: string): void {
+  const fd = openUnblocked();
+  attempt(() => (fd === undefined ? process.stderr.write(text) : fs.writeSync(fd, text)));
+}
+
+/** The line on the terminal that shows how far a command has come. Nothing here can fail a job. */
+export class ProgressLine {
+  private latest: Progress = { bytes: 0, totalBytes: undefined, name: "" };
   private verb = "";
   private startedAt = 0;
   private timer: NodeJS.Timeout | undefined;
-  private spinner: Ora | undefined;
+  private shown = false;
+  private spinner: Promise<Ora | undefined> | undefined;
 
   constructor(
     readonly enabled: boolean,
     private readonly coloured: boolean,
   ) {}
 
-  start(verb: string, total?: number): void {
-    this.stop();
-    if (!this.enabled) return;
+  /** Returns the function to give as `onProgress`, if there is anything to show it on. */
+  start(verb: string | undefined): ((progress: Progress) => void) | undefined {
+    if (!this.enabled || verb === undefined) return undefined;
     this.verb = verb;
-    this.total = total;
-    this.bytes = 0;
     this.startedAt = performance.now();
     this.resume();
+    return (progress) => (this.latest = progress);
   }
 
   stop(): void {
     clearInterval(this.timer);
     this.timer = undefined;
-    this.spinner?.stop();
+    this.clear();
   }
 
   /** Erases the line, which comes back by itself. */
   clear(): void {
-    if (this.spinner?.isSpinning) this.spinner.clear();
+    if (this.shown) show(ERASE_LINE);
+    this.shown = false;
   }
 
   /** Keeps off the terminal while `task` may be using it. */
@@ -54,21 +69,31 @@ export class Progress implements Meter {
   }
 
   private resume(): void {
-    this.timer = setInterval(() => void this.draw(), DELAY_MS).unref();
+    this.timer ??= setInterval(() => void this.draw().catch(() => undefined), FRAME_MS).unref();
   }
 
+  /** ora gives the frames but does not draw them: on a terminal of no width, it would never finish. */
   private async draw(): Promise<void> {
-    const { default: ora } = await import("ora");
+    const spinner = await (this.spinner ??= this.loadSpinner().catch(() => undefined));
     if (this.timer === undefined) return;
-    // Stdin may carry data, and a hidden cursor would outlast a kill.
-    const color = this.coloured && "cyan";
-    this.spinner ??= ora({ isEnabled: true, discardStdin: false, hideCursor: false, color });
-    this.spinner.text = this.line((process.stderr.columns || 80) - 4);
-    if (!this.spinner.isSpinning) this.spinner.start();
+    const line = this.line((process.stderr.columns || 80) - 4);
+    if (spinner) spinner.text = line;
+    this.shown = true;
+    // With wrapping off, wide characters cannot push the line onto a second one.
+    show(`${ERASE_LINE}\x1b[?7l${spinner?.frame() ?? line}\x1b[?7h`);
+  }
+
+  private async loadSpinner(): Promise<Ora | undefined> {
+    const [major, minor] = process.versions.node.split(".").map(Number);
+    // Before these releases, importing JSON as ora does prints a warning, or fails.
+    if ((major === 20 && minor < 19) || major === 21 || (major === 22 && minor < 12))
+      return undefined;
+    const { default: ora } = await import("ora");
+    return ora({ isEnabled: false, discardStdin: false, color: this.coloured && "cyan" });
   }
 
   private line(width: number): string {
-    const { bytes, total } = this;
+    const { bytes, totalBytes: total } = this.latest;
     const rate = bytes / ((performance.now() - this.startedAt) / 1000);
     const parts = [`${this.verb} ${formatSize(bytes)}`, `${formatSize(rate)}/s`];
     if (total && bytes > 0 && bytes <= total) {
@@ -79,7 +104,7 @@ export class Progress implements Meter {
     }
     const figures = parts.join("  ");
     const room = width - figures.length - 2;
-    const name = [...escapeName(this.name)];
+    const name = [...escapeName(this.latest.name)];
     if (room < 8) return figures;
     return `${figures}  ${name.length > room ? `…${name.slice(1 - room).join("")}` : name.join("")}`;
   }

@@ -1,7 +1,7 @@
 // What `rekey` says about each archive, and about them all.
 import type { RekeyPolicy } from "../../archive/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey-report.js";
-import type { EstreamError } from "../../errors.js";
+import { EstreamError } from "../../errors.js";
 import { archiveLabel } from "../../jobs/read-archive.js";
 import { shortFingerprint } from "../../keys/fingerprint.js";
 import { count } from "../../text/count.js";
@@ -66,9 +66,9 @@ function warningsFor(report: RekeyReport, policy: RekeyPolicy): string[] {
 }
 
 export class RekeySummary {
-  changed = 0;
-  unchanged = 0;
-  readonly failures: EstreamError[] = [];
+  private changed = 0;
+  private unchanged = 0;
+  private readonly failures: EstreamError[] = [];
   private takenOnTrust = 0;
   /** How many archives each recipient has lost. */
   private readonly dropped = new Map<string, number>();
@@ -100,8 +100,20 @@ export class RekeySummary {
     this.failures.push(error);
   }
 
-  /** Says once what would be the same line for every archive of a store. */
-  finish(): void {
+  /** Throws if any archive failed. */
+  finish(withTally: boolean | undefined): void {
+    const { changed, unchanged, failures, options } = this;
+    const { reporter } = this.context;
+    this.sayOnce();
+    const total = changed + unchanged + failures.length;
+    const outcome = `${changed} ${options.dryRun ? "to rekey" : "rekeyed"}, ${unchanged} unchanged, ${failures.length} failed`;
+    const tally = `${count(total, "archive")}: ${outcome}`;
+    if (failures.length > 0) throw new EstreamError(failures[0].code, tally);
+    if (withTally && (total > 1 || reporter.onTerminal || reporter.verbose)) reporter.note(tally);
+  }
+
+  /** What would be the same line for every archive of a store. */
+  private sayOnce(): void {
     const { reporter } = this.context;
     if (this.takenOnTrust > 0) {
       reporter.warn(

@@ -2,7 +2,7 @@ import type { ChalkInstance } from "chalk";
 import { isTerminal } from "../../disk/terminal.js";
 import type { EstreamError } from "../../errors.js";
 import { escapeName, printable } from "../../text/escape.js";
-import { Progress } from "./progress.js";
+import { ProgressLine } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
 
@@ -11,7 +11,7 @@ export class Reporter {
   readonly onTerminal = isTerminal(2);
   quiet = false;
   verbose = false;
-  progress = new Progress(false, false);
+  progress = new ProgressLine(false, false);
   private chalk: ChalkInstance | undefined;
   private opened = false;
 
@@ -20,13 +20,12 @@ export class Reporter {
     this.verbose = verbose;
     const capable = this.onTerminal && process.env.TERM !== "dumb";
     const coloured = capable && !process.env.NO_COLOR;
-    this.progress = new Progress(capable && !quiet, coloured);
+    this.progress = new ProgressLine(capable && !quiet, coloured);
     if (coloured) this.chalk = new (await import("chalk")).Chalk({ level: 1 });
   }
 
-  /** Shows what is being worked on: in the progress line, and under -v on a line of its own. */
+  /** Under -v, names what is being worked on. */
   working(name: string): void {
-    this.progress.name = name;
     if (this.verbose) this.say(escapeName(name));
   }
 

@@ -1,5 +1,7 @@
 // The options that several commands share, and the parsers of option values.
 import { InvalidArgumentError } from "commander";
+import { isTerminal } from "../../disk/terminal.js";
+import { EstreamError } from "../../errors.js";
 import type { CommandSpec, OptionSpec } from "../command.js";
 
 export const ARCHIVE: CommandSpec["arguments"][number] = {
@@ -63,6 +65,24 @@ export const PATH_LISTS: OptionSpec[] = [
   { flags: "-T, --files-from <file>", help: "read more paths, one a line", repeatable: true },
   { flags: "--null", help: "the paths in -T are separated by NUL" },
 ];
+
+export const EXCLUDES: OptionSpec[] = [
+  { flags: "--exclude <glob>", help: "leave out what matches; repeatable", repeatable: true },
+  { flags: "--exclude-from <file>", help: "read such globs, one a line", repeatable: true },
+];
+
+/** Puts options under one heading of the help. */
+export function group(heading: string, ...options: (OptionSpec | OptionSpec[])[]): OptionSpec[] {
+  return options.flat().map((option) => ({ ...option, heading }));
+}
+
+/** The path that -o gave, or else stdout, unless that is a terminal. */
+export function archiveOutput(path: string | undefined): string {
+  if (path !== undefined || !isTerminal(1)) return path ?? "-";
+  throw new EstreamError("usage", "will not write an archive to a terminal", {
+    hint: "give -o FILE, or pipe it on; -o - insists",
+  });
+}
 
 export function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");

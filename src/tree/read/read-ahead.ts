@@ -1,7 +1,7 @@
-import type { Meter } from "../../disk/file-source.js";
+import type { JobContext } from "../../disk/job-context.js";
 import { BytesSource } from "../../io/source.js";
 import { GROUP_FILES, HelperThread, MANY_FILES } from "../helper-thread.js";
-import { type OpenItem, openItem, openStreamItem } from "./open-item.js";
+import { type OpenItem, openItem, type OpenSettings } from "./open-item.js";
 import type { ReadFile, ReadSettings } from "./read-group.js";
 import type { Item } from "./walk.js";
 
@@ -20,8 +20,8 @@ export class ReadAhead {
 
   constructor(
     private readonly items: Item[],
-    private readonly settings: ReadSettings,
-    private readonly meter: Meter,
+    private readonly settings: ReadSettings & OpenSettings,
+    private readonly job: JobContext,
   ) {
     if (items.length >= MANY_FILES) this.thread = new HelperThread();
   }
@@ -38,14 +38,12 @@ export class ReadAhead {
       }
       const file = group.files[index - group.first];
       if (file) {
-        this.meter.bytes += file.size;
+        this.job.pace.bytes += file.size;
         const content = new BytesSource(group.memory.subarray(file.start, file.end));
         return { metadata: file, content, compressed: this.settings.compress };
       }
     }
-    const item = this.items[index];
-    if (item.type === "stream") return openStreamItem(item, this.meter);
-    return openItem(item, this.settings.dereference, this.meter);
+    return openItem(this.items[index], this.settings, this.job);
   }
 
   close(): void {

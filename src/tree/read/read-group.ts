@@ -1,10 +1,11 @@
 import { type FileId, sameFile } from "../../disk/paths.js";
 import { forEachBatch, PlainBatches } from "../../io/batches.js";
 import { SMALL_BATCH } from "../../io/output.js";
+import { Pace } from "../../io/pace.js";
 import { release, wordAligned } from "../../io/pool.js";
 import { Compressor } from "../../minlz/compressor.js";
-import type { Metadata } from "../metadata.js";
-import { openFile } from "./open-item.js";
+import { type Metadata, metadataOf } from "../metadata.js";
+import { openRegularFile, SteadyFileSource } from "./steady-file.js";
 
 export interface ReadSettings {
   dereference: boolean;
@@ -26,12 +27,18 @@ export interface ReadFile extends Metadata {
   end: number;
 }
 
+const pace = new Pace();
+
 async function readOne(
   path: string,
   start: number,
   request: ReadRequest,
 ): Promise<ReadFile | undefined> {
-  const { metadata, content, stats, handle } = openFile(path, request.dereference, { bytes: 0 });
+  const [fd, stats] = openRegularFile(path, request.dereference);
+  const metadata = metadataOf("file", stats);
+  const content = new SteadyFileSource(fd, path, pace, stats, (fault) => {
+    throw fault;
+  });
   try {
     const size = Number(stats.size);
     const fits = size < SMALL_BATCH && start + size < request.memory.length;
@@ -45,7 +52,7 @@ async function readOne(
     });
     return { type: "file", mode: metadata.mode, mtime: metadata.mtime, size, start, end };
   } finally {
-    handle.close();
+    content.close();
   }
 }
 

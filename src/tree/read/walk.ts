@@ -1,10 +1,11 @@
-import { type BigIntStats, type Dirent, lstatSync, statSync } from "node:fs";
-import { isAbsolute, parse, posix, sep } from "node:path";
-import { takeTurn } from "../../disk/file-source.js";
+import { type BigIntStats, type Dirent, lstatSync, realpathSync, statSync } from "node:fs";
+import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { STDIN } from "../../disk/input.js";
+import type { JobContext } from "../../disk/job-context.js";
 import {
   childPath,
   descriptorNamed,
+  fsPath,
   MAX_PATH_DEPTH,
   onPath,
   readFolder,
@@ -14,13 +15,13 @@ import { EstreamError } from "../../errors.js";
 import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import type { FileType } from "../metadata.js";
-import type { NameTest } from "../patterns.js";
+import type { Excludes } from "../patterns/excludes.js";
 
-/** Something to pack. A `stream` is stdin, or a pipe or device that was named outright. */
+/** Something to pack. A `stream` is stdin, or a pipe or device that was named outright. A `command` has its text as its path. */
 export interface Item {
   name: string;
   path: string;
-  type: FileType | "stream";
+  type: FileType | "stream" | "command";
   /** Known at once for folders, which need it to find loops. */
   stats?: BigIntStats;
 }
@@ -31,14 +32,16 @@ export interface WalkOptions {
   dereference: boolean;
   /** The name for stdin or, where that is no input, for a pipe. */
   streamName: string | undefined;
-  excluded: NameTest;
-  warn: (message: string) => void;
+  recursion: boolean;
+  /** Shell commands, by the names of their streams. */
+  commands: [name: string, command: string][];
+  excludes: Excludes;
 }
 
 /** The path as given, less `.` steps and any leading root or `..`. Empty for `.` itself. */
 export function nameForPath(path: string): string {
-  const relative = path.slice(parse(path).root.length).replaceAll(sep, "/");
-  const steps = posix.normalize(relative).split("/");
+  const rootless = path.slice(parse(path).root.length).replaceAll(sep, "/");
+  const steps = posix.normalize(rootless).split("/");
   return steps.filter((step) => step !== "" && step !== "." && step !== "..").join("/");
 }
 
@@ -72,26 +75,38 @@ class Walker {
   /** Needed only where several inputs could overlap. */
   private readonly byName: Map<string, Item> | undefined;
   private readonly ancestors: BigIntStats[] = [];
+  private readonly hasStdin: boolean;
+  /** How the names below the current input start. */
+  private inputPrefix = "";
+  /** The inputs that are stored as links. */
+  readonly links: string[] = [];
 
   constructor(
-    private readonly paths: string[],
+    paths: string[],
     private readonly options: WalkOptions,
+    private readonly job: JobContext,
   ) {
-    this.byName = paths.length > 1 ? new Map() : undefined;
+    this.hasStdin = paths.includes(STDIN);
+    this.byName = paths.length + options.commands.length > 1 ? new Map() : undefined;
   }
 
   async addInput(given: string): Promise<void> {
-    const { base, dereference, streamName } = this.options;
+    const { base, dereference, streamName, recursion } = this.options;
     if (given === STDIN)
       return void this.add({ name: streamName ?? "stdin", path: STDIN, type: "stream" });
     const path = resolveInput(given, base);
     const name = nameForPath(given);
     const inherited = descriptorNamed(path) !== undefined;
-    const stats = statItem(path, dereference || inherited);
+    this.inputPrefix = "";
+    const stats = this.attempt(() => statItem(path, dereference || inherited));
+    if (!stats) return;
     const type = inherited ? undefined : typeOf(stats);
     if (type === "directory") return this.addFolder(name, path, stats);
-    if (this.options.excluded(name)) return;
-    const pipeName = type || this.paths.includes(STDIN) ? undefined : streamName;
+    if (this.excluded(name, path)) return;
+    // What find lists is the content of a folder, where a FIFO would wait for ever.
+    if (!type && !inherited && !recursion) return this.leaveOut(path, stats);
+    if (type === "symlink" && recursion) this.links.push(path);
+    const pipeName = type || this.hasStdin ? undefined : streamName;
     this.add({ name: pipeName ?? name, path, type: type ?? "stream" });
   }
 
@@ -111,33 +126,65 @@ class Walker {
   }
 
   private async addFolder(name: string, path: string, stats: BigIntStats): Promise<void> {
-    const { dereference, excluded, warn } = this.options;
+    const { dereference, recursion } = this.options;
     const prefix = name === "" ? "" : `${name}/`;
-    if (prefix !== "" && excluded(prefix)) return;
-    if (this.ancestors.some((ancestor) => sameFile(ancestor, stats))) {
-      throw new EstreamError("io", `cannot read ${quote(path)}: it is a symlink loop`);
-    }
-    if (prefix !== "" && !this.add({ name: prefix, path, type: "directory", stats })) return;
+    if (prefix !== "" && this.excluded(prefix, path)) return;
+    const item: Item = { name: prefix, path, type: "directory", stats };
+    if (this.byName?.has(prefix)) return void this.add(item);
+    const entries = recursion ? this.attempt(() => this.readFolder(path, stats)) : [];
+    if (!entries) return;
+    if (prefix !== "") this.add(item);
 
-    this.ancestors.push(stats);
-    for (const entry of onPath("read", path, readFolder)) {
+    if (this.ancestors.push(stats) === 1) this.inputPrefix = prefix;
+    for (const entry of entries) {
+      const turn = this.job.pace.pause();
+      if (turn) await turn;
       const childName = prefix + entry.name;
       const child = childPath(path, entry.name);
+      const isFolder = entry.isDirectory();
       // An excluded link is not followed, so it may dangle.
-      if (!entry.isDirectory() && excluded(childName)) continue;
-      const followed = dereference && entry.isSymbolicLink() ? statItem(child, true) : undefined;
-      const type = typeOf(followed ?? entry);
-      if (type === "directory")
-        await this.addFolder(childName, child, followed ?? statItem(child, false));
+      if (!isFolder && this.excluded(childName, child)) continue;
+      const looksCloser = isFolder || (dereference && entry.isSymbolicLink());
+      const found = looksCloser ? this.attempt(() => statItem(child, !isFolder)) : entry;
+      if (!found) continue;
+      const type = typeOf(found);
+      if (type === "directory") await this.addFolder(childName, child, found as BigIntStats);
       else if (type) this.add({ name: childName, path: child, type });
-      else warn(`left out ${quote(child)}: it is a ${specialKind(followed ?? entry)}`);
+      else this.leaveOut(child, found);
     }
     this.ancestors.pop();
-    await takeTurn();
+  }
+
+  private readFolder(path: string, stats: BigIntStats): Dirent[] {
+    if (!this.ancestors.some((ancestor) => sameFile(ancestor, stats))) {
+      return onPath("read", path, readFolder);
+    }
+    throw new EstreamError("io", `cannot read ${quote(path)}: it is a symlink loop`);
+  }
+
+  private attempt<T>(read: () => T): T | undefined {
+    try {
+      return read();
+    } catch (error) {
+      this.job.tolerate(error);
+      return undefined;
+    }
+  }
+
+  private leaveOut(path: string, special: Dirent | BigIntStats): void {
+    this.job.warn(`left out ${quote(path)}: it is a ${specialKind(special)}`);
+  }
+
+  private excluded(name: string, path: string): boolean {
+    return this.options.excludes.has(name, () => {
+      const paths = [resolve(path), relative("", path)].map(nameForPath);
+      const ending = name.endsWith("/") ? "/" : "";
+      return [name.slice(this.inputPrefix.length), ...paths.map((alias) => alias + ending)];
+    });
   }
 
   /** Returns false for something that is already there. */
-  private add(item: Item): boolean {
+  add(item: Item): boolean {
     const { name, path } = item;
     if (
       name.length > 2 * MAX_PATH_DEPTH &&
@@ -154,7 +201,8 @@ class Walker {
       this.items.push(item);
       return true;
     }
-    if (earlier.path === path || this.isSame(earlier.path, path)) return false;
+    const isPath = earlier.type !== "command" && item.type !== "command";
+    if (isPath && (earlier.path === path || this.isSame(earlier.path, path))) return false;
     throw conflict(`${quote(earlier.path)} and ${quote(path)} would both be named ${quote(name)}`);
   }
 
@@ -176,10 +224,46 @@ function sortByBytes(items: Item[]): Item[] {
     .map(({ item }) => item);
 }
 
+function realPath(path: string): string | undefined {
+  try {
+    return realpathSync.native(fsPath(path), "latin1");
+  } catch {
+    return undefined;
+  }
+}
+
+/** `pack current`, where that is a link, stores none of the data that was most likely meant. */
+function linksToNothingPacked(links: string[], inputs: string[]): string[] {
+  if (links.length === 0) return [];
+  const isLink = new Set(links);
+  const packed = new Set(inputs.filter((path) => !isLink.has(path)).map(realPath));
+  return links.filter((link) => {
+    for (let path = realPath(link); path && path !== dirname(path); path = dirname(path)) {
+      if (packed.has(path)) return false;
+    }
+    return true;
+  });
+}
+
 /** All that `paths` hold, sorted by name. Listing first finds most faults before a byte is written. */
-export async function listItems(paths: string[], options: WalkOptions): Promise<Item[]> {
-  const walker = new Walker(paths, options);
-  for (const path of paths) await walker.addInput(path);
+export async function listItems(
+  paths: string[],
+  options: WalkOptions,
+  job: JobContext,
+): Promise<Item[]> {
+  const walker = new Walker(paths, options, job);
+  for (const path of paths) {
+    await job.pace.pause();
+    await walker.addInput(path);
+  }
+  for (const [name, path] of options.commands) walker.add({ name, path, type: "command" });
   walker.checkParents();
+  const inputs =
+    walker.links.length > 0 ? paths.map((path) => resolveInput(path, options.base)) : [];
+  for (const link of linksToNothingPacked(walker.links, inputs)) {
+    job.warn(
+      `${quote(link)} is a symlink, and only the link is packed; -L packs what it points to`,
+    );
+  }
   return sortByBytes(walker.items);
 }

@@ -1,21 +1,22 @@
-// Moves a staged tree into a folder that may be in use.
+// Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
 import { type GuardedFile, refuseGuarded } from "../../disk/archive-target.js";
+import { cannotReplace } from "../../disk/atomic-file.js";
 import { childPath, fsPath, onPath, readFolder } from "../../disk/paths.js";
 import { EstreamError, ioError } from "../../errors.js";
+import type { Steps } from "../../io/pace.js";
 import { quote } from "../../text/escape.js";
+import type { StagingArea } from "./staging-area.js";
 
-export interface MergeOptions {
-  /** What to do about a file that is already there. */
-  existing: "refuse" | "replace" | "keep";
-  guarded: GuardedFile[];
-}
+/** What to do about a file that is already there. */
+export type OnExisting = "refuse" | "replace" | "keep";
 
 interface Move {
   from: string;
   to: string;
   isFolder: boolean;
-  replaces: boolean;
+  replaced: BigIntStats | undefined;
+  area: StagingArea;
 }
 
 /** Throws unless what is at `path` may give way to the staged file or folder. */
@@ -23,7 +24,8 @@ function checkReplace(
   path: string,
   found: BigIntStats,
   isFolder: boolean,
-  options: MergeOptions,
+  existing: OnExisting,
+  guarded: GuardedFile[],
 ): void {
   const label = quote(path);
   if (found.isDirectory()) {
@@ -31,7 +33,7 @@ function checkReplace(
       hint: "move the folder away; not even --force removes one",
     });
   }
-  if (options.existing === "replace") return refuseGuarded(found, label, options.guarded);
+  if (existing === "replace") return refuseGuarded(found, label, guarded);
   if (isFolder && found.isSymbolicLink()) {
     throw new EstreamError("unsafe-path", `will not unpack through the symlink ${label}`, {
       hint: "--force puts a real folder in its place",
@@ -48,35 +50,6 @@ function checkReplace(
   );
 }
 
-/** Finds every conflict, and changes nothing. `merged` has the present modes of the folders on both sides. */
-export function planMerge(
-  tree: string,
-  destination: string,
-  options: MergeOptions,
-): { moves: Move[]; merged: Map<string, number> } {
-  const moves: Move[] = [];
-  const merged = new Map<string, number>();
-  const visit = (prefix: string): void => {
-    for (const entry of onPath("read", childPath(tree, prefix), readFolder)) {
-      const name = prefix + entry.name;
-      const to = childPath(destination, name);
-      const isFolder = entry.isDirectory();
-      const found = onPath("write", to, (path) =>
-        fs.lstatSync(path, { bigint: true, throwIfNoEntry: false }),
-      );
-      if (isFolder && found?.isDirectory()) {
-        merged.set(name, Number(found.mode) & 0o7777);
-        visit(`${name}/`);
-      } else if (!found || isFolder || options.existing !== "keep") {
-        if (found) checkReplace(to, found, isFolder, options);
-        moves.push({ from: childPath(tree, name), to, isFolder, replaces: found !== undefined });
-      }
-    }
-  };
-  visit("");
-  return { moves, merged };
-}
-
 function rename(from: string, to: string): void {
   fs.renameSync(fsPath(from), fsPath(to));
 }
@@ -91,40 +64,71 @@ function keepByLink(path: string, backup: string): boolean {
   }
 }
 
-/** Makes all the moves, or undoes those that it made. Replaced files end up in `backupFolder`. */
-export function applyMoves(moves: Move[], backupFolder: string): void {
-  const undo: [from: string, to: string][] = [];
-  for (const [index, { from, to, isFolder, replaces }] of moves.entries()) {
-    try {
-      if (replaces) {
-        const backup = `${backupFolder}/old-${index}`;
-        if (isFolder || !keepByLink(to, backup)) rename(to, backup);
-        undo.push([backup, to]);
-      }
-      rename(from, to);
-      undo.push([to, from]);
-    } catch (error) {
-      undoMoves(undo.reverse());
-      throw ioError(`cannot write ${quote(to)}`, error);
-    }
-  }
-}
-
-/** The destination could not be put back as it was, so the staging folder must stay. */
+/** The destination could not be put back as it was, so the staging folders must stay. */
 export class UndoFailure extends EstreamError {}
 
-function undoMoves(steps: [string, string][]): void {
-  for (const [from, to] of steps) {
-    try {
-      rename(from, to);
-    } catch (cause) {
-      const { message } = ioError(
-        `unpacking failed, and ${quote(from)} cannot be moved back`,
-        cause,
+export class Merge {
+  readonly moves: Move[] = [];
+  /** The names of staged folders that someone else has made in the meantime. */
+  readonly met: string[] = [];
+  private readonly done: [from: string, to: string][] = [];
+
+  constructor(
+    private readonly existing: OnExisting,
+    private readonly guarded: GuardedFile[],
+  ) {}
+
+  /** Finds every conflict, and changes nothing. */
+  *plan(area: StagingArea, prefix = ""): Steps {
+    for (const entry of onPath("read", childPath(area.tree, prefix), readFolder)) {
+      const name = prefix + entry.name;
+      const to = childPath(area.folder, name);
+      const isFolder = entry.isDirectory();
+      const replaced = onPath("write", to, (path) =>
+        fs.lstatSync(path, { bigint: true, throwIfNoEntry: false }),
       );
-      throw new UndoFailure("io", message, {
-        hint: "the replaced files are in the .estream- folder",
-      });
+      if (isFolder && replaced?.isDirectory()) {
+        this.met.push(area.prefix + name);
+        yield* this.plan(area, `${name}/`);
+      } else if (!replaced || isFolder || this.existing !== "keep") {
+        if (replaced) checkReplace(to, replaced, isFolder, this.existing, this.guarded);
+        this.moves.push({ from: childPath(area.tree, name), to, isFolder, replaced, area });
+      }
+      yield;
+    }
+  }
+
+  /** Replaced files end up in the staging areas. */
+  *apply(): Steps {
+    for (const [index, { from, to, isFolder, replaced, area }] of this.moves.entries()) {
+      yield;
+      try {
+        if (replaced) {
+          const backup = `${area.root}/old-${index}`;
+          if (isFolder || !keepByLink(to, backup)) rename(to, backup);
+          this.done.push([backup, to]);
+        }
+        rename(from, to);
+        this.done.push([to, from]);
+      } catch (error) {
+        throw cannotReplace(to, error);
+      }
+    }
+  }
+
+  *undo(): Steps {
+    for (const [from, to] of this.done.splice(0).reverse()) {
+      try {
+        yield rename(from, to);
+      } catch (cause) {
+        const { message } = ioError(
+          `unpacking failed, and ${quote(from)} cannot be moved back`,
+          cause,
+        );
+        throw new UndoFailure("io", message, {
+          hint: "the replaced files are in the .estream- folders beside them",
+        });
+      }
     }
   }
 }

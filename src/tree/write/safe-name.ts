@@ -2,6 +2,7 @@ import { MAX_PATH_DEPTH } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
+import { Unplaceable } from "./staged-file.js";
 
 const WINDOWS_DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
 
@@ -14,12 +15,11 @@ function windowsProblem(step: string): string | undefined {
   return WINDOWS_DEVICE.test(step) ? "it is the name of a device on Windows" : undefined;
 }
 
-function problemWith(name: string, steps: string[], platform: string): string | undefined {
+function problemWith(name: string, steps: string[]): string | undefined {
   if (name === "") return "its name is empty";
   if (name.startsWith("/")) return "it is an absolute path";
   if (name.includes("\0")) return "it holds a NUL";
-  if (steps.includes("..")) return 'it has a ".." in it';
-  return platform === "win32" ? steps.map(windowsProblem).find(Boolean) : undefined;
+  return steps.includes("..") ? 'it has a ".." in it' : undefined;
 }
 
 export function unsafeName(name: string, problem: string): EstreamError {
@@ -31,8 +31,10 @@ export function unsafeName(name: string, problem: string): EstreamError {
 /** The steps from the destination to a stream's place. Throws for a name that could lead elsewhere. */
 export function safeSteps(name: string, platform: string = process.platform): string[] {
   const steps = name.split("/").filter((step) => step !== "" && step !== ".");
-  const problem = problemWith(name, steps, platform);
+  const problem = problemWith(name, steps);
   if (problem) throw unsafeName(name, problem);
+  const misfit = platform === "win32" && steps.map(windowsProblem).find(Boolean);
+  if (misfit) throw new Unplaceable("unsafe-path", unsafeName(name, misfit).message);
   if (steps.length > MAX_PATH_DEPTH) {
     throw new EstreamError(
       "too-large",

@@ -1,5 +1,7 @@
+import { EstreamError } from "../../errors.js";
 import { type Batches, BatchSource } from "../../io/batches.js";
 import { readUpTo } from "../../io/source.js";
+import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
 import { safeSteps, unsafeName } from "./safe-name.js";
 import type { Staging } from "./staging.js";
@@ -31,8 +33,12 @@ export function stageStream(
       if (target.length > 0) throw unsafeName(name, "it is a folder, but has content");
       staging.addFolder(place, metadata);
     } else {
-      const usable = target.length > 0 && target.length < MAX_LINK_TARGET && !target.includes(0);
-      if (!usable) throw unsafeName(name, "it is a symlink with an impossible target");
+      if (target.length === MAX_LINK_TARGET) {
+        const message = `the target of the symlink ${quote(name)} is past the limit of 4,095 bytes`;
+        throw new EstreamError("too-large", message);
+      }
+      if (target.length === 0 || target.includes(0))
+        throw unsafeName(name, "it is a symlink with an impossible target");
       staging.addLink(place, Buffer.from(target), metadata);
     }
   });

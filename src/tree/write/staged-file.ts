@@ -2,7 +2,10 @@
 // and can be salvaged.
 import fs from "node:fs";
 import { FdSink } from "../../disk/fd-sink.js";
+import { flushFile } from "../../disk/flush.js";
 import { fileTimes, fsPath } from "../../disk/paths.js";
+import { SparseSink, writeAll } from "../../disk/sparse-sink.js";
+import type { Trimmings } from "../../disk/trimmings.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { type Batches, forEachBatch } from "../../io/batches.js";
 import { Output } from "../../io/output.js";
@@ -13,8 +16,11 @@ export interface StagedFile {
   name: string;
   path: string;
   mode: number | undefined;
+  /** Creating the file with its mode is not enough. */
+  setsMode: boolean;
   mtime: number | undefined;
   flush: boolean;
+  sparse: boolean;
 }
 
 export function nameClash(name: string): EstreamError {
@@ -25,25 +31,51 @@ export function nameClash(name: string): EstreamError {
   );
 }
 
-/** Runs a call that makes `path` and fails if that exists. */
-export function createNew<T>(name: string, path: string, make: (path: string | Buffer) => T): T {
+/** What a file system says to a name, or a kind of file, that it cannot hold. */
+const CANNOT_HOLD = [
+  "EINVAL",
+  "EILSEQ",
+  "ENAMETOOLONG",
+  "EPERM",
+  "ENOTSUP",
+  "EOPNOTSUPP",
+  "ENOSYS",
+];
+
+/** This one entry cannot be made here, though others may. */
+export class Unplaceable extends EstreamError {}
+
+/** Runs a call that makes `path` and fails if that exists. `excuses` adds to the codes above. */
+export function createNew<T>(
+  name: string,
+  path: string,
+  make: (path: string | Buffer) => T,
+  excuses?: string[],
+): T {
   try {
     return make(fsPath(path));
-  } catch (error) {
-    throw systemCode(error) === "EEXIST"
-      ? nameClash(name)
-      : ioError(`cannot create ${quote(name)}`, error);
+  } catch (cause) {
+    const code = systemCode(cause) ?? "";
+    if (code === "EEXIST") throw nameClash(name);
+    const error = ioError(`cannot create ${quote(name)}`, cause);
+    const isOwn = CANNOT_HOLD.includes(code) || excuses?.includes(code);
+    throw isOwn ? new Unplaceable("io", error.message, { cause }) : error;
   }
 }
 
-function open({ name, path }: StagedFile): number {
-  return createNew(name, path, (file) => fs.openSync(file, "wx", 0o666));
+function open({ name, path, mode = 0o666 }: StagedFile): number {
+  return createNew(name, path, (file) => fs.openSync(file, "wx", mode & 0o777));
 }
 
-function finish(fd: number, { mode, mtime, flush }: StagedFile): void {
-  if (mode !== undefined) fs.fchmodSync(fd, mode);
-  if (mtime !== undefined) fs.futimesSync(fd, ...fileTimes(mtime));
-  if (flush) fs.fsyncSync(fd);
+function finish(
+  fd: number,
+  { name, mode, setsMode, mtime }: StagedFile,
+  trimmings: Trimmings,
+): void {
+  if (mtime !== undefined)
+    trimmings.attempt("times", name, () => fs.futimesSync(fd, ...fileTimes(mtime)));
+  if (mode !== undefined && setsMode)
+    trimmings.attempt("modes", name, () => fs.fchmodSync(fd, mode));
 }
 
 function abandon({ name, path }: StagedFile, error: unknown): EstreamError {
@@ -51,12 +83,13 @@ function abandon({ name, path }: StagedFile, error: unknown): EstreamError {
   return ioError(`cannot write to ${quote(name)}`, error);
 }
 
-export function writeSmallFile(file: StagedFile, content: Buffer): void {
+export function writeSmallFile(file: StagedFile, content: Buffer, trimmings: Trimmings): void {
   const fd = open(file);
   try {
-    for (let done = 0; done < content.length;)
-      done += fs.writeSync(fd, content, done, content.length - done);
-    finish(fd, file);
+    if (file.sparse) new SparseSink(fd, quote(file.name)).writeNow(content);
+    else writeAll(fd, content, 0);
+    finish(fd, file, trimmings);
+    if (file.flush) trimmings.attempt("flushes", file.name, () => fs.fsyncSync(fd));
   } catch (error) {
     throw abandon(file, error);
   } finally {
@@ -69,14 +102,16 @@ export async function writeLargeFile(
   file: StagedFile,
   head: Buffer[],
   rest: Batches,
+  trimmings: Trimmings,
 ): Promise<void> {
   const fd = open(file);
-  const output = new Output(new FdSink(fd, quote(file.name)));
+  const output = new Output(new (file.sparse ? SparseSink : FdSink)(fd, quote(file.name)));
   try {
     for (const batch of head) await output.pass(batch);
     await forEachBatch(rest, (batch) => output.pass(batch));
     await output.flush();
-    finish(fd, file);
+    finish(fd, file, trimmings);
+    if (file.flush) await flushFile(fd, file.name, trimmings);
   } catch (error) {
     await output.settle();
     throw abandon(file, error);

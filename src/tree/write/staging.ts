@@ -1,200 +1,252 @@
-import { randomBytes } from "node:crypto";
 import fs from "node:fs";
-import { dirname } from "node:path";
+import { cannotReplace } from "../../disk/atomic-file.js";
 import { onInterrupt } from "../../disk/cleanup.js";
-import { flushFolder, TreeFlusher } from "../../disk/flush.js";
-import {
-  childPath,
-  fileTimes,
-  fsPath,
-  onPath,
-  readFolder,
-  statIfVisible,
-} from "../../disk/paths.js";
-import { systemCode } from "../../errors.js";
+import { TreeFlusher } from "../../disk/flush.js";
+import { inheritAccess } from "../../disk/inherit.js";
+import type { JobContext } from "../../disk/job-context.js";
+import { fileTimes, fsPath, onPath, statIfVisible } from "../../disk/paths.js";
+import type { Trimming } from "../../disk/trimmings.js";
+import { ioError, systemCode } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
 import { SMALL_BATCH } from "../../io/output.js";
+import { runSteps, type Steps } from "../../io/pace.js";
 import { release } from "../../io/pool.js";
 import { END, WAIT } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
-import { applyMoves, type MergeOptions, planMerge, UndoFailure } from "./merge.js";
+import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
-import { createNew, nameClash, writeLargeFile } from "./staged-file.js";
+import { createNew, nameClash, Unplaceable, writeLargeFile } from "./staged-file.js";
+import { type Folder, StagedFolders } from "./staged-folders.js";
 import { WriteBehind } from "./write-behind.js";
 
-function removeTree(path: string): void {
-  for (const entry of readFolder(fsPath(path))) {
-    const child = childPath(path, entry.name);
-    if (entry.isDirectory()) removeTree(child);
-    else fs.unlinkSync(fsPath(child));
-  }
-  fs.rmdirSync(fsPath(path));
+const SETGID = 0o2000;
+
+export interface StagingOptions {
+  existing: OnExisting;
+  /** False to apply the umask. */
+  samePermissions: boolean;
+  sparse: boolean;
 }
 
+/** Two unpacks in one process must not both find a name free. */
+let merging: Promise<unknown> = Promise.resolve();
+
 /**
- * A private folder inside the destination, where a tree is built before any of it is moved into
- * place. Everything is created exclusively and links come last, so no write can follow a link or
- * land on an earlier file. Names are relative, and have been through `safeSteps`.
+ * Builds a tree in private folders before any of it is moved into place. Everything is created
+ * exclusively and links come last, so no write can follow a link or land on an earlier file. Names
+ * are relative, and have been through `safeSteps`.
  */
 export class Staging {
-  private readonly root: string;
-  private readonly tree: string;
-  /** Parents before children. Metadata is missing for a folder that only its contents imply. */
-  private readonly folders = new Map<string, Metadata | undefined>();
+  private readonly folders: StagedFolders;
   private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
-  private readonly flusher = new TreeFlusher();
-  private readonly smallFiles = new WriteBehind();
-  /** The destination and its parents, so far as they had to be made; innermost first. */
-  private createdParents: string[] = [];
-  private cancelCleanup: (() => void) | undefined;
+  /** The staged paths of files whose streams give no mode. */
+  private readonly modeless = new Set<string>();
+  private readonly flusher: TreeFlusher;
+  private readonly smallFiles: WriteBehind;
+  private readonly merge: Merge;
+  private readonly unlocked: Folder[] = [];
+  private landed = false;
+  private readonly windingUp = this.windUp();
+  private readonly cancelCleanup = onInterrupt(() => Array.from(this.windingUp));
 
-  constructor(private readonly destination: string) {
-    this.root = childPath(destination, `.estream-${randomBytes(6).toString("hex")}`);
-    this.tree = `${this.root}/new`;
+  constructor(
+    private readonly destination: string,
+    private readonly options: StagingOptions,
+    private readonly job: JobContext,
+  ) {
+    this.folders = new StagedFolders(destination);
+    this.flusher = new TreeFlusher(job.trimmings);
+    this.smallFiles = new WriteBehind(job);
+    this.merge = new Merge(options.existing, job.guarded);
+  }
+
+  get folderCount(): number {
+    return this.folders.all.size;
   }
 
   addFolder(name: string, metadata: Metadata): void {
-    if (this.folders.get(name) !== undefined) throw nameClash(name);
-    this.makeFolder(name, metadata);
-    this.folders.set(name, metadata);
+    const folder = this.folders.folder(name, metadata.mode);
+    if (folder.metadata) throw nameClash(name);
+    folder.metadata = metadata;
   }
 
   addLink(name: string, target: Buffer, metadata: Metadata): void {
-    this.makeParent(name);
+    this.folders.placeFor(name);
     this.links.push({ name, target, metadata });
   }
 
   /** The file may be written later, and its error come from a later call. */
   async addFile(name: string, { mode, mtime }: Metadata, content: Batches): Promise<void> {
-    this.makeParent(name);
-    const file = { name, path: this.pathOf(name), mode, mtime, flush: this.flusher.flushesNext() };
+    const { samePermissions, sparse, existing } = this.options;
+    const { path, area } = this.folders.placeFor(name);
+    const flush = this.flusher.flushesNext();
+    const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
+    const file = { name, path, mode, setsMode, mtime, flush, sparse };
+    if (mode === undefined && existing === "replace") this.modeless.add(path);
     const head: Buffer[] = [];
     for (let batch = content.take(); batch !== END; batch = content.take()) {
       if (batch === WAIT) await content.wait();
       else if (head.push(batch) > 1 || batch.length >= SMALL_BATCH)
-        return writeLargeFile(file, head, content);
+        return writeLargeFile(file, head, content, this.job.trimmings);
     }
     const whole = head.at(0) ?? EMPTY;
     this.smallFiles.write(file, whole);
     release(whole);
   }
 
-  /** Moves the tree into the destination, or changes nothing. */
-  async commit(options: MergeOptions): Promise<void> {
+  /** Moves the tree into the destination. If this fails, `close` puts all back. */
+  async commit(): Promise<void> {
+    const { folders, flusher, destination } = this;
     await this.smallFiles.drain();
-    // From here on all is synchronous, so that no signal can split it.
-    this.begin();
-    for (const { name, target, metadata } of this.links) this.makeLink(name, target, metadata);
-    const { moves, merged } = planMerge(this.tree, this.destination, options);
-    onPath("flush", this.destination, () => this.flusher.finish(this.root));
-    const relock = options.existing === "replace" ? this.unlockFolders(merged) : undefined;
-    try {
-      applyMoves(moves, this.root);
-    } catch (error) {
-      if (error instanceof UndoFailure) this.letGo();
-      throw error;
-    } finally {
-      relock?.();
-    }
-    this.createdParents = [];
-    this.discard();
-    // After the moves, which a read-only folder would block and which change a folder's time.
-    for (const [name, metadata] of [...this.folders].reverse()) {
-      if (!metadata || (merged.has(name) && options.existing !== "replace")) continue;
-      try {
-        this.finishFolder(childPath(this.destination, name), metadata);
-      } catch (error) {
-        // A shared folder may belong to someone else, and then its mode is theirs to keep.
-        if (!merged.has(name) || systemCode(error) !== "EPERM") throw error;
-      }
-    }
-    flushFolder(this.destination);
+    folders.folder("");
+    await runSteps(this.makeLinks(), () => this.job.pace.pause());
+    await flusher
+      .finish(
+        folders.areas.map(({ root }) => root),
+        destination,
+      )
+      .catch((error) => Promise.reject(ioError(`cannot flush ${quote(destination)}`, error)));
+    const turn = merging.then(() => this.moveIn());
+    merging = turn.catch(() => undefined);
+    await turn;
+    await this.close();
+    const changed = folders.areas.filter(({ used }) => used).map(({ folder }) => folder);
+    await flusher.finishMoves(changed, destination);
   }
 
-  discard(): void {
-    if (this.cancelCleanup === undefined) return;
-    this.letGo();
-    if (statIfVisible(this.root)) onPath("remove", this.root, () => removeTree(this.root));
+  /** Removes the staging folders, and unless `commit` has succeeded undoes all else. */
+  async close(): Promise<void> {
+    await runSteps(this.windingUp, () => this.job.pace.rest()).finally(this.cancelCleanup);
+  }
+
+  private *makeLinks(): Steps {
+    for (const { name, target, metadata } of this.links) {
+      if (this.folders.all.has(name))
+        throw unsafeName(name, "it is a symlink that other names lead through");
+      const { path } = this.folders.placeFor(name);
+      try {
+        createNew(name, path, (link) => fs.symlinkSync(target, link), ["EACCES"]);
+      } catch (error) {
+        if (!(error instanceof Unplaceable)) throw error;
+        yield this.job.tolerate(error);
+        continue;
+      }
+      const { mtime } = metadata;
+      if (mtime === undefined) continue;
+      yield onPath(
+        "set the time of",
+        path,
+        (link) => {
+          this.job.trimmings.attempt("times", name, () =>
+            fs.lutimesSync(link, ...fileTimes(mtime)),
+          );
+        },
+        name,
+      );
+    }
+  }
+
+  private async moveIn(): Promise<void> {
+    const { merge, folders } = this;
+    const pause = (): Promise<void> | undefined => this.job.pace.pause();
+    for (const area of folders.areas) await runSteps(merge.plan(area), pause);
+    for (const name of merge.met) {
+      const folder = folders.all.get(name);
+      if (folder) folder.presentMode = Number(statIfVisible(folders.pathOf(name))?.mode ?? 0o700);
+    }
+    for (const { from, to, replaced } of merge.moves) {
+      if (replaced?.isFile() && this.modeless.has(from)) await this.keepMode(from, to, replaced);
+    }
+    for (const area of folders.areas) area.noteTime();
+    if (this.options.existing === "replace") this.unlockFolders();
+    await runSteps(merge.apply(), pause);
+    this.landed = true;
+    for (const { area } of merge.moves) area.used = true;
+  }
+
+  private async keepMode(staged: string, path: string, old: fs.BigIntStats): Promise<void> {
+    const { trimmings, pace } = this.job;
+    const fd = onPath("write", staged, (file) => fs.openSync(file, "r+"), path);
     try {
-      for (const folder of this.createdParents) fs.rmdirSync(fsPath(folder));
+      const mode = await inheritAccess(fd, path, old, trimmings);
+      trimmings.attempt("modes", path, () => fs.fchmodSync(fd, mode & 0o777));
+    } catch (error) {
+      throw cannotReplace(path, error);
+    } finally {
+      fs.closeSync(fd);
+    }
+    await pace.pause();
+  }
+
+  /** Makes writable the read-only folders that the archive lists too, such as an earlier unpack's. */
+  private unlockFolders(): void {
+    for (const folder of this.folders.all.values()) {
+      const { presentMode, metadata } = folder;
+      if (presentMode === undefined || presentMode & 0o200 || !metadata) continue;
+      this.unlocked.push(folder);
+      this.resetMode(folder, 0o200);
+    }
+  }
+
+  private resetMode({ name, presentMode = 0 }: Folder, added: number): void {
+    try {
+      fs.chmodSync(fsPath(this.folders.pathOf(name)), (presentMode & 0o7777) | added);
+    } catch {
+      // It is someone else's folder, and moving a file into it will fail with the reason.
+    }
+  }
+
+  private *windUp(): Steps {
+    const { folders, job } = this;
+    this.smallFiles.halt();
+    try {
+      if (!this.landed) yield* this.merge.undo();
+    } finally {
+      for (const folder of this.unlocked) this.resetMode(folder, 0);
+    }
+    for (const area of folders.areas.toReversed()) {
+      try {
+        yield* area.remove();
+      } catch (error) {
+        job.warn(ioError(`cannot remove ${quote(area.root)}`, error).message);
+      }
+    }
+    if (this.landed) {
+      // After the moves, which a read-only folder would block and which change a folder's time.
+      for (const folder of [...folders.all.values()].reverse()) yield this.finishFolder(folder);
+      return;
+    }
+    try {
+      for (const folder of folders.createdParents) fs.rmdirSync(fsPath(folder));
     } catch {
       // Another process has put something there, so the folder is no longer ours to remove.
     }
   }
 
-  /** Makes writable the read-only folders that the archive lists too, such as an earlier unpack's. */
-  private unlockFolders(merged: Map<string, number>): () => void {
-    const readOnly = [...merged].filter(
-      ([name, mode]) => !(mode & 0o200) && this.folders.get(name),
-    );
-    const setModes = (added: number): void => {
-      for (const [name, mode] of readOnly) {
-        try {
-          fs.chmodSync(fsPath(childPath(this.destination, name)), mode | added);
-        } catch {
-          // It is someone else's folder, and moving a file into it will fail with the reason.
-        }
+  private finishFolder({ name, metadata, presentMode, staged }: Folder): void {
+    const { existing, samePermissions } = this.options;
+    if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
+    const { mode, mtime } = metadata;
+    const path = this.folders.pathOf(name);
+    const set = (kind: Trimming, call: (path: string | Buffer) => void): void => {
+      try {
+        call(fsPath(path));
+      } catch (error) {
+        // A shared folder may belong to someone else, and then its mode is theirs to keep.
+        const theirs = presentMode !== undefined && systemCode(error) === "EPERM";
+        if (!theirs) this.job.trimmings.lose(kind, path, error);
       }
     };
-    setModes(0o200);
-    return () => setModes(0);
-  }
-
-  private letGo(): void {
-    this.smallFiles.halt();
-    this.cancelCleanup?.();
-    this.cancelCleanup = undefined;
-  }
-
-  private begin(): void {
-    if (this.cancelCleanup) return;
-    this.cancelCleanup = onInterrupt(() => this.discard());
-    onPath("unpack into", this.destination, () => {
-      this.makeDestination(this.destination);
-      fs.mkdirSync(fsPath(this.root), 0o700);
-      fs.mkdirSync(fsPath(this.tree));
+    if (mtime !== undefined) set("times", (folder) => fs.utimesSync(folder, ...fileTimes(mtime)));
+    if (mode === undefined || process.platform === "win32") return;
+    set("modes", (folder) => {
+      const now = fs.lstatSync(folder).mode & 0o7777;
+      // With no area to tell the umask by, the folder at least becomes no more open.
+      const allowed = samePermissions ? 0o1777 : staged ? ~staged.area.lostBits | 0o1700 : now;
+      const wanted = (mode & allowed) | (now & SETGID);
+      if (wanted !== now) fs.chmodSync(folder, wanted);
     });
-  }
-
-  private makeDestination(path: string): void {
-    if (statIfVisible(path) || dirname(path) === path) return;
-    this.makeDestination(dirname(path));
-    if (fs.mkdirSync(fsPath(path), { recursive: true })) this.createdParents.unshift(path);
-  }
-
-  private makeParent(name: string): void {
-    const end = name.lastIndexOf("/");
-    if (end < 0) this.begin();
-    else this.makeFolder(name.slice(0, end));
-  }
-
-  private makeFolder(name: string, metadata?: Metadata): void {
-    if (this.folders.has(name)) return;
-    this.makeParent(name);
-    createNew(name, this.pathOf(name), (path) =>
-      fs.mkdirSync(path, metadata?.mode === undefined ? 0o777 : 0o700),
-    );
-    this.folders.set(name, undefined);
-  }
-
-  private makeLink(name: string, target: Buffer, { mtime }: Metadata): void {
-    if (this.folders.has(name))
-      throw unsafeName(name, "it is a symlink that other names lead through");
-    createNew(name, this.pathOf(name), (path) => {
-      fs.symlinkSync(target, path);
-      if (mtime !== undefined) fs.lutimesSync(path, ...fileTimes(mtime));
-    });
-  }
-
-  private finishFolder(path: string, { mode, mtime }: Metadata): void {
-    onPath("set the mode and time of", path, (folder) => {
-      if (mtime !== undefined) fs.utimesSync(folder, ...fileTimes(mtime));
-      if (mode !== undefined) fs.chmodSync(folder, mode);
-    });
-  }
-
-  private pathOf(name: string): string {
-    return `${this.tree}/${name}`;
   }
 }

@@ -1,3 +1,4 @@
+import type { JobContext } from "../../disk/job-context.js";
 import { wordAligned } from "../../io/pool.js";
 import { GROUP_BYTES, GROUP_FILES, HelperThread, MANY_FILES } from "../helper-thread.js";
 import { type StagedFile, writeSmallFile } from "./staged-file.js";
@@ -19,10 +20,12 @@ export class WriteBehind {
   private sent: Promise<void> = Promise.resolve();
   private failure: Error | undefined;
 
+  constructor(private readonly job: JobContext) {}
+
   /** Done with `content` when it returns. May throw an earlier file's error. */
   write(file: StagedFile, content: Buffer): void {
     if (this.failure) throw this.failure;
-    if (++this.count === MANY_FILES) this.thread = new HelperThread();
+    if (++this.count === MANY_FILES && !this.job.keepGoing) this.thread = new HelperThread();
     let start = wordAligned(this.filling?.files.at(-1)?.end ?? 0);
     if (this.filling?.files.length === GROUP_FILES || start + content.length > GROUP_BYTES) {
       this.send();
@@ -31,12 +34,11 @@ export class WriteBehind {
     if (!this.filling) {
       // When the thread has enough to do, this one takes a share.
       const memory = this.thread?.takeMemory();
-      if (!memory) return writeSmallFile(file, content);
+      if (!memory) return writeSmallFile(file, content, this.job.trimmings);
       this.filling = { files: [], memory };
     }
     this.filling.memory.set(content, start);
-    const { name, path, mode, mtime, flush } = file;
-    this.filling.files.push({ name, path, mode, mtime, flush, start, end: start + content.length });
+    this.filling.files.push({ ...file, start, end: start + content.length });
   }
 
   /** Resolves once every file is written. */
@@ -68,7 +70,7 @@ export class WriteBehind {
     if (this.failure || Atomics.load(this.flags, HALT)) return;
     try {
       for (const file of files.slice(written))
-        writeSmallFile(file, memory.subarray(file.start, file.end));
+        writeSmallFile(file, memory.subarray(file.start, file.end), this.job.trimmings);
     } catch (error) {
       this.failure = error as Error;
     }

@@ -1,3 +1,4 @@
+import { Trimmings } from "../../disk/trimmings.js";
 import { asBuffer } from "../../text/bytes.js";
 import { type StagedFile, writeSmallFile } from "./staged-file.js";
 
@@ -16,6 +17,12 @@ export interface WriteRequest {
   flags: Int32Array;
 }
 
+/** What the file system will not take is for the main thread to meet again, and report. */
+const strict = new Trimmings();
+strict.refused = (_kind, _path, error) => {
+  throw error;
+};
+
 /** Writes files until one fails, and returns how many were written. */
 export function writeGroup({ files, memory, flags }: WriteRequest): number {
   const contents = asBuffer(memory);
@@ -24,7 +31,7 @@ export function writeGroup({ files, memory, flags }: WriteRequest): number {
   try {
     for (const file of files) {
       if (Atomics.load(flags, HALT)) break;
-      writeSmallFile(file, contents.subarray(file.start, file.end));
+      writeSmallFile(file, contents.subarray(file.start, file.end), strict);
       written++;
     }
   } catch {

@@ -1,0 +1,42 @@
+import { readFileSync } from "node:fs";
+import { runCleanup, whenCleanupIsNeeded } from "../disk/cleanup.js";
+import { isTerminal } from "../disk/terminal.js";
+
+const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGTERM: 15 } as const;
+
+function procFile(path: string): string {
+  try {
+    return readFileSync(`/proc/${path}`, "latin1");
+  } catch {
+    return "";
+  }
+}
+
+/**
+ * Node forgets at its start that SIGHUP was ignored, so this goes by nohup's traces. It leaves no
+ * stream on the terminal, and the shell names it in `_` or was itself started by it.
+ */
+function underNohup(): boolean {
+  if (process.platform === "win32" || [0, 1, 2].some(isTerminal)) return false;
+  if (/(^|\/)nohup$/.test(process.env._ ?? "")) return true;
+  const hasTerminal = /\) \S+ \d+ \d+ \d+ [1-9]/.test(procFile("self/stat"));
+  return hasTerminal || /^SigIgn:\s*\w*[13579bdf]$/m.test(procFile(`${process.ppid}/status`));
+}
+
+function die(signal: NodeJS.Signals, number: number): void {
+  runCleanup(signal);
+  process.removeAllListeners(signal);
+  // Dying of the signal, not exiting, is what makes a shell loop stop as well.
+  if (process.platform !== "win32") process.kill(process.pid, signal);
+  process.exit(128 + number);
+}
+
+export function handleSignals(): void {
+  const ignoresHangup = underNohup();
+  if (ignoresHangup) process.on("SIGHUP", () => undefined);
+  whenCleanupIsNeeded(() => {
+    for (const [signal, number] of Object.entries(SIGNALS) as [NodeJS.Signals, number][]) {
+      if (signal !== "SIGHUP" || !ignoresHangup) process.on(signal, () => die(signal, number));
+    }
+  });
+}

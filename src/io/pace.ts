@@ -1,0 +1,87 @@
+// Files are read synchronously: that is cheapest, and leaves the bytes in this core's cache. So that
+// signals, timers and other jobs are still seen, work pauses every so often for the event loop.
+import type { EstreamError } from "../errors.js";
+import { type ClosableSource, type Source, WAIT } from "./source.js";
+
+const MAX_BUSY_MS = 8;
+/** Writes in the background go on only when the loop turns. */
+const MAX_BUSY_BYTES = 2 << 20;
+
+/** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
+export class Pace {
+  bytes = 0;
+  /** Why the job must stop, once it must. */
+  failure: EstreamError | undefined;
+  private turn: Promise<void> | undefined;
+  private busyUntil = 0;
+  private spent = 0;
+  private readonly listeners = new Set<(failure: EstreamError) => void>();
+
+  /** Counts work that has been done on `bytes` bytes. */
+  spend(bytes: number): void {
+    this.spent += bytes;
+  }
+
+  /** A promise to await if it is time to let the event loop turn. */
+  rest(): Promise<void> | undefined {
+    if (this.turn) {
+      const due = this.spent >= MAX_BUSY_BYTES || performance.now() > this.busyUntil;
+      return due ? this.turn : undefined;
+    }
+    this.spent = 0;
+    this.busyUntil = performance.now() + MAX_BUSY_MS;
+    this.turn = new Promise((resolve) => setImmediate(() => resolve((this.turn = undefined))));
+    return undefined;
+  }
+
+  /** As `rest`, but throws if the job must stop. */
+  pause(): Promise<void> | undefined {
+    this.check();
+    return this.rest();
+  }
+
+  check(): void {
+    if (this.failure) throw this.failure;
+  }
+
+  stop(failure: EstreamError): void {
+    this.failure ??= failure;
+    for (const listener of this.listeners) listener(this.failure);
+  }
+
+  /** Starts `task`, and stops waiting for it if the job must stop. */
+  race<T>(task: () => T | Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      this.check();
+      const running = Promise.resolve(task());
+      this.listeners.add(reject);
+      void running.then(resolve, reject).finally(() => this.listeners.delete(reject));
+      this.check();
+    });
+  }
+}
+
+/** Holds a source to a job's pace. `counted` says whether its bytes are the job's progress. */
+export function paced(source: ClosableSource | Source, pace: Pace, counted = true): ClosableSource {
+  return {
+    read: (target, start, length) => {
+      if (pace.pause()) return WAIT;
+      const read = source.read(target, start, length);
+      if (read > 0) pace.spend(read);
+      if (read > 0 && counted) pace.bytes += read;
+      return read;
+    },
+    wait: () => pace.rest() ?? pace.race(() => source.wait()).catch(() => undefined),
+    close: () => void ("close" in source && source.close()),
+  };
+}
+
+/** Work that stops between its steps only to let the event loop turn, so a signal can finish it. */
+export type Steps = Generator<void, void, void>;
+
+export async function runSteps(steps: Steps, wait: () => Promise<void> | undefined): Promise<void> {
+  while (!steps.next().done) {
+    const turn = wait();
+    if (turn) await turn;
+  }
+}

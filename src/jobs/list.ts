@@ -1,0 +1,127 @@
+import { Cursor } from "../archive/cursor.js";
+import { checkOptionNames } from "../archive/known-options.js";
+import type { OpenStream } from "../archive/open-stream.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../archive/reader.js";
+import { plaintextSize } from "../crypto/cipher.js";
+import { closeInput, muteErrors } from "../io/iterable-source.js";
+import { hasStrayBytes } from "../text/bytes.js";
+import { type Metadata, modifiedAt } from "../tree/metadata.js";
+import { Job, JOB_OPTIONS, type JobOptions } from "./job.js";
+import {
+  type ArchiveInput,
+  keyringFor,
+  naming,
+  type OpenArchive,
+  openArchive,
+} from "./read-archive.js";
+import {
+  readMetadata,
+  SELECT_OPTIONS,
+  type SelectOptions,
+  StreamFilter,
+} from "./select-streams.js";
+
+export interface ListOptions extends ReadOptions, SelectOptions, JobOptions {}
+
+/** One line of `estream list --json`. */
+export interface ListEntry {
+  /** Whatever the archive says: not a safe path. */
+  name: string;
+  /** The name's bytes, if they are not UTF-8. */
+  nameHex?: string;
+  /** "unknown" while the name is hidden. */
+  type: "file" | "directory" | "symlink" | "unknown";
+  /** Null if it is compressed. */
+  size: number | null;
+  storedSize: number;
+  encrypted: boolean;
+  compressed: boolean;
+  hidden: boolean;
+  /** Fingerprints. */
+  recipients: string[];
+  mode: number | null;
+  /** In ISO 8601. */
+  mtime: string | null;
+  labels: Record<string, string>;
+  extraHex: string;
+}
+
+export interface Listed {
+  stream: OpenStream;
+  /** Missing while it is hidden, and unless asked for. */
+  metadata: Metadata | undefined;
+  storedSize: number;
+}
+
+const OPTIONS = { ...READ_OPTIONS, ...SELECT_OPTIONS, ...JOB_OPTIONS } as const;
+
+export function contentSize({ stream, storedSize }: Listed): number | null {
+  if (stream.start.compressed) return null;
+  return stream.key ? plaintextSize(storedSize) : storedSize;
+}
+
+export function listEntry(listed: Listed): ListEntry {
+  const { stream, metadata, storedSize } = listed;
+  return {
+    name: stream.name,
+    ...(hasStrayBytes(stream.name) && { nameHex: stream.start.name.toString("hex") }),
+    type: metadata?.type ?? "unknown",
+    size: contentSize(listed),
+    storedSize,
+    encrypted: stream.key !== undefined,
+    compressed: stream.start.compressed,
+    hidden: stream.hidden,
+    recipients: [...stream.recipients],
+    mode: metadata?.mode ?? null,
+    mtime: modifiedAt(metadata)?.toISOString() ?? null,
+    labels: metadata?.labels ?? {},
+    extraHex: stream.start.extra.toString("hex"),
+  };
+}
+
+export async function* listStreams<T>(
+  input: ArchiveInput,
+  options: ListOptions,
+  withMetadata: boolean,
+  describe: (listed: Listed) => T,
+): AsyncGenerator<T, void> {
+  let job: Job | undefined;
+  let archive: OpenArchive | undefined;
+  try {
+    checkOptionNames(options, OPTIONS);
+    job = new Job(options);
+    const keyring = keyringFor(options, job);
+    const signers = requiredSigners(options);
+    const filter = await StreamFilter.load(options, job);
+    archive = await openArchive(input, job);
+    // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
+    const seek = keyring.given || signers.length > 0 ? "unless-sealed" : "always";
+    const cursor = await Cursor.open(archive.source, keyring, { signers, seek, pace: job.pace });
+    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+      if (!filter.includes(stream)) continue;
+      const storedSize = await stream.finish();
+      const readable = withMetadata && !(stream.hidden && stream.locked);
+      const metadata = readable ? await readMetadata(stream, cursor) : undefined;
+      yield describe({ stream, metadata, storedSize });
+    }
+    job.reportProgress();
+    job.pace.check();
+    filter.finish();
+  } catch (error) {
+    const named = archive ? naming(input, error) : error;
+    throw job ? job.explain(named) : named;
+  } finally {
+    if (archive) archive.source.close();
+    else closeInput(input);
+    job?.end();
+  }
+}
+
+/** Gives each stream of an archive. The names are proved only when the loop ends without an error. */
+export function list(
+  input: ArchiveInput,
+  options: ListOptions = {},
+): AsyncGenerator<ListEntry, void> {
+  muteErrors(input);
+  return listStreams(input, options, true, listEntry);
+}

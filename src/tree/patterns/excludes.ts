@@ -1,0 +1,55 @@
+import { hasStrayBytes } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+import { Gitignore } from "./gitignore.js";
+import { withBracesExpanded } from "./glob-set.js";
+import { escapeWildcards } from "./wildcard.js";
+
+/** What a rule may have meant, had a shell read it. */
+function loosely(glob: string): string[] {
+  const bare = glob
+    .trim()
+    .replace(/^(["'])(.*)\1$/, "$2")
+    .replace(/\s+#.*/, "")
+    .replace(/^~(?=\/)/, () => process.env.HOME ?? "~")
+    .replace(/^[A-Za-z]:(?=[\\/])/, "");
+  const spellings = new Set([glob, bare, bare.replaceAll("\\", "/")]);
+  return [...spellings].flatMap(withBracesExpanded);
+}
+
+/** The --exclude rules. One that misses lets a secret through, so near misses are reported. */
+export class Excludes {
+  private readonly strict: Gitignore;
+  private readonly loose: Gitignore;
+  /** For each rule that nearly matched, the first name that it let through. */
+  private readonly missed = new Map<string, string>();
+
+  constructor(private readonly rules: string[]) {
+    this.strict = new Gitignore(rules, withBracesExpanded);
+    this.loose = new Gitignore(rules, loosely);
+  }
+
+  /** `aliases` gives the other names by which a person might know it, such as its path. */
+  has(name: string, aliases: () => string[]): boolean {
+    if (this.rules.length === 0) return false;
+    if (this.strict.matches(name)) return true;
+    for (const alias of new Set([name, ...aliases()])) {
+      const rule = this.loose.ruleFor(alias, true);
+      if (rule && !this.missed.has(rule.text)) this.missed.set(rule.text, name);
+    }
+    return false;
+  }
+
+  warnings(): string[] {
+    return this.rules.flatMap((rule) => {
+      const name = this.strict.used.has(rule) ? undefined : this.missed.get(rule);
+      if (name !== undefined) {
+        const working = `/${escapeWildcards(name.replace(/\/$/, ""))}`;
+        return `the rule ${quote(rule)} can match nothing here, and did not exclude ${quote(name)}; rules match the names in the archive, as ${quote(working)} would`;
+      }
+      // A list in a legacy code page would otherwise let through what it means to keep out.
+      return hasStrayBytes(rule)
+        ? `the rule ${quote(rule)} is not UTF-8, so it matches only those very bytes`
+        : [];
+    });
+  }
+}

@@ -1,0 +1,117 @@
+import { randomBytes } from "node:crypto";
+import fs from "node:fs";
+import { dirname } from "node:path";
+import { childPath, fsPath, onPath, sameFile, statIfVisible } from "../../disk/paths.js";
+import { EstreamError, ioError, systemCode } from "../../errors.js";
+import { quote } from "../../text/escape.js";
+import type { Metadata } from "../metadata.js";
+import { createNew } from "./staged-file.js";
+import { StagingArea } from "./staging-area.js";
+
+const READ_ONLY = ["EACCES", "EPERM", "EROFS"];
+
+/** A folder that an archive lists, or that its names imply. */
+export interface Folder {
+  name: string;
+  parent: Folder | undefined;
+  /** Its mode, if it is in the destination already. */
+  presentMode: number | undefined;
+  /** Missing for a folder that only its contents imply. */
+  metadata?: Metadata;
+  /** Where its entries are staged. For an existing folder, set once it has any. */
+  staged?: { path: string; area: StagingArea };
+}
+
+/** Finds where each folder's entries wait: in a new folder's staged self, or inside an existing one. */
+export class StagedFolders {
+  /** Parents before children. The destination itself is "". */
+  readonly all = new Map<string, Folder>();
+  readonly areas: StagingArea[] = [];
+  /** The destination and its parents, so far as they had to be made; innermost first. */
+  readonly createdParents: string[] = [];
+  private readonly areaName = `.estream-${randomBytes(6).toString("hex")}`;
+
+  constructor(private readonly destination: string) {}
+
+  pathOf(name: string): string {
+    return name === "" ? this.destination : childPath(this.destination, name);
+  }
+
+  /** Where to create the file or link `name`. */
+  placeFor(name: string): { path: string; area: StagingArea } {
+    const end = name.lastIndexOf("/");
+    const { path, area } = this.staged(this.folder(name.slice(0, Math.max(end, 0))));
+    return { path: `${path}/${name.slice(end + 1)}`, area };
+  }
+
+  folder(name: string, mode = 0o777): Folder {
+    const known = this.all.get(name);
+    if (known) return known;
+    const folder = name === "" ? this.top() : this.below(name, mode);
+    this.all.set(name, folder);
+    return folder;
+  }
+
+  private top(): Folder {
+    onPath("unpack into", this.destination, () => this.makeDestination(this.destination));
+    const stats = statIfVisible(this.destination);
+    if (stats?.isDirectory())
+      return { name: "", parent: undefined, presentMode: Number(stats.mode) };
+    throw new EstreamError("io", `cannot unpack into ${quote(this.destination)}: not a directory`);
+  }
+
+  private below(name: string, mode: number): Folder {
+    const parent = this.folder(name.slice(0, Math.max(name.lastIndexOf("/"), 0)));
+    // A link is no folder here, so nothing is ever staged through one.
+    const found =
+      parent.presentMode === undefined
+        ? undefined
+        : createNew(name, this.pathOf(name), (path) =>
+            fs.lstatSync(path, { throwIfNoEntry: false }),
+          );
+    if (found?.isDirectory()) return { name, parent, presentMode: found.mode };
+    const staged = this.placeFor(name);
+    createNew(name, staged.path, (path) => fs.mkdirSync(path, (mode & 0o777) | 0o700));
+    return { name, parent, presentMode: undefined, staged };
+  }
+
+  private makeDestination(path: string): void {
+    if (statIfVisible(path) || dirname(path) === path) return;
+    this.makeDestination(dirname(path));
+    if (fs.mkdirSync(fsPath(path), { recursive: true })) this.createdParents.unshift(path);
+  }
+
+  private staged(folder: Folder): NonNullable<Folder["staged"]> {
+    if (folder.staged) return folder.staged;
+    const area = this.openArea(folder);
+    return (folder.staged = { path: area.tree, area });
+  }
+
+  private openArea({ name, parent }: Folder): StagingArea {
+    const path = this.pathOf(name);
+    const open = (root: string): StagingArea => {
+      const area = new StagingArea(path, name === "" ? "" : `${name}/`, root);
+      this.areas.push(area);
+      return area;
+    };
+    const root = childPath(path, this.areaName);
+    try {
+      return open(root);
+    } catch (error) {
+      const code = systemCode(error) ?? "";
+      const refusal = ioError(`cannot unpack into ${quote(path)}`, error);
+      // The same folder under another name, as where case is folded.
+      const shared =
+        code === "EEXIST" &&
+        this.areas.find((area) => sameFile(statIfVisible(area.root), statIfVisible(root)));
+      if (shared) return shared;
+      if (!parent || !READ_ONLY.includes(code)) throw refusal;
+      try {
+        // Nothing may have to move in, or --force may unlock it, so wait further up.
+        return open(`${this.staged(parent).area.root}/${this.areas.length}`);
+      } catch {
+        throw refusal;
+      }
+    }
+  }
+}

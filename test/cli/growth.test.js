@@ -1,0 +1,60 @@
+// Inputs that once took memory in proportion to their size. A small heap or address space shows that.
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import { test } from "node:test";
+import { bareArchive, block, ID, plainStream, serialize } from "../support/forge.js";
+import { ROOT, sandbox } from "../support/sandbox.js";
+
+const env = { NODE_OPTIONS: "--max-old-space-size=48" };
+
+test("a list is read in pieces", (t) => {
+  const box = sandbox(t).write({ "é報🎉": "x" });
+  const blank = "head -c 200000000 /dev/zero | tr '\\0' '\\n'";
+  const line = "estream pack --no-encrypt -T - | estream list";
+  assert.equal(box.ok(`(${blank}; echo é報🎉) | ${line}`, { env }), "é報🎉\n");
+  const repeated = "é報🎉\n".repeat(100_001);
+  for (const input of [repeated, `\n${repeated}`, Buffer.from(`\ufeff${repeated}`, "utf16le")])
+    assert.equal(box.ok(line, { input, env }), "é報🎉\n");
+  box.says(
+    "head -c 5000000 /dev/zero | tr '\\0' x > list; estream pack --no-encrypt -T list -o t",
+    3,
+    /1 MiB for one entry/,
+  );
+});
+
+test("--rotate refuses a flood of tiny skippable blocks", (t) => {
+  const flood = Buffer.alloc(17 << 20, Buffer.of(0xff, 0));
+  const tail = serialize([...plainStream("x", ""), block(ID.eof)]).subarray(2);
+  const box = sandbox(t).write({ t: Buffer.concat([Buffer.of(2, 1), flood, tail]) });
+  box.says("estream rekey t --rotate -r ../a.pub -o out", 3, /16 MiB of skippable/, { env });
+});
+
+test(
+  "many files need no more address space than Node",
+  { skip: process.platform !== "linux" },
+  (t) => {
+    const files = Array.from({ length: 3000 }, (_, index) => [`d/${index}`, "x"]);
+    const box = sandbox(t).write({ t: bareArchive(...files) });
+    // What Node itself reserves differs between releases.
+    const limit = [1_200_000, 2_000_000].find(
+      (size) => box.run(`ulimit -v ${size}; estream verify t`).status === 0,
+    );
+    box.ok(
+      `ulimit -v ${limit}; estream unpack t; head -c 80M /dev/zero > d/big; estream pack d -r ../a.pub -o again`,
+    );
+    assert.match(box.ok("estream verify again -i ../a"), /3,002 streams/);
+  },
+);
+
+test("a checksum package with no binary is named", (t) => {
+  const box = sandbox(t).write({
+    "copy/node_modules/xxhash-addon/index.js": "throw new Error('no build')",
+  });
+  for (const path of ["bin", "dist", "package.json"])
+    fs.cpSync(`${ROOT}/${path}`, box.path(`copy/${path}`), { recursive: true });
+  box.says(
+    "echo | node copy/bin/estream.js pack --plain-key -o t",
+    1,
+    /xxhash-addon has no binary.*\n.*compiler/,
+  );
+});

@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Shows where a dump is damaged, and saves the whole streams from before that point.
+# Shows where a dump is damaged, and saves every stream that the damage missed.
 #
 #   damaged-dump.sh dump.enc support_private.pem saved
 set -uo pipefail
 dump=$1 key=$2 folder=$3
 
-# A fault is a line that starts with "!!", or a last row that says "stopped".
+# A fault is a line that starts with "!!", and the bytes that were passed over are a "gap".
 estream debug "$dump" -i "$key" --skip-locked
 
 estream unpack "$dump" -i "$key" --skip-locked --salvage -C "$folder" -v

@@ -6,13 +6,15 @@ import type { OpenStream } from "./open-stream.js";
 
 interface CheckOptions {
   onStream?: (stream: OpenStream) => void;
+  /** Is told of each stream that has passed. */
+  onChecked?: (stream: OpenStream) => void;
   /** Return true to go on past a fault, where the blocks after it can still be found. */
   tolerate?: (fault: EstreamError) => boolean;
 }
 
-/** Reads a stream's content for the sake of its checks. */
-export function checkStream(stream: OpenStream): Promise<void> {
-  return forEachBatch(stream, release);
+/** Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. */
+export function checkStream(stream: OpenStream): Promise<unknown> {
+  return stream.locked ? stream.finish() : forEachBatch(stream, release);
 }
 
 /** Reads an archive to its end, and decrypts and decompresses all that its keys open. */
@@ -21,8 +23,10 @@ export async function checkArchive(cursor: Cursor, options: CheckOptions = {}): 
   while (!cursor.atEnd) {
     try {
       const stream = await cursor.next();
-      if (stream) options.onStream?.(stream);
-      if (stream && !stream.locked) await checkStream(stream);
+      if (!stream) continue;
+      options.onStream?.(stream);
+      await checkStream(stream);
+      options.onChecked?.(stream);
     } catch (error) {
       // The cursor repeats a stream's fault, in case the caller never got as far.
       if (error === tolerated) continue;

@@ -1,4 +1,5 @@
 import { HIDDEN_NAME, revealLabel } from "../crypto/hidden-name.js";
+import { EstreamError, isArchiveFault } from "../errors.js";
 import type { StreamStart } from "../format/blocks.js";
 import type { Pace } from "../io/pace.js";
 import { END, type Source, WAIT } from "../io/source.js";
@@ -13,6 +14,12 @@ export interface CursorOptions extends ScanOptions {
   pace?: Pace;
   /** Sees each key before the streams under it. */
   onKey?: (key: CurrentKey) => Promise<void> | void;
+  /** May find another key than the latest for a stream, as where a key block is lost. */
+  keyFor?: (nonce: Buffer, latest: CurrentKey | undefined) => Promise<CurrentKey | undefined>;
+  /** Takes the fault of a key that does not open, which then fails no block. */
+  onKeyFault?: (fault: EstreamError) => void;
+  /** Stands between the archive and the parser. */
+  through?: (archive: Source) => Source;
 }
 
 /** Steps through an archive's streams, and opens its keys on the way. */
@@ -36,7 +43,11 @@ export class Cursor {
   ): Promise<Cursor> {
     await prepareSums();
     const archive = await frameLegacyDump(source, keyring.legacyKeys);
-    return new Cursor(new Scanner(archive, options), keyring, options);
+    return new Cursor(
+      new Scanner(options.through?.(archive) ?? archive, options),
+      keyring,
+      options,
+    );
   }
 
   /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
@@ -57,7 +68,11 @@ export class Cursor {
       const stored = scanner.takeKey();
       if (stored) {
         this.key = { stored, secret: undefined };
-        this.key.secret = await scanner.openKey(stored, this.keyring);
+        this.key.secret = await scanner.openKey(stored, this.keyring).catch((error) => {
+          const { onKeyFault } = this.options;
+          if (!onKeyFault || !isArchiveFault(error)) throw error;
+          return void onKeyFault(error);
+        });
         await this.options.onKey?.(this.key);
       }
       if (block === END) {
@@ -65,14 +80,26 @@ export class Cursor {
         this.proof = scanner.finish();
         return undefined;
       }
-      if (block.kind === "stream") return (this.stream = this.enter(block.start, block.offset));
+      if (block.kind !== "stream") continue;
+      const { nonce } = block.start;
+      const { keyFor } = this.options;
+      const key = nonce && (keyFor ? await keyFor(nonce, this.key) : this.key);
+      return (this.stream = this.enter(block.start, block.offset, key));
     }
   }
 
-  private enter(start: StreamStart, offset: number): OpenStream {
+  /** As `Scanner.resume`. */
+  resume(): void {
+    this.stream = undefined;
+    this.scanner.resume();
+  }
+
+  private enter(start: StreamStart, offset: number, key: CurrentKey | undefined): OpenStream {
     const { scanner } = this;
     const { pace } = this.options;
-    const key = start.nonce && this.key;
+    if (start.nonce && !key) {
+      throw scanner.locate(new EstreamError("malformed", "the stream's key is lost"), offset);
+    }
     const hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
     if (!hidden || !key.secret || !start.nonce) {
       return new OpenStream(scanner, start, offset, key, hidden, pace);

@@ -9,11 +9,12 @@ import type { Source } from "../io/source.js";
 import { fingerprint, fingerprintOfDer } from "../keys/fingerprint.js";
 import { bytesToText } from "../text/bytes.js";
 import { checkArchive } from "./check.js";
-import { Cursor } from "./cursor.js";
 import { Keyring } from "./keyring.js";
 import { accepting, checkOptionNames } from "./known-options.js";
 import type { OpenStream } from "./open-stream.js";
 import { READ_OPTIONS, type ReadOptions, requiredSigners } from "./reader.js";
+import { Recovery } from "./recovery.js";
+import type { ByteRange } from "./stretches.js";
 
 /** One block of an archive. Bytes are given in hex, and a data key never is. */
 export interface BlockInfo {
@@ -83,8 +84,11 @@ interface InspectionHooks extends Pick<InspectOptions, "onFault"> {
   onBlock: (block: BlockInfo) => void;
   /** Is told of each stream just after its start block, with any hidden name revealed. */
   onStream?: (stream: OpenStream) => void;
-  /** Is told of the fault that ends inspection early, with the bytes at its offset. */
+  /** Is told of each fault that leaves no next block, with the bytes at its offset. */
   onStop?: (fault: EstreamError, bytes: Buffer) => void;
+  /** Is told of the bytes that were then passed over. */
+  onGap?: (range: ByteRange) => void;
+  onForeign?: (range: ByteRange) => void;
 }
 
 export async function inspectSource(
@@ -92,28 +96,36 @@ export async function inspectSource(
   keyring: Keyring,
   hooks: InspectionHooks,
 ): Promise<void> {
-  const cursor: Cursor = await Cursor.open(source, keyring, {
+  const recovery: Recovery = await Recovery.open(source, keyring, {
     signers: hooks.signers,
+    onForeign: (range) => hooks.onForeign?.(range),
     onBlock: (block) => {
       const { offset, id, kind: type, length } = block;
-      const fields = fieldsOf(block, cursor.scanner.computedChecksum);
+      const fields = fieldsOf(block, recovery.cursor.scanner.computedChecksum);
       hooks.onBlock({ offset, id, type, length, fields });
     },
   });
+  const { cursor } = recovery;
   let first: EstreamError | undefined;
-  try {
-    await checkArchive(cursor, {
-      onStream: hooks.onStream,
-      tolerate: (fault) => {
-        first ??= fault;
-        hooks.onFault?.(fault);
-        return true;
-      },
-    });
-  } catch (error) {
-    if (!isArchiveFault(error)) throw error;
-    hooks.onStop?.(error, cursor.scanner.parser.context());
-    first ??= error;
+  const tolerate = (fault: EstreamError): boolean => {
+    first ??= fault;
+    hooks.onFault?.(fault);
+    return true;
+  };
+  for (let more = true; more;) {
+    try {
+      const onChecked = (stream: OpenStream): void => recovery.streamEnded(stream);
+      await checkArchive(cursor, { onStream: hooks.onStream, onChecked, tolerate });
+      recovery.finish();
+      break;
+    } catch (error) {
+      if (!isArchiveFault(error)) throw error;
+      first ??= error;
+      hooks.onStop?.(error, cursor.scanner.parser.context());
+      const gap = await recovery.resume();
+      if ((more = gap.found)) hooks.onFault?.(error);
+      if (gap.end > gap.start) hooks.onGap?.(gap);
+    }
   }
   if (first) throw first;
 }

@@ -32,7 +32,7 @@ interface KeyOnTrial {
 
 /** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
 export function fateWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
-  if (scanner.seal.sealed) return scanner.sawError ? "unproved" : undefined;
+  if (scanner.seal.sealed) return scanner.order.sawError ? "unproved" : undefined;
   return used ? "unproved" : "unused";
 }
 

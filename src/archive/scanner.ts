@@ -23,6 +23,8 @@ export interface ScanOptions {
   onBlock?: (block: Block) => void;
   /** Is lent the payload of other writers' skippable blocks, piece by piece. */
   onSkippable?: (bytes: Buffer) => void;
+  /** Takes the seal's first fault, which then fails no block. */
+  onSealFault?: (fault: EstreamError) => void;
 }
 
 /**
@@ -39,7 +41,7 @@ export class Scanner {
   computedChecksum = EMPTY;
   /** A fault that leaves no way to find the next block. After any other, scanning can go on. */
   fatal: EstreamError | undefined;
-  private readonly order = new BlockOrder();
+  readonly order = new BlockOrder();
   private readonly checksum = new StreamChecksum();
   private inData = false;
   private seeking = false;
@@ -62,8 +64,8 @@ export class Scanner {
     return this.inData ? this.parser.payloadLeft : 0;
   }
 
-  get sawError(): boolean {
-    return this.order.sawError;
+  get canSeek(): boolean {
+    return this.source.skip !== undefined;
   }
 
   /** The next block. What is left of the current one's payload is checked and dropped. */
@@ -100,6 +102,25 @@ export class Scanner {
 
   wait(): Promise<void> {
     return this.source.wait();
+  }
+
+  /** Leaves the rest of the current stream's data unchecked, unless the seal needs it. */
+  passOverStream(): void {
+    if (this.seal.wantsData) return;
+    this.seeking = true;
+    this.observePayload = undefined;
+    this.checksum.start(0);
+  }
+
+  /** Starts afresh between two streams, for when the parser's window has been moved past damage. */
+  resume(): void {
+    this.parser.reset();
+    this.order.resume();
+    this.seal.abandon();
+    this.fatal = this.errorBlock = this.streamName = undefined;
+    this.inData = false;
+    this.wholeKey = this.growingKey ?? this.wholeKey;
+    this.growingKey = undefined;
   }
 
   /** A key, once the first block after its last recipient has come. */
@@ -147,7 +168,9 @@ export class Scanner {
 
   private collectKey(block: Block): void {
     if (block.kind === "skippable") return;
-    if (block.kind === "recipient") return this.growingKey?.add(block);
+    if (block.kind === "recipient") {
+      return (this.growingKey ??= new StoredKey(this.keyCount++, block.offset)).add(block);
+    }
     this.wholeKey = this.growingKey ?? this.wholeKey;
     this.growingKey = undefined;
     if (block.kind === "plain-key" || block.kind === "wrapped-key") {
@@ -172,7 +195,7 @@ export class Scanner {
   }
 
   private check(block: Block): void {
-    this.seal.accept(block, this.storedSize);
+    this.checkSeal(block);
     if (block.kind === "stream") this.chooseSeeking();
     const computed = this.computedChecksum;
     if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
@@ -189,6 +212,17 @@ export class Scanner {
     const fault = this.seal.errorBlockFault(quote(bytesToText(block.message)), last);
     if (fault.code === "writer-error" && this.options.passErrors) return block;
     throw this.locate(fault, block.offset);
+  }
+
+  private checkSeal(block: Block): void {
+    try {
+      this.seal.accept(block, this.storedSize);
+    } catch (error) {
+      const { onSealFault } = this.options;
+      if (!onSealFault || this.seal.refused) throw error;
+      this.seal.abandon();
+      onSealFault(this.locate(error, block.offset) as EstreamError);
+    }
   }
 
   private chooseSeeking(): void {

@@ -25,11 +25,14 @@ function notAuthentic(message: string): EstreamError {
 export class SealCheck {
   sealed = false;
   signer: KeyObject | undefined;
+  /** The archive is not by a required signer. */
+  refused = false;
   private transcript: Transcript | undefined;
   private closing: SealClose | undefined;
   private started = false;
   private keyCount = 0;
   private missedData = false;
+  private abandoned = false;
   private readonly opened: { index: number; secret: Buffer; wrapped: boolean }[] = [];
 
   constructor(private readonly requiredSigners: KeyObject[]) {}
@@ -52,10 +55,17 @@ export class SealCheck {
   }
 
   keyOpened(index: number, secret: Buffer, wrapped: boolean): void {
-    if (this.sealed) this.opened.push({ index, secret, wrapped });
+    if (this.sealed && !this.abandoned) this.opened.push({ index, secret, wrapped });
+  }
+
+  /** After damage there is nothing left to hold the blocks to. */
+  abandon(): void {
+    this.abandoned = true;
+    this.transcript = undefined;
   }
 
   accept(block: Block, storedSize: number): void {
+    if (this.abandoned) return block.kind === "stream" ? this.checkSigner() : undefined;
     switch (block.kind) {
       case "seal-open":
         return this.open(block, block.signer);
@@ -101,6 +111,7 @@ export class SealCheck {
   finish(writerFailed: boolean): Proof {
     const { closing, sealed, signer } = this;
     if (!this.started) this.checkSigner();
+    if (this.abandoned) return { sealed, authenticated: false, signer: undefined };
     if (closing === undefined) {
       const excused = writerFailed && this.requiredSigners.length === 0;
       if (sealed && !excused) throw notAuthentic("the seal's closing block is missing");
@@ -161,9 +172,10 @@ export class SealCheck {
   private checkSigner(): void {
     const required = this.requiredSigners.map(fingerprint);
     if (required.length === 0) return;
-    if (!this.signer) throw notAuthentic("the archive is not signed");
-    const actual = fingerprint(this.signer);
-    if (required.includes(actual)) return;
+    const actual = this.signer && fingerprint(this.signer);
+    if (actual && required.includes(actual)) return;
+    this.refused = true;
+    if (!actual) throw notAuthentic("the archive is not signed");
     const expected = required.map(shortFingerprint).join(" or ");
     throw notAuthentic(`the archive is signed by ${shortFingerprint(actual)}, not by ${expected}`);
   }

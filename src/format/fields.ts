@@ -37,9 +37,21 @@ export function binHeadWidth(lead: number): number {
   return sizedHeadWidth(lead, BIN8);
 }
 
+function strHeadWidth(lead: number): number {
+  return (lead & 0xe0) === FIXSTR ? 1 : sizedHeadWidth(lead, STR8);
+}
+
 /** The length that a bin or str header of `width` bytes announces. */
 export function readLength(bytes: Buffer, at: number, width: number): number {
   return width === 1 ? bytes[at] - FIXSTR : bytes.readUIntBE(at + 1, width - 1);
+}
+
+/** Where the field at `at` ends, or NaN if it is not of this type. */
+export function fieldEnd(bytes: Buffer, at: number, type: "integer" | "bin" | "str"): number {
+  const lead = bytes[at];
+  if (type === "integer") return at + (integerWidth(lead) || NaN);
+  const width = type === "bin" ? binHeadWidth(lead) : strHeadWidth(lead);
+  return width > 0 && at + width <= bytes.length ? at + width + readLength(bytes, at, width) : NaN;
 }
 
 /** Reads the fields of a body in turn. Whatever follows the last one read is ignored. */
@@ -73,8 +85,7 @@ export class FieldReader {
   }
 
   str(name: string): Buffer {
-    const lead = this.bytes[this.at];
-    return this.sized(name, (lead & 0xe0) === FIXSTR ? 1 : sizedHeadWidth(lead, STR8));
+    return this.sized(name, strHeadWidth(this.bytes[this.at]));
   }
 
   private sized(name: string, headWidth: number): Buffer {

@@ -20,8 +20,8 @@ export class Marker {
     this.prefix = encodeFields(this.fields.slice(0, 1));
   }
 
-  marks(bytes: Buffer): boolean {
-    return startsWith(bytes, this.prefix);
+  marks(bytes: Buffer, at = 0): boolean {
+    return startsWith(bytes, this.prefix, at);
   }
 
   /** The fields after the marker. */

@@ -54,6 +54,12 @@ export class BlockOrder {
     }
   }
 
+  /** After damage the key block may be lost, and a further recipient may stand for it. */
+  resume(): void {
+    this.inStream = this.sawEof = false;
+    this.afterKey = this.sawKey = true;
+  }
+
   /** Call when the input ends between blocks. */
   finish(): void {
     if (this.sawEof || this.sawError) return;

@@ -18,7 +18,7 @@ export class BlockParser {
   payloadLeft = 0;
   /** Where the latest block starts or, for a truncated archive, where the input ends. */
   position = 0;
-  private readonly window: InputWindow;
+  readonly window: InputWindow;
   private tailLength = 0;
   private latest = EMPTY;
 
@@ -72,6 +72,11 @@ export class BlockParser {
     const { window } = this;
     if (window.has(1)) return window.bytes[window.start] === BlockId.eof;
     return window.exhausted || WAIT;
+  }
+
+  /** Forgets the current block, for when the window is about to move. */
+  reset(): void {
+    this.payloadLeft = this.tailLength = 0;
   }
 
   /** Copies payload bytes, and returns their count or WAIT. */

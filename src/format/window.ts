@@ -1,4 +1,5 @@
 import { allocateForIo } from "../io/pool.js";
+import type { RewindableSource } from "../io/rewindable.js";
 import { END, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";
@@ -69,7 +70,19 @@ export class InputWindow {
     return this.advance(count);
   }
 
-  private advance(count: number): number {
+  /** Goes back to an earlier position. Returns how many bytes will be seen a second time. */
+  rewind(offset: number, source: RewindableSource): number {
+    const distance = this.offset - offset;
+    if (distance <= this.start) return -this.advance(-distance);
+    const repeated = distance + this.available;
+    source.rewind(offset);
+    this.offset = offset;
+    this.start = this.end = 0;
+    this.exhausted = false;
+    return repeated;
+  }
+
+  advance(count: number): number {
     this.start += count;
     this.offset += count;
     return count;
@@ -78,6 +91,7 @@ export class InputWindow {
   private bypassed(result: number): number {
     if (result === END) this.exhausted = true;
     else this.offset += result;
+    this.start = this.end = 0;
     this.readSize = PEEK_SIZE;
     return result;
   }
@@ -104,12 +118,13 @@ export class InputWindow {
 
   /** Grows only as bytes arrive, so that a claimed length alone allocates nothing. */
   private makeRoom(): void {
-    if (this.start > 0) {
-      this.bytes.copyWithin(0, this.start, this.end);
-      this.end -= this.start;
-      this.start = 0;
-    } else if (this.end === this.bytes.length) {
-      this.bytes = Buffer.concat([this.bytes], this.end * 2);
-    }
+    const { bytes, start, end, available } = this;
+    const moves = start >= available;
+    if (!moves && end < bytes.length) return;
+    // Moving more bytes than it frees would make a search with a long look ahead quadratic.
+    if (!moves) this.bytes = allocateForIo(2 * available);
+    bytes.copy(this.bytes, 0, start, end);
+    this.start = 0;
+    this.end = available;
   }
 }

@@ -8,8 +8,11 @@ import type { Metadata } from "../tree/metadata.js";
 const FREE_ENTRIES = 4096;
 const BYTES_PER_ENTRY = 512;
 
+/** Not damage, so no salvage goes on past it. */
+export class OverLimit extends EstreamError {}
+
 function tooLarge(what: string): EstreamError {
-  return new EstreamError("too-large", `the output would pass ${what}`, {
+  return new OverLimit("too-large", `the output would pass ${what}`, {
     hint: "raise --max-size if you trust the archive",
   });
 }

@@ -1,18 +1,24 @@
+import type { KeyObject } from "node:crypto";
 import { Cursor } from "../archive/cursor.js";
+import type { Keyring } from "../archive/keyring.js";
 import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../archive/reader.js";
 import { type ArchiveTarget, descriptorTarget, streamTarget } from "../disk/archive-target.js";
+import { ScratchFolder, Spool } from "../disk/spool.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
 import { forEachBatch } from "../io/batches.js";
+import type { Source } from "../io/source.js";
 import { closeOutput, type Destination, sinkFor } from "../io/stream-sink.js";
+import { lazy } from "../lazy.js";
 import { count } from "../text/count.js";
 import { stageStream } from "../tree/write/stage-stream.js";
 import { Staging } from "../tree/write/staging.js";
 import { type Job, JOB_OPTIONS, type JobOptions, refuseTogether } from "./job.js";
 import { LockedStreams } from "./locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "./read-archive.js";
+import { Salvage } from "./salvage.js";
 import { SELECT_OPTIONS, type SelectOptions, StreamFilter } from "./select-streams.js";
 import { SizeLimit } from "./size-limit.js";
-import { Unpacker } from "./unpacker.js";
+import { type Placer, Unpacker } from "./unpacker.js";
 
 export interface UnpackOptions extends ReadOptions, SelectOptions, JobOptions {
   /** Replace files that exist. With neither this nor `keepExisting`, they are an error. */
@@ -69,51 +75,84 @@ function checkValues({
   }
 }
 
-async function toStream(unpacker: Unpacker, target: ArchiveTarget): Promise<void> {
-  await unpacker.run({
+/** All that reading the archive takes. */
+interface Reading {
+  source: Source;
+  keyring: Keyring;
+  signers: KeyObject[];
+  unpacker: Unpacker;
+  salvage: boolean | undefined;
+  job: Job;
+}
+
+/** Returns the fault that a salvage has gone on past, if any. */
+async function read(
+  { source, keyring, signers, unpacker, salvage, job }: Reading,
+  placer: Placer,
+  spoolFolder: () => string,
+): Promise<EstreamError | undefined> {
+  if (!salvage) {
+    const cursor = await Cursor.open(source, keyring, { signers, pace: job.pace });
+    return void (await unpacker.run(cursor, placer));
+  }
+  const spool = new Spool(lazy(spoolFolder));
+  const rescue = new Salvage(unpacker, placer, spool, job);
+  await rescue.run(source, keyring, signers).finally(() => spool.close());
+  return rescue.fault;
+}
+
+function salvaged(
+  fault: EstreamError,
+  { unpacker: { placed, locked }, job }: Reading,
+): EstreamError {
+  if (locked.count > 0) job.warn(`no key opens ${count(locked.count, "stream")}`);
+  job.warn(
+    `salvaged ${count(placed, "stream")}${placed > 0 ? ", whose names no seal vouches for" : ""}`,
+  );
+  return fault;
+}
+
+async function toStream(reading: Reading, { output }: ArchiveTarget): Promise<void> {
+  const placer: Placer = {
+    isStream: true,
     place: (_name, { type }, content) =>
-      type === "file" ? forEachBatch(content, (batch) => target.output.pass(batch)) : undefined,
+      type === "file" ? forEachBatch(content, (batch) => output.pass(batch)) : undefined,
     folderCount: () => 0,
-  });
-  unpacker.locked.requireNone();
-  await target.commit();
+  };
+  const scratch = new ScratchFolder();
+  const fault = await read(reading, placer, () => scratch.path()).finally(() => scratch.remove());
+  if (fault) throw salvaged(fault, reading);
+  reading.unpacker.locked.requireNone();
 }
 
-function suggestSalvage(fault: EstreamError, whole: number): EstreamError {
-  if (fault.hint !== undefined || (whole === 0 && fault.code !== "writer-error")) return fault;
-  const hint = `nothing was unpacked; --salvage keeps the whole streams before this point (${whole} here)`;
-  return reword(fault, fault.message, { hint });
+function suggestSalvage(error: unknown, whole: number): unknown {
+  if (!isArchiveFault(error) || error.hint !== undefined || error.offset === 0) return error;
+  if (whole === 0 && error.offset === undefined) return error;
+  const hint = "nothing was unpacked; --salvage keeps each stream that is whole";
+  return reword(error, error.message, { hint });
 }
 
-async function toFolder(
-  unpacker: Unpacker,
-  folder: string,
-  options: UnpackOptions,
-  job: Job,
-): Promise<void> {
+async function toFolder(reading: Reading, folder: string, options: UnpackOptions): Promise<void> {
   const { stripComponents = 0, sparse = false, samePermissions = true } = options;
+  const { unpacker, job, salvage = false } = reading;
   const { locked } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
-  const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
+  const oneByOne = salvage || job.keepGoing;
+  const staging = new Staging(folder, { existing, sparse, samePermissions, oneByOne }, job);
+  const placer: Placer = {
+    isStream: false,
+    place: (name, metadata, content) =>
+      stageStream(staging, name, metadata, content, stripComponents),
+    folderCount: () => staging.folderCount,
+  };
   try {
-    try {
-      await unpacker.run({
-        place: (name, metadata, content) =>
-          stageStream(staging, name, metadata, content, stripComponents),
-        folderCount: () => staging.folderCount,
-      });
-    } catch (error) {
-      if (!isArchiveFault(error)) throw error;
-      if (!options.salvage) throw suggestSalvage(error, unpacker.placed);
-      if (unpacker.placed > 0) await staging.commit();
-      const sealed = unpacker.cursor.scanner.seal.sealed && unpacker.placed > 0;
-      job.warn(
-        `salvaged ${count(unpacker.placed, "stream")}${sealed ? ", which no seal vouches for" : ""}`,
-      );
-      throw error;
-    }
+    const fault = await read(reading, placer, () => staging.privateFolder()).catch((error) => {
+      throw salvage ? error : suggestSalvage(error, unpacker.placed);
+    });
     const { placed } = unpacker;
-    if (placed > 0 || locked.count === 0) await staging.commit();
+    const lose = fault && ((error: EstreamError) => job.warn(`lost a link: ${error.message}`));
+    if (placed > 0 || (!fault && locked.count === 0)) await staging.commit(lose);
+    if (fault) throw salvaged(fault, reading);
     const filtered = options.exclude !== undefined || options.excludeFrom !== undefined;
     const someLeftOut = stripComponents > 0 || filtered || (locked.count > 0 && options.skipLocked);
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
@@ -145,12 +184,17 @@ export async function unpack(
     return withArchive(input, job, async ({ source, stats }) => {
       if (stats) job.guarded.push({ id: stats, role: "the archive" });
       if (options.toStdout) target ??= descriptorTarget(1, "stdout", job);
-      const cursor = await Cursor.open(source, keyring, { signers, pace: job.pace });
-      const locked = new LockedStreams(keyring, options.skipLocked);
-      const unpacker = new Unpacker(cursor, filter, locked, limit, job);
+      const unpacker = new Unpacker(
+        filter,
+        new LockedStreams(keyring, options.skipLocked),
+        limit,
+        job,
+      );
+      const reading = { source, keyring, signers, unpacker, salvage: options.salvage, job };
       await (target
-        ? toStream(unpacker, target)
-        : toFolder(unpacker, destination as string, options, job));
+        ? toStream(reading, target)
+        : toFolder(reading, destination as string, options));
+      await target?.commit();
       return { streams: unpacker.placed };
     });
   };

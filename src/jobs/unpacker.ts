@@ -1,8 +1,12 @@
 import { checkStream } from "../archive/check.js";
 import type { Cursor } from "../archive/cursor.js";
 import type { OpenStream } from "../archive/open-stream.js";
+import type { Scanner } from "../archive/scanner.js";
+import { SEALED_FRAGMENT_SIZE } from "../crypto/cipher.js";
+import { opensFirstFragment } from "../crypto/key-proof.js";
 import { EstreamError, isArchiveFault } from "../errors.js";
 import type { Batches } from "../io/batches.js";
+import { readUpTo } from "../io/source.js";
 import type { Metadata } from "../tree/metadata.js";
 import { Unplaceable } from "../tree/write/staged-file.js";
 import type { Job } from "./job.js";
@@ -10,62 +14,107 @@ import type { LockedStreams } from "./locked-streams.js";
 import { preferSealFault, readMetadata, type StreamFilter } from "./select-streams.js";
 import type { SizeLimit } from "./size-limit.js";
 
+/** This many of the streams that are passed over are tried, besides the first under each key. */
+const TRIED_STREAMS = 256;
+
 /** Where an unpack puts its streams. */
 export interface Placer {
+  isStream: boolean;
   /** Returns undefined, with the content unread, for a stream that has no place there. */
   place(name: string, metadata: Metadata, content: Batches): Promise<void> | undefined;
   folderCount(): number;
 }
 
-/** Takes the selected streams out of an archive, and checks all the others. */
+/** Takes the selected streams out of an archive. */
 export class Unpacker {
   /** How many streams were placed whole. */
   placed = 0;
+  private mayHaveMatched = false;
+  private tried = 0;
 
   constructor(
-    readonly cursor: Cursor,
     private readonly filter: StreamFilter,
     readonly locked: LockedStreams,
     private readonly limit: SizeLimit | undefined,
     private readonly job: Job,
   ) {}
 
-  async run(placer: Placer): Promise<void> {
-    const { cursor, filter, locked, job } = this;
-    let mayHaveMatched = false;
+  async run(cursor: Cursor, placer: Placer): Promise<void> {
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      const selected = filter.includes(stream);
-      if (stream.locked) {
-        mayHaveMatched ||= stream.hidden;
-        if (selected || stream.hidden) locked.add(stream);
-        continue;
-      }
-      const metadata = selected && (await readMetadata(stream, cursor));
+      const metadata = this.wants(stream) && (await readMetadata(stream, cursor));
       try {
-        const content = (metadata && this.limit?.limited(stream, metadata)) || stream;
-        const placing = metadata && placer.place(stream.name, metadata, content);
-        if (placing) job.working(stream.name);
-        await (placing || checkStream(stream));
-        if (placing) this.placed++;
-        this.limit?.checkEntries(placer.folderCount());
+        const placed =
+          metadata &&
+          (await this.place(placer, stream.name, metadata, this.limited(stream, metadata)));
+        if (placed) continue;
+        const unasked =
+          cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
+        await (unasked ? this.passOver(stream, cursor.scanner) : checkStream(stream));
       } catch (error) {
-        await this.onFailure(stream, error);
+        await this.onFailure(stream, cursor, error);
       }
     }
-    if (mayHaveMatched && filter.selection.unmatched.length > 0) locked.requireNone();
+    this.finish();
+  }
+
+  /** Whether a stream was asked for and can be read. */
+  wants(stream: OpenStream): boolean {
+    const selected = this.filter.includes(stream);
+    if (!stream.locked) return selected;
+    this.mayHaveMatched ||= stream.hidden;
+    if (selected || stream.hidden) this.locked.add(stream);
+    return false;
+  }
+
+  limited(content: Batches, metadata: Metadata): Batches {
+    return this.limit?.limited(content, metadata) ?? content;
+  }
+
+  /** Returns false for a stream that has no place. */
+  async place(
+    placer: Placer,
+    name: string,
+    metadata: Metadata,
+    content: Batches,
+  ): Promise<boolean> {
+    const placing = placer.place(name, metadata, content);
+    if (!placing) return false;
+    this.job.working(name);
+    await placing;
+    this.placed++;
+    this.limit?.checkEntries(placer.folderCount());
+    return true;
+  }
+
+  /** Call at the archive's end. */
+  finish(): void {
+    const { filter, job } = this;
+    if (this.mayHaveMatched && filter.selection.unmatched.length > 0) this.locked.requireNone();
     filter.finish();
     job.reportProgress();
     job.pace.check();
   }
 
-  private async onFailure(stream: OpenStream, error: unknown): Promise<void> {
+  /** An unsigned seal is anchored in the encrypted streams, so one fragment of those must still open. */
+  private async passOver(stream: OpenStream, scanner: Scanner): Promise<void> {
+    const { key, start } = stream;
+    scanner.passOverStream();
+    if (!key?.secret || !start.nonce || (key.proved && this.tried >= TRIED_STREAMS)) return;
+    this.tried++;
+    const head = await readUpTo(stream.stored, SEALED_FRAGMENT_SIZE);
+    if (!opensFirstFragment(head, key.secret, start.nonce)) {
+      throw new EstreamError("not-authentic", "the encrypted data was changed or damaged");
+    }
+    key.proved = true;
+  }
+
+  private async onFailure(stream: OpenStream, cursor: Cursor, error: unknown): Promise<unknown> {
     if (isArchiveFault(error)) throw stream.locate(error);
     if (error instanceof Unplaceable) {
       this.job.tolerate(error);
       return checkStream(stream);
     }
-    if (error instanceof EstreamError && error.code !== "io")
-      await preferSealFault(this.cursor, error);
+    if (error instanceof EstreamError && error.code !== "io") await preferSealFault(cursor, error);
     throw error;
   }
 }

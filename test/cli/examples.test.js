@@ -50,6 +50,9 @@ test("damaged-dump.sh", (t) => {
   const { status, stdout } = box.run(`${example("damaged-dump.sh")} dump ../a saved`);
   assert.match(stdout, /stopped[^]*The dump is damaged/);
   assert.deepEqual([status, box.ls("saved")], [3, ["one.log"]]);
+  box.write({ dump: Buffer.from(vector("rsa")).fill(0, 540, 1200) });
+  assert.match(box.run(`${example("damaged-dump.sh")} dump ../a later`).stdout, / gap /);
+  assert.ok(box.ls("later").length > 0 && !box.ls("later").includes("one.log"));
   const locked = box
     .write({ dump: vector("rsa") })
     .run(`${example("damaged-dump.sh")} dump ../c none`);

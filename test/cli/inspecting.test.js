@@ -10,13 +10,28 @@ import { cases, vector, vectorPath } from "../support/vectors.js";
 
 const short = (key) => fingerprint(key).slice(0, 16);
 
+/** How many whole streams a salvage finds after the fault, where cases.json stops. */
+const PAST_THE_FAULT = {
+  "bad-checksum.estream": 1,
+  "bad-ciphertext.estream": 1,
+  "dropped-last-fragment.estream": 1,
+  "swapped-fragments.estream": 1,
+  "unknown-block.estream": 2,
+  "version-3.estream": 2,
+  "data-outside-stream.estream": 2,
+  "minlz-bad-crc.estream": 5,
+};
+
 for (const { file, expect, streams, legacyKey } of cases) {
   test(`${file} through unpack, verify and debug: ${expect}`, (t) => {
     const box = sandbox(t);
     const status = { ok: 0, legacy: 0, "writer-error": 5 }[expect] ?? 3;
     const input = `'${vectorPath(file)}' -i ${legacyKey ?? ".."}`;
     assert.equal(box.run(`estream unpack ${input} --salvage`).status, status);
-    assert.equal(box.ok("find . -type f | wc -l").trim(), String(streams.length));
+    assert.equal(
+      box.ok("find . -type f | wc -l").trim(),
+      String(streams.length + (PAST_THE_FAULT[file] ?? 0)),
+    );
     for (const { name, sha256: digest } of streams) assert.equal(sha256(box.bytes(name)), digest);
     for (const command of ["verify", "debug"]) {
       const { ok, code } = box.json(`estream ${command} --json ${input}`).at(-1);
@@ -161,4 +176,19 @@ test("an older dump takes its hex key from a file or the environment, and says w
     /check digits/,
   );
   assert.ok(!mistyped.stderr.includes(legacyKey.slice(8, 40)));
+});
+
+test("debug finds its way again, and shows the gap", (t) => {
+  const box = sandbox(t).write({ "d/1": noise(5000), "d/2": noise(5000), "d/3": "last" });
+  box.ok("estream pack d -r ../a.pub -o t");
+  const [, , two, three] = box
+    .json("estream debug --json t")
+    .filter(({ type }) => type === "stream");
+  box.write({ t: box.bytes("t").fill(0, two.offset, two.offset + 512) });
+  assert.match(
+    box.says("estream debug t -i ../a", 3, /invalid block id/).stdout,
+    /stopped +00 [^]* gap .*\n.*"d\/3"[^]*eof/,
+  );
+  const gaps = box.json("estream debug --json t").filter(({ type }) => type === "gap");
+  assert.deepEqual(gaps, [{ type: "gap", offset: two.offset, length: three.offset - two.offset }]);
 });

@@ -11,6 +11,7 @@ for (const [name, tamper] of Object.entries(TAMPERINGS)) {
   test(`${name}: unpack moves nothing, and verify says not-authentic`, (t) => {
     const box = sandbox(t).write({ t: tamper(parse(sealed)) });
     box.says("estream unpack t -i ../a -C out", 3, /seal|changed/);
+    box.says("estream unpack t notice -i ../a -C out", 3, /seal|changed/);
     assert.deepEqual(box.ls(), ["t"]);
     assert.equal(box.json("estream verify t -i ../a --json").at(-1).code, "not-authentic");
   });

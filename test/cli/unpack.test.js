@@ -136,14 +136,14 @@ test("damage leaves nothing, unless the whole streams are salvaged", (t) => {
       3,
       /in stream "d\/2".*byte \d+\)\n.*--salvage/,
     );
-    box.says(`estream unpack ${archive} d/1 -i ../a -C new/out`, 3, /d\/2/);
+    box.says(`estream unpack - d/1 -i ../a -C new/out < <(cat ${archive})`, 3, /d\/2/);
     assert.ok(!box.ls().includes("new"));
     box.says(
       `estream unpack ${archive} -i ../a -C ${archive}.out --salvage`,
       3,
-      /salvaged 2 streams/,
+      archive === "cut" ? /salvaged 2 streams/ : /lost "d\/2"[^]*salvaged 3 streams/,
     );
-    assert.deepEqual(files(box, `${archive}.out`), ["d/1"]);
+    assert.deepEqual(files(box, `${archive}.out`), archive === "cut" ? ["d/1"] : ["d/1", "d/3"]);
   }
 });
 

@@ -126,3 +126,17 @@ test("padded key blocks are not kept", (t) => {
   box.run("cat head $(yes key | head -n 40) | /usr/bin/time -q -f %M -o peak estream list");
   assert.ok(Number(box.read("peak")) < 300_000);
 });
+
+test("one small file costs little reading, however large the others are", (t) => {
+  const box = sandbox(t).write({ "d/notice": "clear", "d/small": "small" });
+  box.ok("truncate -s 300M d/big; estream pack d -r ../a.pub --clear notice -o t");
+  for (const name of ["notice", "small"]) {
+    const line = `strace -f -P t -e trace=read,pread64 -o log estream unpack t d/${name} -i ../a -O 2> said`;
+    assert.equal(box.ok(line), box.read(`d/${name}`));
+    const sizes = box
+      .read("log")
+      .match(/(?<== )\d+$/gm)
+      .map(Number);
+    assert.ok(sizes.reduce((sum, size) => sum + size) < 3e6);
+  }
+});

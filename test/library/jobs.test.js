@@ -1,7 +1,7 @@
 // pack, unpack, list and verify as library calls.
 import assert from "node:assert/strict";
 import fs from "node:fs";
-import { PassThrough, Readable } from "node:stream";
+import { PassThrough } from "node:stream";
 import { test } from "node:test";
 import { buildSync } from "esbuild";
 import { list, pack, unpack, verify } from "estream";
@@ -125,7 +125,7 @@ test("a cancelled call rejects with the reason, and leaves nothing", async (t) =
         ...options,
       }),
     (options) => verify(box.path("t"), { keys: () => new Promise(() => {}), ...options }),
-    (options) => all(list(Readable.toWeb(stalled()), options)),
+    (options) => all(list(new ReadableStream(), options)),
   ];
   for (const call of calls) {
     for (const abort of [(now) => now(), (soon) => setTimeout(soon, 60)]) {

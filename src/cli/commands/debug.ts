@@ -53,6 +53,8 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
       },
       onFault: (fault) => printer.fault(fault),
       onStop: (fault, bytes) => printer.stop(fault, bytes),
+      onGap: (range) => printer.range("gap", range),
+      onForeign: (range) => printer.range("inner", range),
     }).finally(() => printer.flush());
     locked.requireNone();
   };
@@ -66,7 +68,7 @@ export const debugCommand: CommandSpec<Flags> = {
   name: "debug",
   summary: "show every block of an archive",
   description:
-    "Print each block with its offset, length and fields. It goes on past a fault wherever it can, and otherwise shows the bytes where it stopped. Its exit status is verify's.",
+    "Print each block with its offset, length and fields. It goes on past each fault; where the framing is destroyed, it shows the bytes there and searches for the next stream. Its exit status is verify's.",
   arguments: [ARCHIVE],
   options: [
     ...group(

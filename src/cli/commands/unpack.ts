@@ -45,7 +45,7 @@ export const unpackCommand: CommandSpec<Flags> = {
     ...group(
       "Input",
       EXCLUDES,
-      { flags: "--salvage", help: "keep the whole streams from before any damage" },
+      { flags: "--salvage", help: "keep every stream of a damaged archive that is still whole" },
       {
         flags: "--max-size <size>",
         help: "stop past this much output, such as 500M",

@@ -1,9 +1,10 @@
 import type { BlockInfo } from "../../archive/inspect.js";
 import type { OpenStream } from "../../archive/open-stream.js";
+import type { ByteRange } from "../../archive/stretches.js";
 import type { EstreamError } from "../../errors.js";
 import { jsonLine, printable } from "../../text/escape.js";
 import { type Context, printLine } from "../command.js";
-import { blockLines, stopLines, TABLE_HEAD } from "./block-table.js";
+import { blockLines, rangeLine, stopLines, TABLE_HEAD } from "./block-table.js";
 
 /** Prints a block one step late, so that data blocks can fold and a hidden name can join its block. */
 export class BlockPrinter {
@@ -47,6 +48,11 @@ export class BlockPrinter {
       { type: "stopped", offset, bytesHex: bytes.toString("hex") },
       stopLines(offset, bytes),
     );
+  }
+
+  range(type: "gap" | "inner", { start, end }: ByteRange): void {
+    this.flush();
+    this.print({ type, offset: start, length: end - start }, [rangeLine(type, start, end)]);
   }
 
   flush(): void {

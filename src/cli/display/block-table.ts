@@ -121,3 +121,8 @@ export function stopLines(offset: number, bytes: Buffer): string[] {
   );
   return [row(String(offset), "stopped", "", first), ...rest.map(remark)];
 }
+
+export function rangeLine(type: "gap" | "inner", start: number, end: number): string {
+  const meaning = type === "gap" ? "passed over" : "the blocks of an archive inside a stream";
+  return row(String(start), type, String(end - start), `${meaning}, up to byte ${end}`);
+}

@@ -6,7 +6,7 @@ import { inheritAccess } from "../../disk/inherit.js";
 import type { JobContext } from "../../disk/job-context.js";
 import { fileTimes, fsPath, onPath, statIfVisible } from "../../disk/paths.js";
 import type { Trimming } from "../../disk/trimmings.js";
-import { ioError, systemCode } from "../../errors.js";
+import { EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
 import { SMALL_BATCH } from "../../io/output.js";
 import { runSteps, type Steps } from "../../io/pace.js";
@@ -28,6 +28,8 @@ export interface StagingOptions {
   /** False to apply the umask. */
   samePermissions: boolean;
   sparse: boolean;
+  /** Each file must fail in its own call, since others are to go on. */
+  oneByOne: boolean;
 }
 
 /** Two unpacks in one process must not both find a name free. */
@@ -58,12 +60,17 @@ export class Staging {
   ) {
     this.folders = new StagedFolders(destination);
     this.flusher = new TreeFlusher(job.trimmings);
-    this.smallFiles = new WriteBehind(job);
+    this.smallFiles = new WriteBehind(job, options.oneByOne);
     this.merge = new Merge(options.existing, job.guarded);
   }
 
   get folderCount(): number {
     return this.folders.all.size;
+  }
+
+  /** A folder that only we can read, on the destination's volume, and that `close` removes. */
+  privateFolder(): string {
+    return this.folders.placeFor("spool").area.root;
   }
 
   addFolder(name: string, metadata: Metadata): void {
@@ -96,12 +103,12 @@ export class Staging {
     release(whole);
   }
 
-  /** Moves the tree into the destination. If this fails, `close` puts all back. */
-  async commit(): Promise<void> {
+  /** Moves the tree in; if that fails, `close` puts all back. `lose` takes the links that fail. */
+  async commit(lose?: (error: EstreamError) => void): Promise<void> {
     const { folders, flusher, destination } = this;
     await this.smallFiles.drain();
     folders.folder("");
-    await runSteps(this.makeLinks(), () => this.job.pace.pause());
+    await runSteps(this.makeLinks(lose), () => this.job.pace.pause());
     await flusher
       .finish(
         folders.areas.map(({ root }) => root),
@@ -121,16 +128,19 @@ export class Staging {
     await runSteps(this.windingUp, () => this.job.pace.rest()).finally(this.cancelCleanup);
   }
 
-  private *makeLinks(): Steps {
+  private *makeLinks(lose: ((error: EstreamError) => void) | undefined): Steps {
     for (const { name, target, metadata } of this.links) {
-      if (this.folders.all.has(name))
-        throw unsafeName(name, "it is a symlink that other names lead through");
       const { path } = this.folders.placeFor(name);
       try {
+        if (this.folders.all.has(name))
+          throw unsafeName(name, "it is a symlink that other names lead through");
         createNew(name, path, (link) => fs.symlinkSync(target, link), ["EACCES"]);
       } catch (error) {
-        if (!(error instanceof Unplaceable)) throw error;
-        yield this.job.tolerate(error);
+        const refused = error instanceof Unplaceable;
+        if (lose && error instanceof EstreamError && (refused || error.code !== "io"))
+          yield lose(error);
+        else if (refused) yield this.job.tolerate(error);
+        else throw error;
         continue;
       }
       const { mtime } = metadata;

@@ -20,12 +20,15 @@ export class WriteBehind {
   private sent: Promise<void> = Promise.resolve();
   private failure: Error | undefined;
 
-  constructor(private readonly job: JobContext) {}
+  constructor(
+    private readonly job: JobContext,
+    private readonly oneByOne: boolean,
+  ) {}
 
   /** Done with `content` when it returns. May throw an earlier file's error. */
   write(file: StagedFile, content: Buffer): void {
     if (this.failure) throw this.failure;
-    if (++this.count === MANY_FILES && !this.job.keepGoing) this.thread = new HelperThread();
+    if (++this.count === MANY_FILES && !this.oneByOne) this.thread = new HelperThread();
     let start = wordAligned(this.filling?.files.at(-1)?.end ?? 0);
     if (this.filling?.files.length === GROUP_FILES || start + content.length > GROUP_BYTES) {
       this.send();

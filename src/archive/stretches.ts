@@ -1,0 +1,75 @@
+// After damage, the blocks that a search finds may be those of another archive, stored in a clear
+// stream. That shows only later: such a stretch of blocks begins with a header, or breaks off inside
+// a data block, or ends in an EOF block that is not the last.
+import { SLAB_SIZE } from "../io/pool.js";
+
+export interface ByteRange {
+  start: number;
+  end: number;
+}
+
+/** Blocks that follow one another with no fault. `end` is where its last good stream ends. */
+interface Stretch extends ByteRange {
+  /** It is known to be the outer archive's. */
+  trusted: boolean;
+  hasHeader: boolean;
+  /** It began inside a data block that ends here, and has not got past that. */
+  insideUntil: number;
+}
+
+export class Stretches {
+  private current: Stretch = { start: 0, end: 0, trusted: true, hasHeader: false, insideUntil: 0 };
+  private previous: Stretch | undefined;
+  /** Ended in an EOF block. If nothing but junk follows, that was the archive's own. */
+  private inDoubt: ByteRange | undefined;
+
+  constructor(private readonly onForeign: (range: ByteRange) => void) {}
+
+  get trusted(): boolean {
+    return this.current.trusted;
+  }
+
+  get isFirst(): boolean {
+    return this.previous === undefined;
+  }
+
+  get looksForeign(): boolean {
+    return this.current.hasHeader || this.current.insideUntil > 0;
+  }
+
+  begin(start: number, hasHeader: boolean, dataEnd: number): void {
+    if (this.inDoubt && !hasHeader) this.onForeign(this.inDoubt);
+    if (!hasHeader) this.inDoubt = undefined;
+    this.previous = this.current;
+    const insideUntil = dataEnd > start ? dataEnd : 0;
+    this.current = { start, end: start, trusted: false, hasHeader, insideUntil };
+  }
+
+  /** A stream has checked out. One under a key of the outer archive's settles the matter. */
+  streamEnded(end: number, underOuterKey: boolean): void {
+    const { current } = this;
+    current.end = end;
+    current.trusted ||= underOuterKey && !current.hasHeader;
+    if (current.trusted || end > current.insideUntil) current.insideUntil = 0;
+  }
+
+  end(how: "fault" | "an EOF block with more after it" | "the last EOF block"): void {
+    const { current, previous } = this;
+    if (current.trusted) return;
+    if (current.hasHeader) return this.disown(current);
+    if (how === "the last EOF block") return;
+    if (current.insideUntil === 0) {
+      if (how !== "fault") this.inDoubt = { ...current };
+      return;
+    }
+    // The stretch before it may be the part of the same archive whose data block has lost its head.
+    const fitsOneBlock = previous && previous.end - previous.start <= SLAB_SIZE;
+    if (fitsOneBlock && !previous.trusted) this.disown(previous);
+    this.disown(current);
+  }
+
+  private disown(stretch: Stretch): void {
+    if (stretch.end > stretch.start) this.onForeign({ start: stretch.start, end: stretch.end });
+    stretch.end = stretch.start;
+  }
+}

@@ -38,6 +38,7 @@ export class Recovery {
   private readonly tried = new Set<number>();
   private latest: Block | undefined;
   private sawContent = false;
+  private inCiphertext = false;
   /** One flipped bit can turn another block into an EOF block, but not into an empty one. */
   private sawRealEof = false;
   private repeated = 0;
@@ -135,6 +136,10 @@ export class Recovery {
     this.latest = block;
     this.options.onBlock?.(block);
     if (kind === "eof") this.sawRealEof = block.length === 0;
+    if (kind === "stream") this.inCiphertext = block.start.nonce !== undefined;
+    if (kind === "data" && this.inCiphertext && !this.stretches.looksForeign) {
+      this.search.ciphertextUntil = offset + 1;
+    }
     if (kind === "data" || kind === "end" || kind === "error") return;
     if (kind !== "skippable" && kind !== "data-tail") {
       this.sawContent ||= kind !== "header" && kind !== "eof";

@@ -114,6 +114,8 @@ export function firstData(bytes: Buffer): Buffer {
 export class LandmarkSearch {
   /** Where the furthest data block ends that a search has passed the head of, and that seems real. */
   dataEnd = 0;
+  /** The data blocks that start before this hold ciphertext, and so no archive. */
+  ciphertextUntil = 0;
 
   constructor(private readonly window: InputWindow) {}
 
@@ -147,8 +149,10 @@ export class LandmarkSearch {
 
   private passData(bytes: Buffer, at: number, end: number): void {
     const { offset } = this.window;
-    const chained =
-      offset + at === this.dataEnd || end >= bytes.length || continuesStream(bytes, end);
+    if (offset + at < this.ciphertextUntil) return;
+    // An input that ends in an EOF block was not cut, so a block that outruns it has lost bytes.
+    const isCut = end >= bytes.length && !(bytes.at(-2) === BlockId.eof && bytes.at(-1) === 0);
+    const chained = offset + at === this.dataEnd || isCut || continuesStream(bytes, end);
     if (chained) this.dataEnd = Math.max(this.dataEnd, offset + end);
   }
 }

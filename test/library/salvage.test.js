@@ -178,6 +178,21 @@ for (const [title, { archive, streams }] of Object.entries(SAMPLES)) {
   });
 }
 
+test("a cut inside an inner archive gives none of its streams, even with its header gone", async () => {
+  const { archive, streams } = SAMPLES["an archive of several blocks"];
+  const [[start, end]] = streams[13].ranges;
+  for (const cut of [start + 5000, start + 400_000, start + 1_500_000, end - 20]) {
+    for (const zeroed of [0, 512]) {
+      const damaged = Buffer.from(archive.subarray(0, cut));
+      const { files } = await salvage(damaged.fill(0, start + 35, start + 35 + zeroed));
+      assert.deepEqual(
+        [...files.keys()].sort(),
+        streams.slice(0, 13).map(({ name }) => name),
+      );
+    }
+  }
+});
+
 test("each lost stream and each range of bytes is named", async () => {
   const { archive, streams } = SAMPLES.encrypted;
   const [[start, end]] = streams[7].ranges;
@@ -197,7 +212,7 @@ test("a stream gets only whole contents", async () => {
   const output = collector();
   const damaged = flipBit(archive, streams[7].ranges[0][1] - 100);
   await assert.rejects(unpack(damaged, output, { keys: keys.a, salvage: true }), {
-    code: "not-authentic",
+    code: "checksum",
   });
   assert.ok(
     output.bytes().equals(Buffer.concat(streams.toSpliced(7, 1).map(({ content }) => content))),

@@ -30,8 +30,8 @@ function openTerminal(purpose: string): [input: number, output: number] {
   const windows = process.platform === "win32";
   try {
     return [
-      openSync(windows ? "CONIN$" : "/dev/tty", "r+"),
-      openSync(windows ? "CONOUT$" : "/dev/tty", "w"),
+      openSync(windows ? "\\\\.\\CONIN$" : "/dev/tty", "r+"),
+      openSync(windows ? "\\\\.\\CONOUT$" : "/dev/tty", "w"),
     ];
   } catch {
     throw new EstreamError(

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
 import { manPage } from "../dist/cli/manual/man-page.js";
 
-const BUNDLED = ["commander", "@msgpack/msgpack"];
+const BUNDLED = ["commander", "@msgpack/msgpack", "@scure/base"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
 
 // What few commands need loads on first use. The source imports these plainly, so that an

@@ -18,6 +18,8 @@ export interface CursorOptions extends ScanOptions {
   keyFor?: (nonce: Buffer, latest: CurrentKey | undefined) => Promise<CurrentKey | undefined>;
   /** Takes the fault of a key that does not open, which then fails no block. */
   onKeyFault?: (fault: EstreamError) => void;
+  /** Ask for a passphrase only where a name is hidden. */
+  namesOnly?: boolean;
   /** Stands between the archive and the parser. */
   through?: (archive: Source) => Source;
 }
@@ -68,11 +70,13 @@ export class Cursor {
       const stored = scanner.takeKey();
       if (stored) {
         this.key = { stored, secret: undefined };
-        this.key.secret = await scanner.openKey(stored, this.keyring).catch((error) => {
-          const { onKeyFault } = this.options;
-          if (!onKeyFault || !isArchiveFault(error)) throw error;
-          return void onKeyFault(error);
-        });
+        this.key.secret = await scanner
+          .openKey(stored, this.keyring, !this.options.namesOnly)
+          .catch((error) => {
+            const { onKeyFault } = this.options;
+            if (!onKeyFault || !isArchiveFault(error)) throw error;
+            return void onKeyFault(error);
+          });
         await this.options.onKey?.(this.key);
       }
       if (block === END) {
@@ -84,6 +88,9 @@ export class Cursor {
       const { nonce } = block.start;
       const { keyFor } = this.options;
       const key = nonce && (keyFor ? await keyFor(nonce, this.key) : this.key);
+      if (this.options.namesOnly && key && !key.secret && HIDDEN_NAME.marks(block.start.extra)) {
+        key.secret = await scanner.openKey(key.stored, this.keyring);
+      }
       return (this.stream = this.enter(block.start, block.offset, key));
     }
   }

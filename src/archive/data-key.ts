@@ -1,8 +1,10 @@
-import { KeyObject, randomBytes } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { vouchFor } from "../crypto/voucher.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../format/blocks.js";
 import { encodePlainKey, encodeWrappedKeys } from "../format/encode.js";
-import { wrapKey } from "../keys/wrap.js";
+import { ScryptWork } from "../keys/kinds/passphrase.js";
+import { placeholderWrap } from "../keys/kinds/placeholder.js";
+import type { Wrapper } from "../keys/kinds/wrapper.js";
 import { checkRecipientCount } from "./stored-key.js";
 
 /** A data key, and the blocks that store it. */
@@ -12,20 +14,29 @@ export interface DataKey {
 }
 
 /** Someone to wrap a key for, or a wrap of it to keep. */
-export type Holder = KeyObject | WrappedKey;
+export type Holder = Wrapper | WrappedKey;
 
-/** With no holders, the key is stored in the clear. */
-export function storeKey(secret: Buffer, holders: Holder[]): Buffer {
-  if (holders.length === 0) return encodePlainKey(secret).raw;
-  checkRecipientCount(holders.length);
-  return encodeWrappedKeys(
-    holders.map((holder) =>
-      holder instanceof KeyObject ? vouchFor(wrapKey(secret, holder), secret) : holder,
-    ),
-  );
-}
+/** Makes the key blocks of one archive. */
+export class KeyStore {
+  private readonly work = new ScryptWork();
 
-export function newDataKey(recipients: Holder[]): DataKey {
-  const secret = randomBytes(DATA_KEY_SIZE);
-  return { secret, blocks: storeKey(secret, recipients) };
+  /** With no holders, the key is stored in the clear. */
+  async store(secret: Buffer, holders: Holder[]): Promise<Buffer> {
+    if (holders.length === 0) return encodePlainKey(secret).raw;
+    checkRecipientCount(holders.length);
+    const wraps: WrappedKey[] = [];
+    for (const holder of holders) {
+      const wrap = "wrap" in holder ? vouchFor(await holder.wrap(secret), secret) : holder;
+      this.work.require(wrap);
+      wraps.push(wrap);
+    }
+    // Go reads only the first.
+    const first = wraps.find(({ kind }) => kind === "rsa") ?? placeholderWrap();
+    return encodeWrappedKeys([first, ...wraps.filter((wrap) => wrap !== first)]);
+  }
+
+  async newKey(holders: Holder[]): Promise<DataKey> {
+    const secret = randomBytes(DATA_KEY_SIZE);
+    return { secret, blocks: await this.store(secret, holders) };
+  }
 }

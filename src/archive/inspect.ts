@@ -6,7 +6,9 @@ import { type Block, DIGEST_SIZE } from "../format/blocks.js";
 import { CHECKSUM_NAMES } from "../format/checksum.js";
 import { archiveSource, closeInput, type Input } from "../io/iterable-source.js";
 import type { Source } from "../io/source.js";
-import { fingerprint, fingerprintOfDer } from "../keys/fingerprint.js";
+import { fingerprint } from "../keys/fingerprint.js";
+import { isPlaceholder } from "../keys/kinds/placeholder.js";
+import { wrapFingerprint } from "../keys/kinds/wrapper.js";
 import { bytesToText } from "../text/bytes.js";
 import { checkArchive } from "./check.js";
 import { Keyring } from "./keyring.js";
@@ -42,11 +44,12 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
     case "header":
       return { major: block.major, minor: block.minor };
     case "wrapped-key":
-    case "recipient":
-      return {
-        fingerprint: fingerprintOfDer(block.key.publicKey),
-        bits: block.key.wrapped.length * 8,
-      };
+    case "recipient": {
+      const { kind, wrapped } = block.key;
+      const bits = kind === "rsa" ? wrapped.length * 8 : null;
+      if (isPlaceholder(block.key)) return { kind: "placeholder", fingerprint: null, bits };
+      return { kind, fingerprint: wrapFingerprint(block.key), bits };
+    }
     case "stream": {
       const { name, extra, nonce, compressed, checksumType } = block.start;
       return {

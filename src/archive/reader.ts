@@ -22,7 +22,13 @@ export interface ReadOptions extends KeyOptions {
   signer?: KeyInputs;
 }
 
-export const READ_OPTIONS = { keys: true, unwrap: true, signer: true } as const;
+export const READ_OPTIONS = {
+  keys: true,
+  unwrap: true,
+  unwrapAny: true,
+  passphrase: true,
+  signer: true,
+} as const;
 
 export interface ReaderOptions extends ReadOptions {
   /** Leave out the streams that no key opens, in place of giving them as `locked`. */
@@ -39,7 +45,7 @@ export interface Entry extends AsyncIterable<Buffer> {
   readonly compressed: boolean;
   /** No key opens it, so reading it throws `no-key`. */
   readonly locked: boolean;
-  /** The fingerprints of the keys that open it. */
+  /** The fingerprints of the keys that open it, and "passphrase" or "command" for those kinds. */
   readonly recipients: readonly string[];
   /** The unread content, whole and in memory. */
   bytes(): Promise<Buffer>;

@@ -39,6 +39,7 @@ export class Recovery {
   private latest: Block | undefined;
   private sawContent = false;
   private inCiphertext = false;
+  private lostKey = false;
   /** One flipped bit can turn another block into an EOF block, but not into an empty one. */
   private sawRealEof = false;
   private repeated = 0;
@@ -178,6 +179,12 @@ export class Recovery {
       await this.cursor.scanner.wait();
     const head = firstData(window.bytes.subarray(window.start, window.end));
     const fits = ({ secret }: CurrentKey): boolean => opensFirstFragment(head, secret!, nonce);
-    return knownKeys.find(fits) ?? latest;
+    const key = knownKeys.find(fits) ?? latest;
+    if (key !== latest && this.stretches.isFirst && !this.lostKey) {
+      this.lostKey = true;
+      const fault = new EstreamError("not-authentic", "a key block is lost or damaged");
+      this.options.onFault?.(this.cursor.scanner.locate(fault, window.offset) as EstreamError);
+    }
+    return key;
   }
 }

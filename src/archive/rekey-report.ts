@@ -1,4 +1,6 @@
+import { isKeyless } from "../keys/kinds/wrapper.js";
 import type { KeyPlan } from "./key-plan.js";
+import type { SealCheck } from "./seal-check.js";
 import type { StoredKey } from "./stored-key.js";
 
 /** How many of an archive's keys met each fate. */
@@ -29,16 +31,30 @@ export class RekeyReport {
   /** The fingerprints of the input's signer and the result's. */
   oldSigner: string | undefined;
   newSigner: string | undefined;
+  /** A key went from classical recipients to post-quantum ones. */
+  becamePostQuantum = false;
+  /** Only what wrap commands printed now opens some key. */
+  restsOnCommands = false;
+  /** An error block stands in place of the seal's end, so any key may be another archive's. */
+  sealLeftOpen = false;
 
-  record({ recipients: before }: StoredKey, plan: KeyPlan | { fate: Unproved }): void {
+  noteSeal({ sealed, closed }: SealCheck): void {
+    this.sealLeftOpen = sealed && !closed;
+  }
+
+  record({ recipients, wraps }: StoredKey, plan: KeyPlan | { fate: Unproved }): void {
     this.fates[plan.fate]++;
-    if (plan.fate === "unused") return;
-    const [was, is] = [
-      new Set(before),
-      new Set(plan.fate === "changed" ? plan.recipients : before),
-    ];
-    for (const name of is) (was.has(name) ? this.kept : this.added).add(name);
-    for (const name of was) if (!is.has(name)) this.dropped.add(name);
+    if (plan.fate === "unused") return recipients.forEach((name) => this.dropped.add(name));
+    if (plan.fate === "plain") return;
+    const change = plan.fate === "changed" ? plan : { added: [], kept: recipients, dropped: [] };
+    for (const list of ["added", "kept", "dropped"] as const) {
+      for (const name of change[list]) this[list].add(name);
+    }
+    if (plan.fate !== "changed") return;
+    const kinds = plan.holders.map(({ kind }) => kind);
+    const wasClassical = wraps.some(({ kind }) => kind !== "pq" && !isKeyless(kind));
+    this.becamePostQuantum ||= wasClassical && kinds.includes("pq");
+    this.restsOnCommands ||= kinds.every((kind) => kind === "command");
   }
 
   /** The keys that should have changed, for all that is known, and did not. */

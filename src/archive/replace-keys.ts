@@ -3,10 +3,11 @@ import { archiveSource, closeInput, type Input } from "../io/iterable-source.js"
 import { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
 import { closeOutput, type Destination, sinkFor } from "../io/stream-sink.js";
-import { type KeyInputs, requireKeys } from "../keys/load.js";
+import type { KeyInputs } from "../keys/load.js";
+import { type OtherRecipients, Recipients } from "../keys/recipients.js";
 import { checkArchive } from "./check.js";
 import { Cursor } from "./cursor.js";
-import { type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
+import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
 import { Keyring } from "./keyring.js";
 import { accepting, checkOptionNames } from "./known-options.js";
 import type { CurrentKey } from "./open-stream.js";
@@ -16,14 +17,22 @@ import { fateWithoutFragment, rewrap } from "./rewrap.js";
 import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
 import { signingKeyFrom } from "./writer.js";
 
-type Chooser = (recipients: string[]) => KeyInputs | undefined | Promise<KeyInputs | undefined>;
+type Chooser = (
+  listed: string[],
+  proved: string[],
+) => KeyInputs | undefined | Promise<KeyInputs | undefined>;
 
 export interface ReplaceKeysOptions extends ReadOptions {
   /**
    * The new recipients. A function chooses them for each data key from its present recipients'
-   * fingerprints (none for a plain key), and keeps the key as it is by giving undefined.
+   * fingerprints (none for a plain key), and keeps the key as it is by giving undefined. Anyone can
+   * add to `listed`, so give a key back only to those in `proved`.
    */
   to: KeyInputs | Chooser;
+  /** A passphrase to encrypt for, beside `to`, which may then be empty. */
+  newPassphrase?: OtherRecipients["passphrase"];
+  /** For a KMS or a token, beside `to`, which may then be empty. */
+  wrap?: OtherRecipients["wrap"];
   /** Keep the present recipients as well. */
   add?: boolean;
   /** Wrap plain keys too. */
@@ -45,6 +54,8 @@ export interface ReplaceKeysOptions extends ReadOptions {
 const REPLACE_OPTIONS = {
   ...READ_OPTIONS,
   to: true,
+  newPassphrase: true,
+  wrap: true,
   add: true,
   encryptAll: true,
   skipLocked: true,
@@ -56,6 +67,9 @@ const REPLACE_OPTIONS = {
 } as const;
 
 function conflictIn(options: ReplaceKeysOptions): string | undefined {
+  if (typeof options.to === "function" && (options.newPassphrase ?? options.wrap) !== undefined) {
+    return "newPassphrase and wrap take a list of recipients as `to`";
+  }
   if (!options.rotate) {
     const aboutSignature = options.sign !== undefined || options.dropSignature;
     return aboutSignature ? "rewrapping keeps a signature; only rotating can change it" : undefined;
@@ -75,17 +89,23 @@ export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
       hint: "unpack it, and pack the result",
     });
   }
-  const { to } = options;
-  const fixed = typeof to === "function" ? undefined : requireKeys(to, "encrypt");
+  const { to, newPassphrase: passphrase, wrap } = options;
+  const fixed = typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap });
+  // So that a repeated run can check the archives that it has done.
+  if (fixed?.passphrase) keyring.addPassphrase(fixed.passphrase);
   return {
     ...options,
     keyring,
     signers: requiredSigners(options),
     signingKey: signingKeyFrom(options.sign),
     recipientsFor: async (key) => {
-      if (typeof to !== "function") return fixed;
-      const chosen = await to([...key.recipients]);
-      return chosen === undefined ? undefined : requireKeys(chosen, "encrypt");
+      if (typeof to !== "function") return fixed?.wrappers();
+      const proved: string[] = [];
+      for (const wrap of key.stored.wraps) {
+        if (await isProved(wrap, key, keyring)) proved.push(wrap.fingerprint);
+      }
+      const chosen = await to([...key.stored.recipients], proved);
+      return chosen === undefined ? undefined : new Recipients(chosen).wrappers();
     },
   };
 }
@@ -117,6 +137,7 @@ export async function survey(source: Source, policy: RekeyPolicy): Promise<Rekey
     tolerate: (fault) => fault.code === "writer-error" && policy.passErrors === true,
   });
   recordLatest();
+  report.noteSeal(cursor.scanner.seal);
   report.oldSigner = cursor.proof?.signer;
   report.newSigner = signerAfterRotating(report.oldSigner, policy);
   if (policy.rotate && report.changesAnything) checkRotatable(cursor.scanner.seal, report, policy);

@@ -8,7 +8,7 @@ import { END, type Source, WAIT } from "../io/source.js";
 import { prepareSums } from "../sums/sums.js";
 import { EMPTY } from "../text/bytes.js";
 import { reportFailure } from "./builder.js";
-import { storeKey } from "./data-key.js";
+import { KeyStore } from "./data-key.js";
 import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
 import { RekeyReport, type Unproved } from "./rekey-report.js";
 import { Scanner } from "./scanner.js";
@@ -21,6 +21,7 @@ import type { StoredKey } from "./stored-key.js";
 interface KeyOnTrial {
   stored: StoredKey;
   change: KeyChange;
+  blocks: Buffer;
   /** An encrypted stream has begun under it. */
   used: boolean;
   /** Its new wraps have gone out, as too much came after it to hold back. */
@@ -39,6 +40,7 @@ export function fateWithoutFragment(scanner: Scanner, used: boolean): Unproved |
 /** Copies an archive byte for byte, but for the key blocks that the policy changes. */
 class Rewrapper {
   private readonly report = new RekeyReport();
+  private readonly keyStore = new KeyStore();
   private readonly scanner: Scanner;
   /** What came after a key whose blocks are not written yet. */
   private held: Buffer[] | undefined;
@@ -93,6 +95,7 @@ class Rewrapper {
       if (output.full) await output.drain();
     }
     report.oldSigner = report.newSigner = scanner.finish().signer;
+    report.noteSeal(scanner.seal);
     this.endTrial();
     if (this.needsSeal && !scanner.seal.closed) {
       throw new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
@@ -168,7 +171,8 @@ class Rewrapper {
       this.report.record(stored, plan);
       return this.letGo(stored.blocks);
     }
-    this.trial = { stored, change: plan, used: false, written: false, head: EMPTY };
+    const blocks = await this.keyStore.store(plan.secret, plan.holders);
+    this.trial = { stored, change: plan, blocks, used: false, written: false, head: EMPTY };
     // Only a seal fixes a key's place. Without one it can wait for its first encrypted stream.
     if (this.scanner.seal.sealed) this.held ??= [];
     else this.letGo([]);
@@ -192,8 +196,8 @@ class Rewrapper {
 
   private writeChange(trial: KeyOnTrial): void {
     if (trial.written) return;
-    const { stored, change } = trial;
-    this.letGo([storeKey(change.secret, change.holders)]);
+    const { stored, change, blocks } = trial;
+    this.letGo([blocks]);
     trial.written = true;
     this.report.record(stored, change);
   }

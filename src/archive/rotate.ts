@@ -7,7 +7,7 @@ import { fingerprint } from "../keys/fingerprint.js";
 import { EMPTY } from "../text/bytes.js";
 import { Builder, reportFailure } from "./builder.js";
 import { Cursor } from "./cursor.js";
-import { type DataKey, newDataKey } from "./data-key.js";
+import { type DataKey, KeyStore } from "./data-key.js";
 import { planKey, type RekeyPolicy } from "./key-plan.js";
 import type { CurrentKey, OpenStream } from "./open-stream.js";
 import { RekeyReport } from "./rekey-report.js";
@@ -48,6 +48,7 @@ class Rotator {
   private readonly report = new RekeyReport();
   /** An old key that returns gets the same new key. */
   private readonly successors = new WeakMap<Buffer, DataKey>();
+  private readonly keyStore = new KeyStore();
   private cursor!: Cursor;
   private builder: Builder | undefined;
   /** Other writers' skippable blocks, which move to the next gap between streams. */
@@ -114,7 +115,8 @@ class Rotator {
     this.report.record(stored, plan);
     if (secret !== undefined) {
       const successor =
-        this.successors.get(secret) ?? newDataKey(plan.fate === "changed" ? plan.holders : []);
+        this.successors.get(secret) ??
+        (await this.keyStore.newKey(plan.fate === "changed" ? plan.holders : []));
       this.successors.set(secret, successor);
       this.betweenStreams().useKey(successor);
     } else {

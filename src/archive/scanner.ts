@@ -6,6 +6,7 @@ import { reencodingFault } from "../format/identify.js";
 import { BlockOrder, trailingBytesError } from "../format/order.js";
 import { BlockParser } from "../format/parser.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { ScryptWork } from "../keys/kinds/passphrase.js";
 import { bytesToText, EMPTY } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import type { Keyring } from "./keyring.js";
@@ -43,6 +44,7 @@ export class Scanner {
   fatal: EstreamError | undefined;
   readonly order = new BlockOrder();
   private readonly checksum = new StreamChecksum();
+  private readonly scryptWork = new ScryptWork();
   private inData = false;
   private seeking = false;
   private observePayload: ((bytes: Buffer) => void) | undefined;
@@ -131,8 +133,8 @@ export class Scanner {
   }
 
   /** Opens a key, and holds the seal to it. */
-  async openKey(stored: StoredKey, keyring: Keyring): Promise<Buffer | undefined> {
-    const secret = await keyring.open(stored);
+  async openKey(stored: StoredKey, keyring: Keyring, mayAsk = true): Promise<Buffer | undefined> {
+    const secret = await keyring.open(stored, mayAsk);
     if (secret) this.seal.keyOpened(stored.index, secret, stored.plain === undefined);
     return secret;
   }
@@ -169,13 +171,17 @@ export class Scanner {
   private collectKey(block: Block): void {
     if (block.kind === "skippable") return;
     if (block.kind === "recipient") {
-      return (this.growingKey ??= new StoredKey(this.keyCount++, block.offset)).add(block);
+      if (!this.order.afterKey) return;
+      return (this.growingKey ??= new StoredKey(this.keyCount++, block.offset)).add(
+        block,
+        this.scryptWork,
+      );
     }
     this.wholeKey = this.growingKey ?? this.wholeKey;
     this.growingKey = undefined;
     if (block.kind === "plain-key" || block.kind === "wrapped-key") {
       this.growingKey = new StoredKey(this.keyCount++, block.offset);
-      this.growingKey.add(block);
+      this.growingKey.add(block, this.scryptWork);
     }
   }
 

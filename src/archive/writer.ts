@@ -7,11 +7,12 @@ import { Output } from "../io/output.js";
 import { BytesSource } from "../io/source.js";
 import { closeOutput, type Destination, sinkFor, type StreamSink } from "../io/stream-sink.js";
 import { type KeyInput, type KeyInputs, requireKeys } from "../keys/load.js";
+import { OTHER_RECIPIENTS, type OtherRecipients, Recipients } from "../keys/recipients.js";
 import { prepareSums } from "../sums/sums.js";
 import { asBuffer, EMPTY, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { Builder, type StreamPlan } from "./builder.js";
-import { newDataKey } from "./data-key.js";
+import { KeyStore } from "./data-key.js";
 import { accepting, checkOptionNames } from "./known-options.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
@@ -77,7 +78,11 @@ export class Writer {
   readonly #output: Output;
   readonly #builder: Builder;
   #streaming: IterableSource | BytesSource | undefined;
+  readonly #keyStore = new KeyStore();
+  /** Wrapping takes time, and what follows must wait for it even if the caller does not. */
+  #keysAdded = Promise.resolve();
   #closed = false;
+  #aborted = false;
 
   constructor(output: Destination, options: WriterOptions = {}) {
     const signingKey = accepting(
@@ -94,18 +99,17 @@ export class Writer {
     this.#builder = new Builder(this.#output, { seal: options.seal ?? true, signingKey });
   }
 
-  /** Starts a new data key for the streams that follow. Any one of `recipients` can open it. */
-  async addKey(recipients: KeyInputs): Promise<void> {
+  /** Starts a new data key for the streams that follow. Any one recipient, of either list, can open it. */
+  async addKey(recipients: KeyInputs, others: OtherRecipients = {}): Promise<void> {
     this.#checkIdle();
-    this.#builder.useKey(newDataKey(requireKeys(recipients, "encrypt")));
-    await this.#output.drain();
+    checkOptionNames(others, OTHER_RECIPIENTS);
+    await this.#addKey(new Recipients(recipients, others));
   }
 
   /** As `addKey`, but anyone can read the key until `replaceKeys` wraps it. */
   async addPlainKey(): Promise<void> {
     this.#checkIdle();
-    this.#builder.useKey(newDataKey([]));
-    await this.#output.drain();
+    await this.#addKey(undefined);
   }
 
   /** Writes one whole stream. If `content` fails on the way, only `abort` can follow. */
@@ -124,6 +128,7 @@ export class Writer {
       : new IterableSource(content);
     this.#streaming = source;
     try {
+      await this.#keysAdded;
       await prepareSums();
       await this.#output.drain();
       await this.#builder.addStream(plan, whole ? source : coalesced(source));
@@ -137,7 +142,7 @@ export class Writer {
   async close(): Promise<void> {
     this.#checkIdle();
     this.#closed = true;
-    await this.#finish(this.#builder.finish());
+    await this.#finish(this.#keysAdded.then(() => this.#builder.finish()));
   }
 
   /**
@@ -146,10 +151,24 @@ export class Writer {
    */
   async abort(reason: string | Error): Promise<void> {
     if (this.#closed) return;
-    this.#closed = true;
+    this.#closed = this.#aborted = true;
     const written = this.#builder.fail(reason instanceof Error ? reason.message : String(reason));
     this.#interrupt();
     await this.#finish(written);
+  }
+
+  async #addKey(recipients: Recipients | undefined): Promise<void> {
+    const added = this.#keysAdded.then(async () => {
+      const key = await this.#keyStore.newKey((await recipients?.wrappers()) ?? []);
+      if (this.#aborted) throw new EstreamError("usage", "the archive was aborted");
+      this.#builder.useKey(key);
+    });
+    this.#keysAdded = added;
+    // A caller who has seen the failure may go on, but one who did not wait must not get the old key.
+    await added.finally(() => {
+      if (this.#keysAdded === added) this.#keysAdded = Promise.resolve();
+    });
+    await this.#output.drain();
   }
 
   async #finish(written: Promise<void>): Promise<void> {

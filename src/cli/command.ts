@@ -3,6 +3,7 @@ import { isTerminal } from "../disk/terminal.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import type { Reporter } from "./display/reporter.js";
+import type { UnwrapCommand } from "./options/key-commands.js";
 
 /** What one run of the program has at hand. */
 export interface Context {
@@ -13,7 +14,8 @@ export interface Context {
   /** More for the line that --json prints about a failure. */
   failureFields?: object;
   /** What to suggest when no key opens something. */
-  noKeyHint?: () => string;
+  noKeyHint?: (message: string) => string;
+  unwrapCommand?: UnwrapCommand;
 }
 
 export interface OptionSpec {

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { runCleanup, whenCleanupIsNeeded } from "../disk/cleanup.js";
 import { isTerminal } from "../disk/terminal.js";
 
-const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGTERM: 15 } as const;
+const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGTERM: 15 } as const;
 
 function procFile(path: string): string {
   try {

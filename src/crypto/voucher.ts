@@ -4,13 +4,14 @@ import type { WrappedKey } from "../format/blocks.js";
 import { encodeFields } from "../format/fields.js";
 import { derive } from "./derive.js";
 
-function voucherFor({ publicKey, wrapped }: WrappedKey, dataKey: Buffer): Buffer {
-  const message = encodeFields([{ str: Buffer.from("rsa") }, publicKey, wrapped]);
+function voucherFor({ kind, publicKey, wrapped }: WrappedKey, dataKey: Buffer): Buffer {
+  const message = encodeFields([{ str: Buffer.from(kind) }, publicKey, wrapped]);
   return createHmac("sha256", derive(dataKey, "voucher")).update(message).digest();
 }
 
 export function vouchFor(wrap: WrappedKey, dataKey: Buffer): WrappedKey {
-  return { publicKey: wrap.publicKey, wrapped: wrap.wrapped, voucher: voucherFor(wrap, dataKey) };
+  const { kind, publicKey, wrapped } = wrap;
+  return { kind, publicKey, wrapped, voucher: voucherFor(wrap, dataKey) };
 }
 
 export function isVouchedFor(wrap: WrappedKey, dataKey: Buffer): boolean {

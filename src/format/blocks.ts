@@ -22,11 +22,14 @@ export const BlockId = {
 } as const;
 
 export const RECIPIENT = new Marker("estream/recipient");
+export const WRAP = new Marker("estream/wrap");
 export const SEAL_OPEN = new Marker("estream/seal-open");
 export const SEAL_CLOSE = new Marker("estream/seal-close");
 
 export interface WrappedKey {
-  /** PKCS#1 DER. */
+  /** "rsa" in the base format's blocks. */
+  kind: string;
+  /** PKCS#1 DER for RSA, and empty for a kind that has none. */
   publicKey: Buffer;
   wrapped: Buffer;
   voucher?: Buffer;

@@ -11,11 +11,12 @@ import {
   SEAL_OPEN,
   type SealClose,
   type StreamStart,
+  WRAP,
   type WrappedKey,
 } from "./blocks.js";
 import { CHECKSUM_NAMES } from "./checksum.js";
 import { FieldReader } from "./fields.js";
-import { MAX_KEY_FIELD_BYTES, MAX_NAME_BYTES, MAX_RSA_BITS } from "./limits.js";
+import { MAX_KEY_FIELD_BYTES, MAX_NAME_BYTES, MAX_RSA_BITS, MAX_WRAP_BYTES } from "./limits.js";
 
 export function checkNameLength(name: Buffer): Buffer {
   if (name.length <= MAX_NAME_BYTES) return name;
@@ -30,10 +31,24 @@ function keyField(fields: FieldReader, name: string): Buffer {
 
 function wrappedKey(fields: FieldReader): WrappedKey {
   return {
+    kind: "rsa",
     publicKey: keyField(fields, "public key"),
     wrapped: keyField(fields, "wrapped key"),
     voucher: fields.optionalBin(DIGEST_SIZE),
   };
+}
+
+function otherWrap(fields: FieldReader): WrappedKey {
+  // The kind reaches terminals and an unwrap command's environment.
+  const kind = fields.str("kind").toString("latin1");
+  if (kind === "rsa" || !/^[a-z][a-z0-9-]{0,31}$/.test(kind)) {
+    throw new EstreamError("malformed", "a wrap's kind is invalid");
+  }
+  const [publicKey, wrapped] = [fields.bin("public key"), fields.bin("wrapped key")];
+  if (Math.max(publicKey.length, wrapped.length) > MAX_WRAP_BYTES) {
+    throw new EstreamError("too-large", "a wrap is past the limit of 64 KiB");
+  }
+  return { kind, publicKey, wrapped, voucher: fields.optionalBin(DIGEST_SIZE) };
 }
 
 function streamStart(id: number, fields: FieldReader): StreamStart {
@@ -59,6 +74,7 @@ function sealClose(fields: FieldReader): SealClose {
 
 function addition(body: Buffer): BlockContent {
   if (RECIPIENT.marks(body)) return { kind: "recipient", key: wrappedKey(RECIPIENT.open(body)) };
+  if (WRAP.marks(body)) return { kind: "recipient", key: otherWrap(WRAP.open(body)) };
   if (SEAL_OPEN.marks(body)) {
     return { kind: "seal-open", signer: keyField(SEAL_OPEN.open(body), "signer's key") };
   }

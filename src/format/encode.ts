@@ -9,6 +9,7 @@ import {
   SEAL_OPEN,
   type SealClose,
   type StreamStart,
+  WRAP,
   type WrappedKey,
 } from "./blocks.js";
 import { type Field, fieldsWidth, headWidth, writeBinHead, writeFields } from "./fields.js";
@@ -32,13 +33,14 @@ export function encodePlainKey(secret: Buffer): Framed {
   return encodeBlock(BlockId.plainKey, [secret]);
 }
 
-/** The standard block for the first recipient, and a skippable one for each further recipient. */
+/** The standard block for the first, which must be RSA's, and a skippable one for each further wrap. */
 export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
-  const blocks = keys.map(({ publicKey, wrapped, voucher, block }, index) => {
+  const blocks = keys.map(({ kind, publicKey, wrapped, voucher, block }, index) => {
     const id = index === 0 ? BlockId.wrappedKey : BlockId.addition;
     if (block?.id === id) return block;
     const fields = [publicKey, wrapped, ...(voucher ? [voucher] : [])];
-    return encodeBlock(id, index === 0 ? fields : [...RECIPIENT.fields, ...fields]);
+    const marker = kind === "rsa" ? RECIPIENT.fields : [...WRAP.fields, { str: Buffer.from(kind) }];
+    return encodeBlock(id, index === 0 ? fields : [...marker, ...fields]);
   });
   return Buffer.concat(blocks.map((block) => block.raw));
 }

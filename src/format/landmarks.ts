@@ -12,6 +12,7 @@ import {
   RECIPIENT,
   SEAL_CLOSE,
   SEAL_OPEN,
+  WRAP,
 } from "./blocks.js";
 import { CHECKSUM_NAMES } from "./checksum.js";
 import { binHeadWidth, fieldEnd, readInteger } from "./fields.js";
@@ -77,7 +78,7 @@ function isKey(bytes: Buffer, at: number): boolean {
     const end = oneBinEnd(bytes, at, BlockId.plainKey);
     return end - at === 4 + DATA_KEY_SIZE && bytes[end] !== BlockId.end;
   }
-  if (bytes[at] !== BlockId.wrappedKey) return isAddition(bytes, at, [RECIPIENT]);
+  if (bytes[at] !== BlockId.wrappedKey) return isAddition(bytes, at, [RECIPIENT, WRAP]);
   const [start, end] = bodyAt(bytes, at);
   const wrappedAt = fieldEnd(bytes, start, "bin");
   const fieldsEnd = fieldEnd(bytes, wrappedAt, "bin");

@@ -17,8 +17,8 @@ export class BlockOrder {
   sawEof = false;
   /** After an error block the writer owes nothing more: no stream end, seal or EOF. */
   sawError = false;
+  afterKey = false;
   private sawKey = false;
-  private afterKey = false;
 
   accept(block: Block): void {
     if (this.sawEof && block.kind !== "eof") throw trailingBytesError();
@@ -31,8 +31,9 @@ export class BlockOrder {
         if (!this.inStream) throw misplaced("a data block stands outside any stream");
         return;
       case "recipient":
-        if (!this.afterKey) throw misplaced("a further recipient does not follow a key block");
-        return;
+        // A program that does not know the other kinds may move their blocks, which are then void.
+        if (this.afterKey || block.key.kind !== "rsa") return;
+        throw misplaced("a further recipient does not follow a key block");
       case "end":
         if (!this.inStream) throw misplaced("an end block stands outside any stream");
         this.inStream = false;

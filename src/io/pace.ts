@@ -49,6 +49,13 @@ export class Pace {
     for (const listener of this.listeners) listener(this.failure);
   }
 
+  /** A caller's callback, made one that a stopped job does not wait for. */
+  racing<Words extends unknown[], T>(
+    callback: (...words: Words) => T | Promise<T>,
+  ): (...words: Words) => Promise<T> {
+    return (...words) => this.race(() => callback(...words));
+  }
+
   /** Starts `task`, and stops waiting for it if the job must stop. */
   race<T>(task: () => T | Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {

@@ -1,12 +1,14 @@
-import { type DataKey, newDataKey } from "../archive/data-key.js";
+import { type DataKey, KeyStore } from "../archive/data-key.js";
 import { EstreamError } from "../errors.js";
-import { type KeyInputs, requireKeys } from "../keys/load.js";
+import type { Pace } from "../io/pace.js";
+import type { KeyInputs } from "../keys/load.js";
+import { type OtherRecipients, Recipients } from "../keys/recipients.js";
 import { quote } from "../text/escape.js";
 import { Gitignore, type NameTest } from "../tree/patterns/gitignore.js";
 import { listOf, refuseTogether } from "./job.js";
 
-export interface KeyRuleOptions {
-  /** The public keys to encrypt for. One of this, `plainKey` and `encrypt: false` is required. */
+export interface KeyRuleOptions extends OtherRecipients {
+  /** The public keys to encrypt for. Some recipient, `plainKey` or `encrypt: false` is required. */
   recipients?: KeyInputs;
   /** Encrypt, but store the data key in the clear for a later `replaceKeys`. */
   plainKey?: boolean;
@@ -37,29 +39,44 @@ export function pairsOf<T>(
   throw new EstreamError("usage", `${what} must be an object`);
 }
 
-function defaultKey({ recipients, plainKey, encrypt }: KeyRuleOptions): DataKey | undefined {
-  refuseTogether({ recipients, plainKey, "encrypt: false": encrypt === false });
-  if (encrypt === false) return undefined;
-  if (plainKey) return newDataKey([]);
-  if (recipients !== undefined) return newDataKey(requireKeys(recipients, "encrypt"));
+function defaultRecipients(options: KeyRuleOptions, pace: Pace): Recipients | undefined {
+  const { recipients, passphrase, wrap, plainKey, encrypt } = options;
+  const named = (recipients ?? passphrase ?? wrap) !== undefined;
+  refuseTogether({ recipients: named, plainKey, "encrypt: false": encrypt === false });
+  if (named) {
+    const racing = [wrap ?? []]
+      .flat()
+      .map((one) => (typeof one === "function" ? pace.racing(one) : one));
+    return new Recipients(recipients, { passphrase, wrap: racing });
+  }
+  if (plainKey || encrypt === false) return undefined;
   throw new EstreamError("usage", "pack needs to know whom the archive is for", {
-    hint: "give recipients, or else plainKey or encrypt: false",
+    hint: "give recipients or a passphrase, or else plainKey or encrypt: false",
   });
 }
 
 /** Decides which key each stream of a pack goes under, if any. */
 export class KeyRules {
-  readonly defaultKey: DataKey | undefined;
+  defaultKey: DataKey | undefined;
   private readonly rules: KeyRule[] = [];
 
-  constructor(options: KeyRuleOptions) {
-    this.defaultKey = defaultKey(options);
+  static async load(options: KeyRuleOptions, pace: Pace): Promise<KeyRules> {
+    const rules = new KeyRules();
+    const store = new KeyStore();
+    const recipients = defaultRecipients(options, pace);
     for (const [glob, keys] of pairsOf(options.recipientFor, "recipientFor")) {
-      this.addRule("--recipient-for", [glob], newDataKey(requireKeys(keys, "encrypt")));
+      rules.addRule(
+        "--recipient-for",
+        [glob],
+        await store.newKey(await new Recipients(keys).wrappers()),
+      );
     }
     // Last, so that a stream that matches both kinds of rule is encrypted.
     const clear = listOf(options.clear, "clear");
-    if (clear.length > 0) this.addRule("--clear", clear, undefined);
+    if (clear.length > 0) rules.addRule("--clear", clear, undefined);
+    if (options.encrypt !== false)
+      rules.defaultKey = await store.newKey((await recipients?.wrappers()) ?? []);
+    return rules;
   }
 
   keyFor(name: string): DataKey | undefined {

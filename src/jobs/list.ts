@@ -96,7 +96,12 @@ export async function* listStreams<T>(
     archive = await openArchive(input, job);
     // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
     const seek = keyring.given || signers.length > 0 ? "unless-sealed" : "always";
-    const cursor = await Cursor.open(archive.source, keyring, { signers, seek, pace: job.pace });
+    const cursor = await Cursor.open(archive.source, keyring, {
+      signers,
+      seek,
+      pace: job.pace,
+      namesOnly: true,
+    });
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
       if (!filter.includes(stream)) continue;
       const storedSize = await stream.finish();

@@ -7,6 +7,7 @@ import { EstreamError } from "../errors.js";
 import { muteErrors } from "../io/iterable-source.js";
 import type { Pace } from "../io/pace.js";
 import { closeOutput, type Destination, sinkFor } from "../io/stream-sink.js";
+import { OTHER_RECIPIENTS } from "../keys/recipients.js";
 import { prepareSums } from "../sums/sums.js";
 import { hasStrayBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
@@ -29,6 +30,7 @@ export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions
 const OPTIONS = {
   ...JOB_OPTIONS,
   ...WRITER_OPTIONS,
+  ...OTHER_RECIPIENTS,
   recipients: true,
   plainKey: true,
   encrypt: true,
@@ -83,7 +85,7 @@ async function packInto(
   const settings = {
     labels: labelsFrom(options.meta),
     checksumType: checksumType(options.checksum),
-    rules: new KeyRules(options),
+    rules: await KeyRules.load(options, job.pace),
     compress,
     hideNames,
     dereference,

@@ -66,10 +66,14 @@ export async function withArchive<T>(
 }
 
 /** The caller's keys, with callbacks that a cancelled job does not wait for. */
-export function keyringFor({ keys, unwrap }: KeyOptions, { pace }: Job): Keyring {
+export function keyringFor(options: KeyOptions, { pace }: Job): Keyring {
+  const { keys, unwrap, unwrapAny, passphrase } = options;
   return new Keyring({
-    keys: typeof keys === "function" ? (recipient) => pace.race(() => keys(recipient)) : keys,
-    unwrap: unwrap && ((wrapped, recipient) => pace.race(() => unwrap(wrapped, recipient))),
+    ...options,
+    keys: typeof keys === "function" ? pace.racing(keys) : keys,
+    unwrap: unwrap && pace.racing(unwrap),
+    unwrapAny: unwrapAny && pace.racing(unwrapAny),
+    passphrase: typeof passphrase === "function" ? pace.racing(passphrase) : passphrase,
   });
 }
 

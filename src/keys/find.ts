@@ -2,6 +2,7 @@
 import { createPrivateKey, createPublicKey, getCipherInfo, type JsonWebKey } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { decodeTextFile } from "../text/decode.js";
+import { findAgeKeys } from "./age-keys.js";
 import { findDerKeys } from "./der.js";
 import { attempt, type Found, keyOrDamaged } from "./found.js";
 import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
@@ -17,11 +18,26 @@ const PEM_END = /-{4,5} ?END\s/;
 const PEM_START = /(?=-{4} ?BEGIN\s)/;
 const PEM_COMMENTED_OUT = /^[ \t]*#+[ \t]*-{4,5} ?BEGIN\s[^]*?(?:-{4} ?END\s|(?![^]))/gm;
 const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+),\s*/i;
+/** Where flattening has put an age identity on the line of age-keygen's comment. */
+const AFTER_AGE_COMMENT = /(public key: *age1[a-z0-9]{58,1955})[ \t]*(?=AGE-SECRET-KEY-)/g;
 const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
 
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
-  [/AGE-SECRET-KEY-1|AGE-PLUGIN-|\bage1[a-z0-9]{50}/, "an age key"],
-  [/BEGIN PGP /, "a PGP key"],
+  [
+    /AGE-PLUGIN-|\bage1(?!pq1)[a-z0-9]{1,19}1[a-z0-9]{20}/,
+    "an age plugin's key",
+    "let age use it: --wrap-command 'age -r KEY', and --unwrap-command 'age -d -i FILE'",
+  ],
+  [
+    /^age-encryption\.org\/v1|BEGIN AGE ENCRYPTED/,
+    "a file that age has encrypted",
+    "if it holds a key, decrypt it with: age -d FILE",
+  ],
+  [
+    /BEGIN PGP /,
+    "a PGP key",
+    "let gpg use it: --wrap-command 'gpg -e -r NAME', and --unwrap-command 'gpg -d'",
+  ],
   [
     /PuTTY-User-Key-File/,
     "a PuTTY key",
@@ -30,7 +46,7 @@ const FOREIGN_KEYS: [RegExp, string, string?][] = [
 ];
 
 /** Undoes what JSON, shells, URLs and word processors do to a pasted key. */
-function unescape(text: string): string {
+export function unescapeKeyText(text: string): string {
   const fromHex = (_: string, hex: string): string => String.fromCharCode(parseInt(hex, 16));
   return text
     .replace(/\\{1,8}u([0-9a-f]{4})/gi, fromHex)
@@ -128,15 +144,16 @@ function findBase64(text: string, wrappings: number): Found[] {
 /** Order matters, because the Go package sees only the first recipient. */
 function findInOrder(text: string): Found[] {
   // Flattening can put a live PEM block on a comment's line, so split before dropping comments.
-  const parts = text.split(PEM_START).map(withoutComments);
-  return parts.flatMap((part) => [...findPemKeys(part), ...findSshLines(part), ...findJwks(part)]);
+  const parts = text.replace(AFTER_AGE_COMMENT, "$1\n").split(PEM_START).map(withoutComments);
+  const finders = [findPemKeys, findSshLines, findJwks, findAgeKeys];
+  return parts.flatMap((part) => finders.flatMap((finder) => finder(part)));
 }
 
 function find(bytes: Buffer, wrappings: number): Found[] {
   const binary = findBinary(bytes);
   if (binary.length > 0) return binary;
   // A key that is commented out has been withdrawn.
-  const text = unescape(decodeTextFile(bytes)).replace(PEM_COMMENTED_OUT, "");
+  const text = unescapeKeyText(decodeTextFile(bytes)).replace(PEM_COMMENTED_OUT, "");
   const found = findInOrder(text);
   for (const [pattern, what, hint] of FOREIGN_KEYS) {
     if (pattern.test(text)) found.push({ kind: "other", what, hint });

@@ -1,10 +1,13 @@
 import { createHash, createPublicKey, type KeyExportOptions, type KeyObject } from "node:crypto";
+import { EstreamError } from "../errors.js";
+import { isPostQuantum, isPrivate, rawKey } from "./age-keys.js";
 
+/** A post-quantum key stays as it is: see `derivePublic`. */
 export function publicHalf(key: KeyObject): KeyObject {
-  return key.type === "public" ? key : createPublicKey(key);
+  return key.type !== "private" ? key : createPublicKey(key);
 }
 
-/** PKCS#1 for RSA, as the format and MinIO's tools have it, and SPKI for a signing key. */
+/** PKCS#1 for RSA, as the format and MinIO's tools have it, and SPKI for the others. */
 export function exportPublic(key: KeyObject, format: "der" | "pem"): Buffer {
   const type = key.asymmetricKeyType === "rsa" ? "pkcs1" : "spki";
   // Node 24 cannot write PKCS#1 from a public key that it read as PKCS#1, but can from a copy.
@@ -15,7 +18,12 @@ export function exportPublic(key: KeyObject, format: "der" | "pem"): Buffer {
 // Exporting costs OpenSSL up to a millisecond, and a rekey asks once for each archive.
 const exported = new WeakMap<KeyObject, Buffer>();
 
-export function publicDer(key: KeyObject): Buffer {
+/** The public half as an archive stores it. */
+export function publicBytes(key: KeyObject): Buffer {
+  if (isPostQuantum(key)) {
+    if (!isPrivate(key)) return rawKey(key);
+    throw new EstreamError("bad-key", "a post-quantum key's fingerprint takes its public half");
+  }
   const der = exported.get(key) ?? exportPublic(key, "der");
   exported.set(key, der);
   return der;
@@ -26,7 +34,7 @@ export function fingerprintOfDer(der: Buffer): string {
 }
 
 export function fingerprint(key: KeyObject): string {
-  return fingerprintOfDer(publicDer(key));
+  return fingerprintOfDer(publicBytes(key));
 }
 
 export function shortFingerprint(full: string): string {

@@ -3,8 +3,9 @@ import type { KeyObject, X509Certificate } from "node:crypto";
 /** One thing that a key file holds. */
 export type Found =
   | { kind: "key"; key: KeyObject; certificate?: X509Certificate }
-  | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject }
-  /** `what` reads like "an age key". */
+  /** Some forms leave the public half readable. */
+  | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject; publicKey?: KeyObject }
+  /** `what` reads like "a PGP key". */
   | { kind: "other"; what: string; hint?: string }
   | { kind: "damaged"; what: string };
 

@@ -1,13 +1,20 @@
 import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/limits.js";
+import { ageText, keyType, parseAgeKey } from "./age-keys.js";
 import { exportPublic } from "./fingerprint.js";
+import { loadAge } from "./kinds/age-file.js";
+import { derivePublic } from "./kinds/age.js";
+import { protectAgeKey } from "./protected-age.js";
 import { MIN_RSA_BITS } from "./select.js";
 
-export type KeyType = "rsa" | "ed25519";
+export const KEY_TYPES = ["rsa", "x25519", "pq", "ed25519"] as const;
+export type KeyType = (typeof KEY_TYPES)[number];
 
-export function generateKey(type: KeyType, bits = 3072): KeyObject {
+export async function generateKey(type: KeyType, bits = 3072): Promise<KeyObject> {
   if (type === "ed25519") return generateKeyPairSync("ed25519").privateKey;
+  if (type === "x25519") return parseAgeKey(await (await loadAge()).generateX25519Identity());
+  if (type === "pq") return parseAgeKey(await (await loadAge()).generateHybridIdentity());
   if (bits < MIN_RSA_BITS || bits > MAX_RSA_BITS || bits % 8 !== 0) {
     const range = `${MIN_RSA_BITS} to ${MAX_RSA_BITS}`;
     throw new EstreamError("usage", `an RSA key takes ${range} bits, in steps of 8, not ${bits}`);
@@ -15,11 +22,21 @@ export function generateKey(type: KeyType, bits = 3072): KeyObject {
   return generateKeyPairSync("rsa", { modulusLength: bits }).privateKey;
 }
 
-export function publicPem(key: KeyObject): string {
-  return exportPublic(key, "pem").toString();
+function isAgeKey(key: KeyObject): boolean {
+  return ["x25519", "pq"].includes(keyType(key));
 }
 
-export function privatePem(key: KeyObject, passphrase?: Buffer): string {
+export async function publicKeyFile(key: KeyObject): Promise<string> {
+  return isAgeKey(key)
+    ? `${ageText(await derivePublic(key))}\n`
+    : exportPublic(key, "pem").toString();
+}
+
+export async function privateKeyFile(key: KeyObject, passphrase?: Buffer): Promise<string> {
+  if (isAgeKey(key)) {
+    const text = `# public key: ${await publicKeyFile(key)}${ageText(key)}\n`;
+    return passphrase ? protectAgeKey(text, passphrase) : text;
+  }
   // PKCS#1's own encryption derives its key with one round of MD5, so a protected key is PKCS#8.
   const type = key.asymmetricKeyType === "rsa" && !passphrase ? "pkcs1" : "pkcs8";
   const protection = passphrase ? { cipher: "aes-256-cbc", passphrase } : {};

@@ -11,7 +11,7 @@ export type KeyInputs = KeyInput | readonly KeyInput[];
 
 /**
  * Reads every key that suits `use` from the contents of a key file: PKCS#1, PKCS#8, SPKI, X.509,
- * OpenSSH or JWK, as PEM, DER or base64. Throws `bad-key` if there is none.
+ * OpenSSH, age or JWK, as PEM, DER or base64. Throws `bad-key` if there is none.
  */
 export function loadKeys(
   contents: string | Uint8Array,
@@ -25,11 +25,11 @@ export function loadKeys(
   return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
 }
 
-/** The hex SHA-256 of a key's public half: its PKCS#1 DER for RSA, its SPKI DER for Ed25519. */
+/** The hex SHA-256 of a key's public half: PKCS#1 DER for RSA, SPKI DER for Ed25519 and X25519. */
 export function fingerprintOf(key: KeyInput): string {
   // An RSA key of any size may be an old archive's recipient.
   const isRsa = key instanceof KeyObject && key.asymmetricKeyType === "rsa";
-  const keys = isRsa ? [key] : requireKeys(key, "verify");
+  const keys = isRsa ? [key] : requireKeys(key, "encrypt");
   if (keys.length === 1) return fingerprint(keys[0]);
   throw new EstreamError("bad-key", `found ${keys.length} keys, but a fingerprint is of one`);
 }

@@ -2,8 +2,9 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/limits.js";
+import { isPrivate, keyType } from "./age-keys.js";
 import { fingerprint, publicHalf } from "./fingerprint.js";
-import { attempt, type Found } from "./found.js";
+import type { Found } from "./found.js";
 
 export const MIN_RSA_BITS = 2048;
 
@@ -11,13 +12,21 @@ export const MIN_RSA_BITS = 2048;
 export type KeyUse = "encrypt" | "decrypt" | "sign" | "verify";
 
 const NEEDED: Record<KeyUse, string> = {
-  encrypt: `an RSA public key of ${MIN_RSA_BITS} bits or more`,
-  decrypt: "an RSA private key",
+  encrypt: `an age or Ed25519 public key, or an RSA one of ${MIN_RSA_BITS} bits or more`,
+  decrypt: "an RSA, age or Ed25519 private key",
   sign: `an Ed25519 private key, or an RSA one of ${MIN_RSA_BITS} bits or more`,
   verify: `an Ed25519 public key, or an RSA one of ${MIN_RSA_BITS} bits or more`,
 };
 
-const TYPE_NAMES: Record<string, string> = { dsa: "a DSA", dh: "a DH", ed25519: "an Ed25519" };
+const SIGNING_TYPES = ["rsa", "ed25519"];
+const ENCRYPTING_TYPES = [...SIGNING_TYPES, "x25519", "pq"];
+
+const TYPE_NAMES: Record<string, string> = {
+  dsa: "a DSA",
+  dh: "a DH",
+  x25519: "an age",
+  pq: "a post-quantum age",
+};
 
 interface Misfit {
   what: string;
@@ -27,15 +36,15 @@ interface Misfit {
 function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
   const signing = use === "sign" || use === "verify";
   const hint = `make one with: estream keygen ${signing ? "--type ed25519 " : ""}-o KEY`;
-  if (key.type === "secret") {
+  const type = keyType(key);
+  if (type === "secret") {
     const fits = use === "decrypt" && key.symmetricKeySize === 32;
     return fits ? undefined : { what: "the key of an older MinIO dump", hint };
   }
-  const type = key.asymmetricKeyType ?? "unknown";
-  if (type !== "rsa" && !(signing && type === "ed25519")) {
+  if (!(signing ? SIGNING_TYPES : ENCRYPTING_TYPES).includes(type)) {
     return { what: `${TYPE_NAMES[type] ?? `an ${type.toUpperCase()}`} key`, hint };
   }
-  if (key.type === "public" && (use === "decrypt" || use === "sign")) {
+  if (!isPrivate(key) && (use === "decrypt" || use === "sign")) {
     return {
       what: "a public key",
       hint: "give its private half; from keygen, the file without .pub",
@@ -63,7 +72,15 @@ function withoutIssuers(found: Found[]): Found[] {
   });
 }
 
-function keyOf(item: Found, passphrase: Buffer | undefined): KeyObject | Misfit {
+function wantsPublicHalf(use: KeyUse): boolean {
+  return use === "encrypt" || use === "verify";
+}
+
+export function needsPassphrase(item: Found, use: KeyUse): boolean {
+  return item.kind === "protected" && !(item.publicKey && wantsPublicHalf(use));
+}
+
+function keyOf(item: Found, use: KeyUse, passphrase: Buffer | undefined): KeyObject | Misfit {
   switch (item.kind) {
     case "key":
       return item.key;
@@ -72,17 +89,23 @@ function keyOf(item: Found, passphrase: Buffer | undefined): KeyObject | Misfit 
     case "damaged":
       throw new EstreamError("bad-key", `found a damaged or incomplete ${item.what}`);
   }
+  if (item.publicKey && !needsPassphrase(item, use)) return item.publicKey;
   if (passphrase === undefined) {
     throw new EstreamError("bad-key", "the key is protected, and no passphrase was given");
   }
-  const key = attempt(() => item.unlock(passphrase));
-  if (key === undefined) throw new EstreamError("bad-key", "wrong passphrase for the key");
-  return key;
+  try {
+    return item.unlock(passphrase);
+  } catch (error) {
+    throw error instanceof EstreamError
+      ? error
+      : new EstreamError("bad-key", "wrong passphrase for the key");
+  }
 }
 
 export function distinctKeys(keys: KeyObject[]): KeyObject[] {
   if (keys.length < 2) return keys;
-  const identify = (key: KeyObject): unknown => (key.type === "secret" ? key : fingerprint(key));
+  const identify = (key: KeyObject): unknown =>
+    key.type === "secret" ? key.export().toString("hex") : fingerprint(key);
   return [...new Map(keys.map((key) => [identify(key), key])).values()];
 }
 
@@ -95,7 +118,7 @@ export function selectKeys(
   const keys: KeyObject[] = [];
   const misfits: Misfit[] = [];
   for (const item of withoutIssuers(found)) {
-    const key = keyOf(item, passphrase);
+    const key = keyOf(item, use, passphrase);
     const problem = "what" in key ? key : misfit(key, use);
     if (problem) misfits.push(problem);
     else keys.push(key as KeyObject);
@@ -103,10 +126,10 @@ export function selectKeys(
   if (keys.length === 0) {
     const { what, hint } = misfits.at(0) ?? {
       what: "no key",
-      hint: "estream reads PEM, DER, base64, OpenSSH, JWK and X.509 certificates",
+      hint: "estream reads PEM, DER, base64, OpenSSH, age, JWK and X.509 certificates",
     };
     throw new EstreamError("bad-key", `found ${what}; what is needed is ${NEEDED[use]}`, { hint });
   }
   for (const { what } of misfits) onSkip?.(what);
-  return distinctKeys(use === "encrypt" || use === "verify" ? keys.map(publicHalf) : keys);
+  return distinctKeys(wantsPublicHalf(use) ? keys.map(publicHalf) : keys);
 }

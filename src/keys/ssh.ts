@@ -1,10 +1,28 @@
-import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
+import {
+  createDecipheriv,
+  type DecipherGCM,
+  createPrivateKey,
+  createPublicKey,
+  type KeyObject,
+} from "node:crypto";
 import NodeRSA from "node-rsa";
+import { EstreamError } from "../errors.js";
+import { lazyRequire } from "../lazy.js";
 import { startsWith } from "../text/bytes.js";
 import { attempt, type Found, keyOrDamaged } from "./found.js";
 
 const PRIVATE_MAGIC = Buffer.from("openssh-key-v1\0");
+/** No cipher, no KDF, no options for it, and one key. */
+const UNPROTECTED_HEAD = Buffer.from(
+  "openssh-key-v1\0\0\0\0\x04none\0\0\0\x04none\0\0\0\0\0\0\0\x01",
+);
+const CIPHER = /^aes(128|192|256)-(ctr|cbc|gcm)(?:@openssh\.com)?$/;
 const KEY_TYPE = /^(ssh|ecdsa|sk)-[\w@.-]+$/;
+
+/** Each buffer is followed by its length: the passphrase, the salt and the output. Last come the rounds. */
+type Pbkdf = (...words: [Buffer, number, Buffer, number, Buffer, number, number]) => void;
+// Hidden from bundlers, as its dependency would crash an application that is bundled as an ES module.
+const loadBcrypt = lazyRequire<{ pbkdf: Pbkdf }>("bcrypt-pbkdf");
 
 /** Reads length-prefixed strings in turn, and throws past the end. */
 function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
@@ -15,6 +33,12 @@ function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
     if (at > bytes.length) throw new RangeError("cut short");
     return bytes.subarray(from, at);
   };
+}
+
+function sshString(bytes: Buffer): Buffer {
+  const length = Buffer.alloc(4);
+  length.writeUInt32BE(bytes.length);
+  return Buffer.concat([length, bytes]);
 }
 
 function convertRsa(text: string, half: "public" | "private"): KeyObject {
@@ -44,29 +68,68 @@ function publicKey(blob: Buffer): Found | undefined {
   });
 }
 
-function privateKey(blob: Buffer): Found {
-  const next = stringReader(blob, PRIVATE_MAGIC.length);
-  const [cipher] = [next(), next(), next()];
-  const type = stringReader(next(4))().toString("latin1");
-  const secrets = next();
-  if (!KEY_TYPE.test(type)) throw new RangeError("no key type");
-  if (type !== "ssh-rsa" && type !== "ssh-ed25519") return otherType(type);
-  if (cipher.toString() !== "none") {
-    const hint =
-      type === "ssh-rsa"
-        ? "convert a copy, which keeps a passphrase: cp KEY key.pem && ssh-keygen -p -m PEM -f key.pem"
-        : "remove the passphrase from a copy: cp KEY copy && ssh-keygen -p -N '' -f copy";
-    return { kind: "other", what: "a passphrase-protected OpenSSH key", hint };
-  }
+/** `head` is all of an unprotected key file that precedes the length of `secrets`. */
+function readSecrets(type: string, head: Buffer, secrets: Buffer): KeyObject {
+  if (secrets.readUInt32BE(0) !== secrets.readUInt32BE(4)) throw new RangeError("bad check");
   if (type === "ssh-rsa") {
     const label = "OPENSSH PRIVATE KEY-----";
-    const text = `-----BEGIN ${label}\n${blob.toString("base64")}\n-----END ${label}`;
-    return { kind: "key", key: convertRsa(text, "private") };
+    const base64 = Buffer.concat([head, sshString(secrets)]).toString("base64");
+    return convertRsa(`-----BEGIN ${label}\n${base64}\n-----END ${label}`, "private");
   }
-  const nextSecret = stringReader(secrets, 8);
-  const [, point, pair] = [nextSecret(), nextSecret(), nextSecret()];
-  const jwk = { ...ed25519Jwk(point), d: pair.toString("base64url", 0, 32) };
-  return { kind: "key", key: createPrivateKey({ key: jwk, format: "jwk" }) };
+  const next = stringReader(secrets, 8);
+  const [, point, pair] = [next(), next(), next()];
+  const key = { ...ed25519Jwk(point), d: pair.toString("base64url", 0, 32) };
+  return createPrivateKey({ key, format: "jwk" });
+}
+
+/** Gives the function that decrypts a key's secrets, or undefined for a cipher that we lack. */
+function decrypterFor(
+  cipher: string,
+  kdfOptions: Buffer,
+  tag: Buffer,
+): ((secrets: Buffer, passphrase: Buffer) => Buffer) | undefined {
+  const [, bits, mode] = CIPHER.exec(cipher) ?? [];
+  if (!mode) return undefined;
+  const salt = stringReader(kdfOptions)();
+  const rounds = kdfOptions.readUInt32BE(4 + salt.length);
+  return (secrets, passphrase) => {
+    const keySize = Number(bits) / 8;
+    const derived = Buffer.alloc(keySize + (mode === "gcm" ? 12 : 16));
+    const { pbkdf } = attempt(loadBcrypt) ?? {};
+    if (!pbkdf)
+      throw new EstreamError("bad-key", "a protected OpenSSH key needs the package bcrypt-pbkdf");
+    pbkdf(passphrase, passphrase.length, salt, salt.length, derived, derived.length, rounds);
+    const [key, iv] = [derived.subarray(0, keySize), derived.subarray(keySize)];
+    const decipher = createDecipheriv(`aes-${bits}-${mode}`, key, iv).setAutoPadding(false);
+    if (mode === "gcm") (decipher as DecipherGCM).setAuthTag(tag);
+    return Buffer.concat([decipher.update(secrets), decipher.final()]);
+  };
+}
+
+function privateKey(blob: Buffer): Found {
+  const next = stringReader(blob, PRIVATE_MAGIC.length);
+  const [cipher, , kdfOptions, publicBlob, secrets] = [next(), next(), next(), next(4), next()];
+  const type = stringReader(publicBlob)().toString("latin1");
+  if (!KEY_TYPE.test(type)) throw new RangeError("no key type");
+  if (type !== "ssh-rsa" && type !== "ssh-ed25519") return otherType(type);
+  const head = Buffer.concat([UNPROTECTED_HEAD, sshString(publicBlob)]);
+  if (cipher.toString() === "none") return { kind: "key", key: readSecrets(type, head, secrets) };
+
+  const secretsEnd = secrets.byteOffset - blob.byteOffset + secrets.length;
+  const decrypt = decrypterFor(
+    cipher.toString(),
+    kdfOptions,
+    blob.subarray(secretsEnd, secretsEnd + 16),
+  );
+  if (!decrypt) {
+    const hint = "give a copy the usual one: cp KEY copy && ssh-keygen -p -Z aes256-ctr -f copy";
+    return { kind: "other", what: "an OpenSSH key protected by an unusual cipher", hint };
+  }
+  const shown = publicKey(publicBlob);
+  if (shown?.kind !== "key") throw new RangeError("no public key");
+  const unlock = (passphrase: Buffer): KeyObject =>
+    readSecrets(type, head, decrypt(secrets, passphrase));
+  return { kind: "protected", publicKey: shown.key, unlock };
 }
 
 /** The key in the decoded base64 of an OpenSSH public or private key. */

@@ -14,8 +14,11 @@ const env = { ESTREAM_PASSPHRASE: "frozen" };
 const sample = (name) => readFileSync(`${FROZEN}/${name}.estream`);
 const key = (name) => gunzipSync(readFileSync(`${FROZEN}/keys/${name}.gz`));
 const KEY_NAMES = ["rsa", "rsa-protected", "ed25519", "ed25519-protected"];
+const AGE_KEY_NAMES = ["x25519", "pq", "x25519-protected"];
 const KEY_FILES = Object.fromEntries(
-  KEY_NAMES.flatMap((name) => [name, `${name}.pub`]).map((name) => [name, key(name)]),
+  [...KEY_NAMES, ...AGE_KEY_NAMES]
+    .flatMap((name) => [name, `${name}.pub`])
+    .map((name) => [name, key(name)]),
 );
 
 const MTIME = Date.parse("2026-01-02T03:04:05.678Z");
@@ -45,6 +48,12 @@ const TREE_SAMPLES = {
   rewrapped: "-i rsa --signer ed25519.pub",
   rotated: "-i rsa --signer ed25519-protected.pub",
   vouched: "-i rsa-protected",
+  x25519: "-i x25519",
+  pq: "-i pq",
+  "ssh-ed25519": "-i ed25519",
+  passphrase: "",
+  command: `--unwrap-command 'node -e "process.stdout.write(fs.readFileSync(0).map((byte) => ~byte))"'`,
+  "mixed-kinds": "-i x25519-protected",
 };
 const LIBRARY_SAMPLES = { library: "ok", aborted: "writer-error" };
 
@@ -92,6 +101,13 @@ for (const name of KEY_NAMES) {
     box.ok(`echo | estream pack -r rsa.pub --sign ${name} | estream verify --signer ${name}.pub`, {
       env,
     });
+  });
+}
+
+for (const name of AGE_KEY_NAMES) {
+  test(`frozen: the ${name} key pair`, (t) => {
+    const box = sandbox(t).write(KEY_FILES);
+    assert.equal(box.ok(`estream keygen -y ${name}`, { env }), box.read(`${name}.pub`));
   });
 }
 

@@ -83,25 +83,25 @@ test("a key that cannot work is told for what it is", (t) => {
   const box = sandbox(t).write({
     t: vector("rsa"),
     ec: pkcs8("ec", { namedCurve: "P-256" }),
-    ed: pkcs8("ed25519"),
     small: pkcs8("rsa", { modulusLength: 1024 }),
-    age: `age1${"q".repeat(58)}\n`,
+    plugin: `age1yubikey1${"q".repeat(59)}\n`,
     cut: privatePem(keys.a).slice(0, 900),
     huge: Buffer.alloc((1 << 20) + 1, "A"),
     "folder/empty": "",
   });
   const asRecipient = {
     ec: "an EC key",
-    ed: "an Ed25519 key",
     small: "a 1024-bit RSA key",
-    age: "an age key",
+    plugin: "an age plugin's key",
     t: "no key",
   };
   for (const [file, found] of Object.entries(asRecipient)) {
     box.says(
       `estream pack -r ${file}`,
       2,
-      new RegExp(`"${file}": found ${found}; what is needed is an RSA public key of 2048`),
+      new RegExp(
+        `"${file}": found ${found}; what is needed is an age or Ed25519 public key, or an RSA one of 2048`,
+      ),
     );
   }
   const asIdentity = {
@@ -109,15 +109,15 @@ test("a key that cannot work is told for what it is", (t) => {
     cut: /damaged/,
     huge: /1 MiB/,
     "/dev/zero": /1 MiB/,
-    folder: /no RSA private key/,
+    folder: /no private key/,
     missing: /no such file/,
   };
   for (const [file, message] of Object.entries(asIdentity))
     box.says(`estream verify t -i ${file}`, 2, message);
   box.says(
-    "cat ../a.pub ed > mixed; estream pack -r mixed -o out",
+    "cat ../a.pub ec > mixed; estream pack -r mixed -o out",
     0,
-    /warning: "mixed": left out an Ed25519 key/,
+    /warning: "mixed": left out an EC key/,
   );
 });
 

@@ -178,7 +178,10 @@ for (const options of ["--plain-key", "--no-encrypt"]) {
     const line = "estream rekey --json --in-place t -r ../b.pub --rotate";
     assert.equal(box.json(`${line} --sign ci`)[0].outcome, "signature");
     box.ok("estream verify t --signer ci.pub");
-    assert.equal(box.json(`${line} --sign ci`)[0].outcome, "unchanged");
+    assert.equal(
+      box.json(`${line} --sign ci`)[0].outcome,
+      options === "--plain-key" ? "plain" : "unchanged",
+    );
     assert.equal(box.json(`${line} --drop-signature`)[0].signer, null);
     box.says("estream verify t --signer ci.pub", 3, /not signed/);
   });
@@ -277,5 +280,30 @@ test("replacing an archive keeps its owner", { skip: !isRoot }, (t) => {
     box.ok(`estream ${line} -o t`);
     const { uid, gid, mode } = fs.statSync(box.path("t"));
     assert.deepEqual([uid, gid, mode & 0o777], [1234, 5678, 0o600]);
+  }
+});
+
+test("an archive with a key in the clear, or one left out, is not reported as rekeyed", (t) => {
+  const box = sandbox(t).write({ one: "1", two: "2" });
+  const outcomeAfter = (packing, options = "") => {
+    box.ok(`estream pack one two ${packing} -o t`);
+    const [{ outcome, dropped }] = box.json(
+      `estream rekey --in-place --json t -i ../a -r ../b.pub ${options}`,
+    );
+    return [outcome, dropped.length];
+  };
+  assert.deepEqual(outcomeAfter("--plain-key --recipient-for two=../a.pub", "--rotate"), [
+    "partial",
+    1,
+  ]);
+  assert.deepEqual(outcomeAfter("--plain-key", "--rotate"), ["plain", 0]);
+  assert.deepEqual(outcomeAfter("--no-seal --clear '*' -r ../a.pub"), ["pruned", 1]);
+});
+
+test("--pass-errors says that no seal vouches for the keys", (t) => {
+  const box = sandbox(t).write({ file: "content" });
+  box.run("estream pack file --command z=false -r ../a.pub > t");
+  for (const output of ["-o copy", "--in-place"]) {
+    box.says(`estream rekey t --pass-errors -i ../a -r ../b.pub ${output}`, 0, /seal never closes/);
   }
 });

@@ -73,7 +73,8 @@ test("setuid and setgid are not restored", (t) => {
 test("staged data is closed to others", async (t) => {
   const box = sandbox(t);
   const packing = box.start("estream pack -r ../a.pub -o t.estream");
-  await until(() => box.ls().length === 1);
+  // It is created as any new file is, to learn that mode, and closed before a byte is written.
+  await until(() => box.ls().length === 1 && fs.statSync(box.path(box.ls()[0])).size > 0);
   assert.equal(mode(box.path(box.ls()[0])), 0o600);
   packing.stdin.end("data");
   await packing.ended;

@@ -37,6 +37,7 @@ const PACKINGS = {
   "RSA-signed, with hidden names": "-r ../a.pub --sign ../c --hide-names",
   "partly clear, with labels": "-r ../a.pub --clear '*5' --meta k=v",
   "for several recipients": "-r ../a.pub -r ../c.pub",
+  "for several kinds of recipient": "-r signer.pub --wrap-command 'sha256sum' -r ../a.pub",
   "under a plain key": "--plain-key",
   unencrypted: "--no-encrypt",
 };
@@ -108,4 +109,16 @@ test("Go fails on a pack that failed", (t) => {
     "estream pack missing -r ../a.pub 2>/dev/null | peer verify ../a /dev/stdin",
   );
   assert.match(stderr, /pack failed/);
+});
+
+test("Go refuses an archive with no RSA recipient, and does not use the previous key", (t) => {
+  const box = sandbox(t).write(FILES);
+  box.ok("estream keygen --type x25519 -o key");
+  for (const options of ["-r key.pub", "-r ../a.pub --recipient-for size-1=key.pub"]) {
+    box.ok(`estream pack d ${options} -o t`);
+    for (const line of ["peer sums ../a t", "peer rekey ../a ../b.pub t out"]) {
+      const { status, stderr } = box.run(line);
+      assert.deepEqual([status, /panic|authentic/.test(stderr)], [1, false], stderr);
+    }
+  }
 });

@@ -22,6 +22,7 @@ const PRIVATE_FORMS = {
   "protected PKCS#8 PEM": `openssl pkcs8 -in key -topk8 ${PASS}`,
   "protected PKCS#8 DER": `openssl pkcs8 -in key -topk8 -outform DER ${PASS}`,
   "OpenSSH private key": "cat ssh",
+  "protected OpenSSH key": `cp ssh copy; ssh-keygen -p -a 1 -N '${PASSPHRASE}' -f copy >&2; cat copy`,
   "OpenSSH key converted to protected PEM": `cp ssh copy; ssh-keygen -p -m PEM -N '${PASSPHRASE}' -f copy >&2; cat copy`,
   "certificate and key in one file": `${CERTIFICATE}; cat key`,
   "private JWK": "cat private.jwk",
@@ -120,22 +121,20 @@ test("a certificate chain encrypts for its owner, not for the authority", (t) =>
 test("an OpenSSH Ed25519 key signs", (t) => {
   const box = sandbox(t);
   box.ok(
-    "ssh-keygen -q -t ed25519 -N '' -f ssh && estream pack --no-encrypt --sign ssh | estream verify --signer ssh.pub",
+    "ssh-keygen -q -t ed25519 -N '' -f ssh && echo | estream pack --no-encrypt --sign ssh | estream verify --signer ssh.pub",
   );
 });
 
 test("keys that cannot work are named", (t) => {
   const box = sandbox(t);
   const unusable = {
-    "ssh-keygen -q -t rsa -b 2048 -N secret -f key":
-      /passphrase-protected OpenSSH key.*\n.*ssh-keygen -p -m PEM/,
+    "ssh-keygen -q -t ed25519 -N secret -Z chacha20-poly1305@openssh.com -f key":
+      /unusual cipher.*\n.*ssh-keygen -p -Z/,
     "ssh-keygen -q -t ecdsa -N '' -f key": /found an OpenSSH EC key/,
-    "ssh-keygen -q -t ed25519 -N '' -f key": /found an Ed25519 key/,
     "openssl ecparam -genkey -name prime256v1 -out key": /found an EC key/,
     "openssl genpkey -algorithm RSA-PSS -out key": /found an RSA-PSS key/,
     "openssl pkcs12 -export -nocerts -inkey ../a -passout pass: -out key":
       /PKCS#12.*\n.*openssl pkcs12/,
-    "age-keygen -o key": /found an age key/,
   };
   for (const [command, message] of Object.entries(unusable)) {
     box.says(`rm -f key key.pub; ${command} 2> log; estream verify -i key`, 2, message);

@@ -204,6 +204,8 @@ const APPLICATION = `
     for (const checksum of ["xxh64", "xxh3"]) {
       await pack("d", checksum, { recipients: keys, checksum, compress: true, exclude: "*.{pem,key}", onProgress });
     }
+    await pack("d", "age", { recipients: readFileSync("age.pub"), passphrase: "secret" });
+    await verify("age", { passphrase: "secret" });
     await unpack("theirs", "out", { keys, patterns: "d/*", onProgress });
     for await (const { name } of list("xxh3")) if (name.endsWith("pem")) process.exit(8);
     if ((await verify("theirs")).decrypted > 0) process.exit(7);
@@ -220,8 +222,10 @@ for (const [format, file] of Object.entries({ esm: "app.mjs", cjs: "app.cjs" }))
     const stdin = { contents: APPLICATION, resolveDir: ROOT };
     const outfile = box.path(file);
     buildSync({ stdin, outfile, format, bundle: true, platform: "node", logLevel: "error" });
-    box.ok(`estream pack -z d -r ../a.pub -o theirs`);
+    box.ok("estream pack -z d -r ../a.pub -o theirs; estream keygen --type pq -o age; mv age pq");
     assert.equal(box.ok(`node ${file}`, { env: { ESTREAM_IDENTITY: privatePem(keys.a) } }), "");
-    box.ok("diff -r d out/d; estream verify xxh64 -i ../a; estream verify xxh3 -i ../a");
+    box.ok(
+      "diff -r d out/d; estream verify xxh64 -i ../a; estream verify xxh3 -i ../a; estream verify age -i pq",
+    );
   });
 }

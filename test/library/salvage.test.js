@@ -3,11 +3,11 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { test } from "node:test";
-import { unpack } from "estream";
+import { pack, unpack } from "estream";
 import fc from "fast-check";
 import { blocksOf, build, collector } from "../support/archives.js";
 import { flipBit, noise, prose, randomChunks, sha256 } from "../support/data.js";
-import { bareArchive } from "../support/forge.js";
+import { bareArchive, isKey, parse, serialize } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
 
 const RUNS = Number(process.env.SALVAGE_RUNS ?? 100);
@@ -261,4 +261,18 @@ test("a flood of false starts is searched in linear time", async () => {
   ]);
   const flood = Buffer.concat([Buffer.of(2, 1), Buffer.alloc(18 << 18, falseStart)]);
   assert.equal((await salvage(flood)).files.size, 0);
+});
+
+test("a lost key block is damage, even where an earlier key makes up for it", async () => {
+  const folder = fs.mkdtempSync(`${tmpdir()}/estream-test-`);
+  for (const name of ["a", "b", "c"]) fs.writeFileSync(`${folder}/${name}`, name);
+  const output = collector();
+  const keyRules = { recipients: keys.a, recipientFor: { b: keys.b } };
+  await pack(["a", "b", "c"], output, { directory: folder, seal: false, ...keyRules });
+  fs.rmSync(folder, { recursive: true });
+  const blocks = parse(output.bytes());
+  const { code, files } = await salvage(
+    serialize(blocks.toSpliced(blocks.findLastIndex(isKey), 1)),
+  );
+  assert.deepEqual([code, files.size], ["not-authentic", 3]);
 });

@@ -22,7 +22,7 @@ test("a refused call leaves the writer usable", async () => {
   const archive = await build(async (writer) => {
     await assert.rejects(writer.addStream("early", "x"), { ...usage, message: /needs a key/ });
     await assert.rejects(writer.addKey([]), usage);
-    await assert.rejects(writer.addKey(newSigningKey()), { code: "bad-key" });
+    await assert.rejects(writer.addKey("no key"), { code: "bad-key" });
     await writer.addKey(publicPem(keys.a));
     await assert.rejects(writer.addStream("n".repeat(65537), ""), { code: "too-large" });
     await assert.rejects(writer.addStream("x", "", { extra: Buffer.alloc(16 << 20) }), {

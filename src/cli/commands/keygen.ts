@@ -4,11 +4,18 @@ import { fsPath, onPath, statIfVisible } from "../../disk/paths.js";
 import { Trimmings } from "../../disk/trimmings.js";
 import { EstreamError } from "../../errors.js";
 import { fingerprint } from "../../keys/fingerprint.js";
-import { generateKey, type KeyType, privatePem, publicPem } from "../../keys/generate.js";
+import {
+  generateKey,
+  KEY_TYPES,
+  type KeyType,
+  privateKeyFile,
+  publicKeyFile,
+} from "../../keys/generate.js";
+import { derivePublic } from "../../keys/kinds/age.js";
 import { quote } from "../../text/escape.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
 import { KeyFiles } from "../options/key-files.js";
-import { askPassphrase, storedPassphrase } from "../options/passphrase.js";
+import { Passphrases } from "../options/passphrase.js";
 import { PASSPHRASE_FILE, wholeNumber } from "../options/shared.js";
 
 interface Options {
@@ -22,22 +29,11 @@ interface Options {
 
 async function printPublicHalves(path: string, options: Options, context: Context): Promise<void> {
   const { reporter } = context;
-  for (const key of await new KeyFiles(context, options.passphraseFile).load([path], "verify")) {
-    printLine(context, publicPem(key).trimEnd());
+  for (const found of await new KeyFiles(context, options.passphraseFile).load([path], "encrypt")) {
+    const key = await derivePublic(found);
+    printLine(context, (await publicKeyFile(key)).trimEnd());
     if (reporter.onTerminal || reporter.verbose) reporter.note(`fingerprint ${fingerprint(key)}`);
   }
-}
-
-async function newPassphrase(options: Options, context: Context): Promise<Buffer> {
-  let passphrase = await storedPassphrase(options.passphraseFile, context);
-  if (passphrase === undefined) {
-    passphrase = await askPassphrase("the new key");
-    if (!passphrase.equals(await askPassphrase("the new key", "The same again"))) {
-      throw new EstreamError("usage", "the two passphrases differ");
-    }
-  }
-  if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
-  return passphrase;
 }
 
 function refuseExisting(path: string): void {
@@ -97,15 +93,19 @@ async function run(_: string[], options: Options, context: Context): Promise<voi
   }
   const publicPath = `${path}.pub`;
   if (path !== "-") [path, publicPath].forEach(refuseExisting);
-  const passphrase = options.encrypt ? await newPassphrase(options, context) : undefined;
-  const key = generateKey(type, bits);
-  if (path === "-") return printLine(context, privatePem(key, passphrase).trimEnd());
+  const passphrase = options.encrypt
+    ? await new Passphrases(context, options.passphraseFile).choose("the new key")
+    : undefined;
+  const key = await generateKey(type, bits);
+  const secret = await privateKeyFile(key, passphrase);
+  if (path === "-") return printLine(context, secret.trimEnd());
 
-  await writePair(path, privatePem(key, passphrase), publicPem(key), context);
+  const shared = await derivePublic(key);
+  await writePair(path, secret, await publicKeyFile(shared), context);
   const { reporter } = context;
   if (reporter.onTerminal || reporter.verbose) {
     reporter.note(`wrote ${quote(path)} (keep it secret) and ${quote(publicPath)} (hand it out)`);
-    reporter.note(`fingerprint ${fingerprint(key)}`);
+    reporter.note(`fingerprint ${fingerprint(shared)}`);
   }
 }
 
@@ -113,11 +113,11 @@ export const keygenCommand: CommandSpec<Options> = {
   name: "keygen",
   summary: "make a key pair",
   description:
-    "Write a private key to KEY and its public half to KEY.pub. RSA keys encrypt and sign, and MinIO's tools take both files. Ed25519 keys only sign.",
+    "Write a private key to KEY and its public half to KEY.pub. RSA keys encrypt and sign, and MinIO's tools take both files. x25519 and pq (post-quantum) keys are age's, and only encrypt. Ed25519 keys are for signing.",
   arguments: [],
   options: [
     { flags: "-o, --output <file>", help: "the private key's name; never overwritten" },
-    { flags: "--type <type>", help: "the kind of key; default rsa", choices: ["rsa", "ed25519"] },
+    { flags: "--type <type>", help: "the kind of key; default rsa", choices: KEY_TYPES },
     { flags: "--bits <n>", help: "the size of an RSA key; default 3072", parse: wholeNumber },
     { flags: "--encrypt", help: "protect the private key with a passphrase" },
     PASSPHRASE_FILE,
@@ -129,6 +129,7 @@ export const keygenCommand: CommandSpec<Options> = {
   ],
   examples: [
     ["a key to encrypt for", "estream keygen -o backup.key"],
+    ["a post-quantum one", "estream keygen --type pq -o backup.key"],
     ["a signing key", "estream keygen --type ed25519 -o ci.key"],
     ["an SSH key's public half, as MinIO's tools want it", "estream keygen -y ~/.ssh/id_rsa"],
   ],

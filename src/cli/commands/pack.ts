@@ -16,9 +16,11 @@ import {
   EXCLUDES,
   group,
   OUTPUT,
+  PASSPHRASE,
   PASSPHRASE_FILE,
   PATH_LISTS,
   RECIPIENT,
+  WRAP_COMMAND,
 } from "../options/shared.js";
 
 type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign">;
@@ -34,7 +36,7 @@ interface Flags extends PassedOn, RecipientFlags {
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const [meta, command] = [labelFlags(flags.meta), commandFlags(flags.command)];
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
-  const recipients = await recipientFlags(flags, keyFiles);
+  const recipients = await recipientFlags(flags, keyFiles, context);
   const sign =
     flags.sign === undefined
       ? undefined
@@ -84,12 +86,14 @@ export const packCommand: CommandSpec<Flags> = {
     ...group(
       "Keys",
       RECIPIENT,
+      PASSPHRASE,
       {
         flags: "--sign <file>",
         help: "sign with this Ed25519 or RSA private key",
         conflicts: ["seal"],
       },
       PASSPHRASE_FILE,
+      WRAP_COMMAND,
       {
         flags: "--recipient-for <glob=file>",
         help: "encrypt what matches for this key instead; repeatable",
@@ -103,9 +107,13 @@ export const packCommand: CommandSpec<Flags> = {
       {
         flags: "--plain-key",
         help: "encrypt, but store the key in the clear for a later rekey",
-        conflicts: ["recipient", "encrypt"],
+        conflicts: ["recipient", "passphrase", "wrapCommand", "encrypt"],
       },
-      { flags: "--no-encrypt", help: "store readable data", conflicts: ["recipient", "hideNames"] },
+      {
+        flags: "--no-encrypt",
+        help: "store readable data",
+        conflicts: ["recipient", "passphrase", "wrapCommand", "hideNames"],
+      },
     ),
     ...group(
       "Input",
@@ -148,6 +156,7 @@ export const packCommand: CommandSpec<Flags> = {
   ],
   examples: [
     ["a folder", "estream pack dist -r backup.key.pub -o dist.estream"],
+    ["for a passphrase, with no key to make", "estream pack notes -p -o notes.estream"],
     [
       "a database dump, compressed; if it fails, the old archive stays",
       "estream pack -z --command 'shop.sql=pg_dump shop' -r backup.key.pub -o shop.estream",

@@ -12,21 +12,25 @@ import { rekeyFile } from "../../jobs/rekey-file.js";
 import { type CommandSpec, type Context, jobOptions } from "../command.js";
 import { RekeySummary } from "../display/rekey-summary.js";
 import { KeyFiles } from "../options/key-files.js";
+import { Passphrases } from "../options/passphrase.js";
 import { type ReadingKeyFlags, readingKeys, withKeyHint } from "../options/reading-keys.js";
+import { namedRecipients, type NamingFlags } from "../options/recipient-flags.js";
 import {
   archiveOutput,
   group,
   IDENTITIES,
   OUTPUT,
+  PASSPHRASE,
   PATH_LISTS,
   RECIPIENT,
   SIGNER,
+  WRAP_COMMAND,
 } from "../options/shared.js";
 
 type PassedOn = "add" | "encryptAll" | "skipLocked" | "passErrors" | "rotate" | "dropSignature";
 
-interface Flags extends ReadingKeyFlags, Pick<ReplaceKeysOptions, PassedOn> {
-  recipient?: string[];
+interface Flags extends ReadingKeyFlags, NamingFlags, Pick<ReplaceKeysOptions, PassedOn> {
+  newPassphraseFile?: string;
   sign?: string;
   output?: string;
   force?: boolean;
@@ -62,12 +66,29 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
 async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> {
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const keys = await readingKeys(flags, context, keyFiles);
-  const to = await keyFiles.loadOrFromEnvironment(flags.recipient, "encrypt");
-  if (to.length === 0) {
-    throw new EstreamError("usage", "rekey needs the new recipient", { hint: "give -r KEY.pub" });
+  const { newPassphraseFile: file } = flags;
+  const passphrases = file === undefined ? keyFiles.passphrases : new Passphrases(context, file);
+  const naming = { ...flags, passphrase: flags.passphrase || file !== undefined };
+  const named = await namedRecipients(naming, keyFiles, context, () =>
+    passphrases.choose("the new archive"),
+  );
+  if (!named) {
+    throw new EstreamError("usage", "rekey needs the new recipient", {
+      hint: "give -r KEY.pub, -p or --wrap-command",
+    });
   }
+  const { recipients: to, passphrase: newPassphrase, wrap } = named;
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
-  return rekeyPolicy({ ...flags, ...keys, signer: keys.signer, to, sign });
+  return rekeyPolicy({
+    ...flags,
+    ...keys,
+    signer: keys.signer,
+    passphrase: keys.passphrase,
+    to,
+    newPassphrase,
+    wrap,
+    sign,
+  });
 }
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
@@ -86,6 +107,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
       job.totalBytes = (inPlace && !dryRun ? 2 : 1) * size || undefined;
     }
     for (const path of paths) {
+      context.unwrapCommand?.nextArchive();
       job.working(path === STDIN ? "stdin" : path);
       try {
         summary.add(
@@ -113,6 +135,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
       "Keys",
       IDENTITIES[0],
       RECIPIENT,
+      PASSPHRASE,
       { flags: "--add", help: "keep the present recipients as well" },
       { flags: "--rotate", help: "encrypt everything anew under fresh data keys" },
       SIGNER,
@@ -125,6 +148,11 @@ export const rekeyCommand: CommandSpec<Flags> = {
       { flags: "--encrypt-all", help: "wrap plain keys too" },
       { flags: "--skip-locked", help: "leave the keys that -i cannot open" },
       IDENTITIES.slice(1),
+      {
+        flags: "--new-passphrase-file <file>",
+        help: "as -p, where the new passphrase is not the old one",
+      },
+      WRAP_COMMAND,
     ),
     ...group("Input", PATH_LISTS, {
       flags: "--pass-errors",

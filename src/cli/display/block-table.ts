@@ -1,6 +1,8 @@
 // How `debug` shows blocks to a person.
 import type { BlockInfo } from "../../archive/inspect.js";
+import { recipientName } from "../../archive/keyring.js";
 import { shortFingerprint } from "../../keys/fingerprint.js";
+import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { minioKeyHint } from "../../keys/minio.js";
 import { count } from "../../text/count.js";
 import { quote } from "../../text/escape.js";
@@ -74,7 +76,10 @@ function describe({ type, id, fields }: BlockInfo): string[] {
       return ["stored in the clear (not shown)"];
     case "wrapped-key":
     case "recipient": {
-      const fingerprint = String(fields.fingerprint);
+      const [kind, fingerprint] = [String(fields.kind), String(fields.fingerprint)];
+      if (fields.fingerprint === null) return ["a placeholder, as no recipient has an RSA key"];
+      if (isKeyless(kind)) return [`for ${recipientName(kind)}`];
+      if (kind !== "rsa") return [`for ${shortFingerprint(fingerprint)} (${kind})`];
       const owner = minioKeyHint([fingerprint]) ? ", MinIO's own key" : "";
       return [`for ${shortFingerprint(fingerprint)} (RSA ${fields.bits}${owner})`];
     }

@@ -1,25 +1,30 @@
 // What `rekey` says about each archive, and about them all.
 import type { RekeyPolicy } from "../../archive/key-plan.js";
+import { recipientName } from "../../archive/keyring.js";
 import type { RekeyReport } from "../../archive/rekey-report.js";
 import { EstreamError } from "../../errors.js";
 import { archiveLabel } from "../../jobs/read-archive.js";
-import { shortFingerprint } from "../../keys/fingerprint.js";
+import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { count } from "../../text/count.js";
 import { jsonLine } from "../../text/escape.js";
 import { type Context, printLine } from "../command.js";
 
-type Outcome = "rewrapped" | "rotated" | "partial" | "signature" | "unchanged" | "locked";
+type Outcome =
+  "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
 
 function outcomeOf(report: RekeyReport, rotate: boolean | undefined): Outcome {
-  if (report.counts.changed > 0) {
-    return report.unopened > 0 ? "partial" : rotate ? "rotated" : "rewrapped";
+  const { changed, plain, unused } = report.fates;
+  if (changed > 0) {
+    return report.unopened + plain > 0 ? "partial" : rotate ? "rotated" : "rewrapped";
   }
   if (report.unopened > 0) return "locked";
-  return report.changesAnything ? "signature" : "unchanged";
+  if (unused > 0) return "pruned";
+  if (report.changesAnything) return "signature";
+  return plain > 0 ? "plain" : "unchanged";
 }
 
 function names(fingerprints: Iterable<string>): string {
-  return Array.from(fingerprints, shortFingerprint).join(", ");
+  return Array.from(fingerprints, recipientName).join(", ");
 }
 
 function describePlan(report: RekeyReport, rotate: boolean | undefined): string {
@@ -42,7 +47,11 @@ function describePlan(report: RekeyReport, rotate: boolean | undefined): string 
   return parts.filter(Boolean).join(", ");
 }
 
-function warningsFor(report: RekeyReport, policy: RekeyPolicy): string[] {
+function warningsFor(
+  report: RekeyReport,
+  policy: RekeyPolicy,
+  inPlace: boolean | undefined,
+): string[] {
   const { changed, kept, listed, locked, plain, unused, unproved } = report.fates;
   const signsUnchecked =
     policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
@@ -58,6 +67,15 @@ function warningsFor(report: RekeyReport, policy: RekeyPolicy): string[] {
       `left out ${count(unused, "key")} that no stream uses, and that could be another archive's`,
     unproved > 0 &&
       `did not rewrap ${count(unproved, "key")}, as the archive fails before anything proves that it belongs there`,
+    report.sealLeftOpen &&
+      changed > 0 &&
+      "its seal never closes, so anyone could have copied in another archive's key; hand the result on only if you trust its source",
+    report.becamePostQuantum &&
+      !policy.rotate &&
+      "the data key stays the same, and old copies hold it under a classical key; --rotate makes a new one",
+    report.restsOnCommands &&
+      inPlace &&
+      "only what --wrap-command printed opens it now; try estream verify --unwrap-command before the old copies go",
     signsUnchecked &&
       "signing an archive that anyone could have written; --signer KEY checks who did",
     Object.values(report.fates).every((amount) => amount === 0) &&
@@ -75,7 +93,7 @@ export class RekeySummary {
 
   constructor(
     private readonly policy: RekeyPolicy,
-    private readonly options: { json?: boolean; dryRun?: boolean },
+    private readonly options: { json?: boolean; dryRun?: boolean; inPlace?: boolean },
     private readonly context: Context,
   ) {}
 
@@ -88,7 +106,7 @@ export class RekeySummary {
     for (const name of report.dropped) this.dropped.set(name, (this.dropped.get(name) ?? 0) + 1);
     if (options.json) printLine(context, jsonLine(this.record(path, report)));
     else if (options.dryRun) printLine(context, `${label}: ${describePlan(report, policy.rotate)}`);
-    for (const warning of warningsFor(report, policy))
+    for (const warning of warningsFor(report, policy, options.inPlace && !options.dryRun))
       context.reporter.warn(`${label}: ${warning}`);
   }
 
@@ -122,7 +140,8 @@ export class RekeySummary {
     }
     if (this.options.dryRun || this.options.json) return;
     for (const [name, archives] of this.dropped) {
-      reporter.note(`dropped the recipient ${names([name])} from ${count(archives, "archive")}`);
+      const who = isKeyless(name) ? names([name]) : `the recipient ${names([name])}`;
+      reporter.note(`dropped ${who} from ${count(archives, "archive")}`);
     }
   }
 

@@ -1,16 +1,20 @@
 import type { KeyObject } from "node:crypto";
+import type { LockedKey } from "../../archive/keyring.js";
 import { readInput, STDIN } from "../../disk/input.js";
 import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../disk/paths.js";
 import { EstreamError, reword } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
-import type { Found } from "../../keys/found.js";
-import { distinctKeys, type KeyUse, selectKeys } from "../../keys/select.js";
+import { fingerprint } from "../../keys/fingerprint.js";
+import { protectedAgeKey } from "../../keys/protected-age.js";
+import { distinctKeys, type KeyUse, needsPassphrase, selectKeys } from "../../keys/select.js";
 import { quote } from "../../text/escape.js";
 import type { Context } from "../command.js";
-import { askPassphrase, storedPassphrase } from "./passphrase.js";
+import { Passphrases } from "./passphrase.js";
 
 const DUMP_KEY = /^[0-9a-f]{72}$/i;
 const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
+const PUBLIC_KEY_TEXT =
+  /^\s*(age1[a-z0-9]{20}|(ssh|ecdsa|sk)-\S+\s+AAAA|-----BEGIN (RSA )?PUBLIC KEY)/;
 const VARIABLES: Partial<Record<KeyUse, string>> = {
   encrypt: "ESTREAM_RECIPIENT",
   decrypt: "ESTREAM_IDENTITY",
@@ -26,21 +30,27 @@ export function keyTextInArgumentError(): EstreamError {
   );
 }
 
-function isProtected(found: Found): boolean {
-  return found.kind === "protected";
+function labelled(label: string, error: unknown): unknown {
+  return error instanceof EstreamError ? reword(error, `${label}: ${error.message}`) : error;
 }
 
 /** Reads the keys that a command line names. */
 export class KeyFiles {
-  private stored: Promise<Buffer | undefined> | undefined;
-  /** A pipe can be read only once, and nobody wants to type a passphrase twice. */
+  readonly passphrases: Passphrases;
+  /** The identities that `load` has left out, to be unlocked only if an archive needs them. */
+  readonly locked: LockedKey[] = [];
+  /** A pipe can be read only once. */
   private readonly contents = new Map<string, Buffer>();
-  private readonly typed = new Map<string, Buffer>();
+
+  /** A folder gave several keys, so one that stays locked is no error. */
+  private hasOthers = false;
 
   constructor(
     private readonly context: Context,
-    private readonly passphraseFile: string | undefined,
-  ) {}
+    passphraseFile: string | undefined,
+  ) {
+    this.passphrases = new Passphrases(context, passphraseFile);
+  }
 
   async load(paths: string[], use: KeyUse): Promise<KeyObject[]> {
     const keys: KeyObject[] = [];
@@ -67,6 +77,9 @@ export class KeyFiles {
     if (use === "decrypt" && !stats && DUMP_KEY.test(path)) {
       return this.parse(Buffer.from(path), "the key given", use);
     }
+    if (!stats && (use === "encrypt" || use === "verify") && PUBLIC_KEY_TEXT.test(path)) {
+      return this.parse(Buffer.from(path), "the key given", use);
+    }
     if (!stats && KEY_TEXT.test(path)) throw keyTextInArgumentError();
     return this.parse(await this.read(path), path === STDIN ? "stdin" : quote(path), use);
   }
@@ -75,6 +88,7 @@ export class KeyFiles {
   private async loadFolder(folder: string): Promise<KeyObject[]> {
     const keys: KeyObject[] = [];
     const troubles: EstreamError[] = [];
+    const lockedBefore = this.locked.length;
     for (const { name } of onPath("read", folder, readFolder)) {
       const path = childPath(folder, name);
       const stats = statIfVisible(path);
@@ -82,20 +96,20 @@ export class KeyFiles {
       let bytes: Buffer | undefined;
       try {
         bytes = await this.read(path, false);
-        keys.push(...(await this.parse(bytes, quote(path), "decrypt")));
+        keys.push(...(await this.parse(bytes, quote(path), "decrypt", true)));
         this.guard(stats);
       } catch (error) {
         if (!(error instanceof EstreamError)) throw error;
         if (!bytes || /passphrase|damaged/.test(error.message)) troubles.push(error);
       }
     }
-    if (keys.length > 0) {
+    const usable = keys.length + this.locked.length - lockedBefore;
+    this.hasOthers ||= usable > 1;
+    if (usable > 0) {
       for (const { message } of troubles) this.context.reporter.warn(message);
       return keys;
     }
-    throw (
-      troubles.at(0) ?? new EstreamError("bad-key", `found no RSA private key in ${quote(folder)}`)
-    );
+    throw troubles.at(0) ?? new EstreamError("bad-key", `found no private key in ${quote(folder)}`);
   }
 
   private async read(path: string, guard = true): Promise<Buffer> {
@@ -119,27 +133,54 @@ export class KeyFiles {
     this.context.guarded.push({ id, role: "a key file" });
   }
 
-  private async parse(bytes: Buffer, label: string, use: KeyUse): Promise<KeyObject[]> {
-    const labelled = <T>(step: () => T): T => {
+  private async parse(
+    bytes: Buffer,
+    label: string,
+    use: KeyUse,
+    inFolder = false,
+  ): Promise<KeyObject[]> {
+    const inFile = async <T>(step: () => T | Promise<T>): Promise<T> => {
       try {
-        return step();
+        return await step();
       } catch (error) {
-        throw error instanceof EstreamError ? reword(error, `${label}: ${error.message}`) : error;
+        throw labelled(label, error);
       }
     };
-    const found = labelled(() => findKeys(bytes));
-    const passphrase = found.some(isProtected) ? await this.passphrase(label) : undefined;
+    const found = await inFile(() => findKeys(bytes));
+    const openAgeFile = protectedAgeKey(bytes);
+    const isProtected =
+      openAgeFile !== undefined || found.some((item) => needsPassphrase(item, use));
     // Someone who was meant to be a recipient must not drop out unnoticed.
     const onSkip = (what: string): void => {
       if (use === "encrypt") this.context.reporter.warn(`${label}: left out ${what}`);
     };
-    return labelled(() => selectKeys(found, use, passphrase, onSkip));
+    const unlock = async (): Promise<KeyObject[]> => {
+      const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;
+      return inFile(async () =>
+        selectKeys(
+          openAgeFile ? findKeys(await openAgeFile(passphrase!)) : found,
+          use,
+          passphrase,
+          onSkip,
+        ),
+      );
+    };
+    const shown =
+      found.length === 1 && found[0].kind === "protected" ? found[0].publicKey : undefined;
+    if (!isProtected || use !== "decrypt" || !(shown || inFolder)) return unlock();
+    this.locked.push({
+      fingerprint: shown && fingerprint(shown),
+      unlock: shown ? unlock : () => this.orWarn(unlock),
+    });
+    return [];
   }
 
-  private async passphrase(label: string): Promise<Buffer> {
-    const stored = await (this.stored ??= storedPassphrase(this.passphraseFile, this.context));
-    const passphrase = stored ?? this.typed.get(label) ?? (await askPassphrase(label));
-    this.typed.set(label, passphrase);
-    return passphrase;
+  /** For a key that may have nothing to do with the archive. */
+  private orWarn(unlock: () => Promise<KeyObject[]>): Promise<KeyObject[]> {
+    return unlock().catch((error: EstreamError) => {
+      if (error.code !== "bad-key" || !this.hasOthers) throw error;
+      this.context.reporter.warn(error.message);
+      return [];
+    });
   }
 }

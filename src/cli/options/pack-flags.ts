@@ -8,10 +8,11 @@ import { isTerminal } from "../../disk/terminal.js";
 import { EstreamError } from "../../errors.js";
 import type { KeyRuleOptions } from "../../jobs/key-rules.js";
 import { quote } from "../../text/escape.js";
+import type { Context } from "../command.js";
 import type { KeyFiles } from "./key-files.js";
+import { namedRecipients, type NamingFlags } from "./recipient-flags.js";
 
-export interface RecipientFlags {
-  recipient?: string[];
+export interface RecipientFlags extends NamingFlags {
   recipientFor?: string[];
   plainKey?: boolean;
   /** False under --no-encrypt. */
@@ -42,15 +43,15 @@ export function commandFlags(assignments: string[] = []): Map<string, string> {
 export async function recipientFlags(
   flags: RecipientFlags,
   keyFiles: KeyFiles,
+  context: Context,
 ): Promise<KeyRuleOptions> {
   const { plainKey, encrypt } = flags;
-  const recipients =
-    encrypt && !plainKey
-      ? await keyFiles.loadOrFromEnvironment(flags.recipient, "encrypt")
-      : undefined;
-  if (recipients?.length === 0) {
+  const wanted = encrypt && !plainKey;
+  const choose = (): Promise<Buffer> => keyFiles.passphrases.choose("the archive");
+  const named = wanted ? await namedRecipients(flags, keyFiles, context, choose) : undefined;
+  if (wanted && !named) {
     throw new EstreamError("usage", "pack needs to know whom the archive is for", {
-      hint: "give -r KEY.pub (estream keygen makes one), or else --plain-key or --no-encrypt",
+      hint: "give -r KEY.pub (estream keygen makes one) or -p for a passphrase, or else --plain-key or --no-encrypt",
     });
   }
   const recipientFor = new Map<string, KeyObject[]>();
@@ -61,7 +62,7 @@ export async function recipientFlags(
       ...(await keyFiles.load([file], "encrypt")),
     ]);
   }
-  return { recipients, plainKey, encrypt, recipientFor };
+  return { ...named, plainKey, encrypt, recipientFor };
 }
 
 /** With no input named, stdin is the one. Under cron or CI that must not give an empty backup. */

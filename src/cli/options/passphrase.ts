@@ -1,85 +1,78 @@
-import { closeSync, openSync, writeSync } from "node:fs";
-import { onInterrupt } from "../../disk/cleanup.js";
 import { readInput } from "../../disk/input.js";
-import { loadTty } from "../../disk/terminal.js";
+import { statIfVisible } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
 import { MAX_KEY_FILE } from "../../keys/find.js";
+import { lazy } from "../../lazy.js";
 import { textToBytes } from "../../text/bytes.js";
 import { decodeTextFile } from "../../text/decode.js";
-import { printable } from "../../text/escape.js";
 import type { Context } from "../command.js";
+import { askSecret } from "./prompt.js";
 
-const [CTRL_C, CTRL_D, CTRL_U] = ["\x03", "\x04", "\x15"];
-const ERASE = ["\x7f", "\b"];
+export const NO_TERMINAL_HINT = "give --passphrase-file FILE, or set ESTREAM_PASSPHRASE";
 
-/** The passphrase that needs no prompt: the first line of `file`, or else the environment's. */
-export async function storedPassphrase(
-  file: string | undefined,
-  context: Context,
-): Promise<Buffer | undefined> {
-  if (file === undefined) {
-    const text = process.env.ESTREAM_PASSPHRASE;
-    return text ? Buffer.from(text) : undefined;
+/** Gets one run's passphrases: from a file or the environment, or else by asking. */
+export class Passphrases {
+  /** Nobody wants to type a passphrase twice. */
+  private readonly typed = new Map<string, Buffer>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly file: string | undefined,
+  ) {
+    // It may be read only after the output has been opened.
+    const id = file === undefined ? undefined : statIfVisible(file);
+    if (id) context.guarded.push({ id, role: "the passphrase file" });
   }
-  const { bytes, stats } = await readInput(file, "the passphrase", MAX_KEY_FILE);
-  context.guarded.push({ id: stats, role: "the passphrase file" });
-  return textToBytes(decodeTextFile(bytes).split(/[\r\n]/, 1)[0]);
-}
 
-function openTerminal(purpose: string): [input: number, output: number] {
-  const windows = process.platform === "win32";
-  try {
-    return [
-      openSync(windows ? "\\\\.\\CONIN$" : "/dev/tty", "r+"),
-      openSync(windows ? "\\\\.\\CONOUT$" : "/dev/tty", "w"),
-    ];
-  } catch {
+  async forKey(label: string): Promise<Buffer> {
+    const passphrase =
+      (await this.stored()) ?? this.typed.get(label) ?? (await this.require(label));
+    this.typed.set(label, passphrase);
+    return passphrase;
+  }
+
+  /** Undefined if there is none to be had: the job may do without. */
+  async forArchive(): Promise<Buffer | undefined> {
+    const passphrase = (await this.stored()) ?? (await this.ask("Passphrase for the archive"));
+    return passphrase?.length ? passphrase : undefined;
+  }
+
+  /** One that will protect `what`. A typing mistake would lose that, so it is asked for twice. */
+  async choose(what: string): Promise<Buffer> {
+    let passphrase = await this.stored();
+    if (passphrase === undefined) {
+      passphrase = await this.require(what);
+      if (!passphrase.equals(await this.require(what, "The same again"))) {
+        throw new EstreamError("usage", "the two passphrases differ");
+      }
+    }
+    if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
+    return passphrase;
+  }
+
+  /** The first line of the file, or else the environment's. */
+  private readonly stored = lazy(async (): Promise<Buffer | undefined> => {
+    if (this.file === undefined) {
+      const text = process.env.ESTREAM_PASSPHRASE;
+      return text ? Buffer.from(text) : undefined;
+    }
+    const { bytes } = await readInput(this.file, "the passphrase", MAX_KEY_FILE);
+    return textToBytes(decodeTextFile(bytes).split(/[\r\n]/, 1)[0]);
+  });
+
+  private ask(prompt: string): Promise<Buffer | undefined> {
+    return this.context.reporter.progress.aside(() => askSecret(prompt));
+  }
+
+  private async require(what: string, prompt = `Passphrase for ${what}`): Promise<Buffer> {
+    const passphrase = await this.ask(prompt);
+    if (passphrase) return passphrase;
     throw new EstreamError(
       "bad-key",
-      `${purpose} needs a passphrase, and there is no terminal to ask on`,
+      `${what} needs a passphrase, and there is no terminal to ask on`,
       {
-        hint: "give --passphrase-file FILE, or set ESTREAM_PASSPHRASE",
+        hint: NO_TERMINAL_HINT,
       },
     );
-  }
-}
-
-function readLine(terminal: NodeJS.ReadableStream): Promise<string> {
-  return new Promise((resolve, reject) => {
-    let typed: string[] = [];
-    const finish = (): void => resolve(typed.join(""));
-    terminal.on("error", reject).on("end", finish);
-    terminal.setEncoding("utf8").on("data", (text: string) => {
-      for (const key of text) {
-        if (key === "\r" || key === "\n" || key === CTRL_D) return finish();
-        // In raw mode the terminal no longer sends the signal itself.
-        if (key === CTRL_C) process.kill(process.pid, "SIGINT");
-        else if (key === CTRL_U) typed = [];
-        else if (ERASE.includes(key)) typed.pop();
-        else typed.push(key);
-      }
-    });
-  });
-}
-
-/** Asks on the terminal itself, so that stdin and stdout stay free for data. */
-export async function askPassphrase(
-  purpose: string,
-  prompt = `Passphrase for ${purpose}`,
-): Promise<Buffer> {
-  const [input, output] = openTerminal(purpose);
-  const terminal = new (loadTty().ReadStream)(input).setRawMode(true);
-  const restore = (): void => {
-    terminal.setRawMode(false).destroy();
-    writeSync(output, "\n");
-    closeSync(output);
-  };
-  const cancel = onInterrupt(restore);
-  try {
-    writeSync(output, `${printable(prompt)}: `);
-    return Buffer.from(await readLine(terminal));
-  } finally {
-    cancel();
-    restore();
   }
 }

@@ -1,13 +1,16 @@
+import { type AllKeyOptions, LOCKED_KEYS, recipientName } from "../../archive/keyring.js";
 import type { ReadOptions } from "../../archive/reader.js";
 import { type EstreamError, reword } from "../../errors.js";
 import type { Context } from "../command.js";
+import { UnwrapCommand } from "./key-commands.js";
 import { KeyFiles } from "./key-files.js";
-import { UnwrapCommand } from "./unwrap-command.js";
+import { NO_TERMINAL_HINT } from "./passphrase.js";
 
 export interface ReadingKeyFlags {
   identity?: string[];
   passphraseFile?: string;
   unwrapCommand?: string;
+  maxUnwraps?: number;
   signer?: string[];
 }
 
@@ -16,23 +19,34 @@ export async function readingKeys(
   flags: ReadingKeyFlags,
   context: Context,
   keyFiles = new KeyFiles(context, flags.passphraseFile),
-): Promise<ReadOptions> {
+): Promise<ReadOptions & AllKeyOptions> {
   const keys = await keyFiles.loadOrFromEnvironment(flags.identity, "decrypt");
   const signer = flags.signer && (await keyFiles.load(flags.signer, "verify"));
-  const command =
+  const command = (context.unwrapCommand =
     flags.unwrapCommand === undefined
       ? undefined
-      : new UnwrapCommand(flags.unwrapCommand, context.reporter);
+      : new UnwrapCommand(flags.unwrapCommand, flags.maxUnwraps, context.reporter));
+  let passphraseHint: string | undefined;
+  const passphrase = async (): Promise<Buffer | undefined> => {
+    const answer = await keyFiles.passphrases.forArchive();
+    passphraseHint = answer ? "the passphrase is wrong" : NO_TERMINAL_HINT;
+    return answer;
+  };
   const usual =
-    keys.length > 0 || command
+    keys.length > 0 || keyFiles.locked.length > 0 || command
       ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
       : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
-  context.noKeyHint = () => command?.refusal ?? usual;
-  return { keys, signer, unwrap: command?.unwrap };
+  context.noKeyHint = (message) => {
+    const needsCommand = !command && message.includes(recipientName("command"));
+    return (
+      passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
+    );
+  };
+  return { keys, signer, passphrase, unwrapAny: command?.unwrap, [LOCKED_KEYS]: keyFiles.locked };
 }
 
 /** Adds to a `no-key` error what the user can do about it. */
 export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
   if (error.code !== "no-key" || error.hint) return error;
-  return reword(error, error.message, { hint: noKeyHint?.() });
+  return reword(error, error.message, { hint: noKeyHint?.(error.message) });
 }

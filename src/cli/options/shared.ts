@@ -21,13 +21,24 @@ const EVERYWHERE: OptionSpec[] = [
 
 export const RECIPIENT: OptionSpec = {
   flags: "-r, --recipient <file>",
-  help: "public key to encrypt for; repeatable; else the text in ESTREAM_RECIPIENT",
+  help: "an RSA, age or SSH public key, or its file; repeatable; else the text in ESTREAM_RECIPIENT",
+  repeatable: true,
+};
+
+export const PASSPHRASE: OptionSpec = {
+  flags: "-p, --passphrase",
+  help: "encrypt for a passphrase",
+};
+
+export const WRAP_COMMAND: OptionSpec = {
+  flags: "--wrap-command <command>",
+  help: "for a KMS or token: reads the 32-byte data key on stdin, and prints it encrypted; repeatable",
   repeatable: true,
 };
 
 export const PASSPHRASE_FILE: OptionSpec = {
   flags: "--passphrase-file <file>",
-  help: "passphrase of a protected key; else ESTREAM_PASSPHRASE, else a prompt",
+  help: "passphrase of the archive or of a key; else ESTREAM_PASSPHRASE, else a prompt",
 };
 
 export const IDENTITIES: OptionSpec[] = [
@@ -40,6 +51,11 @@ export const IDENTITIES: OptionSpec[] = [
   {
     flags: "--unwrap-command <command>",
     help: "for an HSM or KMS: reads a wrapped key on stdin, and prints its 32 bytes",
+  },
+  {
+    flags: "--max-unwraps <n>",
+    help: "how often one archive may start the unwrap command",
+    parse: wholeNumber,
   },
 ];
 

@@ -1,0 +1,87 @@
+// Turns a key pair of any kind into a wrapper or an unwrapper.
+import type { KeyObject } from "node:crypto";
+import { EstreamError } from "../../errors.js";
+import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
+import { isPostQuantum, keyType } from "../age-keys.js";
+import { fingerprint, publicBytes, shortFingerprint } from "../fingerprint.js";
+import { attempt } from "../found.js";
+import { derivePublic, postQuantumKind, x25519Kind } from "./age.js";
+import { rsaKind } from "./rsa.js";
+import { sshEd25519Kind } from "./ssh-ed25519.js";
+import type { KeyPairKind, Unwrapper, Wrap, Wrapper } from "./wrapper.js";
+
+/** By the name that a wrap stores. */
+const KINDS = new Map<string, KeyPairKind>([
+  ["rsa", rsaKind],
+  ["x25519", x25519Kind],
+  ["ssh-ed25519", sshEd25519Kind],
+  ["pq", postQuantumKind],
+]);
+
+function kindOf(key: KeyObject): string {
+  const type = keyType(key);
+  return type === "ed25519" ? "ssh-ed25519" : type;
+}
+
+export function keyWrapper(key: KeyObject): Wrapper {
+  const kind = kindOf(key);
+  const name = fingerprint(key);
+  return {
+    kind,
+    fingerprint: name,
+    owns: (wrap) => wrap.kind === kind,
+    async wrap(dataKey) {
+      try {
+        return {
+          kind,
+          publicKey: publicBytes(key),
+          wrapped: await KINDS.get(kind)!.wrap(dataKey, key),
+        };
+      } catch (cause) {
+        if (cause instanceof EstreamError) throw cause;
+        const message = `${shortFingerprint(name)} is not a valid ${kind === "rsa" ? "RSA" : kind} public key`;
+        throw new EstreamError("bad-key", message, { cause });
+      }
+    },
+  };
+}
+
+/** Undefined for a kind that has none, or that this release does not know. */
+export function storedPublicKey({ kind, publicKey }: WrappedKey): KeyObject | undefined {
+  const pair = KINDS.get(kind);
+  const key = pair && attempt(() => pair.readPublic(publicKey));
+  if (!pair || (key && kindOf(key) === kind)) return key;
+  const form = kind === "rsa" ? "PKCS#1" : `of the kind ${kind}`;
+  throw new EstreamError("malformed", `a key block's public key is not ${form}`);
+}
+
+/** Private keys, each of which opens the wraps that name its public half. */
+export class Identities implements Unwrapper {
+  private readonly known = new Map<string, KeyObject>();
+  /** These get their fingerprints when a wrap of their kind comes, as that takes the age package. */
+  private readonly postQuantum: KeyObject[] = [];
+
+  add(key: KeyObject): void {
+    if (isPostQuantum(key)) this.postQuantum.push(key);
+    else this.known.set(fingerprint(key), key);
+  }
+
+  has(wrap: Wrap): boolean {
+    return this.known.has(wrap.fingerprint);
+  }
+
+  async unwrap(wrap: Wrap): Promise<Buffer | undefined> {
+    for (const key of wrap.kind === "pq" ? this.postQuantum.splice(0) : []) {
+      this.known.set(fingerprint(await derivePublic(key)), key);
+    }
+    const identity = this.known.get(wrap.fingerprint);
+    if (!identity || kindOf(identity) !== wrap.kind) return undefined;
+    try {
+      const dataKey = await KINDS.get(wrap.kind)!.unwrap(wrap.wrapped, identity);
+      return dataKey?.length === DATA_KEY_SIZE ? dataKey : undefined;
+    } catch (error) {
+      if (error instanceof EstreamError) throw error;
+      return undefined;
+    }
+  }
+}

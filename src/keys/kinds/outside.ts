@@ -1,0 +1,68 @@
+// Wrapping that something else does: a KMS, gpg or a hardware token.
+import { EstreamError } from "../../errors.js";
+import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
+import { MAX_WRAP_BYTES } from "../../format/limits.js";
+import { EMPTY, ownCopy } from "../../text/bytes.js";
+import { ask, type Maybe, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
+
+const KIND = "command";
+
+/** Wraps a 32-byte data key. What it gives is stored as it is, and `unwrapAny` gets it back. */
+export type WrapFunction = (dataKey: Uint8Array) => Uint8Array | Promise<Uint8Array>;
+
+/** Whether the key shows in `output` as bytes, hex or base64, however that is spaced. */
+function reveals(output: Buffer, dataKey: Buffer): boolean {
+  const text = output.toString("latin1").replace(/\\[nr]|[\s\0:\\]/g, "");
+  // Base64 depends on where a byte falls among its groups of three.
+  const inBase64 = [0, 1, 2].flatMap((skip) => {
+    const groups = dataKey.subarray(skip, skip + 30);
+    return [groups.toString("base64"), groups.toString("base64url")];
+  });
+  return (
+    output.includes(dataKey) ||
+    text.toLowerCase().includes(dataKey.toString("hex")) ||
+    inBase64.some((form) => text.includes(form))
+  );
+}
+
+function faultIn(output: Buffer, dataKey: Buffer): string | undefined {
+  if (output.toString("latin1").trim() === "") return "is empty";
+  if (output.length > MAX_WRAP_BYTES) return "is past the limit of 64 KiB";
+  return reveals(output, dataKey) ? "contains the key itself, unencrypted" : undefined;
+}
+
+export function outsideWrapper(wrap: WrapFunction): Wrapper {
+  if (typeof wrap !== "function") throw new EstreamError("usage", "wrap must be a function");
+  const made = new Memo<WrappedKey>();
+  const make = async (dataKey: Buffer): Promise<WrappedKey> => {
+    const output = await ask("wrap", () => wrap(ownCopy(dataKey)));
+    if (!(output instanceof Uint8Array)) throw new EstreamError("usage", "wrap must give bytes");
+    const wrapped = ownCopy(output);
+    const fault = faultIn(wrapped, dataKey);
+    if (fault) throw new EstreamError("bad-key", `the wrapped data key ${fault}`);
+    return { kind: KIND, publicKey: EMPTY, wrapped };
+  };
+  return {
+    kind: KIND,
+    fingerprint: KIND,
+    wrap: (dataKey) => made.get(dataKey.toString("hex"), () => make(dataKey)),
+    // Nothing in a wrap says which command made it.
+    owns: () => false,
+  };
+}
+
+export function outsideUnwrapper(
+  unwrap: (wrapped: Uint8Array, wrap: Wrap) => Maybe<Uint8Array>,
+): Unwrapper {
+  return {
+    async unwrap(wrap) {
+      const dataKey = await ask("unwrap", () => unwrap(ownCopy(wrap.wrapped), wrap));
+      if (dataKey === undefined) return undefined;
+      if (dataKey.length === DATA_KEY_SIZE) return ownCopy(dataKey);
+      const message = `unwrapping gave ${dataKey.length} bytes, not the ${DATA_KEY_SIZE} of a data key`;
+      throw new EstreamError("bad-key", message, {
+        hint: "the key must come raw, not as hex or base64",
+      });
+    },
+  };
+}

@@ -1,0 +1,49 @@
+import type { KeyObject } from "node:crypto";
+import { EstreamError } from "../errors.js";
+import { lazy } from "../lazy.js";
+import { keyType } from "./age-keys.js";
+import { derivePublic } from "./kinds/age.js";
+import { keyWrapper } from "./kinds/key-pairs.js";
+import { outsideWrapper, type WrapFunction } from "./kinds/outside.js";
+import { Passphrase } from "./kinds/passphrase.js";
+import { isKeyless, type Wrapper } from "./kinds/wrapper.js";
+import { type KeyInputs, requireKeys, resolveKeys } from "./load.js";
+import { distinctKeys } from "./select.js";
+
+/** The recipients that are not keys. */
+export interface OtherRecipients {
+  /** Whoever knows this can open the data key. */
+  passphrase?: string | Uint8Array;
+  /** For a KMS or a token: encrypts the 32-byte data key. Open it with `unwrapAny`. */
+  wrap?: WrapFunction | readonly WrapFunction[];
+}
+
+export const OTHER_RECIPIENTS = { passphrase: true, wrap: true } as const;
+
+/** Whoever breaks the classical wrap has the data key, so the post-quantum one would protect nothing. */
+export function refuseMixedStrength(holders: { kind: string }[], hint?: string): void {
+  const classical = holders.find(({ kind }) => kind !== "pq" && !isKeyless(kind));
+  if (!classical || !holders.some(({ kind }) => kind === "pq")) return;
+  const message = `a post-quantum recipient cannot share a data key with an ${classical.kind} one, which would void its protection`;
+  throw new EstreamError("usage", message, { hint });
+}
+
+/** Whom a data key is to be for, checked. */
+export class Recipients {
+  readonly passphrase: Passphrase | undefined;
+  private readonly keys: KeyObject[];
+  private readonly others: Wrapper[];
+
+  constructor(keys: KeyInputs | undefined, { passphrase, wrap = [] }: OtherRecipients = {}) {
+    this.passphrase = passphrase === undefined ? undefined : new Passphrase(passphrase);
+    this.others = [this.passphrase ?? [], [wrap].flat().map(outsideWrapper)].flat();
+    this.keys =
+      this.others.length > 0 ? resolveKeys(keys, "encrypt") : requireKeys(keys ?? [], "encrypt");
+    refuseMixedStrength(this.keys.map((key) => ({ kind: keyType(key) })));
+  }
+
+  readonly wrappers = lazy(async (): Promise<Wrapper[]> => {
+    const keys = distinctKeys(await Promise.all(this.keys.map(derivePublic)));
+    return [...keys.map(keyWrapper), ...this.others];
+  });
+}

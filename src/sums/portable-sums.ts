@@ -1,7 +1,6 @@
 import { createCRC32, createXXHash3, createXXHash64, type IHasher } from "hash-wasm";
 import type { Hasher, Sums } from "./sums.js";
-
-const CASTAGNOLI = 0x82f63b78;
+import { CASTAGNOLI } from "./table-crc.js";
 
 /** An instance can be made only asynchronously, so hashers share one and keep their own state. */
 function sharing(instance: IHasher): Hasher {

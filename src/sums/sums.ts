@@ -4,6 +4,7 @@ import type * as crc from "@node-rs/crc32";
 import type * as xxhash from "xxhash-addon";
 import { EstreamError } from "../errors.js";
 import { lazy, lazyRequire, resolveModule } from "../lazy.js";
+import { tableCrc32c } from "./table-crc.js";
 
 export interface Hasher {
   reset(): void;
@@ -32,11 +33,18 @@ function binaryPackage<T>(name: string): () => T {
 }
 
 const loadXxhash = binaryPackage<typeof xxhash>("xxhash-addon");
-const loadCrc = binaryPackage<typeof crc>("@node-rs/crc32");
+const loadCrc = lazy((): Sums["crc32c"] => {
+  try {
+    return lazyRequire<typeof crc>("@node-rs/crc32")().crc32c;
+  } catch {
+    // Its Windows binary needs the Visual C++ runtime, which Windows does not come with.
+    return tableCrc32c;
+  }
+});
 
 const native: Sums = {
   hasher: (kind) => new (loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"])(Buffer.alloc(8)),
-  crc32c: (bytes) => loadCrc().crc32c(bytes),
+  crc32c: (bytes) => loadCrc()(bytes),
 };
 
 export let sums = native;

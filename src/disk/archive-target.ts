@@ -12,6 +12,7 @@ import { FdSink } from "./fd-sink.js";
 import { readInput } from "./input.js";
 import type { JobContext } from "./job-context.js";
 import { descriptorNamed, type FileId, fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
+import { checkNewName, isWindowsNull, WINDOWS_NULL } from "./windows-names.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
 export interface GuardedFile {
@@ -35,10 +36,6 @@ export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[])
   const clash = guarded.find((file) => sameFile(file.id, id));
   if (clash)
     throw new EstreamError("unsafe-path", `will not write to ${label}: it is ${clash.role}`);
-}
-
-function isWindowsNull(path: string): boolean {
-  return process.platform === "win32" && /^([\\/]{2}\.[\\/])?nul:?$/i.test(path);
 }
 
 export function isStdout(path: string | undefined): boolean {
@@ -117,7 +114,7 @@ export async function openArchiveTarget(
   job: JobContext,
 ): Promise<ArchiveTarget> {
   if (path === "-") return descriptorTarget(1, "stdout", job);
-  if (isWindowsNull(path)) return deviceTarget("\\\\.\\NUL", job);
+  if (isWindowsNull(path)) return deviceTarget(WINDOWS_NULL, job);
   const label = quote(path);
   const existing = statIfVisible(path);
   if (existing?.isDirectory() || path.endsWith("/") || path.endsWith(sep) || path === "") {
@@ -129,6 +126,7 @@ export async function openArchiveTarget(
   if (existing && !existing.isFile()) return deviceTarget(path, job);
 
   if (existing) refuseGuarded(existing, label, job.guarded);
+  else onPath("write", path, () => checkNewName(path));
   if (existing && !force) await checkReplaceable(path, existing);
   const file = new AtomicFile(path, job.trimmings, existing && Number(existing.mode) & 0o777);
   const output = new Output(new FdSink(file.fd, label), (failure) => job.pace.stop(failure));

@@ -8,6 +8,7 @@ import { FileSource, SeekingFileSource } from "./file-source.js";
 import { descriptorNamed, fsPath, statIfVisible } from "./paths.js";
 import { PipeSource } from "./pipe-source.js";
 import { isTerminal } from "./terminal.js";
+import { isWindowsNull, WINDOWS_NULL } from "./windows-names.js";
 
 export const STDIN = "-";
 
@@ -34,6 +35,7 @@ function claimStdin(use: string): number {
 }
 
 async function openToRead(path: string): Promise<number> {
+  if (isWindowsNull(path)) return fs.openSync(WINDOWS_NULL, "r");
   const stats = statIfVisible(path);
   // A socket cannot be opened again by name.
   const inherited = stats?.isSocket() ? descriptorNamed(path) : undefined;

@@ -2,6 +2,7 @@ import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
 import { AtomicFile } from "../../disk/atomic-file.js";
 import { fsPath, onPath, statIfVisible } from "../../disk/paths.js";
 import { Trimmings } from "../../disk/trimmings.js";
+import { checkNewName } from "../../disk/windows-names.js";
 import { EstreamError } from "../../errors.js";
 import { fingerprint } from "../../keys/fingerprint.js";
 import {
@@ -92,7 +93,10 @@ async function run(_: string[], options: Options, context: Context): Promise<voi
     throw new EstreamError("usage", "a passphrase was given, but not --encrypt");
   }
   const publicPath = `${path}.pub`;
-  if (path !== "-") [path, publicPath].forEach(refuseExisting);
+  if (path !== "-") {
+    onPath("write", path, () => checkNewName(path));
+    [path, publicPath].forEach(refuseExisting);
+  }
   const passphrase = options.encrypt
     ? await new Passphrases(context, options.passphraseFile).choose("the new key")
     : undefined;

@@ -1,19 +1,8 @@
 import { MAX_PATH_DEPTH } from "../../disk/paths.js";
+import { windowsProblem } from "../../disk/windows-names.js";
 import { EstreamError } from "../../errors.js";
-import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { Unplaceable } from "./staged-file.js";
-
-const WINDOWS_DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
-
-function windowsProblem(step: string): string | undefined {
-  if (/[<>:"\\|?*]/.test(step) || [...step].some((character) => character < " ")) {
-    return "it holds a character that Windows does not allow";
-  }
-  if (hasStrayBytes(step)) return "it is not UTF-8, which Windows needs";
-  if (/[. ]$/.test(step)) return "Windows would drop its last dot or space";
-  return WINDOWS_DEVICE.test(step) ? "it is the name of a device on Windows" : undefined;
-}
 
 function problemWith(name: string, steps: string[]): string | undefined {
   if (name === "") return "its name is empty";

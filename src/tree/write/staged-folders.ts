@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { dirname } from "node:path";
 import { childPath, fsPath, onPath, sameFile, statIfVisible } from "../../disk/paths.js";
+import { checkNewName } from "../../disk/windows-names.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
@@ -77,6 +78,7 @@ export class StagedFolders {
 
   private makeDestination(path: string): void {
     if (statIfVisible(path) || dirname(path) === path) return;
+    checkNewName(path);
     this.makeDestination(dirname(path));
     if (fs.mkdirSync(fsPath(path), { recursive: true })) this.createdParents.unshift(path);
   }

@@ -26,6 +26,9 @@ export function onPath<T>(
 
 /** Joins without normalising: `link/..` is not the folder that holds `link`. */
 export function childPath(folder: string, name: string): string {
+  // "C:" is that drive's current folder, and "C:/" its root.
+  const isDrive = process.platform === "win32" && /^[a-z]:$/i.test(folder);
+  if (isDrive) return `${folder}./${name}`;
   return folder.endsWith("/") ? folder + name : `${folder}/${name}`;
 }
 

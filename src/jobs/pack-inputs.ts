@@ -1,4 +1,5 @@
 import { fstatSync } from "node:fs";
+import { sep } from "node:path";
 import type { GuardedFile } from "../disk/archive-target.js";
 import { isStdin } from "../disk/input.js";
 import { readLists } from "../disk/path-list.js";
@@ -30,8 +31,9 @@ export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFr
 /** A name that `unpack` will take. */
 function streamName(given: string, option: string): string {
   try {
-    const name = safeSteps(given, "linux").join("/");
-    if (name !== "" && !given.endsWith("/")) return name;
+    const slashed = given.replaceAll(sep, "/");
+    const name = safeSteps(slashed, "linux").join("/");
+    if (name !== "" && !slashed.endsWith("/")) return name;
   } catch {
     // Reported below, as the wrong call that it is.
   }

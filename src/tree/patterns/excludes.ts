@@ -4,6 +4,11 @@ import { Gitignore } from "./gitignore.js";
 import { withBracesExpanded } from "./glob-set.js";
 import { escapeWildcards } from "./wildcard.js";
 
+/** Windows ignores case in paths, so its users may expect that of rules. */
+function folded(text: string): string {
+  return process.platform === "win32" ? text.toLowerCase() : text;
+}
+
 /** What a rule may have meant, had a shell read it. */
 function loosely(glob: string): string[] {
   const bare = glob
@@ -13,7 +18,7 @@ function loosely(glob: string): string[] {
     .replace(/^~(?=\/)/, () => process.env.HOME ?? "~")
     .replace(/^[A-Za-z]:(?=[\\/])/, "");
   const spellings = new Set([glob, bare, bare.replaceAll("\\", "/")]);
-  return [...spellings].flatMap(withBracesExpanded);
+  return [...spellings].map(folded).flatMap(withBracesExpanded);
 }
 
 /** The --exclude rules. One that misses lets a secret through, so near misses are reported. */
@@ -33,7 +38,7 @@ export class Excludes {
     if (this.rules.length === 0) return false;
     if (this.strict.matches(name)) return true;
     for (const alias of new Set([name, ...aliases()])) {
-      const rule = this.loose.ruleFor(alias, true);
+      const rule = this.loose.ruleFor(folded(alias), true);
       if (rule && !this.missed.has(rule.text)) this.missed.set(rule.text, name);
     }
     return false;

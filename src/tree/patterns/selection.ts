@@ -48,10 +48,9 @@ export class Selection {
   }
 
   private add(pattern: string): void {
-    if (/^[./]+$/.test(pattern) && !pattern.includes(".."))
-      return void this.everything.push(pattern);
-    this.globs.add(pattern === "" ? [""] : stepsOf(pattern).map(escapeWildcards), pattern);
     const glob = withSlashes(pattern);
+    if (/^[./]+$/.test(glob) && !glob.includes("..")) return void this.everything.push(pattern);
+    this.globs.add(pattern === "" ? [""] : stepsOf(pattern).map(escapeWildcards), pattern);
     const wild = /[*?[{]/.test(glob);
     if (!wild && glob === pattern) return;
     const anywhere = wild && !/\/[^/]/.test(glob.replace(/^(\.\/+)+/, ""));

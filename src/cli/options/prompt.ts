@@ -15,6 +15,13 @@ function openTerminal(): [input: number, output: number] | undefined {
   ]);
 }
 
+/** In raw mode the terminal no longer sends the signal itself. */
+function interrupt(): void {
+  // On Windows, kill would end the process before any cleanup.
+  if (process.platform === "win32") process.emit("SIGINT", "SIGINT");
+  else process.kill(process.pid, "SIGINT");
+}
+
 function readLine(terminal: NodeJS.ReadableStream): Promise<string> {
   return new Promise((resolve, reject) => {
     let typed: string[] = [];
@@ -23,8 +30,7 @@ function readLine(terminal: NodeJS.ReadableStream): Promise<string> {
     terminal.setEncoding("utf8").on("data", (text: string) => {
       for (const key of text) {
         if (key === "\r" || key === "\n" || key === CTRL_D) return finish();
-        // In raw mode the terminal no longer sends the signal itself.
-        if (key === CTRL_C) process.kill(process.pid, "SIGINT");
+        if (key === CTRL_C) interrupt();
         else if (key === CTRL_U) typed = [];
         else if (ERASE.includes(key)) typed.pop();
         else typed.push(key);

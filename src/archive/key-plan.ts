@@ -102,6 +102,10 @@ async function successorOf(
   return key ? keyWrapper(key) : keyring.passphraseFor(wrap, secret);
 }
 
+function ofKind(holders: Holder[], wanted: string): number {
+  return holders.filter(({ kind }) => kind === wanted).length;
+}
+
 /** For `add`: what becomes of each present wrap. Undefined where another holder takes its place. */
 async function heirsOf(
   standings: Standing[],
@@ -119,7 +123,11 @@ async function heirsOf(
     if (policy.rotate) {
       const heir = named ?? (await successorOf(standing, secret, policy.keyring));
       const replaced = isKeyless(wrap.kind)
-        ? wanted.some(({ kind }) => kind === wrap.kind)
+        ? ofKind(wanted, wrap.kind) >=
+          ofKind(
+            standings.map((other) => other.wrap),
+            wrap.kind,
+          )
         : served.has(wrap.fingerprint);
       if (!heir && !replaced) unproved.push(wrap);
       heirs.push(heir);

@@ -133,6 +133,7 @@ export class Keyring {
 
   /** The caller's passphrase that opens this wrap, which can therefore be made again. */
   async passphraseFor(wrap: Wrap, secret: Buffer): Promise<Wrapper | undefined> {
+    await this.askPassphrase?.unwrap(wrap);
     for (const passphrase of this.passphrases) {
       if (await passphrase.owns(wrap, secret)) return passphrase;
     }

@@ -4,6 +4,7 @@ import { EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
 import { type CommandSpec, type Context, type OptionSpec, printLine } from "./command.js";
 import { COMMANDS, EXAMPLES, SUMMARY } from "./commands/index.js";
+import { NO_TERMINAL_HINT } from "./options/passphrase.js";
 import { optionsOf } from "./options/shared.js";
 
 const loadManifest = lazyRequire<{ version: string }>("../package.json");
@@ -75,6 +76,15 @@ export async function runProgram(words: string[], context: Context): Promise<boo
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0 || error.code === "commander.help") return error.exitCode === 0;
+    if (
+      error.code === "commander.unknownOption" &&
+      words.some((word) => /^(-p.|--passphrase=)/.test(word))
+    ) {
+      // Commander's message would repeat the word.
+      throw new EstreamError("usage", "an option is unknown, and -p takes no value", {
+        hint: NO_TERMINAL_HINT,
+      });
+    }
     throw usageError(error, named?.name);
   }
 }

@@ -22,6 +22,10 @@ const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+),\s*/i;
 const AFTER_AGE_COMMENT = /(public key: *age1[a-z0-9]{58,1955})[ \t]*(?=AGE-SECRET-KEY-)/g;
 const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
 
+const ONE_LINE_KEY = /\sAAAA[B-Z]|\bage1|AGE-SECRET-KEY-/;
+/** In authorized_keys and known_hosts. */
+const NOT_A_USER = /^[ \t]*(@revoked|\S{0,200}cert-authority).*$/gm;
+
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
   [
     /AGE-PLUGIN-|\bage1(?!pq1)[a-z0-9]{1,19}1[a-z0-9]{20}/,
@@ -57,7 +61,10 @@ export function unescapeKeyText(text: string): string {
 }
 
 function withoutComments(text: string): string {
-  return text.replace(/^[ \t]*#.*$/gm, "");
+  return text.replace(/^[ \t]*#.*$/gm, "").replace(/.+/g, (line) => {
+    const code = line.split(/[ \t]#/, 1)[0];
+    return ONE_LINE_KEY.test(code) ? code : line;
+  });
 }
 
 function findBinary(bytes: Buffer): Found[] {
@@ -154,7 +161,9 @@ function find(bytes: Buffer, wrappings: number): Found[] {
   if (binary.length > 0) return binary;
   // A key that is commented out has been withdrawn.
   const text = unescapeKeyText(decodeTextFile(bytes)).replace(PEM_COMMENTED_OUT, "");
-  const found = findInOrder(text);
+  const found = findInOrder(text.replace(NOT_A_USER, ""));
+  if (text.search(NOT_A_USER) >= 0)
+    found.push({ kind: "other", what: "an SSH authority's or revoked key" });
   for (const [pattern, what, hint] of FOREIGN_KEYS) {
     if (pattern.test(text)) found.push({ kind: "other", what, hint });
   }

@@ -2,7 +2,7 @@ import type { KeyObject, X509Certificate } from "node:crypto";
 
 /** One thing that a key file holds. */
 export type Found =
-  | { kind: "key"; key: KeyObject; certificate?: X509Certificate }
+  | { kind: "key"; key: KeyObject; certificate?: X509Certificate; isSsh?: boolean }
   /** Some forms leave the public half readable. */
   | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject; publicKey?: KeyObject }
   /** `what` reads like "a PGP key". */

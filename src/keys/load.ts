@@ -1,5 +1,6 @@
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
+import { isPrivate } from "./age-keys.js";
 import { findKeys } from "./find.js";
 import { fingerprint } from "./fingerprint.js";
 import { distinctKeys, type KeyUse, selectKeys } from "./select.js";
@@ -8,6 +9,13 @@ import { distinctKeys, type KeyUse, selectKeys } from "./select.js";
 export type KeyInput = KeyObject | string | Uint8Array;
 
 export type KeyInputs = KeyInput | readonly KeyInput[];
+
+function parseKeys(contents: string | Uint8Array, use: KeyUse, passphrase?: Buffer): KeyObject[] {
+  if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
+    throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
+  }
+  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
+}
 
 /**
  * Reads every key that suits `use` from the contents of a key file: PKCS#1, PKCS#8, SPKI, X.509,
@@ -18,11 +26,13 @@ export function loadKeys(
   use: KeyUse,
   options: { passphrase?: string | Uint8Array } = {},
 ): KeyObject[] {
-  if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
-    throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
-  }
   const passphrase = options.passphrase === undefined ? undefined : Buffer.from(options.passphrase);
-  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
+  const keys = parseKeys(contents, use, passphrase);
+  // The caller expects public halves, and may hand them out.
+  if (use === "encrypt" && keys.some(isPrivate)) {
+    throw new EstreamError("bad-key", "found a post-quantum private key; give its public half");
+  }
+  return keys;
 }
 
 /** The hex SHA-256 of a key's public half: PKCS#1 DER for RSA, SPKI DER for Ed25519 and X25519. */
@@ -39,7 +49,7 @@ export function resolveKeys(inputs: KeyInputs | undefined, use: KeyUse): KeyObje
   const list: KeyInput[] = inputs === undefined ? [] : [inputs].flat();
   return distinctKeys(
     list.flatMap((key) =>
-      key instanceof KeyObject ? selectKeys([{ kind: "key", key }], use) : loadKeys(key, use),
+      key instanceof KeyObject ? selectKeys([{ kind: "key", key }], use) : parseKeys(key, use),
     ),
   );
 }

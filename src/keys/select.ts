@@ -72,6 +72,18 @@ function withoutIssuers(found: Found[]): Found[] {
   });
 }
 
+/** Beside an RSA key, an Ed25519 one that is not SSH's is there to sign, and must not become a recipient. */
+function withoutSigningKeys(found: Found[]): Found[] {
+  const hasType = (item: Found, type: string): boolean =>
+    item.kind === "key" && keyType(item.key) === type;
+  if (!found.some((item) => hasType(item, "rsa"))) return found;
+  return found.map((item) =>
+    hasType(item, "ed25519") && !("isSsh" in item)
+      ? { kind: "other", what: "an Ed25519 key" }
+      : item,
+  );
+}
+
 function wantsPublicHalf(use: KeyUse): boolean {
   return use === "encrypt" || use === "verify";
 }
@@ -117,7 +129,7 @@ export function selectKeys(
 ): KeyObject[] {
   const keys: KeyObject[] = [];
   const misfits: Misfit[] = [];
-  for (const item of withoutIssuers(found)) {
+  for (const item of withoutIssuers(use === "encrypt" ? withoutSigningKeys(found) : found)) {
     const key = keyOf(item, use, passphrase);
     const problem = "what" in key ? key : misfit(key, use);
     if (problem) misfits.push(problem);

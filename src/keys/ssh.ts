@@ -134,6 +134,8 @@ function privateKey(blob: Buffer): Found {
 
 /** The key in the decoded base64 of an OpenSSH public or private key. */
 export function findSshKey(blob: Buffer): Found | undefined {
-  if (!startsWith(blob, PRIVATE_MAGIC)) return publicKey(blob);
-  return attempt(() => privateKey(blob)) ?? { kind: "damaged", what: "OpenSSH private key" };
+  const found: Found | undefined = startsWith(blob, PRIVATE_MAGIC)
+    ? (attempt(() => privateKey(blob)) ?? { kind: "damaged", what: "OpenSSH private key" })
+    : publicKey(blob);
+  return found?.kind === "key" ? { ...found, isSsh: true } : found;
 }

@@ -50,6 +50,11 @@ test("a passphrase opens an archive, and can be changed", (t) => {
   assert.deepEqual(box.json("estream list --json t")[0].recipients, ["passphrase"]);
   assert.equal(box.ok("estream list t", withPassphrase("one")), "file\n");
   assert.equal(box.json("estream verify --json t")[0].locked, 1);
+  box.says("estream pack file -r ../a.pub | estream verify --passphrase-file one", 4, /no key/);
+  box.says("ESTREAM_PASSPHRASE=$'\\xff' estream pack file -p", 2, /not UTF-8/);
+  for (const word of ["-phunter2", "--passphrase=hunter2"]) {
+    assert.doesNotMatch(box.says(`estream pack ${word}`, 2, /takes no value/).stderr, /unter2/);
+  }
   box.says("estream unpack t", 4, /it is for a passphrase[^]*--passphrase-file/);
   box.says("estream verify t", 4, /the passphrase is wrong/, withPassphrase("two"));
 
@@ -78,6 +83,7 @@ test("a wrap command stores a key, and the unwrap command is told its kind", (t)
     cat: /contains the key/,
     base64: /contains the key/,
     "od -An -v -tx1": /contains the key/,
+    "od -v -tx1z": /contains the key/,
     true: /empty/,
     "echo no >&2; exit 3": /exited with 3: "no"/,
     yes: /gave no key/,
@@ -86,6 +92,11 @@ test("a wrap command stores a key, and the unwrap command is told its kind", (t)
     box.says(`estream pack file --wrap-command '${command}' -o t`, 2, message);
     box.says(`estream rekey --in-place t -i ../a --wrap-command '${command}'`, 2, message);
   }
+  box.says(
+    `estream rekey --in-place t --wrap-command 'echo oops' ${unwrap}`,
+    2,
+    /does not open what/,
+  );
   assert.deepEqual(box.bytes("t"), before);
   box.says(
     "estream rekey --in-place t -i ../a --wrap-command 'sh flip'",

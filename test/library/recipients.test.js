@@ -134,9 +134,15 @@ test("rotating with add keeps a passphrase or a command only if it is given", as
   const rotating = { keys: keys.a, to: keys.b, add: true, rotate: true };
   const archive = await archiveFor({ to: keys.a, newPassphrase: passphrase, wrap: scramble });
   await assert.rejects(rekeyed(archive, rotating), /how to wrap for a passphrase, a wrap command/);
-  const { bytes } = await rekeyed(archive, { ...rotating, passphrase, wrap: scramble });
+  const { bytes } = await rekeyed(archive, {
+    ...rotating,
+    passphrase: () => passphrase,
+    wrap: scramble,
+  });
   assert.deepEqual(await kindsIn(bytes), ["rsa", "passphrase", "rsa", "command"]);
   assert.deepEqual(await texts(bytes, { passphrase }), CONTENT);
+  const two = await archiveFor({ to: keys.a, wrap: [scramble, (key) => scramble(key).reverse()] });
+  await assert.rejects(rekeyed(two, { ...rotating, wrap: scramble }), /how to wrap for/);
 });
 
 test("a wrap that shows the key is refused, in any encoding", async () => {
@@ -229,4 +235,21 @@ test("age keys are found however they were saved", async () => {
     assert.throws(() => loadKeys(shared, "decrypt"), /a public key/);
     assert.throws(() => loadKeys(secret, "sign"), /age key/);
   }
+});
+
+test("a key in a comment, an SSH authority or a signing key beside an RSA one is no recipient", () => {
+  const point = Buffer.from(createPublicKey(ssh).export({ format: "jwk" }).x, "base64url");
+  const blob = Buffer.concat([Buffer.from("\0\0\0\x0bssh-ed25519\0\0\0\x20"), point]);
+  const line = `ssh-ed25519 ${blob.toString("base64")}`;
+  const pem = (key) => createPublicKey(key).export({ type: "spki", format: "pem" });
+  const files = [
+    [`${x25519.shared}  # replaces ${line}`, x25519.shared],
+    [`${line} ops # was ${x25519.shared}`, ssh],
+    [`cert-authority ${line}\n@revoked * ${line}\n${x25519.shared}`, x25519.shared],
+    [pem(keys.a) + pem(ssh), keys.a],
+  ];
+  for (const [text, only] of files) {
+    assert.deepEqual(loadKeys(text, "encrypt").map(fingerprint), [fingerprint(only)]);
+  }
+  assert.throws(() => loadKeys(pq.secret, "encrypt"), /give its public half/);
 });

@@ -77,7 +77,12 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
       hint: "give -r KEY.pub, -p or --wrap-command",
     });
   }
-  const { recipients: to, passphrase: newPassphrase, wrap } = named;
+  const { recipients: to, passphrase: newPassphrase } = named;
+  const wrap = [named.wrap ?? []].flat();
+  // In place, a wrap that does not open would cost the only copy.
+  const restsOnWrap = flags.inPlace && !flags.add && to.length === 0 && !newPassphrase;
+  if (restsOnWrap && context.unwrapCommand && !flags.force)
+    wrap[0] = context.unwrapCommand.checking(wrap[0]);
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
   return rekeyPolicy({
     ...flags,

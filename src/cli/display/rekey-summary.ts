@@ -75,7 +75,7 @@ function warningsFor(
       "the data key stays the same, and old copies hold it under a classical key; --rotate makes a new one",
     report.restsOnCommands &&
       inPlace &&
-      "only what --wrap-command printed opens it now; try estream verify --unwrap-command before the old copies go",
+      "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
     signsUnchecked &&
       "signing an archive that anyone could have written; --signer KEY checks who did",
     Object.values(report.fates).every((amount) => amount === 0) &&

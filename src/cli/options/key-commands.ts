@@ -88,6 +88,22 @@ export class UnwrapCommand {
     return undefined;
   };
 
+  /** `wrap`, but failing unless this command opens what it makes. */
+  checking(wrap: WrapFunction): WrapFunction {
+    return async (dataKey) => {
+      const wrapped = await wrap(dataKey);
+      const opened = await this.unwrap?.(wrapped, { kind: "command", fingerprint: "command" });
+      if (opened && Buffer.compare(opened, dataKey) === 0) return wrapped;
+      throw new EstreamError(
+        "bad-key",
+        "the unwrap command does not open what the wrap command printed, and nothing else would",
+        {
+          hint: "if another command opens it, give --force",
+        },
+      );
+    };
+  }
+
   private countRun(): void {
     const { runs, keysGiven, limit } = this;
     this.runs++;

@@ -47,7 +47,18 @@ export class Passphrases {
       }
     }
     if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
+    // Node has turned each byte that is not UTF-8 into this one character.
+    if (this.file === undefined && passphrase.includes("\ufffd")) {
+      throw new EstreamError("usage", "the passphrase is not UTF-8", {
+        hint: "give it in --passphrase-file",
+      });
+    }
     return passphrase;
+  }
+
+  /** A file that no key has needed is the archive's, and so asks for the archive to be opened. */
+  async meantForArchive(): Promise<Buffer | undefined> {
+    return this.file !== undefined && this.typed.size === 0 ? this.stored() : undefined;
   }
 
   /** The first line of the file, or else the environment's. */

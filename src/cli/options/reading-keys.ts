@@ -6,6 +6,8 @@ import { UnwrapCommand } from "./key-commands.js";
 import { KeyFiles } from "./key-files.js";
 import { NO_TERMINAL_HINT } from "./passphrase.js";
 
+const WRONG = "the passphrase is wrong";
+
 export interface ReadingKeyFlags {
   identity?: string[];
   passphraseFile?: string;
@@ -27,17 +29,19 @@ export async function readingKeys(
       ? undefined
       : new UnwrapCommand(flags.unwrapCommand, flags.maxUnwraps, context.reporter));
   let passphraseHint: string | undefined;
-  const passphrase = async (): Promise<Buffer | undefined> => {
+  const ask = async (): Promise<Buffer | undefined> => {
     const answer = await keyFiles.passphrases.forArchive();
-    passphraseHint = answer ? "the passphrase is wrong" : NO_TERMINAL_HINT;
+    passphraseHint = answer ? WRONG : NO_TERMINAL_HINT;
     return answer;
   };
-  const usual =
-    keys.length > 0 || keyFiles.locked.length > 0 || command
-      ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
-      : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
+  const hasKeys = keys.length > 0 || keyFiles.locked.length > 0 || command !== undefined;
+  const passphrase = (hasKeys ? undefined : await keyFiles.passphrases.meantForArchive()) ?? ask;
+  const usual = hasKeys
+    ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
+    : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
   context.noKeyHint = (message) => {
     const needsCommand = !command && message.includes(recipientName("command"));
+    if (passphrase !== ask && message.includes(recipientName("passphrase"))) return WRONG;
     return (
       passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
     );

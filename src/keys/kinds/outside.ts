@@ -13,6 +13,9 @@ export type WrapFunction = (dataKey: Uint8Array) => Uint8Array | Promise<Uint8Ar
 /** Whether the key shows in `output` as bytes, hex or base64, however that is spaced. */
 function reveals(output: Buffer, dataKey: Buffer): boolean {
   const text = output.toString("latin1").replace(/\\[nr]|[\s\0:\\]/g, "");
+  const digits = text.toLowerCase().replace(/0x|,/g, "");
+  // Short runs, as a hex dump breaks the key up with offsets and text.
+  const inHex = [0, 8, 16, 24].map((start) => dataKey.toString("hex", start, start + 8));
   // Base64 depends on where a byte falls among its groups of three.
   const inBase64 = [0, 1, 2].flatMap((skip) => {
     const groups = dataKey.subarray(skip, skip + 30);
@@ -20,7 +23,7 @@ function reveals(output: Buffer, dataKey: Buffer): boolean {
   });
   return (
     output.includes(dataKey) ||
-    text.toLowerCase().includes(dataKey.toString("hex")) ||
+    inHex.some((run) => digits.includes(run)) ||
     inBase64.some((form) => text.includes(form))
   );
 }

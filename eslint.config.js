@@ -14,6 +14,7 @@ const LAYERS = [
   "crypto",
   "minlz",
   "format",
+  "lanes",
   "io",
   "sums",
   "text",

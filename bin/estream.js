@@ -1,11 +1,14 @@
 #!/usr/bin/env node
 // Runs the bundled command line, with the bytecode that scripts/precompile.js made if it fits this
 // Node. This is CommonJS because starting the ES module loader would slow every command down.
-const { readFileSync } = require("node:fs");
+const { existsSync, readFileSync } = require("node:fs");
 const { join } = require("node:path");
 const { Script } = require("node:vm");
 
-const filename = join(__dirname, "../dist/estream.bundle");
+const scriptFor = (name) => join(__dirname, `../dist/${name}.bundle`);
+const [, , command = ""] = process.argv;
+const hasOwn = /^[a-z]+$/.test(command) && existsSync(scriptFor(command));
+const filename = scriptFor(hasOwn ? command : "estream");
 let cachedData;
 try {
   cachedData = readFileSync(`${filename}.${process.version}-${process.arch}.cache`);

@@ -7,19 +7,20 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { FRAGMENT = 16384, TAG = 16, KEY = 32, NONCE = 8, FINAL_FLAG = 0x80, ARGUMENTS = 8 };
+enum { FRAGMENT = 16384, TAG = 16, KEY = 32, NONCE = 8, FINAL_FLAG = 0x80, ARGUMENTS = 7 };
+
+// One for each thread. Setting a key costs more than sealing a small file, so the last one stays.
+typedef struct {
+  EVP_CIPHER_CTX *context;
+  uint8_t key[KEY];
+  bool keyed;
+} Engine;
 
 typedef struct {
-  const EVP_CIPHER *cipher;
   bool sealing, final;
-  uint8_t key[KEY], iv[NONCE + 4];
+  uint8_t *key, *input, *output, iv[NONCE + 4];
   uint32_t counter;
-  uint8_t *input, *output;
-  size_t input_length, fragments, done;
-  bool broken;
-  napi_ref held[2];
-  napi_deferred deferred;
-  napi_async_work work;
+  size_t input_length, fragments;
 } Batch;
 
 // One GCM message. Sealing writes `tag`; opening checks it.
@@ -37,40 +38,45 @@ static bool message(EVP_CIPHER_CTX *context, Batch *batch, bool sealing, uint32_
          (!sealing || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, TAG, tag) == 1);
 }
 
-static void process(napi_env unused, void *data) {
-  (void)unused;
-  Batch *batch = data;
+static bool use_key(Engine *engine, const uint8_t *key) {
+  if (engine->keyed && CRYPTO_memcmp(engine->key, key, KEY) == 0) return true;
+  memcpy(engine->key, key, KEY);
+  return engine->keyed = EVP_CipherInit_ex(engine->context, NULL, NULL, key, NULL, 1) == 1;
+}
+
+// The count of fragments done, or -1 if OpenSSL itself failed.
+static int64_t process(Engine *engine, Batch *batch) {
   const size_t input_step = batch->sealing ? FRAGMENT : FRAGMENT + TAG;
   const size_t output_step = batch->sealing ? FRAGMENT + TAG : FRAGMENT;
   uint8_t aad[1 + TAG];
   // A fragment reaches the output only once it has passed. The copy also saves time: the cipher's own
   // stores are slow on memory that another core has cached.
   uint8_t scratch[FRAGMENT + TAG];
-  EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
-  batch->broken = context == NULL ||
-                  EVP_CipherInit_ex(context, batch->cipher, NULL, batch->key, NULL, 1) != 1 ||
-                  !message(context, batch, true, 0, NULL, 0, NULL, 0, NULL, aad + 1);
+  if (!use_key(engine, batch->key) ||
+      !message(engine->context, batch, true, 0, NULL, 0, NULL, 0, NULL, aad + 1))
+    return -1;
 
-  for (; !batch->broken && batch->done < batch->fragments; batch->done++) {
-    const bool last = batch->done + 1 == batch->fragments;
-    uint8_t *input = batch->input + batch->done * input_step;
-    size_t length = last ? batch->input_length - batch->done * input_step : input_step;
+  size_t done = 0;
+  for (; done < batch->fragments; done++) {
+    const bool last = done + 1 == batch->fragments;
+    uint8_t *input = batch->input + done * input_step;
+    size_t length = last ? batch->input_length - done * input_step : input_step;
     if (!batch->sealing) {
       if (length < TAG) break;
       length -= TAG;
     }
     aad[0] = last && batch->final ? FINAL_FLAG : 0;
     uint8_t *tag = (batch->sealing ? scratch : input) + length;
-    if (!message(context, batch, batch->sealing, batch->counter + (uint32_t)batch->done, aad,
+    if (!message(engine->context, batch, batch->sealing, batch->counter + (uint32_t)done, aad,
                  sizeof aad, input, (int)length, scratch, tag)) {
       OPENSSL_cleanse(scratch, length);
-      batch->broken = batch->sealing;
+      if (batch->sealing) return -1;
       break;
     }
-    memcpy(batch->output + batch->done * output_step, scratch, length + (batch->sealing ? TAG : 0));
+    const size_t size = length + (batch->sealing ? TAG : 0);
+    if (size > 0) memcpy(batch->output + done * output_step, scratch, size);
   }
-  EVP_CIPHER_CTX_free(context);
-  OPENSSL_cleanse(batch->key, KEY);
+  return (int64_t)done;
 }
 
 static bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *length) {
@@ -80,18 +86,17 @@ static bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *l
 }
 
 // Fills in `batch`, or says what is wrong with the arguments.
-static const char *parse(napi_env env, napi_value *argv, Batch *batch, bool *background) {
-  uint8_t *key, *nonce;
+static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
+  uint8_t *nonce;
   size_t key_length, nonce_length, room;
   double counter;
   if (napi_get_value_bool(env, argv[0], &batch->sealing) != napi_ok ||
-      !get_bytes(env, argv[1], &key, &key_length) ||
+      !get_bytes(env, argv[1], &batch->key, &key_length) ||
       !get_bytes(env, argv[2], &nonce, &nonce_length) ||
       napi_get_value_double(env, argv[3], &counter) != napi_ok ||
       napi_get_value_bool(env, argv[4], &batch->final) != napi_ok ||
       !get_bytes(env, argv[5], &batch->input, &batch->input_length) ||
-      !get_bytes(env, argv[6], &batch->output, &room) ||
-      napi_get_value_bool(env, argv[7], background) != napi_ok)
+      !get_bytes(env, argv[6], &batch->output, &room))
     return "an argument has the wrong type";
   if (key_length != KEY || nonce_length != NONCE) return "wrong key or nonce length";
 
@@ -109,82 +114,38 @@ static const char *parse(napi_env env, napi_value *argv, Batch *batch, bool *bac
   if (length > 0 && from < to + needed && to < from + length) return "input and output overlap";
 
   batch->counter = (uint32_t)counter;
-  memcpy(batch->key, key, KEY);
   memcpy(batch->iv, nonce, NONCE);
   return NULL;
 }
 
-// The count of fragments done, or -1 if OpenSSL itself failed.
-static napi_value result(napi_env env, const Batch *batch) {
-  napi_value value = NULL;
-  napi_create_int64(env, batch->broken ? -1 : (int64_t)batch->done, &value);
-  return value;
-}
-
-static void discard(napi_env env, Batch *batch) {
-  for (int i = 0; i < 2; i++)
-    if (batch->held[i]) napi_delete_reference(env, batch->held[i]);
-  if (batch->work) napi_delete_async_work(env, batch->work);
-  OPENSSL_cleanse(batch->key, KEY);
-  free(batch);
-}
-
-static void complete(napi_env env, napi_status status, void *data) {
-  Batch *batch = data;
-  batch->broken |= status != napi_ok;
-  napi_resolve_deferred(env, batch->deferred, result(env, batch));
-  discard(env, batch);
-}
-
-// The references keep both buffers alive while another thread works on them.
-static napi_value enqueue(napi_env env, Batch *batch, napi_value input, napi_value output) {
-  napi_value name, promise;
-  if (napi_create_reference(env, input, 1, &batch->held[0]) == napi_ok &&
-      napi_create_reference(env, output, 1, &batch->held[1]) == napi_ok &&
-      napi_create_string_utf8(env, "estream", NAPI_AUTO_LENGTH, &name) == napi_ok &&
-      napi_create_async_work(env, NULL, name, process, complete, batch, &batch->work) == napi_ok &&
-      napi_create_promise(env, &batch->deferred, &promise) == napi_ok &&
-      napi_queue_async_work(env, batch->work) == napi_ok)
-    return promise;
-  discard(env, batch);
-  napi_throw_error(env, NULL, "cannot queue a batch");
-  return NULL;
-}
-
-// run(sealing, key, nonce, counter, final, input, output, background): a count, or its promise.
+// run(sealing, key, nonce, counter, final, input, output)
 static napi_value run(napi_env env, napi_callback_info info) {
   size_t argc = ARGUMENTS;
   napi_value argv[ARGUMENTS], value = NULL;
-  void *cipher;
-  bool background;
-  Batch *batch = calloc(1, sizeof *batch);
-  if (batch == NULL || napi_get_cb_info(env, info, &argc, argv, NULL, &cipher) != napi_ok) {
-    free(batch);
-    napi_throw_error(env, NULL, "cannot start a batch");
-    return NULL;
-  }
-  batch->cipher = cipher;
-  const char *problem = parse(env, argv, batch, &background);
-  if (problem) {
-    napi_throw_range_error(env, NULL, problem);
-  } else if (background) {
-    return enqueue(env, batch, argv[5], argv[6]);
-  } else {
-    process(env, batch);
-    value = result(env, batch);
-  }
-  discard(env, batch);
+  void *engine;
+  Batch batch;
+  if (napi_get_cb_info(env, info, &argc, argv, NULL, &engine) != napi_ok) return NULL;
+  const char *problem = parse(env, argv, &batch);
+  if (problem) napi_throw_range_error(env, NULL, problem);
+  else napi_create_int64(env, process(engine, &batch), &value);
   return value;
+}
+
+static void free_engine(void *data) {
+  Engine *engine = data;
+  EVP_CIPHER_CTX_free(engine->context);
+  OPENSSL_clear_free(engine, sizeof *engine);
 }
 
 bool export_system_calls(napi_env env, napi_value exports);
 
 NAPI_MODULE_INIT() {
-  // Fetched once and kept: the look-up costs more than sealing a small file.
-  EVP_CIPHER *cipher = EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL);
+  Engine *engine = OPENSSL_zalloc(sizeof *engine);
   napi_value function;
-  if (cipher == NULL ||
-      napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, cipher, &function) != napi_ok ||
+  if (engine == NULL || napi_add_env_cleanup_hook(env, free_engine, engine) != napi_ok ||
+      (engine->context = EVP_CIPHER_CTX_new()) == NULL ||
+      EVP_CipherInit_ex(engine->context, EVP_aes_256_gcm(), NULL, NULL, NULL, 1) != 1 ||
+      napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, engine, &function) != napi_ok ||
       napi_set_named_property(env, exports, "run", function) != napi_ok ||
       !export_system_calls(env, exports)) {
     napi_throw_error(env, NULL, "AES-256-GCM is not available");

@@ -1,4 +1,4 @@
-// The few system calls that Node lacks. Each takes descriptors, and gives 0 or a negative errno.
+// The few system calls that Node lacks. Those in CALLS take numbers, and give 0 or a negative errno.
 // src/native.ts lists them, and every caller has a way to do without.
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
@@ -6,8 +6,13 @@
 
 #ifdef __linux__
 #include <errno.h>
+#include <fcntl.h>
+#include <string.h>
 #include <sys/file.h>
+#include <limits.h>
+#include <sys/stat.h>
 #include <sys/xattr.h>
+#include <unistd.h>
 
 static int try_lock(int fd, int unused) {
   (void)unused;
@@ -24,12 +29,25 @@ static int copy_acl(int from, int to) {
   return errno == ENODATA || errno == ENOTSUP ? 0 : -1;
 }
 
+static int grow_pipe(int fd, int size) {
+  const int present = fcntl(fd, F_GETPIPE_SZ);
+  return present < 0 || present >= size ? present : fcntl(fd, F_SETPIPE_SZ, size);
+}
+
+static int start_flush(int fd, int unused) {
+  (void)unused;
+  return sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE);
+}
+
 typedef struct {
   const char *name;
   int (*run)(int, int);
 } Call;
 
-static const Call CALLS[] = {{"tryLock", try_lock}, {"copyAcl", copy_acl}};
+static const Call CALLS[] = {{"tryLock", try_lock},
+                             {"copyAcl", copy_acl},
+                             {"growPipe", grow_pipe},
+                             {"startFlush", start_flush}};
 
 static napi_value invoke(napi_env env, napi_callback_info info) {
   size_t argc = 2;
@@ -43,7 +61,51 @@ static napi_value invoke(napi_env env, napi_callback_info info) {
   return result;
 }
 
+static bool get_array(napi_env env, napi_value value, napi_typedarray_type wanted, void **data,
+                      size_t *length) {
+  napi_typedarray_type type;
+  return napi_get_typedarray_info(env, value, &type, length, data, NULL, NULL) == napi_ok &&
+         type == wanted;
+}
+
+// peekFile(path, flags, target, facts): open, fstat, one read and close, which cost several times as
+// much through Node. Gives the count read, or -1. It reads only a regular file that is smaller than
+// `target`, and asks for one byte more than that should have.
+static napi_value peek_file(napi_env env, napi_callback_info info) {
+  size_t argc = 4, length, room, count;
+  napi_value argv[4], result = NULL;
+  char path[PATH_MAX + 8];
+  int32_t flags;
+  void *target;
+  double *facts;
+  struct stat stats;
+  ssize_t got = -1;
+  const bool valid =
+      napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
+      napi_get_value_string_utf8(env, argv[0], path, sizeof path, &length) == napi_ok &&
+      length < PATH_MAX && strlen(path) == length &&
+      napi_get_value_int32(env, argv[1], &flags) == napi_ok &&
+      get_array(env, argv[2], napi_uint8_array, &target, &room) &&
+      get_array(env, argv[3], napi_float64_array, (void **)&facts, &count) && count == 5;
+  const int fd = valid ? open(path, flags | O_CLOEXEC | O_NOCTTY, 0) : -1;
+  if (fd >= 0 && fstat(fd, &stats) == 0 && S_ISREG(stats.st_mode) && stats.st_size < (off_t)room) {
+    facts[0] = (double)stats.st_size;
+    facts[1] = (double)stats.st_ino;
+    facts[2] = stats.st_mode;
+    facts[3] = (double)stats.st_mtim.tv_sec;
+    facts[4] = (double)stats.st_mtim.tv_nsec;
+    got = read(fd, target, (size_t)stats.st_size + 1);
+  }
+  if (fd >= 0) close(fd);
+  napi_create_int64(env, got, &result);
+  return result;
+}
+
 bool export_system_calls(napi_env env, napi_value exports) {
+  napi_value peek;
+  if (napi_create_function(env, "peekFile", NAPI_AUTO_LENGTH, peek_file, NULL, &peek) != napi_ok ||
+      napi_set_named_property(env, exports, "peekFile", peek) != napi_ok)
+    return false;
   for (size_t i = 0; i < sizeof CALLS / sizeof *CALLS; i++) {
     napi_value function;
     if (napi_create_function(env, CALLS[i].name, NAPI_AUTO_LENGTH, invoke, (void *)&CALLS[i],

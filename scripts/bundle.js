@@ -1,35 +1,60 @@
-// Runs after tsc. Joins the command line into one script for bin/estream.js, because loading its
+// Runs after tsc. Joins the command line into single scripts for bin/estream.js, because loading its
 // modules one by one would take longer than most commands do, and writes the man page.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { build } from "esbuild";
 import { manPage } from "../dist/cli/manual/man-page.js";
 
 const BUNDLED = ["commander", "@msgpack/msgpack", "@scure/base"];
+/** Each of these gets a script without the other commands, as loading is much of a short run. */
+const OWN_SCRIPT = ["pack", "unpack", "list", "verify", "rekey"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
+const require = createRequire(import.meta.url);
+
+/** Plain bindings. esbuild would require one of Node's modules anew for each import, and copy it. */
+function bindingsOf(name) {
+  return (load) => {
+    const bind = (key) => `export const ${key} = /* @__PURE__ */ (() => all.${key})();`;
+    const keys = Object.keys(require(name));
+    return `const all = ${load}; export default all; ${keys.map(bind).join("")}`;
+  };
+}
 
 // What few commands need loads on first use. The source imports these plainly, so that an
 // application's bundler finds them. Commander wants child_process for a feature that we do not use.
-const DEFERRED = {
+const STAND_INS = {
   "node:child_process": (load) =>
     `module.exports = new Proxy({}, { get: (_, name) => ${load}[name] });`,
   "node-rsa": (load) =>
     `export default function (...words) { const found = ${load}; return new (found.default ?? found)(...words); }`,
   "brace-expansion": (load) => `export const expand = (...words) => ${load}.expand(...words);`,
+  "node:module": () => "export const createRequire = () => require;",
 };
 
-const defer = {
-  name: "defer",
-  setup(bundler) {
-    bundler.onResolve({ filter: /./, namespace: "file" }, ({ path }) =>
-      Object.hasOwn(DEFERRED, path) ? { path, namespace: "deferred" } : undefined,
-    );
-    bundler.onLoad({ filter: /./, namespace: "deferred" }, ({ path }) => ({
-      contents: DEFERRED[path](`require("${path}")`),
-    }));
-  },
-};
+const BOUND = { "node:fs": bindingsOf("node:fs"), "node:crypto": bindingsOf("node:crypto") };
 
-async function bundle(entry, filename) {
+function plugin(command) {
+  return {
+    name: "estream",
+    setup(bundler) {
+      bundler.onResolve({ filter: /./, namespace: "file" }, ({ path, kind }) => {
+        const isBound = Object.hasOwn(BOUND, path) && kind === "import-statement";
+        return isBound || Object.hasOwn(STAND_INS, path)
+          ? { path, namespace: "stand-in" }
+          : undefined;
+      });
+      bundler.onLoad({ filter: /./, namespace: "stand-in" }, ({ path }) => ({
+        contents: (STAND_INS[path] ?? BOUND[path])(`require("${path}")`),
+      }));
+      if (!command) return;
+      bundler.onLoad({ filter: /cli[\\/]commands[\\/]index\.js$/ }, () => ({
+        contents: `import { ${command}Command } from "./${command}.js"; export const COMMANDS = [${command}Command];`,
+      }));
+    },
+  };
+}
+
+async function bundle(entry, command) {
   const { outputFiles } = await build({
     entryPoints: [entry],
     write: false,
@@ -39,30 +64,33 @@ async function bundle(entry, filename) {
     format: "cjs",
     mainFields: ["module", "main"],
     external: Object.keys(manifest.dependencies).filter((name) => !BUNDLED.includes(name)),
-    define: { "import.meta.url": filename },
+    define: { "import.meta.url": "undefined" },
     // Inlines constants, which V8 would otherwise load from the bundle's scope in every hot loop.
     minifySyntax: true,
-    plugins: [defer],
+    minifyWhitespace: true,
+    plugins: [plugin(command)],
     logLevel: "warning",
   });
-  return outputFiles[0].text;
+  // These scripts lie one folder down, and Node's resolver for "#" takes milliseconds to load.
+  const pathOf = (name) => `.${manifest.imports[name]}`;
+  return outputFiles[0].text.replace(/#estream-\w+/g, pathOf);
 }
 
 const licences = BUNDLED.map(
   (name) => `Includes ${name}:\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`,
 );
 const notice = `/*\n${licences.join("\n")}*/\n`;
-// A precompiled script cannot import, so the launcher lends it a function that does. The launcher
-// reads Latin-1, which is quickest, so what esbuild leaves in regular expressions is escaped here.
-const code = (await bundle("dist/cli/main.js", "filename"))
-  .replaceAll("await import(", "await importPackage(")
-  .replace(/[^\0-\x7f]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 // V8 tells an old cache from a current one only by the length of the source.
 for (const name of readdirSync("dist")) if (name.endsWith(".cache")) rmSync(`dist/${name}`);
-writeFileSync(
-  "dist/estream.bundle",
-  `${notice}(function (require, filename, importPackage) {${code}})\n`,
-);
-writeFileSync("dist/helper.cjs", notice + (await bundle("dist/tree/helper-jobs.js", "__filename")));
+for (const command of [undefined, ...OWN_SCRIPT]) {
+  // A precompiled script cannot import, so the launcher lends it a function that does. The launcher
+  // reads Latin-1, which is quickest, so what esbuild leaves in regular expressions is escaped here.
+  const code = (await bundle("dist/cli/main.js", command))
+    .replaceAll("await import(", "await importPackage(")
+    .replace(/[^\0-\x7f]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  const script = `${notice}(function (require, __filename, importPackage) {${code}})\n`;
+  writeFileSync(`dist/${command ?? "estream"}.bundle`, script);
+}
+writeFileSync("dist/lane.cjs", notice + (await bundle("dist/lane.js")));
 writeFileSync("dist/estream.1", manPage(manifest.version));

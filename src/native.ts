@@ -2,9 +2,14 @@ import { lazy, lazyRequire } from "./lazy.js";
 
 /** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
 export interface Kernel {
-  run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer, boolean]): unknown;
+  run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer]): number;
   tryLock?: (fd: number) => number;
   copyAcl?: (from: number, to: number) => number;
+  /** Gives the count read, or -1. `facts` gets the size, inode, mode, and mtime's seconds and nanoseconds. */
+  peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
+  growPipe?: (fd: number, size: number) => number;
+  /** Starts writing a file's pages to disk, and does not wait for them. */
+  startFlush?: (fd: number) => number;
 }
 
 const load = lazyRequire<Kernel>("#estream-kernel");

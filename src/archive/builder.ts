@@ -16,6 +16,7 @@ import { END, type Source, WAIT } from "../io/source.js";
 import { Compressor } from "../minlz/compressor.js";
 import { textToBytes } from "../text/bytes.js";
 import type { DataKey } from "./data-key.js";
+import type { RunSettings } from "./stream-run.js";
 
 export interface StreamPlan {
   name: Buffer;
@@ -75,6 +76,26 @@ export class Builder {
   copyKey(blocks: Buffer): void {
     this.output.write(blocks);
     this.key = undefined;
+  }
+
+  /** Numbers the next stream, for its nonce and its hidden name. Numbers may be left out, but never return. */
+  skipTo(ordinal: number): void {
+    if (ordinal < this.nonceCount) throw new Error("a nonce would be used twice");
+    this.nonceCount = this.streamCount = ordinal;
+  }
+
+  /** For a `StreamRun` whose encrypted streams are under `key`. */
+  runSettings(key: DataKey | undefined, checksumType: number): RunSettings {
+    const [sealed, signed] = [this.transcript !== undefined, this.signingKey !== undefined];
+    return { secret: key?.secret, checksumType, sealed, signed };
+  }
+
+  /** Takes over the blocks of a run of `count` streams, which were numbered from `first`. */
+  putRun(first: number, count: number, blocks: Buffer, items: Buffer): Promise<void> | undefined {
+    this.skipTo(first);
+    this.skipTo(first + count);
+    this.transcript?.append(items);
+    return this.output.pass(blocks);
   }
 
   addStream(plan: StreamPlan, content: Source): Promise<void> {

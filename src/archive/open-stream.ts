@@ -2,11 +2,12 @@ import { SioBatches } from "../crypto/sio.js";
 import type { StreamStart } from "../format/blocks.js";
 import { type Batches, BatchSource, PlainBatches } from "../io/batches.js";
 import { type Pace, paced } from "../io/pace.js";
-import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { BytesSource, END, type Pause, type Source, WAIT } from "../io/source.js";
 import { Decompressor } from "../minlz/decompressor.js";
 import { bytesToText } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { noKeyError } from "./keyring.js";
+import { openWhole } from "./open-whole.js";
 import type { Scanner } from "./scanner.js";
 import type { StoredKey } from "./stored-key.js";
 
@@ -83,7 +84,7 @@ export class OpenStream implements Batches {
   }
 
   take(): Buffer | Pause {
-    const content = (this.content ??= this.openContent());
+    const content = (this.content ??= this.openContent(this.stored));
     try {
       const batch = content.take();
       if (this.key && batch !== WAIT) this.key.proved = true;
@@ -98,9 +99,48 @@ export class OpenStream implements Batches {
   }
 
   /** The content with the encryption taken off, but not the compression. */
-  decrypted(): Source {
-    const opened = this.opened();
-    return opened ? new BatchSource(opened) : this.stored;
+  decrypted(stored: Source = this.stored): Source {
+    const opened = this.opened(stored);
+    return opened ? new BatchSource(opened) : stored;
+  }
+
+  /** The stored size, if that is no more than `limit` and `takeStored` would not have to wait. */
+  sizeAtHand(limit: number): number | undefined {
+    return this.scanner.parser.sizeInView(limit);
+  }
+
+  /**
+   * Copies the stored bytes that `sizeAtHand` has counted, and gives where they end. They are still
+   * to be opened: by `openWhole`, or by `contentOf`. A fault after them, such as the checksum's, comes
+   * from `contentOf` and from the cursor.
+   */
+  takeStored(target: Buffer, start: number, size: number): number {
+    let end = start;
+    try {
+      for (let read; (read = this.stored.read(target, end, start + size - end || 1)) !== END;) {
+        if (read === WAIT) throw new Error("a stream that was at hand is not");
+        end += read;
+      }
+    } catch (error) {
+      if (error !== this.stored.failure) throw error;
+    }
+    return end;
+  }
+
+  /** All the content, valid until the next stream's, if it is short and sound. Otherwise a way to read it. */
+  readWhole(limit: number): Buffer | Batches {
+    const { nonce, compressed } = this.start;
+    const size = compressed ? undefined : this.sizeAtHand(limit);
+    if (size === undefined) return this;
+    const memory = Buffer.allocUnsafe(size);
+    const stored = memory.subarray(0, this.takeStored(memory, 0, size));
+    if (this.stored.failure) return this.contentOf(stored);
+    return openWhole(stored, this.key?.secret, nonce, false) ?? this.contentOf(stored);
+  }
+
+  /** The content of the bytes that `takeStored` gave. */
+  contentOf(stored: Buffer): Batches {
+    return this.openContent(new BytesSource(stored, () => this.stored.skipRest()));
   }
 
   /** Passes over what is unread, and gives the stream's stored size. */
@@ -110,19 +150,24 @@ export class OpenStream implements Batches {
   }
 
   locate(error: unknown): unknown {
-    return this.scanner.locate(error, this.offset, `which starts at byte ${this.offset}`);
+    return this.scanner.locate(
+      error,
+      this.offset,
+      `which starts at byte ${this.offset}`,
+      this.start.name,
+    );
   }
 
-  private opened(): Batches | undefined {
+  private opened(stored: Source): Batches | undefined {
     if (!this.key || !this.start.nonce) return undefined;
     if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
-    return new SioBatches("open", this.stored, this.key.secret, this.start.nonce);
+    return new SioBatches("open", stored, this.key.secret, this.start.nonce);
   }
 
-  private openContent(): Batches {
-    if (!this.start.compressed) return this.opened() ?? new PlainBatches(this.stored);
+  private openContent(stored: Source): Batches {
+    if (!this.start.compressed) return this.opened(stored) ?? new PlainBatches(stored);
     // A few stored bytes can expand for minutes, so the input's pace is not enough.
-    const expanded = new Decompressor(this.decrypted());
+    const expanded = new Decompressor(this.decrypted(stored));
     return new PlainBatches(this.pace ? paced(expanded, this.pace, false) : expanded);
   }
 }

@@ -145,11 +145,16 @@ export class Scanner {
   }
 
   /** Says where in the archive a fault lies, unless it is the system's or says so already. */
-  locate(error: unknown, offset: number, place = `at byte ${offset}`): unknown {
+  locate(
+    error: unknown,
+    offset: number,
+    place = `at byte ${offset}`,
+    name = this.streamName,
+  ): unknown {
     if (!(error instanceof EstreamError) || error.code === "io" || error.offset !== undefined) {
       return error;
     }
-    const stream = this.streamName ? `in stream ${quote(bytesToText(this.streamName))}, ` : "";
+    const stream = name ? `in stream ${quote(bytesToText(name))}, ` : "";
     const message = offset === 0 ? error.message : `${error.message} (${stream}${place})`;
     return reword(error, message, { offset });
   }

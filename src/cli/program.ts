@@ -3,9 +3,10 @@ import { nativeCipher } from "../crypto/native-cipher.js";
 import { EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
 import { type CommandSpec, type Context, type OptionSpec, printLine } from "./command.js";
-import { COMMANDS, EXAMPLES, SUMMARY } from "./commands/index.js";
+import { COMMANDS } from "./commands/index.js";
 import { NO_TERMINAL_HINT } from "./options/passphrase.js";
 import { optionsOf } from "./options/shared.js";
+import { EXAMPLES, SUMMARY } from "./overview.js";
 
 const loadManifest = lazyRequire<{ version: string }>("../package.json");
 

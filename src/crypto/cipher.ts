@@ -14,13 +14,12 @@ export interface CipherBatch {
   output: Buffer;
 }
 
-/**
- * Both calls give the count of fragments done. Opening stops at the first that fails, and leaves
- * nothing of it in the output.
- */
 export interface FragmentCipher {
+  /**
+   * Gives the count of fragments done, or -1 if OpenSSL fails. Opening stops at the first fragment
+   * that does not authenticate, and leaves nothing of it in the output.
+   */
   run(batch: CipherBatch): number;
-  runInBackground?(batch: CipherBatch): Promise<number>;
 }
 
 export function inputFragmentSize(sealing: boolean): number {
@@ -30,6 +29,10 @@ export function inputFragmentSize(sealing: boolean): number {
 /** An empty stream still has one fragment. */
 export function fragmentCount(sealing: boolean, inputLength: number): number {
   return Math.max(1, Math.ceil(inputLength / inputFragmentSize(sealing)));
+}
+
+export function sealedSize(plainSize: number): number {
+  return plainSize + fragmentCount(true, plainSize) * TAG_SIZE;
 }
 
 export function plaintextSize(storedSize: number): number {

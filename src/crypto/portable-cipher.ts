@@ -1,5 +1,5 @@
 import { NONCE_SIZE } from "../format/blocks.js";
-import { EMPTY } from "../text/bytes.js";
+import { copyBytes, EMPTY } from "../text/bytes.js";
 import {
   type CipherBatch,
   FRAGMENT_SIZE,
@@ -25,12 +25,12 @@ function run({ sealing, key, nonce, counter, final, input, output }: CipherBatch
     const fragment = input.subarray(index * step, (index + 1) * step);
     if (sealing) {
       const [ciphertext, tag] = gcmSeal(key, iv, aad, fragment);
-      output.set(ciphertext, index * SEALED_FRAGMENT_SIZE);
+      copyBytes(ciphertext, output, index * SEALED_FRAGMENT_SIZE);
       output.set(tag, index * SEALED_FRAGMENT_SIZE + ciphertext.length);
     } else {
       const plaintext = gcmOpen(key, iv, aad, fragment);
       if (plaintext === undefined) return index;
-      output.set(plaintext, index * FRAGMENT_SIZE);
+      copyBytes(plaintext, output, index * FRAGMENT_SIZE);
     }
   }
   return fragments;

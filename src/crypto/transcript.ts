@@ -1,10 +1,34 @@
 import { createHash, type Hash } from "node:crypto";
 import { BlockId, type Framed } from "../format/blocks.js";
-import { EMPTY } from "../text/bytes.js";
+import { copyBytes, EMPTY } from "../text/bytes.js";
 
 const OPENING_TAG = 0x80;
 const COMMITMENTS_TAG = 0x81;
 const ITEM_HEAD_SIZE = 5;
+/** The items of a stream take no more than this, and its start block's body. */
+export const STREAM_ITEMS_SIZE = 3 * ITEM_HEAD_SIZE + 8 + 32 + 16;
+
+export function writeItemHead(target: Buffer, at: number, tag: number, length: number): number {
+  target[at] = tag;
+  return target.writeUInt32BE(length, at + 1);
+}
+
+export function writeDataItem(
+  target: Buffer,
+  at: number,
+  size: number,
+  digest: Buffer | undefined,
+): number {
+  const start = writeItemHead(target, at, BlockId.data, 8 + (digest?.length ?? 0));
+  target.writeUInt32BE(Math.floor(size / 2 ** 32), start);
+  const end = target.writeUInt32BE(size >>> 0, start + 4);
+  return digest ? end + copyBytes(digest, target, end) : end;
+}
+
+/** Undefined where only the length of a stream's stored bytes counts. */
+export function dataHashFor(encrypted: boolean, signed: boolean): Hash | undefined {
+  return signed || !encrypted ? createHash("sha256") : undefined;
+}
 
 /** The hash that a seal vouches for. Writer and reader feed it alike; see docs/format.md. */
 export class Transcript {
@@ -32,7 +56,7 @@ export class Transcript {
 
   streamStart(block: Framed, encrypted: boolean): void {
     this.item(block.id, block.body);
-    this.dataHash = this.signed || !encrypted ? createHash("sha256") : undefined;
+    this.dataHash = dataHashFor(encrypted, this.signed);
   }
 
   data(bytes: Buffer): void {
@@ -40,35 +64,30 @@ export class Transcript {
   }
 
   streamEnd(block: Framed, storedSize: number): void {
-    const size = Buffer.allocUnsafe(8);
-    size.writeUInt32BE(Math.floor(storedSize / 2 ** 32), 0);
-    size.writeUInt32BE(storedSize >>> 0, 4);
-    this.item(BlockId.data, this.dataHash ? Buffer.concat([size, this.dataHash.digest()]) : size);
+    this.filled = writeDataItem(this.pending, this.filled, storedSize, this.dataHash?.digest());
     this.dataHash = undefined;
     this.item(block.id, block.body);
   }
 
+  /** Takes items that were written elsewhere. */
+  append(items: Buffer): void {
+    this.hash.update(this.pending.subarray(0, this.filled)).update(items);
+    this.filled = 0;
+  }
+
   digest(commitments: Buffer): Buffer {
     this.item(COMMITMENTS_TAG, commitments);
-    this.flush();
+    this.append(EMPTY);
     return this.hash.digest();
   }
 
-  private item(tag: number, bytes: Buffer): void {
-    const fits = this.filled + 2 * ITEM_HEAD_SIZE + bytes.length <= this.pending.length;
-    this.pending[this.filled] = tag;
-    this.filled = this.pending.writeUInt32BE(bytes.length, this.filled + 1);
-    if (fits) {
-      this.pending.set(bytes, this.filled);
-      this.filled += bytes.length;
-    } else {
-      this.flush();
-      this.hash.update(bytes);
-    }
-  }
-
-  private flush(): void {
-    this.hash.update(this.pending.subarray(0, this.filled));
-    this.filled = 0;
+  /** Leaves room for a data item and the head of one more. */
+  private item(tag: number, value: Buffer): void {
+    const { pending } = this;
+    const fits = this.filled + value.length + STREAM_ITEMS_SIZE <= pending.length;
+    this.filled = writeItemHead(pending, this.filled, tag, value.length);
+    if (!fits) return this.append(value);
+    pending.set(value, this.filled);
+    this.filled += value.length;
   }
 }

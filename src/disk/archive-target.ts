@@ -8,7 +8,8 @@ import { NodeStreamSink, type StreamSink } from "../io/stream-sink.js";
 import { lazy, loadNet } from "../lazy.js";
 import { quote } from "../text/escape.js";
 import { AtomicFile } from "./atomic-file.js";
-import { FdSink } from "./fd-sink.js";
+import { FdSink, growPipe } from "./fd-sink.js";
+import { FileSink } from "./file-sink.js";
 import { readInput } from "./input.js";
 import type { JobContext } from "./job-context.js";
 import { descriptorNamed, type FileId, fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
@@ -86,6 +87,7 @@ async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget>
   for (;;) {
     try {
       const fd = fs.openSync(fsPath(path), fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+      growPipe(fd);
       const socket = new (loadNet().Socket)({ fd, readable: false, writable: true });
       return streamTarget(new NodeStreamSink(socket, quote(path)), true, job);
     } catch (error) {
@@ -129,7 +131,7 @@ export async function openArchiveTarget(
   else onPath("write", path, () => checkNewName(path));
   if (existing && !force) await checkReplaceable(path, existing);
   const file = new AtomicFile(path, job.trimmings, existing && Number(existing.mode) & 0o777);
-  const output = new Output(new FdSink(file.fd, label), (failure) => job.pace.stop(failure));
+  const output = new Output(new FileSink(file.fd, label), (failure) => job.pace.stop(failure));
   const discard = (): Promise<void> => output.settle().then(() => file.discard());
   return {
     output,

@@ -23,7 +23,6 @@ export class FileSource implements ClosableSource {
     } catch (error) {
       throw ioError(`cannot read ${this.label()}`, error);
     }
-    this.pace.spend(read);
     this.pace.bytes += read;
     if (this.position !== null) this.position += read;
     return read === 0 ? END : read;

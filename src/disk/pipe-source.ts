@@ -1,25 +1,40 @@
+import { readSync } from "node:fs";
 import type * as net from "node:net";
-import { type EstreamError, ioError } from "../errors.js";
+import { type EstreamError, ioError, systemCode } from "../errors.js";
 import { allocateForIo } from "../io/pool.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "../io/source.js";
 import { loadNet } from "../lazy.js";
 import { EMPTY } from "../text/bytes.js";
+import { growPipe } from "./fd-sink.js";
 
-/** Reads a pipe or socket into one reused buffer. A Node stream would allocate for every chunk. */
+/** On Windows that read would block. */
+const READS_DIRECTLY = process.platform !== "win32";
+
+/**
+ * Reads a pipe or socket straight into the reader's memory. Node's socket serves to wait for it, and
+ * reads into one reused buffer.
+ */
 export class PipeSource implements ClosableSource {
   private readonly socket: net.Socket;
   private chunk = new BytesSource(EMPTY);
   private usedUp = true;
+  /** There is likely more, and the socket is not reading. */
+  private flowing = false;
   private ended = false;
   private failure: EstreamError | undefined;
   private arrival: Promise<void> | undefined;
   private announce: (() => void) | undefined;
 
-  constructor(fd: number, label: string) {
-    const buffer = allocateForIo(256 << 10);
+  constructor(
+    private readonly fd: number,
+    private readonly label: string,
+  ) {
+    growPipe(fd);
+    const buffer = allocateForIo(READS_DIRECTLY ? 16 << 10 : 256 << 10);
     const callback = (length: number): boolean => {
       this.chunk = new BytesSource(buffer.subarray(0, length));
       this.usedUp = false;
+      this.flowing = READS_DIRECTLY && length === buffer.length;
       this.wake();
       return false;
     };
@@ -37,11 +52,24 @@ export class PipeSource implements ClosableSource {
     if (read !== END) return read;
     this.usedUp = true;
     if (this.failure) throw this.failure;
-    return this.ended ? END : WAIT;
+    return this.ended ? END : this.flowing ? this.readDirectly(target, start, length) : WAIT;
+  }
+
+  private readDirectly(target: Buffer, start: number, length: number): number {
+    try {
+      const read = readSync(this.fd, target, start, length, null);
+      // A short read has emptied the pipe, and an error costs more than a wait.
+      this.flowing = read === length;
+      return read;
+    } catch (error) {
+      this.flowing = false;
+      if (systemCode(error) === "EAGAIN") return WAIT;
+      throw ioError(`cannot read ${this.label}`, error);
+    }
   }
 
   wait(): Promise<void> {
-    if (!this.usedUp || this.ended) return Promise.resolve();
+    if (!this.usedUp || this.flowing || this.ended) return Promise.resolve();
     return (this.arrival ??= new Promise((resolve) => {
       this.announce = resolve;
       this.socket.resume();

@@ -1,15 +1,10 @@
-import { ftruncateSync, writeSync } from "node:fs";
+import { ftruncateSync } from "node:fs";
 import { ioError } from "../errors.js";
 import type { Sink } from "../io/output.js";
+import { writeAll } from "./file-sink.js";
 
 const BLOCK = 4096;
 const ZEROS = Buffer.alloc(BLOCK);
-
-export function writeAll(fd: number, bytes: Buffer, position: number): void {
-  for (let done = 0; done < bytes.length;) {
-    done += writeSync(fd, bytes, done, bytes.length - done, position + done);
-  }
-}
 
 /** Writes a new file from its start, and leaves a hole for each block of zeros. */
 export class SparseSink implements Sink {
@@ -20,11 +15,11 @@ export class SparseSink implements Sink {
     private readonly label: string,
   ) {}
 
-  write(chunks: Buffer[]): Promise<void> {
-    return Promise.resolve().then(() => chunks.forEach((chunk) => this.writeNow(chunk)));
+  write(chunks: Buffer[]): void {
+    for (const chunk of chunks) this.writeChunk(chunk);
   }
 
-  writeNow(bytes: Buffer): void {
+  private writeChunk(bytes: Buffer): void {
     const { fd, position } = this;
     let unwritten = 0;
     try {

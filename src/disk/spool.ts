@@ -7,8 +7,8 @@ import { END, type Source } from "../io/source.js";
 import { lazyRequire } from "../lazy.js";
 import { quote } from "../text/escape.js";
 import { onInterrupt } from "./cleanup.js";
+import { writeAll } from "./file-sink.js";
 import { fsPath, onPath } from "./paths.js";
-import { writeAll } from "./sparse-sink.js";
 
 /** Pieces are removed once they have been read, so a spool needs little room beside its final place. */
 const PIECE_SIZE = 32 << 20;

@@ -45,25 +45,31 @@ export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
   return Buffer.concat(blocks.map((block) => block.raw));
 }
 
-export function encodeStreamStart(start: StreamStart): Framed {
-  const fields: Field[] = [{ str: start.name }, start.extra, start.checksumType];
-  if (start.nonce === undefined) {
-    return encodeBlock(
-      start.compressed ? BlockId.compressedPlainStream : BlockId.plainStream,
-      fields,
-    );
-  }
-  fields.push(start.nonce);
-  const id = start.compressed ? BlockId.compressedEncryptedStream : BlockId.encryptedStream;
-  return encodeBlock(id, fields);
+export function startId(encrypted: boolean, compressed: boolean): number {
+  if (encrypted) return compressed ? BlockId.compressedEncryptedStream : BlockId.encryptedStream;
+  return compressed ? BlockId.compressedPlainStream : BlockId.plainStream;
 }
 
-/** All of a data block but its `size` bytes of payload. */
+export function startFields({ name, extra, checksumType, nonce }: StreamStart): Field[] {
+  return nonce ? [{ str: name }, extra, checksumType, nonce] : [{ str: name }, extra, checksumType];
+}
+
+export function encodeStreamStart(start: StreamStart): Framed {
+  return encodeBlock(startId(start.nonce !== undefined, start.compressed), startFields(start));
+}
+
+/** Writes all of a data block but its `size` bytes of payload, and returns where that goes. */
+export function writeDataHead(target: Buffer, at: number, size: number): number {
+  return writeBinHead(
+    target,
+    writeFields(target, at, [BlockId.data, headWidth(size) + size]),
+    size,
+  );
+}
+
 export function encodeDataHead(size: number): Buffer {
-  const head = [BlockId.data, headWidth(size) + size];
-  const raw = Buffer.allocUnsafe(fieldsWidth(head) + headWidth(size));
-  writeBinHead(raw, writeFields(raw, 0, head), size);
-  return raw;
+  const raw = Buffer.allocUnsafe(11);
+  return raw.subarray(0, writeDataHead(raw, 0, size));
 }
 
 export function encodeEnd(checksum: Buffer): Framed {

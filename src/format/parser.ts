@@ -3,12 +3,14 @@ import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import { type Block, type BlockContent, BlockId, MAJOR_VERSION } from "./blocks.js";
 import { decodeBody } from "./decode.js";
-import { binHeadWidth, integerWidth, readInteger, readLength } from "./fields.js";
+import { binHeadWidth, fieldEnd, integerWidth, readInteger, readLength } from "./fields.js";
 import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
 import { MAX_BLOCK_LENGTH, MAX_BUFFERED_BLOCK } from "./limits.js";
 import { InputWindow } from "./window.js";
 
 const CONTEXT_BYTES = 32;
+/** An end block with a checksum, and more than any data block's head. */
+const SHORT_END_SIZE = 20;
 
 /**
  * The one block parser. Data and foreign skippable blocks have a payload, which the caller must
@@ -72,6 +74,26 @@ export class BlockParser {
     const { window } = this;
     if (window.has(1)) return window.bytes[window.start] === BlockId.eof;
     return window.exhausted || WAIT;
+  }
+
+  /**
+   * The stored size of the stream that has just begun, if only data blocks of up to `limit` bytes in
+   * all stand before its end block, and they are at hand. Consumes nothing, and checks nothing.
+   */
+  sizeInView(limit: number): number | undefined {
+    const { window } = this;
+    let size = 0;
+    for (let at = 0; at <= limit && window.has(at + SHORT_END_SIZE);) {
+      const { bytes } = window;
+      const id = window.start + at;
+      if (bytes[id] === BlockId.end) return bytes[id + 1] <= SHORT_END_SIZE - 2 ? size : undefined;
+      const body = fieldEnd(bytes, id + 1, "integer");
+      const end = bytes[id] === BlockId.data ? fieldEnd(bytes, body, "bin") : NaN;
+      if (!end || end !== body + readInteger(bytes, id + 1)) return undefined;
+      size += end - body - binHeadWidth(bytes[body]);
+      at = end - window.start;
+    }
+    return undefined;
   }
 
   /** Forgets the current block, for when the window is about to move. */

@@ -1,7 +1,7 @@
 import { allocateForIo } from "../io/pool.js";
 import type { RewindableSource } from "../io/rewindable.js";
 import { END, type Source, WAIT } from "../io/source.js";
-import { EMPTY } from "../text/bytes.js";
+import { copyBytes, EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";
 
 const WINDOW_SIZE = 256 << 10;
@@ -55,7 +55,7 @@ export class InputWindow {
     }
     if (!this.has(1)) return this.exhausted ? END : WAIT;
     const count = Math.min(length, this.available);
-    this.bytes.copy(target, start, this.start, this.start + count);
+    copyBytes(this.bytes.subarray(this.start, this.start + count), target, start);
     return this.advance(count);
   }
 

@@ -1,4 +1,5 @@
 import { EstreamError } from "../errors.js";
+import { copyBytes } from "../text/bytes.js";
 import { Collector } from "./collector.js";
 import { BATCH_SIZE, release } from "./pool.js";
 import { END, type Pause, type Source, WAIT } from "./source.js";
@@ -42,7 +43,7 @@ export class BatchSource implements Source {
   read(target: Buffer, start: number, length: number): number {
     const batch = this.batch ?? this.batches.take();
     if (typeof batch === "number") return batch;
-    const copied = batch.copy(target, start, this.position, this.position + length);
+    const copied = copyBytes(batch.subarray(this.position, this.position + length), target, start);
     this.position += copied;
     this.batch = batch;
     if (this.position === batch.length) {

@@ -1,5 +1,6 @@
 import { type Batches, BatchSource } from "./batches.js";
 import { Collector } from "./collector.js";
+import { clock } from "./pace.js";
 import { BATCH_SIZE } from "./pool.js";
 import { END, type Pause, type Source, WAIT } from "./source.js";
 
@@ -26,9 +27,9 @@ class CoalescedBatches implements Batches {
       if (collector.failure) throw collector.failure;
       return collector.ended ? END : WAIT;
     }
-    this.deadline ??= performance.now() + LINGER_MS;
+    this.deadline ??= clock() + LINGER_MS;
     const complete = collector.length === BATCH_SIZE || collector.ended || collector.failure;
-    if (!complete && performance.now() < this.deadline) return WAIT;
+    if (!complete && clock() < this.deadline) return WAIT;
     this.deadline = undefined;
     return collector.cut(collector.length);
   }
@@ -37,7 +38,7 @@ class CoalescedBatches implements Batches {
     const { deadline } = this;
     if (deadline === undefined) return this.source.wait();
     return new Promise((resolve) => {
-      const timer = setTimeout(resolve, Math.max(1, Math.ceil(deadline - performance.now())));
+      const timer = setTimeout(resolve, Math.max(1, Math.ceil(deadline - clock())));
       void this.source.wait().then(() => {
         clearTimeout(timer);
         resolve();

@@ -1,3 +1,4 @@
+import { copyBytes } from "../text/bytes.js";
 import { release, takeSlab } from "./pool.js";
 import { END, type Source, WAIT } from "./source.js";
 
@@ -37,7 +38,7 @@ export class Collector {
   cut(count: number): Buffer {
     const slab = this.slab ?? takeSlab();
     this.slab = count < this.length ? takeSlab() : undefined;
-    if (this.slab) slab.copy(this.slab, 0, count, this.length);
+    if (this.slab) copyBytes(slab.subarray(count, this.length), this.slab, 0);
     this.length -= count;
     return slab.subarray(0, count);
   }

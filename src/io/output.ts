@@ -1,10 +1,12 @@
 import type { EstreamError } from "../errors.js";
+import { copyBytes, ownCopy } from "../text/bytes.js";
 import { LINGER_MS } from "./coalesce.js";
+import { nextTurn } from "./pace.js";
 import { BATCH_SIZE, release, takeSlab } from "./pool.js";
 
 export interface Sink {
-  /** Resolves once the sink has no more use for the chunks' memory. One call at a time. */
-  write(chunks: Buffer[]): Promise<void>;
+  /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
+  write(chunks: Buffer[]): Promise<void> | void;
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;
 }
@@ -13,7 +15,7 @@ export interface Sink {
 export const SMALL_BATCH = BATCH_SIZE / 4;
 const MAX_QUEUED = 6 * BATCH_SIZE;
 
-/** Joins small writes, and writes in the background. Producers stop while it is `full`. */
+/** Joins small writes, and goes on while a slow sink writes. Producers stop while it is `full`. */
 export class Output {
   private slab: Buffer | undefined;
   private filled = 0;
@@ -57,6 +59,8 @@ export class Output {
       this.enqueueSlab();
       this.enqueue(batch);
       this.startWriting();
+      // A write in the background is followed by the next only when the event loop turns.
+      if (this.queue.length > 0 && !this.full) return nextTurn();
     }
     return this.full ? this.drain() : undefined;
   }
@@ -79,8 +83,7 @@ export class Output {
   }
 
   private append(bytes: Buffer): void {
-    (this.slab ??= takeSlab()).set(bytes, this.filled);
-    this.filled += bytes.length;
+    this.filled += copyBytes(bytes, (this.slab ??= takeSlab()), this.filled);
     this.timer ??= setTimeout(() => this.sendSlab(), LINGER_MS);
   }
 
@@ -98,7 +101,7 @@ export class Output {
     this.filled = 0;
     if (bytes.length >= SMALL_BATCH) return this.enqueue(bytes);
     // A few header bytes must not tie up a whole slab in the queue.
-    this.enqueue(Buffer.from(bytes));
+    this.enqueue(bytes.length < 1024 ? Buffer.from(bytes) : ownCopy(bytes));
     release(bytes);
   }
 
@@ -111,20 +114,25 @@ export class Output {
     if (this.writing || this.failure || this.queue.length === 0) return;
     const chunks = this.queue;
     this.queue = [];
-    this.writing = this.sink.write(chunks).then(
-      () => {
-        for (const chunk of chunks) {
-          this.queued -= chunk.length;
-          release(chunk);
-        }
-        this.writing = undefined;
-        this.startWriting();
-      },
-      (error: EstreamError) => {
-        this.writing = undefined;
-        this.fail(error);
-      },
-    );
+    const onWritten = (): void => {
+      for (const chunk of chunks) {
+        this.queued -= chunk.length;
+        release(chunk);
+      }
+      this.writing = undefined;
+      this.startWriting();
+    };
+    const onFailed = (error: unknown): void => {
+      this.writing = undefined;
+      this.fail(error as EstreamError);
+    };
+    try {
+      const pending = this.sink.write(chunks);
+      if (pending) this.writing = pending.then(onWritten, onFailed);
+      else onWritten();
+    } catch (error) {
+      onFailed(error);
+    }
   }
 
   private fail(failure: EstreamError): void {

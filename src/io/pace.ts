@@ -4,8 +4,15 @@ import type { EstreamError } from "../errors.js";
 import { type ClosableSource, type Source, WAIT } from "./source.js";
 
 const MAX_BUSY_MS = 8;
-/** Writes in the background go on only when the loop turns. */
-const MAX_BUSY_BYTES = 2 << 20;
+
+/** Steady milliseconds. The global `performance` takes several to load. */
+export function clock(): number {
+  return process.uptime() * 1000;
+}
+
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}
 
 /** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
 export class Pace {
@@ -14,22 +21,12 @@ export class Pace {
   failure: EstreamError | undefined;
   private turn: Promise<void> | undefined;
   private busyUntil = 0;
-  private spent = 0;
   private readonly listeners = new Set<(failure: EstreamError) => void>();
-
-  /** Counts work that has been done on `bytes` bytes. */
-  spend(bytes: number): void {
-    this.spent += bytes;
-  }
 
   /** A promise to await if it is time to let the event loop turn. */
   rest(): Promise<void> | undefined {
-    if (this.turn) {
-      const due = this.spent >= MAX_BUSY_BYTES || performance.now() > this.busyUntil;
-      return due ? this.turn : undefined;
-    }
-    this.spent = 0;
-    this.busyUntil = performance.now() + MAX_BUSY_MS;
+    if (this.turn) return clock() > this.busyUntil ? this.turn : undefined;
+    this.busyUntil = clock() + MAX_BUSY_MS;
     this.turn = new Promise((resolve) => setImmediate(() => resolve((this.turn = undefined))));
     return undefined;
   }
@@ -74,7 +71,6 @@ export function paced(source: ClosableSource | Source, pace: Pace, counted = tru
     read: (target, start, length) => {
       if (pace.pause()) return WAIT;
       const read = source.read(target, start, length);
-      if (read > 0) pace.spend(read);
       if (read > 0 && counted) pace.bytes += read;
       return read;
     },

@@ -10,22 +10,34 @@ export const BATCH_SIZE = 1 << 20;
 export const SLAB_SIZE = BATCH_SIZE + 4096;
 
 const MAX_IDLE_SLABS = 24;
-const slabsByMemory = new WeakMap<ArrayBufferLike, Buffer>();
+let sharing = false;
+let slabsByMemory = new WeakMap<ArrayBufferLike, Buffer>();
 const idle: Buffer[] = [];
 
 /**
  * Large allocations start 16 bytes into a page, and AMD processors copy to there from the page cache
  * at a quarter of their speed. This starts on a cache line in the middle of the page.
  */
-export function allocateForIo(size: number): Buffer {
+export function allocateForIo(size: number, shared = false): Buffer {
   const skew = 2048 - 16;
-  return Buffer.allocUnsafeSlow(skew + size).subarray(skew);
+  const memory = shared
+    ? Buffer.from(new SharedArrayBuffer(skew + size))
+    : Buffer.allocUnsafeSlow(skew + size);
+  return memory.subarray(skew);
+}
+
+/** From now on, slabs are in memory that other threads can see. */
+export function shareSlabs(): void {
+  if (sharing) return;
+  sharing = true;
+  slabsByMemory = new WeakMap();
+  idle.length = 0;
 }
 
 export function takeSlab(): Buffer {
   let slab = idle.pop();
   if (slab === undefined) {
-    slab = allocateForIo(SLAB_SIZE);
+    slab = allocateForIo(SLAB_SIZE, sharing);
     slabsByMemory.set(slab.buffer, slab);
   }
   return slab;
@@ -42,9 +54,4 @@ export function detach(batch: Buffer): Buffer {
   const copy = ownCopy(batch);
   release(batch);
   return copy;
-}
-
-/** V8 copies to and from shared memory a byte at a time, unless both ends are on a word boundary. */
-export function wordAligned(offset: number): number {
-  return (offset + 7) & ~7;
 }

@@ -1,5 +1,6 @@
 // Every stage reads without blocking and says WAIT when it has nothing. Whoever drives the stages
 // awaits only then, so bytes that are already at hand cost no promise.
+import { copyBytes } from "../text/bytes.js";
 
 export const WAIT = 0;
 export const END = -1;
@@ -23,11 +24,19 @@ export interface ClosableSource extends Source {
 export class BytesSource implements Source {
   private position = 0;
 
-  constructor(private readonly bytes: Buffer) {}
+  /** `ending` is asked after the last byte, and may throw. */
+  constructor(
+    private readonly bytes: Buffer,
+    private readonly ending: () => Pause = () => END,
+  ) {}
 
   read(target: Buffer, start: number, length: number): number {
-    if (this.position === this.bytes.length) return END;
-    const copied = this.bytes.copy(target, start, this.position, this.position + length);
+    if (this.position === this.bytes.length) return this.ending();
+    const copied = copyBytes(
+      this.bytes.subarray(this.position, this.position + length),
+      target,
+      start,
+    );
     this.position += copied;
     return copied;
   }

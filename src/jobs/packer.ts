@@ -1,21 +1,18 @@
 import type { Builder } from "../archive/builder.js";
 import { type FileId, sameFile } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
-import { textToBytes } from "../text/bytes.js";
+import { release } from "../io/pool.js";
+import type { Task } from "../lanes/task.js";
 import { quote } from "../text/escape.js";
-import { encodeMetadata, type Metadata } from "../tree/metadata.js";
-import type { OpenItem } from "../tree/read/open-item.js";
-import { ReadAhead } from "../tree/read/read-ahead.js";
+import { type OpenItem, openItem } from "../tree/read/open-item.js";
+import { type PackedGroup, planStream, type StreamSettings } from "../tree/read/pack-group.js";
 import type { Item } from "../tree/read/walk.js";
 import type { Job } from "./job.js";
 import type { KeyRules } from "./key-rules.js";
+import { type Group, PackGroups } from "./pack-groups.js";
 
-export interface PackSettings {
+export interface PackSettings extends StreamSettings {
   rules: KeyRules;
-  labels: Metadata["labels"];
-  checksumType: number;
-  compress: boolean;
-  hideNames: boolean;
   dereference: boolean;
   /** The output's files, and what to call them. */
   own: { ids: FileId[]; path: string | undefined };
@@ -35,34 +32,74 @@ export class Packer {
 
   async run(items: Item[]): Promise<void> {
     const { job, builder } = this;
-    const { dereference, compress, own, rules } = this.settings;
-    const avoid = own.ids.map(({ dev, ino }) => ({ dev, ino }));
-    const showsErrors = job.host !== undefined;
-    const reader = new ReadAhead(items, { dereference, compress, avoid, showsErrors }, job);
+    const { rules, own, ...shared } = this.settings;
+    const avoid = own.ids.map(({ ino }) => Number(ino));
+    const groups = new PackGroups(items, rules, (key) => ({
+      ...shared,
+      ...builder.runSettings(key, shared.checksumType),
+      avoid,
+    }));
     try {
-      for (let index = 0; index < items.length; index++) {
-        const turn = job.pace.pause();
-        if (turn) await turn;
-        let opened: OpenItem;
-        try {
-          opened = await reader.open(index);
-        } catch (error) {
-          if (!(error instanceof EstreamError) || error.code !== "io") throw error;
-          job.tolerate(error);
-          continue;
-        }
-        await this.put(items[index], opened).finally(() => opened.handle?.close());
+      for (let index = 0; index < items.length;) {
+        await job.pace.pause();
+        const group = groups.at(index);
+        const packed = group.task && (await this.putGroup(group, group.task, items));
+        if (packed) groups.learn(packed);
+        if (!packed?.count) await this.openAndPut(items[index], index);
+        index += packed?.count || 1;
       }
     } finally {
-      reader.close();
+      groups.cancel();
     }
     // Even with every stream in the clear, a key lets its holder check the seal.
     if (!this.usedKey && rules.defaultKey) builder.useKey(rules.defaultKey);
   }
 
+  private async putGroup(
+    { first, key }: Group,
+    task: Task<PackedGroup>,
+    items: Item[],
+  ): Promise<PackedGroup> {
+    const { job, builder } = this;
+    while (!task.finish()) await job.pace.pause();
+    const { input, output, result } = task;
+    const { count, size, end, itemsEnd } = result;
+    for (let index = first; index < first + count; index++) job.working(items[index].name);
+    if (key && count > 0) builder.useKey(key);
+    this.usedKey ||= key !== undefined && count > 0;
+    this.written += count;
+    job.pace.bytes += size;
+    const pending = builder.putRun(
+      first,
+      count,
+      output.subarray(0, end),
+      input.subarray(0, itemsEnd),
+    );
+    release(input);
+    await pending;
+    return result;
+  }
+
+  private async openAndPut(item: Item, index: number): Promise<void> {
+    const { job } = this;
+    let opened: OpenItem;
+    try {
+      opened = await openItem(
+        item,
+        { dereference: this.settings.dereference, showsErrors: job.host !== undefined },
+        job,
+      );
+    } catch (error) {
+      if (!(error instanceof EstreamError) || error.code !== "io") throw error;
+      return job.tolerate(error);
+    }
+    this.builder.skipTo(index);
+    await this.put(item, opened).finally(() => opened.handle?.close());
+  }
+
   private async put(item: Item, opened: OpenItem): Promise<void> {
     const { job, builder, settings } = this;
-    const { own, hideNames, checksumType } = settings;
+    const { own } = settings;
     const { metadata, content, stats } = opened;
     if (stats && own.ids.some((id) => sameFile(id, stats))) {
       if (!this.metOutput) job.warn(`left out ${quote(own.path ?? item.path)}: it is the output`);
@@ -74,15 +111,8 @@ export class Packer {
     if (key) builder.useKey(key);
     const encrypt = key !== undefined;
     this.usedKey ||= encrypt;
-    const hideName = hideNames && encrypt;
-    // Every stream has the same labels, so one in the clear would give them all away.
-    const extra = encodeMetadata(metadata, hideNames && !hideName ? undefined : settings.labels);
-    // Whether a stream is compressed shows, so that must not tell a hidden one's type.
-    const compressible = metadata.type === "file" || hideName;
-    const compress = opened.compressed ? "already" : settings.compress && compressible;
-    const name = textToBytes(item.name);
     const before = job.pace.bytes;
-    await builder.addStream({ name, extra, checksumType, encrypt, hideName, compress }, content);
+    await builder.addStream(planStream(item.name, metadata, encrypt, settings), content);
     this.written++;
     if (job.pace.bytes > before) return;
     if (item.type === "command") job.warn(`the command for ${quote(item.name)} printed nothing`);

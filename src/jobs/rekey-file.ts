@@ -4,8 +4,8 @@ import type { RekeyReport } from "../archive/rekey-report.js";
 import { rekey, survey } from "../archive/replace-keys.js";
 import { openArchiveTarget } from "../disk/archive-target.js";
 import { AtomicFile, type LeftoverSweeper } from "../disk/atomic-file.js";
-import { FdSink } from "../disk/fd-sink.js";
 import { lockFile } from "../disk/file-lock.js";
+import { FileSink } from "../disk/file-sink.js";
 import { SeekingFileSource } from "../disk/file-source.js";
 import { sameFile, statIfVisible } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
@@ -50,7 +50,7 @@ async function rekeyInPlace(
 
   source.rewind();
   const file = new AtomicFile(path, job.trimmings, Number(stats.mode) & 0o7777);
-  const output = new Output(new FdSink(file.fd, quote(path)));
+  const output = new Output(new FileSink(file.fd, quote(path)));
   try {
     const report = await rekey(source, output, policy);
     // Windows cannot rename over a file that is open.

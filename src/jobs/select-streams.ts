@@ -55,7 +55,7 @@ export async function preferSealFault(cursor: Cursor, refusal: unknown): Promise
   throw refusal;
 }
 
-export async function readMetadata(stream: OpenStream, cursor: Cursor): Promise<Metadata> {
+export function readMetadata(stream: OpenStream, cursor: Cursor): Metadata | Promise<never> {
   try {
     return describeStream(stream.name, stream.start.extra);
   } catch (error) {

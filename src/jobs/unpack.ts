@@ -116,7 +116,7 @@ async function toStream(reading: Reading, { output }: ArchiveTarget): Promise<vo
   const placer: Placer = {
     isStream: true,
     place: (_name, { type }, content) =>
-      type === "file" ? forEachBatch(content, (batch) => output.pass(batch)) : undefined,
+      type === "file" && forEachBatch(content, (batch) => output.pass(batch)),
     folderCount: () => 0,
   };
   const scratch = new ScratchFolder();
@@ -137,12 +137,13 @@ async function toFolder(reading: Reading, folder: string, options: UnpackOptions
   const { unpacker, job, salvage = false } = reading;
   const { locked } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
-  const oneByOne = salvage || job.keepGoing;
-  const staging = new Staging(folder, { existing, sparse, samePermissions, oneByOne }, job);
+  // Where the others are to go on, each file must fail in its own call.
+  const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing };
+  const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
   const placer: Placer = {
     isStream: false,
-    place: (name, metadata, content) =>
-      stageStream(staging, name, metadata, content, stripComponents),
+    place: (name, metadata, content) => stageStream(staging, name, metadata, content, placing),
+    drain: () => staging.drain(),
     folderCount: () => staging.folderCount,
   };
   try {

@@ -8,6 +8,7 @@ import { EstreamError, isArchiveFault } from "../errors.js";
 import type { Batches } from "../io/batches.js";
 import { readUpTo } from "../io/source.js";
 import type { Metadata } from "../tree/metadata.js";
+import type { Placing } from "../tree/write/stage-stream.js";
 import { Unplaceable } from "../tree/write/staged-file.js";
 import type { Job } from "./job.js";
 import type { LockedStreams } from "./locked-streams.js";
@@ -20,8 +21,10 @@ const TRIED_STREAMS = 256;
 /** Where an unpack puts its streams. */
 export interface Placer {
   isStream: boolean;
-  /** Returns undefined, with the content unread, for a stream that has no place there. */
-  place(name: string, metadata: Metadata, content: Batches): Promise<void> | undefined;
+  /** Returns false, with the content unread, for a stream that has no place there. */
+  place(name: string, metadata: Metadata, content: Batches): Placing;
+  /** Resolves once all that was placed has been opened and written. */
+  drain?(): Promise<void>;
   folderCount(): number;
 }
 
@@ -40,20 +43,19 @@ export class Unpacker {
   ) {}
 
   async run(cursor: Cursor, placer: Placer): Promise<void> {
-    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      const metadata = this.wants(stream) && (await readMetadata(stream, cursor));
-      try {
-        const placed =
-          metadata &&
-          (await this.place(placer, stream.name, metadata, this.limited(stream, metadata)));
-        if (placed) continue;
-        const unasked =
-          cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
-        await (unasked ? this.passOver(stream, cursor.scanner) : checkStream(stream));
-      } catch (error) {
-        await this.onFailure(stream, cursor, error);
-      }
+    try {
+      await this.placeAll(cursor, placer);
+    } catch (error) {
+      // A file that is still to be opened may hold an earlier fault.
+      await placer.drain?.().catch((earlier) => {
+        if (isArchiveFault(earlier)) throw earlier;
+      });
+      throw error;
     }
+    await placer.drain?.().catch((error) => {
+      if (error instanceof Unplaceable) this.job.tolerate(error);
+      throw error;
+    });
     this.finish();
   }
 
@@ -71,19 +73,21 @@ export class Unpacker {
   }
 
   /** Returns false for a stream that has no place. */
-  async place(
+  place(
     placer: Placer,
     name: string,
     metadata: Metadata,
     content: Batches,
-  ): Promise<boolean> {
+  ): Promise<boolean> | boolean {
     const placing = placer.place(name, metadata, content);
     if (!placing) return false;
     this.job.working(name);
-    await placing;
-    this.placed++;
-    this.limit?.checkEntries(placer.folderCount());
-    return true;
+    const count = (): boolean => {
+      this.placed++;
+      this.limit?.checkEntries(placer.folderCount());
+      return true;
+    };
+    return placing === true ? count() : placing.then(count);
   }
 
   /** Call at the archive's end. */
@@ -93,6 +97,23 @@ export class Unpacker {
     filter.finish();
     job.reportProgress();
     job.pace.check();
+  }
+
+  private async placeAll(cursor: Cursor, placer: Placer): Promise<void> {
+    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+      const found = this.wants(stream) && readMetadata(stream, cursor);
+      const metadata = found instanceof Promise ? await found : found;
+      try {
+        const placed =
+          metadata && this.place(placer, stream.name, metadata, this.limited(stream, metadata));
+        if (placed === true || (await placed)) continue;
+        const unasked =
+          cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
+        await (unasked ? this.passOver(stream, cursor.scanner) : checkStream(stream));
+      } catch (error) {
+        await this.onFailure(stream, cursor, error);
+      }
+    }
   }
 
   /** An unsigned seal is anchored in the encrypted streams, so one fragment of those must still open. */

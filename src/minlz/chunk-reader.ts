@@ -8,21 +8,15 @@ export function cutShort(): EstreamError {
   return new EstreamError("truncated", "the compressed data is cut short");
 }
 
-/** Memory that is kept from block to block: a slab, until something larger is needed. */
+/** Lends memory for one block after another: a slab, unless something larger is needed. */
 export class Scratch {
-  private bytes = EMPTY;
+  private large = EMPTY;
 
-  sized(size: number): Buffer {
-    if (size > this.bytes.length) {
-      this.free();
-      this.bytes = size <= SLAB_SIZE ? takeSlab() : Buffer.allocUnsafeSlow(size + (size >> 2));
-    }
-    return this.bytes.subarray(0, size);
-  }
-
-  free(): void {
-    release(this.bytes);
-    this.bytes = EMPTY;
+  /** Only one buffer that is larger than a slab may be out at a time. */
+  take(size: number): Buffer {
+    if (size <= SLAB_SIZE) return takeSlab().subarray(0, size);
+    if (size > this.large.length) this.large = Buffer.allocUnsafeSlow(size + (size >> 2));
+    return this.large.subarray(0, size);
   }
 }
 
@@ -41,7 +35,7 @@ export class ChunkReader {
     private readonly checkHead: (type: number, length: number) => void,
   ) {}
 
-  /** The next chunk's body, valid until the next call. */
+  /** The next chunk's body, for the caller to release. */
   next(): Buffer | Pause {
     for (;;) {
       const target = this.body ?? this.head;
@@ -58,6 +52,7 @@ export class ChunkReader {
       }
       this.body = undefined;
       if (!isSkippable(this.type)) return target;
+      release(target);
       this.skipMore();
     }
   }
@@ -70,19 +65,18 @@ export class ChunkReader {
       this.skipMore();
     } else {
       this.checkHead(this.type, length);
-      this.body = this.scratch.sized(length);
+      this.body = this.scratch.take(length);
     }
   }
 
   private skipMore(): void {
     if (this.toSkip === 0) return;
-    this.body = this.scratch.sized(Math.min(this.toSkip, SLAB_SIZE));
+    this.body = this.scratch.take(Math.min(this.toSkip, SLAB_SIZE));
     this.toSkip -= this.body.length;
   }
 
   private end(): typeof END {
     if (this.body !== undefined || this.filled > 0) throw cutShort();
-    this.scratch.free();
     return END;
   }
 }

@@ -1,6 +1,10 @@
 import type { Batches } from "../io/batches.js";
 import { release, takeSlab } from "../io/pool.js";
 import { END, type Pause, WAIT } from "../io/source.js";
+import type { Work } from "../lanes/board.js";
+import { InOrder } from "../lanes/in-order.js";
+import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import { copyBytes } from "../text/bytes.js";
 import { encodeBlock, MAX_ENCODED_BLOCK } from "./encode-block.js";
 import {
   BLOCK_SIZE_BIAS,
@@ -32,34 +36,59 @@ function writeBlock(target: Buffer, start: number, block: Buffer): number {
   const operationsAt = writeVarint(target, dataAt, block.length);
   const size = encodeBlock(block, target.subarray(operationsAt));
   if (size > 0) return closeChunk(target, start, Chunk.compressed, operationsAt + size);
-  target.set(block, dataAt);
+  copyBytes(block, target, dataAt);
   return closeChunk(target, start, Chunk.uncompressed, dataAt + block.length);
+}
+
+function writeEof(target: Buffer, start: number, total: number): number {
+  return closeChunk(target, start, Chunk.eof, writeVarint(target, start + CHUNK_HEAD_SIZE, total));
+}
+
+/** Gives where the block's chunk ends. */
+export const compressWork: Work<{ first: boolean }, number> = {
+  name: "compress",
+  run: ({ first }, block, target) => writeBlock(target, first ? writeIdentifier(target) : 0, block),
+};
+
+/** What `Compressor` makes of up to one batch. `target` must be a slab. */
+export function compressWhole(content: Buffer, target: Buffer): Buffer {
+  const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content) : 0;
+  return target.subarray(0, writeEof(target, end, content.length));
 }
 
 /** A MinLZ stream with one block for each batch of the input. */
 export class Compressor implements Batches {
+  private readonly steps: InOrder<{ task: Task<number> }>;
   private total = 0;
   private ended = false;
 
-  constructor(private readonly input: Batches) {}
+  constructor(private readonly input: Batches) {
+    this.steps = new InOrder(() => this.produce(), input);
+  }
 
   take(): Buffer | Pause {
     if (this.ended) return END;
-    const block = this.input.take();
-    if (block === WAIT) return WAIT;
-    const slab = takeSlab();
-    if (block === END) {
+    const step = this.steps.next();
+    if (step === WAIT) return WAIT;
+    if (step === END) {
       this.ended = true;
-      const end = writeVarint(slab, CHUNK_HEAD_SIZE, this.total);
-      return slab.subarray(0, closeChunk(slab, 0, Chunk.eof, end));
+      const slab = takeSlab();
+      return slab.subarray(0, writeEof(slab, 0, this.total));
     }
-    const end = writeBlock(slab, this.total === 0 ? writeIdentifier(slab) : 0, block);
-    this.total += block.length;
-    release(block);
-    return slab.subarray(0, end);
+    const { input, output, result } = step.task;
+    release(input);
+    return output.subarray(0, result);
   }
 
   wait(): Promise<void> {
-    return this.input.wait();
+    return this.steps.wait();
+  }
+
+  private produce(): { task: Task<number> } | Pause {
+    const block = this.input.take();
+    if (typeof block === "number") return block;
+    const task = Task.of(compressWork, { first: this.total === 0 }, block, takeSlab());
+    this.total += block.length;
+    return { task: block.length >= WORTH_OFFERING ? task.offer() : task };
   }
 }

@@ -1,3 +1,4 @@
+import { copyBytes } from "../text/bytes.js";
 import { corrupt } from "./framing.js";
 import {
   COPY2_MIN_OFFSET,
@@ -85,7 +86,7 @@ export function decodeBlock(input: Buffer, output: Buffer): void {
           outputView.setInt32(to + done, inputView.getInt32(from + done, true), true);
         }
       } else {
-        input.copy(output, to, from, from + literals);
+        copyBytes(input.subarray(from, from + literals), output, to);
       }
       from += literals;
       to += literals;
@@ -97,20 +98,15 @@ export function decodeBlock(input: Buffer, output: Buffer): void {
           outputView.setInt32(at, outputView.getInt32(at - offset, true), true);
         }
       } else {
-        copyOverlapping(output, to, offset, length);
+        // A copy may read what it has just written, which repeats its first `offset` bytes.
+        output.fill(
+          output.subarray(to - offset, to - offset + Math.min(offset, length)),
+          to,
+          to + length,
+        );
       }
       to += length;
     }
   }
   if (to !== outputEnd) throw corrupt("a block is shorter than it claims");
-}
-
-/** A copy may read what it has just written, so the span that is safe to move keeps doubling. */
-function copyOverlapping(output: Buffer, to: number, offset: number, length: number): void {
-  const start = to - offset;
-  for (let done = 0; done < length;) {
-    const span = Math.min(length - done, offset + done);
-    output.copyWithin(to + done, start, start + span);
-    done += span;
-  }
 }

@@ -1,6 +1,10 @@
 import { EstreamError } from "../errors.js";
-import { BytesSource, END, type Source, WAIT } from "../io/source.js";
-import { EMPTY, startsWith } from "../text/bytes.js";
+import { release } from "../io/pool.js";
+import { END, type Pause, type Source } from "../io/source.js";
+import type { Work } from "../lanes/board.js";
+import { InOrder } from "../lanes/in-order.js";
+import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import { copyBytes, EMPTY, startsWith } from "../text/bytes.js";
 import { ChunkReader, cutShort, Scratch } from "./chunk-reader.js";
 import { decodeBlock } from "./decode-block.js";
 import {
@@ -21,38 +25,69 @@ function checkCrc(chunk: Buffer, covered: Buffer): void {
   throw new EstreamError("checksum", "the compressed data is damaged: a block fails its CRC");
 }
 
+/** Checks a chunk, and fills `block` with its bytes. */
+export const expandWork: Work<{ type: number }, number> = {
+  name: "expand",
+  run({ type }, chunk, block) {
+    const data = chunk.subarray(CRC_SIZE);
+    if (type === Chunk.compressedOwnCrc) checkCrc(chunk, data);
+    if (type === Chunk.uncompressed) copyBytes(data, block, 0);
+    else decodeBlock(data.subarray(readVarint(data)[1]), block);
+    if (type !== Chunk.compressedOwnCrc) checkCrc(chunk, block);
+    return block.length;
+  },
+};
+
 /** The bytes of a MinLZ stream, or of several in a row. Each block is checked before it is given. */
 export class Decompressor implements Source {
   private readonly chunks: ChunkReader;
+  private readonly steps: InOrder<{ task: Task<number> }>;
   private readonly scratch = new Scratch();
-  private block = new BytesSource(EMPTY);
+  private block = EMPTY;
+  private position = 0;
   private state: "start" | "open" | "closed" = "start";
   private maxBlockSize = 0;
   private total = 0;
 
-  constructor(private readonly source: Source) {
+  constructor(source: Source) {
     this.chunks = new ChunkReader(source, (type, length) => this.checkHead(type, length));
+    this.steps = new InOrder(() => this.produce(), source);
   }
 
   read(target: Buffer, start: number, length: number): number {
-    for (;;) {
-      const read = this.block.read(target, start, length);
-      if (read !== END) return read;
-      const chunk = this.chunks.next();
-      if (chunk === WAIT) return WAIT;
-      if (chunk === END) {
-        if (this.state !== "closed") throw cutShort();
-        this.scratch.free();
-        return END;
-      }
-      if (this.chunks.type === Chunk.identifier) this.open(chunk);
-      else if (this.chunks.type === Chunk.eof) this.close(chunk);
-      else this.block = new BytesSource(this.decode(this.chunks.type, chunk));
+    while (this.position === this.block.length) {
+      release(this.block);
+      [this.block, this.position] = [EMPTY, 0];
+      const step = this.steps.next();
+      if (typeof step === "number") return step;
+      const { input, output } = step.task;
+      this.block = output.subarray(0, step.task.result);
+      release(input);
     }
+    const copied = copyBytes(
+      this.block.subarray(this.position, this.position + length),
+      target,
+      start,
+    );
+    this.position += copied;
+    return copied;
   }
 
   wait(): Promise<void> {
-    return this.source.wait();
+    return this.steps.wait();
+  }
+
+  private produce(): { task: Task<number> } | Pause {
+    for (;;) {
+      const chunk = this.chunks.next();
+      if (chunk === END && this.state !== "closed") throw cutShort();
+      if (typeof chunk === "number") return chunk;
+      const { type } = this.chunks;
+      if (type === Chunk.identifier) this.open(chunk);
+      else if (type === Chunk.eof) this.close(chunk);
+      else return { task: this.expand(type, chunk) };
+      release(chunk);
+    }
   }
 
   private checkHead(type: number, length: number): void {
@@ -92,27 +127,15 @@ export class Decompressor implements Source {
     this.total = 0;
   }
 
-  private decode(type: number, chunk: Buffer): Buffer {
+  private expand(type: number, chunk: Buffer): Task<number> {
     const data = chunk.subarray(CRC_SIZE);
-    if (type === Chunk.compressedOwnCrc) checkCrc(chunk, data);
-    const block = type === Chunk.uncompressed ? data : this.expand(data);
-    this.checkBlockSize(block.length);
-    if (type !== Chunk.compressedOwnCrc) checkCrc(chunk, block);
-    this.total += block.length;
-    return block;
-  }
-
-  private expand(data: Buffer): Buffer {
-    const [size, sizeWidth] = readVarint(data);
-    const operations = data.subarray(sizeWidth);
-    if (size === 0 || size < operations.length) throw corrupt("a block's size is impossibly small");
-    this.checkBlockSize(size);
-    const block = this.scratch.sized(size);
-    decodeBlock(operations, block);
-    return block;
-  }
-
-  private checkBlockSize(size: number): void {
+    const [size, sizeWidth] = type === Chunk.uncompressed ? [data.length, 0] : readVarint(data);
+    if (sizeWidth > 0 && (size === 0 || size < data.length - sizeWidth)) {
+      throw corrupt("a block's size is impossibly small");
+    }
     if (size > this.maxBlockSize) throw corrupt("a block is larger than its stream allows");
+    this.total += size;
+    const task = Task.of(expandWork, { type }, chunk, this.scratch.take(size));
+    return size >= WORTH_OFFERING ? task.offer() : task;
   }
 }

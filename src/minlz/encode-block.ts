@@ -1,3 +1,4 @@
+import { copyBytes } from "../text/bytes.js";
 import { canFuse, emitCopy, emitLiteralHead, emitRepeat } from "./emit.js";
 import { COPY2_MAX_OFFSET, MIN_MATCH, viewOf } from "./operations.js";
 
@@ -93,7 +94,7 @@ export function encodeBlock(input: Buffer, output: Buffer): number {
       if (literals > 0) {
         written = emitLiteralHead(target, written, literals);
         if (literals > SHORT_LITERALS) {
-          input.copy(output, written, literalStart, start);
+          copyBytes(input.subarray(literalStart, start), output, written);
         } else {
           for (let done = 0; done < literals; done += 4) {
             target.setInt32(written + done, source.getInt32(literalStart + done, true), true);
@@ -118,5 +119,5 @@ export function encodeBlock(input: Buffer, output: Buffer): number {
   if (written + literals > budget) return 0;
   if (literals === 0) return written;
   written = emitLiteralHead(target, written, literals);
-  return written + input.copy(output, written, literalStart);
+  return written + copyBytes(input.subarray(literalStart), output, written);
 }

@@ -21,6 +21,7 @@ export async function portableSums(): Promise<Sums> {
   ]);
   return {
     hasher: (kind) => sharing({ xxh64, xxh3 }[kind]),
+    hash: (kind, bytes) => Buffer.from({ xxh64, xxh3 }[kind].init().update(bytes).digest("binary")),
     crc32c: (bytes) => parseInt(crc.init().update(bytes).digest(), 16),
   };
 }

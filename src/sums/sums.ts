@@ -14,6 +14,8 @@ export interface Hasher {
 
 export interface Sums {
   hasher(kind: "xxh64" | "xxh3"): Hasher;
+  /** As a hasher, in one call. */
+  hash(kind: "xxh64" | "xxh3", bytes: Buffer): Buffer;
   crc32c(bytes: Buffer): number;
 }
 
@@ -44,6 +46,7 @@ const loadCrc = lazy((): Sums["crc32c"] => {
 
 const native: Sums = {
   hasher: (kind) => new (loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"])(Buffer.alloc(8)),
+  hash: (kind, bytes) => loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"].hash(bytes),
   crc32c: (bytes) => loadCrc()(bytes),
 };
 
@@ -51,7 +54,7 @@ export let sums = native;
 
 /** Await this before the first use of `sums`. An installed estream has nothing to wait for. */
 export const prepareSums = lazy((): Promise<void> | undefined => {
-  if (resolveModule("#estream-helper") !== undefined) return undefined;
+  if (resolveModule("#estream-lane") !== undefined) return undefined;
   return import("./portable-sums.js").then(async ({ portableSums }) => {
     sums = await portableSums();
   });

@@ -11,15 +11,23 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+/**
+ * Copies as much of `source` as fits, and returns the count. The two must not overlap. `set` and
+ * `copy` go a byte at a time on memory that threads share, whereas `fill` is a memcpy.
+ */
+export function copyBytes(source: Uint8Array, target: Buffer, at: number): number {
+  const count = Math.min(source.length, target.length - at);
+  if (count === source.length && count < 128) target.set(source, at);
+  else if (count > 0) target.fill(source, at, at + count);
+  return count;
+}
+
 /** Copies or joins bytes into memory that nothing else shares, which Node's own copies do not promise. */
 export function ownCopy(bytes: Uint8Array | Uint8Array[]): Buffer {
   const pieces = Array.isArray(bytes) ? bytes : [bytes];
   const copy = Buffer.allocUnsafeSlow(pieces.reduce((size, piece) => size + piece.length, 0));
   let at = 0;
-  for (const piece of pieces) {
-    copy.set(piece, at);
-    at += piece.length;
-  }
+  for (const piece of pieces) at += copyBytes(piece, copy, at);
   return copy;
 }
 

@@ -21,9 +21,11 @@ const MARKER = "estream/file";
 const VERSION = 1;
 const MAX_SIZE = 64 << 10;
 /** Permissions and the sticky bit. Setuid and setgid are neither stored nor restored. */
-const MODE_BITS = 0o1777;
+export const MODE_BITS = 0o1777;
 
 const markerBytes = encodeFields([{ str: Buffer.from(MARKER) }]);
+const usualExtras: Record<FileType, Buffer[]> = { file: [], directory: [], symlink: [] };
+let lastFileMode = 0o644;
 const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
 // The decoder allocates whatever an array claims.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
@@ -45,13 +47,39 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-export function encodeMetadata(
-  { type, mode, mtime }: Metadata,
-  labels?: Metadata["labels"],
-): Buffer {
-  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels });
+export function encodeMetadata(metadata: Metadata, labels?: Metadata["labels"]): Buffer {
+  const { type, mode, mtime } = metadata;
+  if (labels || mode === undefined || !isWide(mtime))
+    return encodeMap({ type, mode, mtime, labels });
+  const extra = Buffer.from(usualExtra(type, mode));
+  extra.writeUInt32BE(Math.floor(mtime / 2 ** 32), extra.length - 8);
+  extra.writeUInt32BE(mtime >>> 0, extra.length - 4);
+  return extra;
+}
+
+function encodeMap(metadata: Metadata): Buffer {
+  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, ...metadata });
   checkSize(extra);
   return Buffer.from(extra);
+}
+
+/** MessagePack writes these in 8 bytes, and so any time from a few hours into 1970. */
+function isWide(mtime: number | undefined): mtime is number {
+  return Number.isSafeInteger(mtime) && mtime! >= 2 ** 32;
+}
+
+/** Most extras differ only in their last 8 bytes, the mtime, so the rest is encoded once. */
+function usualExtra(type: FileType, mode: number): Buffer {
+  return (usualExtras[type][mode] ??= encodeMap({ type, mode, mtime: 2 ** 32 }));
+}
+
+function decodeUsual(extra: Buffer): Metadata | undefined {
+  const usual = usualExtra("file", lastFileMode);
+  const mtimeAt = usual.length - 8;
+  if (extra.length !== usual.length) return undefined;
+  for (let at = 0; at < mtimeAt; at++) if (extra[at] !== usual[at]) return undefined;
+  const mtime = extra.readUInt32BE(mtimeAt) * 2 ** 32 + extra.readUInt32BE(mtimeAt + 4);
+  return isWide(mtime) ? { type: "file", mode: lastFileMode, mtime, labels: undefined } : undefined;
 }
 
 function invalid(): EstreamError {
@@ -75,6 +103,8 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
 
 /** Undefined if the extra is someone else's. */
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
+  const usual = decodeUsual(extra);
+  if (usual) return usual;
   const isSmallMap = (extra[0] & 0xf0) === 0x80;
   if (!isSmallMap || !startsWith(extra, markerBytes, 1)) return undefined;
   const { [MARKER]: version, type, mode, mtime, labels } = decodeMap(extra);
@@ -86,6 +116,7 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
     (labels === undefined || isLabels(labels));
   if (!valid) throw invalid();
   const bits = mode === undefined ? undefined : (mode as number) & MODE_BITS;
+  if (type === "file") lastFileMode = bits ?? lastFileMode;
   return { type: type as FileType, mode: bits, mtime: mtime as number | undefined, labels };
 }
 

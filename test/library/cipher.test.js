@@ -9,58 +9,48 @@ const native = nativeCipher();
 const skip = native ? false : "the native kernel is not built, or is switched off";
 const [key, nonce] = [noise(32), noise(8, 1)];
 
-test(
-  "the kernel and the portable cipher agree, on good and on damaged batches",
-  { skip },
-  async () => {
-    const agree = async (whole, rest, counter, damageAt) => {
-      const input = noise(whole * 16384 + (rest ?? 16384), counter);
-      const fragments = Math.max(1, Math.ceil(input.length / 16384));
-      const everyWay = async (batch, size) => {
-        const ways = [portableCipher.run, native.run, native.runInBackground];
-        const results = [];
-        for (const run of ways) {
-          const output = Buffer.alloc(size);
-          results.push({
-            done: await run({ key, nonce, counter, final: rest !== null, ...batch, output }),
-            output,
-          });
-        }
-        for (const result of results) assert.deepEqual(result, results[0]);
-        return results[0];
-      };
-      const { output: sealed } = await everyWay(
-        { sealing: true, input },
-        input.length + fragments * 16,
-      );
-      assert.deepEqual(await everyWay({ sealing: false, input: sealed }, input.length), {
-        done: fragments,
-        output: input,
-      });
-
-      const at = damageAt % sealed.length;
-      const good = Math.floor(at / 16400);
-      const expected = {
-        done: good,
-        output: Buffer.concat([input.subarray(0, good * 16384)], input.length),
-      };
-      assert.deepEqual(
-        await everyWay({ sealing: false, input: flipBit(sealed, at) }, input.length),
-        expected,
-      );
-      const cut = sealed.subarray(0, good * 16400 + 1 + (at % 15));
-      assert.deepEqual(
-        await everyWay({ sealing: false, input: cut, final: true }, input.length),
-        expected,
-      );
+test("the kernel and the portable cipher agree, on good and on damaged batches", { skip }, () => {
+  const agree = (whole, rest, counter, damageAt) => {
+    const input = noise(whole * 16384 + (rest ?? 16384), counter);
+    const fragments = Math.max(1, Math.ceil(input.length / 16384));
+    const everyWay = (batch, size) => {
+      const ways = [portableCipher.run, native.run];
+      const results = [];
+      for (const run of ways) {
+        const output = Buffer.alloc(size);
+        results.push({
+          done: run({ key, nonce, counter, final: rest !== null, ...batch, output }),
+          output,
+        });
+      }
+      for (const result of results) assert.deepEqual(result, results[0]);
+      return results[0];
     };
-    const counters = fc.integer({ min: 1, max: 2 ** 32 - 6 });
-    await fc.assert(
-      fc.asyncProperty(fc.nat(4), fc.option(fc.nat(16384)), counters, fc.nat(), agree),
-      { seed: 3, numRuns: 150 },
+    const { output: sealed } = everyWay({ sealing: true, input }, input.length + fragments * 16);
+    assert.deepEqual(everyWay({ sealing: false, input: sealed }, input.length), {
+      done: fragments,
+      output: input,
+    });
+
+    const at = damageAt % sealed.length;
+    const good = Math.floor(at / 16400);
+    const expected = {
+      done: good,
+      output: Buffer.concat([input.subarray(0, good * 16384)], input.length),
+    };
+    assert.deepEqual(
+      everyWay({ sealing: false, input: flipBit(sealed, at) }, input.length),
+      expected,
     );
-  },
-);
+    const cut = sealed.subarray(0, good * 16400 + 1 + (at % 15));
+    assert.deepEqual(everyWay({ sealing: false, input: cut, final: true }, input.length), expected);
+  };
+  const counters = fc.integer({ min: 1, max: 2 ** 32 - 6 });
+  fc.assert(fc.property(fc.nat(4), fc.option(fc.nat(16384)), counters, fc.nat(), agree), {
+    seed: 3,
+    numRuns: 150,
+  });
+});
 
 test("the kernel checks every argument", { skip }, () => {
   const memory = Buffer.alloc(40_000);
@@ -91,6 +81,5 @@ test("the kernel checks every argument", { skip }, () => {
   ];
   for (const fault of faults) {
     assert.throws(() => native.run({ ...good, ...fault }), RangeError);
-    assert.throws(() => native.runInBackground({ ...good, ...fault }), RangeError);
   }
 });

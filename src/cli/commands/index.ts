@@ -8,8 +8,7 @@ import { rekeyCommand } from "./rekey.js";
 import { unpackCommand } from "./unpack.js";
 import { verifyCommand } from "./verify.js";
 
-export const SUMMARY = "pack and unpack encrypted multi-stream archives";
-
+// scripts/bundle.js narrows this list for the commands that have a script of their own.
 export const COMMANDS: CommandSpec[] = [
   keygenCommand,
   packCommand,
@@ -19,10 +18,4 @@ export const COMMANDS: CommandSpec[] = [
   debugCommand,
   rekeyCommand,
   completionFor(() => COMMANDS),
-];
-
-export const EXAMPLES: CommandSpec["examples"] = [
-  ["make a key pair", "estream keygen -o my.key"],
-  ["pack a folder for it", "estream pack photos -r my.key.pub -o photos.estream"],
-  ["unpack it", "estream unpack photos.estream -i my.key -C restored"],
 ];

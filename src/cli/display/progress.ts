@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
+import { clock } from "../../io/pace.js";
 import type { Progress } from "../../jobs/job.js";
 import { attempt } from "../../keys/found.js";
 import { lazy } from "../../lazy.js";
@@ -40,7 +41,7 @@ export class ProgressLine {
   start(verb: string | undefined): ((progress: Progress) => void) | undefined {
     if (!this.enabled || verb === undefined) return undefined;
     this.verb = verb;
-    this.startedAt = performance.now();
+    this.startedAt = clock();
     this.resume();
     return (progress) => (this.latest = progress);
   }
@@ -94,7 +95,7 @@ export class ProgressLine {
 
   private line(width: number): string {
     const { bytes, totalBytes: total } = this.latest;
-    const rate = bytes / ((performance.now() - this.startedAt) / 1000);
+    const rate = bytes / ((clock() - this.startedAt) / 1000);
     const parts = [`${this.verb} ${formatSize(bytes)}`, `${formatSize(rate)}/s`];
     if (total && bytes > 0 && bytes <= total) {
       parts.push(

@@ -1,7 +1,8 @@
 import type { CommandSpec } from "../command.js";
-import { COMMANDS, SUMMARY } from "../commands/index.js";
+import { COMMANDS } from "../commands/index.js";
 import { EXIT_MEANINGS } from "../display/exit-status.js";
 import { optionsOf } from "../options/shared.js";
+import { SUMMARY } from "../overview.js";
 
 const ENVIRONMENT = [
   ["ESTREAM_RECIPIENT", "The text of the public keys to use when there is no -r."],

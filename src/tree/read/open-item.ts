@@ -16,8 +16,6 @@ import { type Item, statItem } from "./walk.js";
 export interface OpenItem {
   metadata: Metadata;
   content: Source;
-  /** The content is a MinLZ stream already. */
-  compressed?: boolean;
   /** Set for a regular file that is open. */
   stats?: BigIntStats;
   /** Nothing tells whether the program that fills it has failed. */

@@ -5,7 +5,6 @@ import { EstreamError } from "../../errors.js";
 import type { Pace } from "../../io/pace.js";
 import { release, takeSlab } from "../../io/pool.js";
 import { END, WAIT } from "../../io/source.js";
-import { lazy } from "../../lazy.js";
 import { sums } from "../../sums/sums.js";
 import { quote } from "../../text/escape.js";
 
@@ -15,24 +14,21 @@ export function changed(path: string, how: string): EstreamError {
   });
 }
 
+/** These matter if a link or a FIFO has taken the file's place since it was listed. */
+export function readingFlags(dereference: boolean): number {
+  return constants.O_RDONLY | constants.O_NONBLOCK | (dereference ? 0 : constants.O_NOFOLLOW);
+}
+
 export function openRegularFile(path: string, dereference: boolean): [number, BigIntStats] {
-  // The flags matter if a link or a FIFO has taken the file's place since it was listed.
-  const flags =
-    constants.O_RDONLY | constants.O_NONBLOCK | (dereference ? 0 : constants.O_NOFOLLOW);
-  const fd = onPath("read", path, (file) => openSync(file, flags));
+  const fd = onPath("read", path, (file) => openSync(file, readingFlags(dereference)));
   const stats = fstatSync(fd, { bigint: true });
   if (stats.isFile()) return [fd, stats];
   closeSync(fd);
   throw changed(path, "was replaced");
 }
 
-const pieceHasher = lazy(() => sums.hasher("xxh3"));
-
 function digestOf(piece: Buffer): number {
-  const hasher = pieceHasher();
-  hasher.reset();
-  hasher.update(piece);
-  return hasher.digest().readUIntLE(0, 6);
+  return sums.hash("xxh3", piece).readUIntLE(0, 6);
 }
 
 /** Reads a file that must stay as it was when it was opened. */

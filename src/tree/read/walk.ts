@@ -12,6 +12,7 @@ import {
   sameFile,
 } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
+import { lanes } from "../../lanes/threads.js";
 import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import type { FileType } from "../metadata.js";
@@ -63,6 +64,8 @@ function specialKind(entry: Dirent | BigIntStats): string {
 export function statItem(path: string, follow: boolean): BigIntStats {
   return onPath("read", path, (file) => (follow ? statSync : lstatSync)(file, { bigint: true }));
 }
+
+const MANY_FILES = 2000;
 
 function conflict(message: string): EstreamError {
   return new EstreamError("exists", message, {
@@ -198,7 +201,8 @@ class Walker {
     const earlier = this.byName?.get(name);
     if (earlier === undefined) {
       this.byName?.set(name, item);
-      this.items.push(item);
+      // A lane takes a while to start, and the walk leaves a core free for that.
+      if (this.items.push(item) === MANY_FILES) lanes.grow();
       return true;
     }
     const isPath = earlier.type !== "command" && item.type !== "command";

@@ -4,6 +4,9 @@ import { EstreamError } from "../../errors.js";
 import { quote } from "../../text/escape.js";
 import { Unplaceable } from "./staged-file.js";
 
+/** A step that is empty, "." or "..", or a NUL. */
+const ODD_STEP = /(?:^|\/)\.{0,2}(?:\/|$)|\0/;
+
 function problemWith(name: string, steps: string[]): string | undefined {
   if (name === "") return "its name is empty";
   if (name.startsWith("/")) return "it is an absolute path";
@@ -31,4 +34,14 @@ export function safeSteps(name: string, platform: string = process.platform): st
     );
   }
   return steps;
+}
+
+/** Where a stream goes below the destination. Empty if nothing is left of its name. */
+export function safePlace(name: string, stripComponents: number): string {
+  const isPlain =
+    stripComponents === 0 &&
+    name.length < MAX_PATH_DEPTH &&
+    process.platform !== "win32" &&
+    !ODD_STEP.test(name);
+  return isPlain ? name : safeSteps(name).slice(stripComponents).join("/");
 }

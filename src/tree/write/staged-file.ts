@@ -1,14 +1,17 @@
 // Creates the files of a staging folder. A file that fails is removed, so that what stays is whole
 // and can be salvaged.
 import fs from "node:fs";
-import { FdSink } from "../../disk/fd-sink.js";
+import { FileSink, writeAll } from "../../disk/file-sink.js";
 import { flushFile } from "../../disk/flush.js";
 import { fileTimes, fsPath } from "../../disk/paths.js";
-import { SparseSink, writeAll } from "../../disk/sparse-sink.js";
+import { SparseSink } from "../../disk/sparse-sink.js";
 import type { Trimmings } from "../../disk/trimmings.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { type Batches, forEachBatch } from "../../io/batches.js";
 import { Output } from "../../io/output.js";
+import { release } from "../../io/pool.js";
+import { END, WAIT } from "../../io/source.js";
+import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 
 export interface StagedFile {
@@ -86,7 +89,7 @@ function abandon({ name, path }: StagedFile, error: unknown): EstreamError {
 export function writeSmallFile(file: StagedFile, content: Buffer, trimmings: Trimmings): void {
   const fd = open(file);
   try {
-    if (file.sparse) new SparseSink(fd, quote(file.name)).writeNow(content);
+    if (file.sparse) new SparseSink(fd, quote(file.name)).write([content]);
     else writeAll(fd, content, 0);
     finish(fd, file, trimmings);
     if (file.flush) trimmings.attempt("flushes", file.name, () => fs.fsyncSync(fd));
@@ -97,15 +100,30 @@ export function writeSmallFile(file: StagedFile, content: Buffer, trimmings: Tri
   }
 }
 
-/** Writes each batch while the next is decrypted. `head` has been taken from `rest` already. */
-export async function writeLargeFile(
+export async function writeFile(
+  file: StagedFile,
+  content: Batches,
+  trimmings: Trimmings,
+): Promise<void> {
+  const head: Buffer[] = [];
+  for (let batch = content.take(); batch !== END; batch = content.take()) {
+    if (batch === WAIT) await content.wait();
+    else if (head.push(batch) > 1) return writeLargeFile(file, head, content, trimmings);
+  }
+  const whole = head.at(0) ?? EMPTY;
+  writeSmallFile(file, whole, trimmings);
+  release(whole);
+}
+
+/** `head` has been taken from `rest` already. */
+async function writeLargeFile(
   file: StagedFile,
   head: Buffer[],
   rest: Batches,
   trimmings: Trimmings,
 ): Promise<void> {
   const fd = open(file);
-  const output = new Output(new (file.sparse ? SparseSink : FdSink)(fd, quote(file.name)));
+  const output = new Output(new (file.sparse ? SparseSink : FileSink)(fd, quote(file.name)));
   try {
     for (const batch of head) await output.pass(batch);
     await forEachBatch(rest, (batch) => output.pass(batch));

@@ -17,6 +17,8 @@ export interface Folder {
   parent: Folder | undefined;
   /** Its mode, if it is in the destination already. */
   presentMode: number | undefined;
+  /** The permissions that a new one has. */
+  madeWith?: number;
   /** Missing for a folder that only its contents imply. */
   metadata?: Metadata;
   /** Where its entries are staged. For an existing folder, set once it has any. */
@@ -72,8 +74,15 @@ export class StagedFolders {
           );
     if (found?.isDirectory()) return { name, parent, presentMode: found.mode };
     const staged = this.placeFor(name);
-    createNew(name, staged.path, (path) => fs.mkdirSync(path, (mode & 0o777) | 0o700));
-    return { name, parent, presentMode: undefined, staged };
+    const asked = (mode & 0o777) | 0o700;
+    createNew(name, staged.path, (path) => fs.mkdirSync(path, asked));
+    return {
+      name,
+      parent,
+      presentMode: undefined,
+      staged,
+      madeWith: asked & ~staged.area.lostBits,
+    };
   }
 
   private makeDestination(path: string): void {

@@ -1,4 +1,5 @@
 import fs from "node:fs";
+import type { OpenStream } from "../../archive/open-stream.js";
 import { cannotReplace } from "../../disk/atomic-file.js";
 import { onInterrupt } from "../../disk/cleanup.js";
 import { TreeFlusher } from "../../disk/flush.js";
@@ -8,18 +9,14 @@ import { fileTimes, fsPath, onPath, statIfVisible } from "../../disk/paths.js";
 import type { Trimming } from "../../disk/trimmings.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
-import { SMALL_BATCH } from "../../io/output.js";
 import { runSteps, type Steps } from "../../io/pace.js";
-import { release } from "../../io/pool.js";
-import { END, WAIT } from "../../io/source.js";
-import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
 import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
-import { createNew, nameClash, Unplaceable, writeLargeFile } from "./staged-file.js";
+import { createNew, nameClash, type StagedFile, Unplaceable, writeFile } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { WriteBehind } from "./write-behind.js";
+import { MAX_QUEUED_FILE, WriteBehind } from "./write-behind.js";
 
 const SETGID = 0o2000;
 
@@ -28,8 +25,6 @@ export interface StagingOptions {
   /** False to apply the umask. */
   samePermissions: boolean;
   sparse: boolean;
-  /** Each file must fail in its own call, since others are to go on. */
-  oneByOne: boolean;
 }
 
 /** Two unpacks in one process must not both find a name free. */
@@ -60,7 +55,7 @@ export class Staging {
   ) {
     this.folders = new StagedFolders(destination);
     this.flusher = new TreeFlusher(job.trimmings);
-    this.smallFiles = new WriteBehind(job, options.oneByOne);
+    this.smallFiles = new WriteBehind(job, options.sparse);
     this.merge = new Merge(options.existing, job.guarded);
   }
 
@@ -84,29 +79,28 @@ export class Staging {
     this.links.push({ name, target, metadata });
   }
 
-  /** The file may be written later, and its error come from a later call. */
-  async addFile(name: string, { mode, mtime }: Metadata, content: Batches): Promise<void> {
-    const { samePermissions, sparse, existing } = this.options;
-    const { path, area } = this.folders.placeFor(name);
-    const flush = this.flusher.flushesNext();
-    const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
-    const file = { name, path, mode, setsMode, mtime, flush, sparse };
-    if (mode === undefined && existing === "replace") this.modeless.add(path);
-    const head: Buffer[] = [];
-    for (let batch = content.take(); batch !== END; batch = content.take()) {
-      if (batch === WAIT) await content.wait();
-      else if (head.push(batch) > 1 || batch.length >= SMALL_BATCH)
-        return writeLargeFile(file, head, content, this.job.trimmings);
-    }
-    const whole = head.at(0) ?? EMPTY;
-    this.smallFiles.write(file, whole);
-    release(whole);
+  addFile(name: string, metadata: Metadata, content: Batches): Promise<void> {
+    return writeFile(this.stage(name, metadata), content, this.job.trimmings);
+  }
+
+  /** As `addFile`, but a small file may be written later, and its error come from a later call. */
+  addFileSoon(name: string, metadata: Metadata, stream: OpenStream): Promise<void> | undefined {
+    const file = this.stage(name, metadata);
+    const size = stream.sizeAtHand(MAX_QUEUED_FILE);
+    return size !== undefined
+      ? this.smallFiles.add(file, stream, size)
+      : writeFile(file, stream, this.job.trimmings);
+  }
+
+  /** Resolves once every file is written. */
+  drain(): Promise<void> {
+    return this.smallFiles.drain();
   }
 
   /** Moves the tree in; if that fails, `close` puts all back. `lose` takes the links that fail. */
   async commit(lose?: (error: EstreamError) => void): Promise<void> {
     const { folders, flusher, destination } = this;
-    await this.smallFiles.drain();
+    await this.drain();
     folders.folder("");
     await runSteps(this.makeLinks(lose), () => this.job.pace.pause());
     await flusher
@@ -126,6 +120,15 @@ export class Staging {
   /** Removes the staging folders, and unless `commit` has succeeded undoes all else. */
   async close(): Promise<void> {
     await runSteps(this.windingUp, () => this.job.pace.rest()).finally(this.cancelCleanup);
+  }
+
+  private stage(name: string, { mode, mtime }: Metadata): StagedFile {
+    const { samePermissions, sparse, existing } = this.options;
+    const { path, area } = this.folders.placeFor(name);
+    const flush = this.flusher.flushesNext();
+    const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
+    if (mode === undefined && existing === "replace") this.modeless.add(path);
+    return { name, path, mode, setsMode, mtime, flush, sparse };
   }
 
   private *makeLinks(lose: ((error: EstreamError) => void) | undefined): Steps {
@@ -235,7 +238,7 @@ export class Staging {
     }
   }
 
-  private finishFolder({ name, metadata, presentMode, staged }: Folder): void {
+  private finishFolder({ name, metadata, presentMode, staged, madeWith }: Folder): void {
     const { existing, samePermissions } = this.options;
     if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
     const { mode, mtime } = metadata;
@@ -251,6 +254,7 @@ export class Staging {
     };
     if (mtime !== undefined) set("times", (folder) => fs.utimesSync(folder, ...fileTimes(mtime)));
     if (mode === undefined || process.platform === "win32") return;
+    if (mode === madeWith && presentMode === undefined) return;
     set("modes", (folder) => {
       const now = fs.lstatSync(folder).mode & 0o7777;
       // With no area to tell the umask by, the folder at least becomes no more open.

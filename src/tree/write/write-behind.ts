@@ -1,81 +1,123 @@
+import type { OpenStream } from "../../archive/open-stream.js";
 import type { JobContext } from "../../disk/job-context.js";
-import { wordAligned } from "../../io/pool.js";
-import { GROUP_BYTES, GROUP_FILES, HelperThread, MANY_FILES } from "../helper-thread.js";
-import { type StagedFile, writeSmallFile } from "./staged-file.js";
-import { BUSY, HALT, type QueuedFile } from "./write-group.js";
+import { isArchiveFault } from "../../errors.js";
+import { NONCE_SIZE } from "../../format/blocks.js";
+import { BATCH_SIZE, release, takeSlab } from "../../io/pool.js";
+import { Task, taskDepth } from "../../lanes/task.js";
+import { type StagedFile, writeFile } from "./staged-file.js";
+import { HALT, type QueuedFile, writeGroupWork } from "./write-group.js";
 
-const HALT_TIMEOUT_MS = 10_000;
+/** The most stored bytes of a file that takes the short road. */
+export const MAX_QUEUED_FILE = 128 << 10;
+const GROUP_FILES = 96;
 
-interface Group {
-  files: QueuedFile[];
+interface WriteGroup {
+  secret: Buffer | undefined;
   memory: Buffer;
+  filled: number;
+  queued: QueuedFile[];
+  /** For the ordinary road. */
+  files: [StagedFile, OpenStream][];
 }
 
-/** Writes small files: on the spot at first, and on the helper thread once there have been many. */
+/** Collects small files as they are stored, and has whole groups of them opened and written. */
 export class WriteBehind {
-  private thread: HelperThread | undefined;
-  private readonly flags = new Int32Array(new SharedArrayBuffer(8));
-  private count = 0;
-  private filling: Group | undefined;
-  private sent: Promise<void> = Promise.resolve();
-  private failure: Error | undefined;
+  private filling: WriteGroup | undefined;
+  /** A job of one group has nothing to overlap, and must not start a lane. */
+  private offered = false;
+  private readonly sent: [WriteGroup, Task<number>][] = [];
 
   constructor(
     private readonly job: JobContext,
-    private readonly oneByOne: boolean,
+    private readonly sparse: boolean,
   ) {}
 
-  /** Done with `content` when it returns. May throw an earlier file's error. */
-  write(file: StagedFile, content: Buffer): void {
-    if (this.failure) throw this.failure;
-    if (++this.count === MANY_FILES && !this.oneByOne) this.thread = new HelperThread();
-    let start = wordAligned(this.filling?.files.at(-1)?.end ?? 0);
-    if (this.filling?.files.length === GROUP_FILES || start + content.length > GROUP_BYTES) {
-      this.send();
-      start = 0;
-    }
-    if (!this.filling) {
-      // When the thread has enough to do, this one takes a share.
-      const memory = this.thread?.takeMemory();
-      if (!memory) return writeSmallFile(file, content, this.job.trimmings);
-      this.filling = { files: [], memory };
-    }
-    this.filling.memory.set(content, start);
-    this.filling.files.push({ ...file, start, end: start + content.length });
+  /** Takes a stream whose `size` stored bytes are at hand. Await any result before the next. */
+  add(file: StagedFile, stream: OpenStream, size: number): Promise<void> | undefined {
+    const { nonce, compressed } = stream.start;
+    const secret = stream.key?.secret;
+    if (this.filling && !fits(this.filling, secret, size)) this.send();
+    const group = (this.filling ??= {
+      secret,
+      memory: takeSlab(),
+      filled: 0,
+      queued: [],
+      files: [],
+    });
+    group.secret ??= secret;
+    if (nonce) group.memory.set(nonce, group.filled);
+    const start = group.filled + NONCE_SIZE;
+    group.filled = stream.takeStored(group.memory, start, size);
+    const { path, mode = null, setsMode, mtime = null, flush } = file;
+    group.queued.push([
+      path,
+      mode,
+      setsMode,
+      mtime,
+      flush,
+      start,
+      group.filled,
+      nonce !== undefined,
+      compressed,
+    ]);
+    group.files.push([file, stream]);
+    return this.sent.length >= taskDepth() ? this.settle(taskDepth() - 1) : undefined;
   }
 
   /** Resolves once every file is written. */
-  async drain(): Promise<void> {
-    this.send();
-    await this.sent;
-    if (this.failure) throw this.failure;
+  drain(): Promise<void> {
+    this.send(true);
+    return this.settle(0);
   }
 
   /** After this, nothing more is created. Synchronous, for the sake of signal handlers. */
   halt(): void {
-    Atomics.store(this.flags, HALT, 1);
-    Atomics.wait(this.flags, BUSY, 1, HALT_TIMEOUT_MS);
-    this.thread?.stop();
-  }
-
-  private send(): void {
-    const { filling, thread, flags } = this;
-    if (!filling || !thread) return;
+    for (const [, task] of this.sent) Atomics.store(task.output, HALT, 1);
+    for (const [, task] of this.sent.splice(0)) task.cancel();
     this.filling = undefined;
-    const reply = thread.run("writeGroup", { ...filling, flags });
-    this.sent = this.sent.then(async () => {
-      this.finishGroup(filling, (await reply) ?? 0);
-      thread.returnMemory(filling.memory);
-    });
   }
 
-  private finishGroup({ files, memory }: Group, written: number): void {
-    if (this.failure || Atomics.load(this.flags, HALT)) return;
-    try {
-      for (const file of files.slice(written))
-        writeSmallFile(file, memory.subarray(file.start, file.end), this.job.trimmings);
-    } catch (error) {
-      this.failure = error as Error;
+  private send(last = false): void {
+    const { filling: group, sparse } = this;
+    if (!group) return;
+    this.filling = undefined;
+    const [stored, flags] = [group.memory.subarray(0, group.filled), group.memory.subarray(-1)];
+    flags[HALT] = 0;
+    const task = Task.of(
+      writeGroupWork,
+      { secret: group.secret, sparse, files: group.queued },
+      stored,
+      flags,
+    );
+    const isAll = last && !this.offered;
+    this.offered ||= !isAll;
+    this.sent.push([group, isAll ? task : task.offer()]);
+  }
+
+  /** Finishes groups until no more than `left` are under way. */
+  private async settle(left: number): Promise<void> {
+    const { sent, job } = this;
+    while (sent.length > left) {
+      const [{ memory, files, queued }, task] = sent[0];
+      while (!task.finish()) await job.pace.pause();
+      sent.shift();
+      for (let index = task.result; index < files.length; index++) {
+        const [file, stream] = files[index];
+        const [, , , , , start, end] = queued[index];
+        await job.pace.pause();
+        await writeFile(file, stream.contentOf(memory.subarray(start, end)), job.trimmings).catch(
+          (error) => {
+            this.halt();
+            throw isArchiveFault(error) ? stream.locate(error) : error;
+          },
+        );
+      }
+      release(memory);
     }
   }
+}
+
+function fits(group: WriteGroup, secret: Buffer | undefined, size: number): boolean {
+  const sameKey = !secret || !group.secret || secret === group.secret;
+  return sameKey && group.files.length < GROUP_FILES && group.filled + size < BATCH_SIZE;
 }

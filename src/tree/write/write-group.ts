@@ -1,20 +1,32 @@
+// Opens and writes a group of small files in one task. It stops at the first that anything is wrong
+// with, and leaves that to the ordinary road, which says what.
+import { openWhole } from "../../archive/open-whole.js";
 import { Trimmings } from "../../disk/trimmings.js";
-import { asBuffer } from "../../text/bytes.js";
-import { type StagedFile, writeSmallFile } from "./staged-file.js";
+import { NONCE_SIZE } from "../../format/blocks.js";
+import type { Work } from "../../lanes/board.js";
+import { groupDeadline } from "../../lanes/task.js";
+import { writeSmallFile } from "./staged-file.js";
 
-/** The slots of the flags that let the main thread halt the helper between two files. */
+/** The first byte of the task's output. Setting it stops the task between two files. */
 export const HALT = 0;
-export const BUSY = 1;
 
-export interface QueuedFile extends StagedFile {
-  start: number;
-  end: number;
-}
+/** Its nonce, if it has one, lies in the task's input just before its stored bytes. */
+export type QueuedFile = [
+  path: string,
+  mode: number | null,
+  setsMode: boolean,
+  mtime: number | null,
+  flush: boolean,
+  start: number,
+  end: number,
+  encrypted: boolean,
+  compressed: boolean,
+];
 
 export interface WriteRequest {
+  secret: Buffer | undefined;
+  sparse: boolean;
   files: QueuedFile[];
-  memory: Uint8Array;
-  flags: Int32Array;
 }
 
 /** What the file system will not take is for the main thread to meet again, and report. */
@@ -23,21 +35,32 @@ strict.refused = (_kind, _path, error) => {
   throw error;
 };
 
-/** Writes files until one fails, and returns how many were written. */
-export function writeGroup({ files, memory, flags }: WriteRequest): number {
-  const contents = asBuffer(memory);
-  let written = 0;
-  Atomics.store(flags, BUSY, 1);
-  try {
-    for (const file of files) {
-      if (Atomics.load(flags, HALT)) break;
-      writeSmallFile(file, contents.subarray(file.start, file.end), strict);
-      written++;
+/** Gives how many files were written. */
+export const writeGroupWork: Work<WriteRequest, number> = {
+  name: "write group",
+  run({ secret, sparse, files }, stored, flags) {
+    const overdue = groupDeadline();
+    let written = 0;
+    try {
+      for (const [path, mode, setsMode, mtime, flush, start, end, encrypted, compressed] of files) {
+        const nonce = encrypted ? stored.subarray(start - NONCE_SIZE, start) : undefined;
+        const content = openWhole(stored.subarray(start, end), secret, nonce, compressed);
+        if (!content || Atomics.load(flags, HALT) || overdue()) break;
+        const file = {
+          name: path,
+          path,
+          mode: mode ?? undefined,
+          setsMode,
+          mtime: mtime ?? undefined,
+          flush,
+          sparse,
+        };
+        writeSmallFile(file, content, strict);
+        written++;
+      }
+    } catch {
+      // The ordinary road meets the same error.
     }
-  } catch {
-    // The main thread tries the rest, and meets the same error.
-  }
-  Atomics.store(flags, BUSY, 0);
-  Atomics.notify(flags, BUSY);
-  return written;
-}
+    return written;
+  },
+};

@@ -1,0 +1,9 @@
+// What a lane runs. scripts/bundle.js makes this dist/lane.cjs.
+import { cipherWork } from "./crypto/sio.js";
+import { serve } from "./lanes/serve.js";
+import { compressWork } from "./minlz/compressor.js";
+import { expandWork } from "./minlz/decompressor.js";
+import { packGroupWork } from "./tree/read/pack-group.js";
+import { writeGroupWork } from "./tree/write/write-group.js";
+
+serve([cipherWork, compressWork, expandWork, packGroupWork, writeGroupWork]);

@@ -1,0 +1,98 @@
+// The shared memory through which tasks reach the lanes. The main thread posts a task in a free
+// slot, and whichever thread claims it runs it.
+
+export const SLOTS = 16;
+const NOTE_SIZE = 128 << 10;
+
+/** A slot's state. A positive one is the id of the thread that is running its task. */
+export const FREE = 0;
+export const OFFERED = -1;
+export const DONE = -2;
+/** The lane could not do it, so the main thread will, and meets any error itself. */
+export const RETURNED = -3;
+
+const [STATE, TICKET, NOTE_LENGTH] = [0, SLOTS, 2 * SLOTS];
+const BELL = 3 * SLOTS;
+const CONTROL_SIZE = 4 * (BELL + 1);
+
+/** What a lane can do. A request and a result must survive JSON, but for Buffers at the top level. */
+export interface Work<Request, Result> {
+  name: string;
+  run(request: Request, input: Buffer, output: Buffer): Result;
+}
+
+/** Part of a slab: the number that the slab was sent under, an offset and a length. */
+export type Span = [number, number, number];
+
+/** A lane remembers this many slabs, so one that is dropped is freed in the end. */
+export const KNOWN_SLABS = 64;
+
+export class Board {
+  private readonly control: Int32Array;
+  private readonly notes: Buffer;
+
+  constructor(readonly memory = new SharedArrayBuffer(CONTROL_SIZE + SLOTS * NOTE_SIZE)) {
+    this.control = new Int32Array(memory, 0, BELL + 1);
+    this.notes = Buffer.from(memory, CONTROL_SIZE);
+  }
+
+  /** Changes whenever a task is posted. */
+  get bell(): number {
+    return Atomics.load(this.control, BELL);
+  }
+
+  state(slot: number): number {
+    return Atomics.load(this.control, STATE + slot);
+  }
+
+  setState(slot: number, state: number): void {
+    Atomics.store(this.control, STATE + slot, state);
+    Atomics.notify(this.control, STATE + slot);
+  }
+
+  post(slot: number): void {
+    this.control[TICKET + slot] = this.bell;
+    Atomics.store(this.control, STATE + slot, OFFERED);
+    Atomics.add(this.control, BELL, 1);
+    Atomics.notify(this.control, BELL, 1);
+  }
+
+  claim(slot: number, state: number): boolean {
+    return Atomics.compareExchange(this.control, STATE + slot, OFFERED, state) === OFFERED;
+  }
+
+  /** The slot of the oldest or the newest task on offer, or -1. */
+  find(which: "oldest" | "newest"): number {
+    const { control } = this;
+    let found = -1;
+    for (let slot = 0; slot < SLOTS; slot++) {
+      if (this.state(slot) !== OFFERED) continue;
+      const isOlder = found >= 0 && ((control[TICKET + slot] - control[TICKET + found]) | 0) < 0;
+      if (found < 0 || isOlder === (which === "oldest")) found = slot;
+    }
+    return found;
+  }
+
+  /** Returns false if the value is too long. */
+  writeNote(slot: number, value: unknown): boolean {
+    const length = this.notes.write(JSON.stringify(value), slot * NOTE_SIZE, NOTE_SIZE);
+    this.control[NOTE_LENGTH + slot] = length;
+    return length < NOTE_SIZE - 4;
+  }
+
+  readNote(slot: number): unknown {
+    const start = slot * NOTE_SIZE;
+    return JSON.parse(this.notes.toString("utf8", start, start + this.control[NOTE_LENGTH + slot]));
+  }
+
+  /** Returns false if no task was posted in that time. */
+  awaitBell(seen: number, milliseconds: number): boolean {
+    return Atomics.wait(this.control, BELL, seen, milliseconds) !== "timed-out";
+  }
+
+  /** Blocks while a lane is running the slot's task. */
+  awaitSlot(slot: number, milliseconds: number): void {
+    const state = this.state(slot);
+    if (state > 0) Atomics.wait(this.control, STATE + slot, state, milliseconds);
+  }
+}

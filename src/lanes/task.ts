@@ -1,0 +1,143 @@
+import { clock } from "../io/pace.js";
+import { type Board, DONE, FREE, RETURNED, SLOTS, type Work } from "./board.js";
+import { lanes } from "./threads.js";
+
+/** The longest that the main thread blocks before it lets the event loop turn. */
+const WAIT_MS = 4;
+const GROUP_MS = 20;
+const CANCEL_MS = 10_000;
+
+/** Fewer bytes are done before another thread could have woken up. */
+export const WORTH_OFFERING = 64 << 10;
+
+/** By slot. */
+const posted: (Task<unknown> | undefined)[] = [];
+
+/** Work keeps its scratch memory to itself, so a task within a task must not make way for others. */
+let insideTask = false;
+
+/** For work on files, which may be slow: tells when the main thread has been kept long enough. */
+export function groupDeadline(): () => boolean {
+  if (lanes.onLane) return () => false;
+  const deadline = clock() + GROUP_MS;
+  return () => clock() > deadline;
+}
+
+/** How many tasks to have under way, so that no lane runs dry. */
+export function taskDepth(): number {
+  return lanes.count === 0 ? 1 : 2 + 2 * lanes.count;
+}
+
+/**
+ * One piece of work, which a lane may do if it is offered, and the main thread does otherwise.
+ * Its buffers are its own until it has finished: to abandon a task, drop them with it.
+ */
+export class Task<Result> {
+  private outcome: { result: Result } | { error: unknown } | undefined;
+  /** It went on the board, whoever has run it since. */
+  isShared = false;
+  private slot = -1;
+  private offered = false;
+
+  private constructor(
+    private readonly work: Work<never, Result>,
+    private readonly request: object,
+    readonly input: Buffer,
+    readonly output: Buffer,
+  ) {}
+
+  static of<Request extends object, Result>(
+    work: Work<Request, Result>,
+    request: Request,
+    input: Buffer,
+    output: Buffer,
+  ): Task<Result> {
+    return new Task(work, request, input, output);
+  }
+
+  /** Whether a lane has it, or may yet take it. */
+  get isPosted(): boolean {
+    return this.slot >= 0;
+  }
+
+  /** Throws what the work threw. Call after `finish`. */
+  get result(): Result {
+    const outcome = this.outcome!;
+    if ("error" in outcome) throw outcome.error;
+    return outcome.result;
+  }
+
+  offer(): this {
+    if (insideTask) return this;
+    this.offered = true;
+    const { board } = lanes;
+    if (!board || lanes.count === 0) return this;
+    const [input, output] = [lanes.spanOf(this.input), lanes.spanOf(this.output)];
+    let slot = 0;
+    // An abandoned task is never asked for its result, so its slot is cleared here.
+    while (slot < SLOTS && posted[slot]?.poll(board) === "posted") slot++;
+    if (!input || !output || slot === SLOTS) return this;
+    if (!board.writeNote(slot, [this.work.name, this.request, input, output])) return this;
+    posted[(this.slot = slot)] = this;
+    this.isShared = true;
+    board.post(slot);
+    return this;
+  }
+
+  isDone(): boolean {
+    if (this.isPosted) this.poll(lanes.board!);
+    return this.outcome !== undefined;
+  }
+
+  /** Runs it, or while a lane does so, another task. If it returns false, call again next turn. */
+  finish(): boolean {
+    const { board } = lanes;
+    if (board && this.isPosted && this.poll(board) === "posted" && !this.takeBack(board)) {
+      const other = posted[board.find("newest")];
+      if (other?.takeBack(board)) other.runHere();
+      else board.awaitSlot(this.slot, WAIT_MS);
+      if (this.poll(board) === "posted") return false;
+    }
+    if (!this.outcome) this.runHere();
+    return true;
+  }
+
+  /** Blocks until no lane is at work on it. For work with effects, which must end with its job. */
+  cancel(): void {
+    const { board } = lanes;
+    if (board && this.isPosted && !this.takeBack(board)) board.awaitSlot(this.slot, CANCEL_MS);
+  }
+
+  private poll(board: Board): "posted" | "back" {
+    const state = board.state(this.slot);
+    if (state === DONE) this.outcome = { result: board.readNote(this.slot) as Result };
+    else if (state !== RETURNED) return "posted";
+    board.setState(this.slot, FREE);
+    this.leaveSlot();
+    return "back";
+  }
+
+  private takeBack(board: Board): boolean {
+    const claimed = board.claim(this.slot, FREE);
+    if (claimed) this.leaveSlot();
+    return claimed;
+  }
+
+  private leaveSlot(): void {
+    posted[this.slot] = undefined;
+    this.slot = -1;
+  }
+
+  private runHere(): void {
+    const start = this.offered ? clock() : 0;
+    const wasInside = insideTask;
+    insideTask = true;
+    try {
+      this.outcome = { result: this.work.run(this.request as never, this.input, this.output) };
+    } catch (error) {
+      this.outcome = { error };
+    }
+    insideTask = wasInside;
+    if (this.offered) lanes.noteBusy(start);
+  }
+}

@@ -1,0 +1,112 @@
+// The threads that run tasks beside the main one. All the jobs of a process share them.
+import { readFileSync } from "node:fs";
+import type * as os from "node:os";
+import type * as threads from "node:worker_threads";
+import { clock } from "../io/pace.js";
+import { shareSlabs } from "../io/pool.js";
+import { lazyRequire, resolveModule } from "../lazy.js";
+import { Board, KNOWN_SLABS, RETURNED, SLOTS, type Span } from "./board.js";
+
+/** The main thread reads, sums and writes for all of them, and cannot feed more. */
+const MAX_THREADS = 3;
+/** Another thread starts when the main one has spent this long on tasks that it had offered. */
+const BUSY_MS = 6;
+const QUIET_MS = 1000;
+
+const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
+const loadOs = lazyRequire<typeof os>("node:os");
+
+/** V8 aborts the whole process if it cannot reserve a thread's memory, as under `ulimit -v`. */
+function addressSpaceIsShort(): boolean {
+  try {
+    const limits = readFileSync("/proc/self/limits", "latin1");
+    return Number(/^Max address space +(\d+)/m.exec(limits)?.[1]) < 2 ** 34;
+  } catch {
+    return false;
+  }
+}
+
+class Threads {
+  /** True on a lane, which starts no others. */
+  onLane = false;
+  board: Board | undefined;
+  private readonly running = new Set<threads.Worker>();
+  private starting = false;
+  private limit: number | undefined;
+  private busy = 0;
+  private lastBusy = 0;
+  private readonly slabNumbers = new WeakMap<ArrayBufferLike, number>();
+  private slabsSent = 0;
+
+  get count(): number {
+    return this.running.size;
+  }
+
+  /** Counts work since `start` that a lane could have done. */
+  noteBusy(start: number): void {
+    const now = clock();
+    this.busy = (start - this.lastBusy > QUIET_MS ? 0 : this.busy) + now - start;
+    this.lastBusy = now;
+    if (this.busy > BUSY_MS) this.grow();
+  }
+
+  /** Starts one more, if it can and none is starting. Nothing depends on that. */
+  grow(): void {
+    if (this.onLane || this.starting || this.count >= (this.limit ?? 1)) return;
+    const script = resolveModule("#estream-lane");
+    const possible = script !== undefined && !addressSpaceIsShort();
+    this.limit ??= possible ? Math.min(MAX_THREADS, loadOs().availableParallelism() - 1) : 0;
+    try {
+      if (script && this.limit > 0) this.start(script, (this.board ??= new Board()));
+    } catch {
+      this.limit = this.count;
+    }
+  }
+
+  /** Where the lanes find `view`. Undefined unless it lies in a shared slab. */
+  spanOf({ buffer, byteOffset, length }: Buffer): Span | undefined {
+    if (!(buffer instanceof SharedArrayBuffer)) return undefined;
+    let number = this.slabNumbers.get(buffer) ?? -Infinity;
+    if (number <= this.slabsSent - KNOWN_SLABS / 2) {
+      this.slabNumbers.set(buffer, (number = ++this.slabsSent));
+      for (const worker of this.running) worker.postMessage([number, buffer]);
+    }
+    return [number, byteOffset, length];
+  }
+
+  private start(script: string, board: Board): void {
+    const worker = new (loadThreads().Worker)(script, {
+      workerData: board.memory,
+      // Its own stdout and stderr, or Node would open ours as streams to forward them.
+      stdout: true,
+      stderr: true,
+      trackUnmanagedFds: false,
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 2 },
+    });
+    const { threadId } = worker;
+    let ready = false;
+    worker.once("message", () => {
+      ready = true;
+      this.starting = false;
+      this.busy = 0;
+    });
+    worker.on("error", () => undefined);
+    worker.on("exit", (status) => {
+      this.running.delete(worker);
+      if (!ready) this.starting = false;
+      if (!ready || status !== 0) this.limit = this.count;
+      for (let slot = 0; slot < SLOTS; slot++) {
+        if (board.state(slot) === threadId) board.setState(slot, RETURNED);
+      }
+    });
+    worker.unref();
+    this.running.add(worker);
+    this.starting = true;
+    // It knows no slab yet.
+    this.slabsSent += KNOWN_SLABS;
+    shareSlabs();
+  }
+}
+
+export const lanes = new Threads();

@@ -1,0 +1,89 @@
+// Packs a group of small files and folders in one task. It stops at the first item that is large or
+// that anything is wrong with, and leaves that to the ordinary road, which says what.
+import type { StreamPlan } from "../../archive/builder.js";
+import { MAX_RUN_CONTENT, type RunSettings, StreamRun } from "../../archive/stream-run.js";
+import { allocateForIo } from "../../io/pool.js";
+import type { Work } from "../../lanes/board.js";
+import { groupDeadline } from "../../lanes/task.js";
+import { lazy } from "../../lazy.js";
+import { EMPTY, textToBytes } from "../../text/bytes.js";
+import { encodeMetadata, type Metadata } from "../metadata.js";
+import { readSmallFile } from "./small-file.js";
+
+export interface StreamSettings {
+  labels: Metadata["labels"];
+  checksumType: number;
+  compress: boolean;
+  hideNames: boolean;
+}
+
+export interface GroupRequest extends StreamSettings, RunSettings {
+  dereference: boolean;
+  /** The inode numbers of files to leave to the ordinary road. */
+  avoid: number[];
+  /** The first item's number. */
+  first: number;
+  /** A file has its path, and a folder its metadata. */
+  items: [name: string, source: string | Metadata, encrypt: boolean][];
+}
+
+export interface PackedGroup {
+  count: number;
+  /** Of the files, on disk. */
+  size: number;
+  end: number;
+  itemsEnd: number;
+}
+
+const content = lazy(() => allocateForIo(MAX_RUN_CONTENT));
+
+export function planStream(
+  name: string,
+  metadata: Metadata,
+  encrypt: boolean,
+  settings: StreamSettings,
+): StreamPlan {
+  const { hideNames, checksumType } = settings;
+  const hideName = hideNames && encrypt;
+  // Every stream has the same labels, so one in the clear would give them all away.
+  const extra = encodeMetadata(metadata, hideNames && !hideName ? undefined : settings.labels);
+  // Whether a stream is compressed shows, so that must not tell a hidden one's type.
+  const compress = settings.compress && (metadata.type === "file" || hideName);
+  return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
+}
+
+export const packGroupWork: Work<GroupRequest, PackedGroup> = {
+  name: "pack group",
+  run(request, transcriptItems, blocks) {
+    const run = new StreamRun(request, blocks, transcriptItems);
+    const overdue = groupDeadline();
+    const packed = { count: 0, size: 0, end: 0, itemsEnd: 0 };
+    try {
+      for (const [name, source, encrypt] of request.items) {
+        const file =
+          typeof source === "string"
+            ? readSmallFile(source, request.dereference, content())
+            : undefined;
+        const metadata = typeof source === "string" ? file : source;
+        if (!metadata || (file && request.avoid.includes(file.inode))) break;
+        const bytes = file ? content().subarray(0, file.size) : EMPTY;
+        if (
+          !run.add(
+            planStream(name, metadata, encrypt, request),
+            bytes,
+            request.first + packed.count,
+          )
+        )
+          break;
+        packed.count++;
+        packed.size += bytes.length;
+        packed.end = run.end;
+        packed.itemsEnd = run.itemsEnd;
+        if (overdue()) break;
+      }
+    } catch {
+      // The ordinary road meets the same error.
+    }
+    return packed;
+  },
+};

@@ -1,0 +1,51 @@
+// The same work on machines where threads fare differently.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { noise, prose } from "../support/data.js";
+import { sandbox } from "../support/sandbox.js";
+
+/** A script for --require, which notes each thread in the file `started`. */
+const machine = (cores, start) => `
+  const threads = require("node:worker_threads");
+  const { Worker } = threads;
+  require("node:os").availableParallelism = () => ${cores};
+  threads.Worker = function (script, options) {
+    require("node:fs").appendFileSync("started", "x");
+    ${start}
+  };`;
+const USUAL = "return new Worker(script, options);";
+
+const MACHINES = {
+  "one core": machine(1, USUAL),
+  "many cores": machine(16, USUAL),
+  "a thread cannot be made": machine(4, 'throw new Error("EAGAIN");'),
+  "a thread dies as it starts": machine(4, 'return new Worker("/missing.js", options);'),
+  "a thread never gets going": machine(
+    4,
+    'return new Worker("setInterval(() => {}, 1000)", { ...options, eval: true });',
+  ),
+};
+
+const text = prose(1 << 20);
+const large = Buffer.concat(Array.from({ length: 24 }, (_, n) => [noise(300_001, n), text]).flat());
+
+for (const [name, script] of Object.entries(MACHINES)) {
+  test(name, (t) => {
+    const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": large });
+    for (let index = 0; index < 2500; index++)
+      box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 3 * index) });
+    const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+    for (const option of ["", "-z --hide-names"]) {
+      box.ok(`estream pack d ${option} -r ../a.pub | estream unpack -i ../a -C out`, { env });
+      box.ok("diff -r d out/d; rm -r out");
+    }
+    assert.equal(box.read("started") === "", name === "one core");
+  });
+}
+
+test("a small job starts no thread", (t) => {
+  const box = sandbox(t).write({ "machine.cjs": machine(16, USUAL), "d/a": "one", "d/b": "two" });
+  const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+  box.ok("estream pack d -z -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
+  assert.deepEqual(box.ls(), ["d", "machine.cjs", "out", "t"]);
+});

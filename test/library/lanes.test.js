@@ -1,0 +1,80 @@
+import assert from "node:assert/strict";
+import { availableParallelism } from "node:os";
+import { test } from "node:test";
+import { pack, unpack } from "estream";
+import { cipherWork } from "../../dist/crypto/sio.js";
+import { takeSlab } from "../../dist/io/pool.js";
+import { SLOTS } from "../../dist/lanes/board.js";
+import { Task } from "../../dist/lanes/task.js";
+import { lanes } from "../../dist/lanes/threads.js";
+import { expandWork } from "../../dist/minlz/decompressor.js";
+import { collector } from "../support/archives.js";
+import { flipBit, noise, prose } from "../support/data.js";
+import { keys } from "../support/keys.js";
+import { sandbox, until } from "../support/sandbox.js";
+import { sio } from "../support/sio.js";
+
+const skip = availableParallelism() < 2 && "there is no core for a lane";
+const [key, nonce] = [noise(32), noise(8, 1)];
+
+/** Resolves once a lane has had the task. */
+async function throughLane(work, request, bytes) {
+  lanes.grow();
+  const input = takeSlab().subarray(0, bytes.length);
+  input.set(bytes);
+  const task = Task.of(work, request, input, takeSlab()).offer();
+  assert.ok(task.isPosted);
+  await until(() => task.isDone() || !task.isPosted);
+  return task;
+}
+
+const sealing = { sealing: true, key, nonce, counter: 1, final: true };
+
+test(
+  "a lane encrypts as the format says, over more slabs than it remembers",
+  { skip },
+  async () => {
+    for (let round = 0; round < 100; round++) {
+      const content = noise(20_000, round);
+      const task = await throughLane(cipherWork, sealing, content);
+      assert.ok(task.isDone());
+      assert.equal(task.result, 2);
+      assert.ok(task.output.subarray(0, 20_032).equals(sio(key, nonce, content)));
+    }
+  },
+);
+
+test("what fails on a lane fails again here, with our own error", { skip }, async () => {
+  const task = await throughLane(expandWork, { type: 1 }, noise(100));
+  assert.ok(!task.isDone());
+  assert.ok(task.finish());
+  assert.throws(() => task.result, { code: "checksum" });
+});
+
+test("abandoned tasks do not use up the board", { skip }, async () => {
+  lanes.grow();
+  for (let round = 0; round < 2 * SLOTS; round++)
+    Task.of(cipherWork, sealing, takeSlab().subarray(0, 100), takeSlab()).offer();
+  await until(() => lanes.board.find("oldest") < 0);
+  assert.ok((await throughLane(cipherWork, sealing, noise(100))).isDone());
+});
+
+test("jobs that share the lanes keep their bytes apart, though one fails", async (t) => {
+  const box = sandbox(t);
+  const text = prose(1 << 20);
+  const roundTrip = async (index) => {
+    const blocks = Array.from({ length: 12 }, (_, n) => [noise(70_001, [index, n]), text]);
+    const content = Buffer.concat(blocks.flat());
+    box.write({ [index]: content });
+    const [archive, output] = [collector(), collector()];
+    const options = { directory: box.path("."), recipients: keys.a, compress: index % 2 === 1 };
+    await pack(String(index), archive, options);
+    const damaged = flipBit(archive.bytes(), archive.bytes().length >> 1);
+    await Promise.all([
+      assert.rejects(unpack(damaged, collector(), { keys: keys.a }), { code: "not-authentic" }),
+      unpack(archive.bytes(), output, { keys: keys.a }),
+    ]);
+    assert.ok(output.bytes().equals(content));
+  };
+  await Promise.all([0, 1, 2, 3].map(roundTrip));
+});

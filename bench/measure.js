@@ -28,12 +28,14 @@ function timeOnce(line) {
   return { seconds, megabytes: peakIn("peak"), stdout };
 }
 
-const median = (values) => values.toSorted((one, other) => one - other)[values.length >> 1];
+const quantile = (values, share) =>
+  values.toSorted((one, other) => one - other)[Math.round(share * (values.length - 1))];
 
 /**
  * Runs the contenders in turn, round after round, so that a busy moment hits them alike. Every other
  * round goes backwards, as a run inherits the state of memory from the one before. Each contender is
  * { run, check, prints }. It writes to `out`; the first, untimed round checks that, and its stdout.
+ * Gives each one's runs.
  */
 export function race(contenders, rounds) {
   const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]));
@@ -41,19 +43,26 @@ export function race(contenders, rounds) {
     const order = Object.entries(contenders);
     if (round % 2 === 0) order.reverse();
     for (const [name, { run, check, prints }] of order) {
-      sh("rm -rf out");
+      sh("rm -rf out; sync -f .");
       const sample = timeOnce(run);
       if (prints && !prints.test(sample.stdout)) throw new Error(`wrong output: ${run}`);
       if (round > 0) samples[name].push(sample);
       else if (check) sh(check);
     }
   }
-  const summarise = (runs) => ({
-    seconds: median(runs.map(({ seconds }) => seconds)),
-    best: Math.min(...runs.map(({ seconds }) => seconds)),
-    megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)),
-  });
-  return Object.fromEntries(Object.entries(samples).map(([name, runs]) => [name, summarise(runs)]));
+  return samples;
+}
+
+export const typicalSeconds = (runs) =>
+  quantile(
+    runs.map(({ seconds }) => seconds),
+    0.5,
+  );
+
+/** The quartiles of our time over theirs, taken round by round. */
+export function pairedRatios(ours, theirs) {
+  const ratios = ours.map(({ seconds }, round) => seconds / theirs[round].seconds);
+  return [0.25, 0.5, 0.75].map((share) => quantile(ratios, share));
 }
 
 export function printRow(...cells) {

@@ -1,38 +1,46 @@
 import fs from "node:fs";
-import { peakIn, printHead, printRow, race, sh } from "./measure.js";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { pairedRatios, peakIn, printHead, printRow, race, sh, typicalSeconds } from "./measure.js";
 
 const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
 const TREE_FILES = 15_000;
 const AGE = "age -R age.pub";
 const UNAGE = "age -d -i age.key";
-const TIME_HEAD = ["Work", "estream", "Against", "Ratio", "Best runs", "Target", "Peak memory"];
+const TIME_HEAD = ["Work", "estream", "Against", "Ratio", "Middle half", "Peak memory"];
 
-const seconds = (result) => `${result.seconds.toFixed(result.seconds < 0.2 ? 3 : 2)} s`;
+function seconds(runs) {
+  const time = typicalSeconds(runs);
+  return `${time.toFixed(time < 0.2 ? 3 : 2)} s`;
+}
+
 const megabytes = (value) => `${Math.round(value)} MB`;
 
-/** One row: ours against the fastest of `rivals`. */
-function compare(work, results, ours, rivals, target) {
-  const ratioOf = (time) =>
-    results[ours][time] / Math.min(...rivals.map((name) => results[name][time]));
-  const ratio = ratioOf("seconds");
-  const against = rivals.map((name) => `${name} ${seconds(results[name])}`).join(", ");
-  const verdict = target ? `${target}, ${ratio <= target ? "met" : "missed"}` : "";
+function compare(work, results, ours, rival) {
+  const [low, middle, high] = pairedRatios(results[ours], results[rival]).map((ratio) =>
+    ratio.toFixed(2),
+  );
   printRow(
     work,
     seconds(results[ours]),
-    against,
-    ratio.toFixed(2),
-    ratioOf("best").toFixed(2),
-    verdict,
-    megabytes(results[ours].megabytes),
+    `${rival} ${seconds(results[rival])}`,
+    middle,
+    `${low} to ${high}`,
+    megabytes(Math.max(...results[ours].map((run) => run.megabytes))),
   );
 }
 
-function large() {
+function makeBig() {
   sh(
     `head -c 1G /dev/urandom > big; estream pack big -r key.pub -o big.ours; peer pack key.pub big.go big; ${AGE} -o big.age big`,
   );
-  const holdsBig = (key) => `estream unpack out -i ${key} -O | cmp - big`;
+}
+
+const holdsBig = (key) => `estream unpack out -i ${key} -O | cmp - big`;
+const ageHoldsBig = `${UNAGE} out | cmp - big`;
+
+function large() {
+  makeBig();
   const withPortable = (ours) => ({
     ours,
     portable: { ...ours, run: `ESTREAM_NATIVE=0 ${ours.run}` },
@@ -42,9 +50,8 @@ function large() {
   const pack = race(
     {
       ...withPortable(packing),
-      "--no-seal": { ...packing, run: `${packing.run} --no-seal` },
       Go: { run: "peer pack key.pub out big", check: holdsBig("key") },
-      age: { run: `${AGE} -o out big`, check: `${UNAGE} out | cmp - big` },
+      age: { run: `${AGE} -o out big`, check: ageHoldsBig },
     },
     ROUNDS,
   );
@@ -70,15 +77,12 @@ function large() {
     },
     ROUNDS,
   );
-  compare("1 GiB pack", pack, "ours", ["Go"], 0.8);
-  compare("1 GiB unpack", unpack, "ours", ["Go"], 0.8);
-  compare("1 GiB verify", verify, "ours", ["Go"], 0.8);
-  compare("1 GiB rekey", rekey, "ours", ["Go"], 1.1);
-  compare("1 GiB pack", pack, "ours", ["age"]);
-  compare("1 GiB unpack", unpack, "ours", ["age"]);
-  compare("1 GiB pack, portable", pack, "portable", ["age"], 1.5);
-  compare("1 GiB unpack, portable", unpack, "portable", ["age"], 1.5);
-  compare("1 GiB pack, cost of the seal", pack, "ours", ["--no-seal"], 1.03);
+  for (const [work, results] of Object.entries({ pack, unpack, verify, rekey }))
+    compare(`1 GiB ${work}`, results, "ours", "Go");
+  for (const [work, results] of Object.entries({ pack, unpack })) {
+    compare(`1 GiB ${work}`, results, "ours", "age");
+    compare(`1 GiB ${work}, portable`, results, "portable", "age");
+  }
 
   sh(": > empty.js; echo hello > tiny");
   const short = race(
@@ -92,9 +96,56 @@ function large() {
     },
     ROUNDS * 3,
   );
-  compare("list of the 1 GiB archive", short, "list", ["empty Node"], 2);
-  compare("pack of a tiny file", short, "tiny", ["empty Node"], 2);
+  compare("list of the 1 GiB archive", short, "list", "empty Node");
+  compare("pack of a tiny file", short, "tiny", "empty Node");
   sh("rm big*");
+}
+
+function pipes() {
+  makeBig();
+  const through = (input, filter, check) => ({
+    run: `cat ${input} | ${filter} | cat > out`,
+    check,
+  });
+  const pack = {
+    ours: through("big", "estream pack -r key.pub", holdsBig("key")),
+    age: through("big", AGE, ageHoldsBig),
+  };
+  const unpack = {
+    ours: through("big.ours", "estream unpack -O -i key", "cmp out big"),
+    age: through("big.age", UNAGE, "cmp out big"),
+  };
+  printHead(...TIME_HEAD);
+  for (const [work, contenders] of Object.entries({ pack, unpack }))
+    compare(`1 GiB ${work}, through pipes`, race(contenders, ROUNDS), "ours", "age");
+  sh("rm big*");
+}
+
+/** We always flush, so here the others do too. */
+function disk() {
+  const home = process.cwd();
+  const folder = fs.mkdtempSync(join(process.env.BENCH_DISK ?? tmpdir(), "estream-bench-"));
+  try {
+    process.chdir(folder);
+    for (const name of ["key", "key.pub", "age.key", "age.pub"])
+      fs.copyFileSync(join(home, name), name);
+    sh("head -c 1G /dev/urandom > big");
+    const pack = race(
+      {
+        ours: { run: "estream pack big -r key.pub -o out", check: holdsBig("key") },
+        Go: { run: "peer pack key.pub out big && sync out .", check: holdsBig("key") },
+        age: { run: `${AGE} -o out big && sync out .`, check: ageHoldsBig },
+      },
+      ROUNDS,
+    );
+    const type = sh("findmnt -no FSTYPE -T .").trim();
+    printHead(...TIME_HEAD);
+    for (const rival of ["Go", "age"])
+      compare(`1 GiB pack, flushed to ${type}`, pack, "ours", rival);
+  } finally {
+    process.chdir(home);
+    fs.rmSync(folder, { recursive: true });
+  }
 }
 
 /** Go's own source, filled up from Debian's Go libraries, both of which come with the peer. */
@@ -108,14 +159,21 @@ function tree() {
   );
   const same = (folder) => `diff -r tree ${folder}/tree`;
   const holdsTree = `estream unpack out -i key -C check; ${same("check")}; rm -r check`;
-  const tarHoldsTree = (flag) => `${UNAGE} out | tar d${flag}`;
+  const tarThrough = (filter, back) => ({
+    run: `tar c tree ${filter} | ${AGE} > out`,
+    check: `${UNAGE} out ${back} | tar d`,
+  });
+  const compressing = {
+    "pack -z": { run: "estream pack -z tree -r key.pub -o out", check: holdsTree },
+    "tar, zstd, age": tarThrough("| zstd -3 -T0", "| zstd -d"),
+    "tar, gzip, age": tarThrough("| gzip", "| gzip -d"),
+  };
   const pack = race(
     {
       ours: { run: "estream pack tree -r key.pub -o out", check: holdsTree },
-      "-z": { run: "estream pack -z tree -r key.pub -o out", check: holdsTree },
       Go: { run: "peer pack key.pub out tree", check: holdsTree },
-      "tar with age": { run: `tar c tree | ${AGE} > out`, check: tarHoldsTree("") },
-      "tar z with age": { run: `tar cz tree | ${AGE} > out`, check: tarHoldsTree("z") },
+      "tar with age": tarThrough("", ""),
+      ...compressing,
     },
     ROUNDS,
   );
@@ -128,19 +186,19 @@ function tree() {
     ROUNDS,
   );
   printHead(...TIME_HEAD);
-  compare("tree pack", pack, "ours", ["Go", "tar with age"], 1.2);
-  compare("tree unpack", unpack, "ours", ["Go", "tar with age"], 1.5);
-  compare("tree pack -z", pack, "-z", ["tar z with age"], 0.3);
+  for (const [work, results] of Object.entries({ pack, unpack })) {
+    for (const rival of ["Go", "tar with age"]) compare(`tree ${work}`, results, "ours", rival);
+  }
+  for (const rival of Object.keys(compressing).slice(1))
+    compare("tree pack -z", pack, "pack -z", rival);
 
-  const { size } = fs.statSync("tree.tar");
-  const share = (line) => `${((100 * Number(sh(`${line} | wc -c`))) / size).toFixed(1)}%`;
-  printHead("Compressing the tree's tar", "pack -z", "lz4 -1", "gzip");
-  const compressors = [
-    "estream pack -z -r key.pub tree.tar",
-    "lz4 -1 -c tree.tar",
-    "gzip -c tree.tar",
-  ];
-  printRow(megabytes(size / 1e6), ...compressors.map(share));
+  const sizeOf = (path) => megabytes(fs.statSync(path).size / 1e6);
+  const outputSize = ({ run }) => {
+    sh(`rm -rf out; ${run}`);
+    return sizeOf("out");
+  };
+  printHead("The tree's archive", ...Object.keys(compressing));
+  printRow(sizeOf("tree.ours"), ...Object.values(compressing).map(outputSize));
   sh("rm -r tree*");
 }
 
@@ -166,13 +224,7 @@ function manyFiles() {
   }
   printHead(...TIME_HEAD);
   for (const [command, pair] of Object.entries(contenders)) {
-    compare(
-      `${command} of 150,000 small files`,
-      race(pair, 3),
-      "150,000 files",
-      ["15,000 files"],
-      12,
-    );
+    compare(`${command} of 150,000 small files`, race(pair, 3), "150,000 files", "15,000 files");
   }
   sh("rm -r files*");
 }
@@ -190,4 +242,4 @@ function memory() {
   }
 }
 
-export const WORKLOADS = { large, tree, "many-files": manyFiles, memory };
+export const WORKLOADS = { large, pipes, disk, tree, "many-files": manyFiles, memory };

@@ -7,9 +7,10 @@
 #ifdef __linux__
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/file.h>
-#include <limits.h>
 #include <sys/stat.h>
 #include <sys/xattr.h>
 #include <unistd.h>
@@ -34,6 +35,14 @@ static int grow_pipe(int fd, int size) {
   return present < 0 || present >= size ? present : fcntl(fd, F_SETPIPE_SZ, size);
 }
 
+static int check_readable(int fd, int unused) {
+  (void)unused;
+  struct pollfd wanted = {.fd = fd, .events = POLLIN};
+  if (poll(&wanted, 1, 0) == 1 && (wanted.revents & POLLIN)) return 0;
+  errno = EAGAIN;
+  return -1;
+}
+
 static int start_flush(int fd, int unused) {
   (void)unused;
   return sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE);
@@ -47,6 +56,7 @@ typedef struct {
 static const Call CALLS[] = {{"tryLock", try_lock},
                              {"copyAcl", copy_acl},
                              {"growPipe", grow_pipe},
+                             {"checkReadable", check_readable},
                              {"startFlush", start_flush}};
 
 static napi_value invoke(napi_env env, napi_callback_info info) {

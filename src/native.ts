@@ -8,6 +8,8 @@ export interface Kernel {
   /** Gives the count read, or -1. `facts` gets the size, inode, mode, and mtime's seconds and nanoseconds. */
   peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
   growPipe?: (fd: number, size: number) => number;
+  /** Gives 0 if there are bytes to read. */
+  checkReadable?: (fd: number) => number;
   /** Starts writing a file's pages to disk, and does not wait for them. */
   startFlush?: (fd: number) => number;
 }

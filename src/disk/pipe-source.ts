@@ -4,11 +4,9 @@ import { type EstreamError, ioError, systemCode } from "../errors.js";
 import { allocateForIo } from "../io/pool.js";
 import { BytesSource, type ClosableSource, END, WAIT } from "../io/source.js";
 import { loadNet } from "../lazy.js";
+import { nativeKernel } from "../native.js";
 import { EMPTY } from "../text/bytes.js";
 import { growPipe } from "./fd-sink.js";
-
-/** On Windows that read would block. */
-const READS_DIRECTLY = process.platform !== "win32";
 
 /**
  * Reads a pipe or socket straight into the reader's memory. Node's socket serves to wait for it, and
@@ -16,6 +14,8 @@ const READS_DIRECTLY = process.platform !== "win32";
  */
 export class PipeSource implements ClosableSource {
   private readonly socket: net.Socket;
+  /** Any process that shares the pipe can make it a blocking one, so we ask before we read. */
+  private readonly checkReadable = nativeKernel()?.checkReadable;
   private chunk = new BytesSource(EMPTY);
   private usedUp = true;
   /** There is likely more, and the socket is not reading. */
@@ -30,12 +30,14 @@ export class PipeSource implements ClosableSource {
     private readonly label: string,
   ) {
     growPipe(fd);
-    const buffer = allocateForIo(READS_DIRECTLY ? 16 << 10 : 256 << 10);
+    const buffer = allocateForIo(this.checkReadable ? 16 << 10 : 256 << 10);
     const callback = (length: number): boolean => {
       this.chunk = new BytesSource(buffer.subarray(0, length));
       this.usedUp = false;
-      this.flowing = READS_DIRECTLY && length === buffer.length;
-      this.wake();
+      this.flowing = length === buffer.length && this.checkReadable !== undefined;
+      // After a full buffer, libuv would read again at once if we resumed it from here.
+      if (length === buffer.length) setImmediate(() => this.wake());
+      else this.wake();
       return false;
     };
     const options = { fd, readable: true, writable: false, onread: { buffer, callback } };
@@ -57,8 +59,9 @@ export class PipeSource implements ClosableSource {
 
   private readDirectly(target: Buffer, start: number, length: number): number {
     try {
-      const read = readSync(this.fd, target, start, length, null);
-      // A short read has emptied the pipe, and an error costs more than a wait.
+      const ready = this.checkReadable!(this.fd) === 0;
+      const read = ready ? readSync(this.fd, target, start, length, null) : WAIT;
+      // A short read has emptied the pipe.
       this.flowing = read === length;
       return read;
     } catch (error) {

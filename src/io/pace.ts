@@ -14,21 +14,28 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));
 }
 
+/** Work from now until the event loop's next turn. */
+class Stretch {
+  readonly deadline = clock() + MAX_BUSY_MS;
+  /** Undefined once it has come. */
+  turn: Promise<void> | undefined = nextTurn().then(() => (this.turn = undefined));
+}
+
+/** A new job carries this on, or short jobs in a row would never pause. */
+let latest: Stretch | undefined;
+
 /** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
 export class Pace {
   bytes = 0;
   /** Why the job must stop, once it must. */
   failure: EstreamError | undefined;
-  private turn: Promise<void> | undefined;
-  private busyUntil = 0;
+  private stretch = latest;
   private readonly listeners = new Set<(failure: EstreamError) => void>();
 
   /** A promise to await if it is time to let the event loop turn. */
   rest(): Promise<void> | undefined {
-    if (this.turn) return clock() > this.busyUntil ? this.turn : undefined;
-    this.busyUntil = clock() + MAX_BUSY_MS;
-    this.turn = new Promise((resolve) => setImmediate(() => resolve((this.turn = undefined))));
-    return undefined;
+    if (this.stretch?.turn === undefined) latest = this.stretch = new Stretch();
+    return clock() > this.stretch.deadline ? this.stretch.turn : undefined;
   }
 
   /** As `rest`, but throws if the job must stop. */

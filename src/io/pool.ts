@@ -9,44 +9,69 @@ export const BATCH_SIZE = 1 << 20;
 /** Leaves room for a batch's tags or compression framing. */
 export const SLAB_SIZE = BATCH_SIZE + 4096;
 
+/**
+ * Large allocations start 16 bytes into a page, and AMD processors copy to there from the page cache
+ * at a quarter of their speed. This moves on to a cache line in the middle of the page.
+ */
+const SKEW = 2048 - 16;
 const MAX_IDLE_SLABS = 24;
-let sharing = false;
+/** Enough to keep every lane busy. Those that are never used cost no memory. */
+const SHARED_SLABS = 48;
+
 let slabsByMemory = new WeakMap<ArrayBufferLike, Buffer>();
 const idle: Buffer[] = [];
 
-/**
- * Large allocations start 16 bytes into a page, and AMD processors copy to there from the page cache
- * at a quarter of their speed. This starts on a cache line in the middle of the page.
- */
-export function allocateForIo(size: number, shared = false): Buffer {
-  const skew = 2048 - 16;
-  const memory = shared
-    ? Buffer.from(new SharedArrayBuffer(skew + size))
-    : Buffer.allocUnsafeSlow(skew + size);
-  return memory.subarray(skew);
+let arena: SharedArrayBuffer | undefined;
+const idleShared: Buffer[] = [];
+/** The offsets in the arena that no slab stands for. */
+const vacant: number[] = [];
+const dropped = new FinalizationRegistry<number>((offset) => vacant.push(offset));
+
+export function allocateForIo(size: number): Buffer {
+  return Buffer.allocUnsafeSlow(SKEW + size).subarray(SKEW);
 }
 
-/** From now on, slabs are in memory that other threads can see. */
-export function shareSlabs(): void {
-  if (sharing) return;
-  sharing = true;
+/**
+ * From now on slabs are cut from this memory, which other threads can see, while it lasts. It has a
+ * fixed size because the collector does not count shared memory, and would let it pile up.
+ */
+export function shareSlabs(): SharedArrayBuffer {
+  if (arena) return arena;
+  arena = new SharedArrayBuffer(SKEW + SHARED_SLABS * SLAB_SIZE);
+  for (let index = 0; index < SHARED_SLABS; index++) vacant.push(SKEW + index * SLAB_SIZE);
   slabsByMemory = new WeakMap();
   idle.length = 0;
+  return arena;
+}
+
+export function isShared(view: Buffer): boolean {
+  return view.buffer instanceof SharedArrayBuffer && slabsByMemory.has(view.buffer);
+}
+
+function known(slab: Buffer): Buffer {
+  slabsByMemory.set(slab.buffer, slab);
+  return slab;
+}
+
+function newSharedSlab(): Buffer | undefined {
+  const offset = vacant.pop();
+  if (offset === undefined) return undefined;
+  // A handle of its own on the same memory, which tells its views apart and lives as long as any.
+  const handle = structuredClone(arena!);
+  dropped.register(handle, offset);
+  return known(Buffer.from(handle, offset, SLAB_SIZE));
 }
 
 export function takeSlab(): Buffer {
-  let slab = idle.pop();
-  if (slab === undefined) {
-    slab = allocateForIo(SLAB_SIZE, sharing);
-    slabsByMemory.set(slab.buffer, slab);
-  }
-  return slab;
+  return idleShared.pop() ?? newSharedSlab() ?? idle.pop() ?? known(allocateForIo(SLAB_SIZE));
 }
 
 /** Gives back the slab behind `view`. Other memory is left alone. */
 export function release(view: Buffer): void {
   const slab = slabsByMemory.get(view.buffer);
-  if (slab !== undefined && idle.length < MAX_IDLE_SLABS) idle.push(slab);
+  if (slab === undefined) return;
+  if (isShared(slab)) idleShared.push(slab);
+  else if (idle.length < MAX_IDLE_SLABS) idle.push(slab);
 }
 
 /** Moves a batch into memory of its own, which is never written again. */

@@ -28,6 +28,11 @@ export interface Placer {
   folderCount(): number;
 }
 
+/** We will not unpack it, though the archive and the system may be sound. */
+function isRefusal(error: unknown): boolean {
+  return error instanceof EstreamError && error.code !== "io" && !isArchiveFault(error);
+}
+
 /** Takes the selected streams out of an archive. */
 export class Unpacker {
   /** How many streams were placed whole. */
@@ -43,19 +48,15 @@ export class Unpacker {
   ) {}
 
   async run(cursor: Cursor, placer: Placer): Promise<void> {
-    try {
-      await this.placeAll(cursor, placer);
-    } catch (error) {
-      // A file that is still to be opened may hold an earlier fault.
-      await placer.drain?.().catch((earlier) => {
-        if (isArchiveFault(earlier)) throw earlier;
-      });
-      throw error;
-    }
-    await placer.drain?.().catch((error) => {
-      if (error instanceof Unplaceable) this.job.tolerate(error);
-      throw error;
+    const failure = await this.placeAll(cursor, placer).catch((error: unknown) => ({ error }));
+    // A file that is still to be written may hold an earlier error.
+    await placer.drain?.().catch((earlier) => {
+      const tampered = cursor.scanner.seal.sealed && isArchiveFault(failure?.error);
+      if (tampered && isRefusal(earlier)) return;
+      if (earlier instanceof Unplaceable) this.job.tolerate(earlier);
+      throw earlier;
     });
+    if (failure) throw failure.error;
     this.finish();
   }
 
@@ -99,7 +100,7 @@ export class Unpacker {
     job.pace.check();
   }
 
-  private async placeAll(cursor: Cursor, placer: Placer): Promise<void> {
+  private async placeAll(cursor: Cursor, placer: Placer): Promise<undefined> {
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
       const found = this.wants(stream) && readMetadata(stream, cursor);
       const metadata = found instanceof Promise ? await found : found;
@@ -135,7 +136,7 @@ export class Unpacker {
       this.job.tolerate(error);
       return checkStream(stream);
     }
-    if (error instanceof EstreamError && error.code !== "io") await preferSealFault(cursor, error);
+    if (isRefusal(error)) await preferSealFault(cursor, error);
     throw error;
   }
 }

@@ -21,11 +21,17 @@ export interface Work<Request, Result> {
   run(request: Request, input: Buffer, output: Buffer): Result;
 }
 
-/** Part of a slab: the number that the slab was sent under, an offset and a length. */
-export type Span = [number, number, number];
+/** Part of the shared slabs' memory. */
+export type Span = [offset: number, length: number];
 
-/** A lane remembers this many slabs, so one that is dropped is freed in the end. */
-export const KNOWN_SLABS = 64;
+/** A task as it is posted. `buffers` names the request's fields that are Buffers. */
+export type Note = [
+  work: string,
+  request: Record<string, unknown>,
+  buffers: string[],
+  input: Span,
+  output: Span,
+];
 
 export class Board {
   private readonly control: Int32Array;

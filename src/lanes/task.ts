@@ -1,5 +1,15 @@
 import { clock } from "../io/pace.js";
-import { type Board, DONE, FREE, RETURNED, SLOTS, type Work } from "./board.js";
+import { isShared } from "../io/pool.js";
+import {
+  type Board,
+  DONE,
+  FREE,
+  type Note,
+  RETURNED,
+  SLOTS,
+  type Span,
+  type Work,
+} from "./board.js";
 import { lanes } from "./threads.js";
 
 /** The longest that the main thread blocks before it lets the event loop turn. */
@@ -15,6 +25,10 @@ const posted: (Task<unknown> | undefined)[] = [];
 
 /** Work keeps its scratch memory to itself, so a task within a task must not make way for others. */
 let insideTask = false;
+
+function spanOf({ byteOffset, length }: Buffer): Span {
+  return [byteOffset, length];
+}
 
 /** For work on files, which may be slow: tells when the main thread has been kept long enough. */
 export function groupDeadline(): () => boolean {
@@ -71,13 +85,11 @@ export class Task<Result> {
     if (insideTask) return this;
     this.offered = true;
     const { board } = lanes;
-    if (!board || lanes.count === 0) return this;
-    const [input, output] = [lanes.spanOf(this.input), lanes.spanOf(this.output)];
+    if (!board || lanes.count === 0 || !isShared(this.input) || !isShared(this.output)) return this;
     let slot = 0;
     // An abandoned task is never asked for its result, so its slot is cleared here.
     while (slot < SLOTS && posted[slot]?.poll(board) === "posted") slot++;
-    if (!input || !output || slot === SLOTS) return this;
-    if (!board.writeNote(slot, [this.work.name, this.request, input, output])) return this;
+    if (slot === SLOTS || !board.writeNote(slot, this.note())) return this;
     posted[(this.slot = slot)] = this;
     this.isShared = true;
     board.post(slot);
@@ -106,6 +118,12 @@ export class Task<Result> {
   cancel(): void {
     const { board } = lanes;
     if (board && this.isPosted && !this.takeBack(board)) board.awaitSlot(this.slot, CANCEL_MS);
+  }
+
+  private note(): Note {
+    const request = this.request as Note[1];
+    const buffers = Object.keys(request).filter((field) => Buffer.isBuffer(request[field]));
+    return [this.work.name, request, buffers, spanOf(this.input), spanOf(this.output)];
   }
 
   private poll(board: Board): "posted" | "back" {

@@ -5,7 +5,7 @@ import type * as threads from "node:worker_threads";
 import { clock } from "../io/pace.js";
 import { shareSlabs } from "../io/pool.js";
 import { lazyRequire, resolveModule } from "../lazy.js";
-import { Board, KNOWN_SLABS, RETURNED, SLOTS, type Span } from "./board.js";
+import { Board, RETURNED, SLOTS } from "./board.js";
 
 /** The main thread reads, sums and writes for all of them, and cannot feed more. */
 const MAX_THREADS = 3;
@@ -35,8 +35,6 @@ class Threads {
   private limit: number | undefined;
   private busy = 0;
   private lastBusy = 0;
-  private readonly slabNumbers = new WeakMap<ArrayBufferLike, number>();
-  private slabsSent = 0;
 
   get count(): number {
     return this.running.size;
@@ -63,20 +61,9 @@ class Threads {
     }
   }
 
-  /** Where the lanes find `view`. Undefined unless it lies in a shared slab. */
-  spanOf({ buffer, byteOffset, length }: Buffer): Span | undefined {
-    if (!(buffer instanceof SharedArrayBuffer)) return undefined;
-    let number = this.slabNumbers.get(buffer) ?? -Infinity;
-    if (number <= this.slabsSent - KNOWN_SLABS / 2) {
-      this.slabNumbers.set(buffer, (number = ++this.slabsSent));
-      for (const worker of this.running) worker.postMessage([number, buffer]);
-    }
-    return [number, byteOffset, length];
-  }
-
   private start(script: string, board: Board): void {
     const worker = new (loadThreads().Worker)(script, {
-      workerData: board.memory,
+      workerData: [board.memory, shareSlabs()],
       // Its own stdout and stderr, or Node would open ours as streams to forward them.
       stdout: true,
       stderr: true,
@@ -103,9 +90,6 @@ class Threads {
     worker.unref();
     this.running.add(worker);
     this.starting = true;
-    // It knows no slab yet.
-    this.slabsSent += KNOWN_SLABS;
-    shareSlabs();
   }
 }
 

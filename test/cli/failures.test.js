@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
+import { spawn, spawnSync } from "node:child_process";
+import fs from "node:fs";
 import { test } from "node:test";
 import { gzipSync } from "node:zlib";
 import { noise, sha256 } from "../support/data.js";
-import { sandbox, until } from "../support/sandbox.js";
+import { ROOT, sandbox, until } from "../support/sandbox.js";
 import { vector } from "../support/vectors.js";
 
 function withArchive(t) {
@@ -56,7 +57,7 @@ test("running out of room leaves the old file and no litter", (t) => {
   }
 });
 
-test("a full device is an error for every command", { skip: !existsSync("/dev/full") }, (t) => {
+test("a full device is an error for every command", { skip: !fs.existsSync("/dev/full") }, (t) => {
   const box = withArchive(t);
   for (const line of [
     "pack big --plain-key",
@@ -97,6 +98,32 @@ test("a slow producer's data is passed on", async (t) => {
     child.stdin.end();
   }
   assert.equal((await child.ended).status, 0);
+});
+
+test("a signal is heard on a pipe that another process has made blocking", async (t) => {
+  const box = sandbox(t);
+  box.ok("mkfifo fifo");
+  const fd = fs.openSync(box.path("fifo"), "r+");
+  const words = [`${ROOT}/bin/estream.js`, "pack", "--no-encrypt"];
+  const child = spawn(process.execPath, words, { stdio: [fd, "pipe", "ignore"] });
+  t.after(() => {
+    child.kill("SIGKILL");
+    fs.closeSync(fd);
+  });
+  let received = 0;
+  child.stdout.on("data", (chunk) => (received += chunk.length));
+  const send = async (size) => {
+    const before = received;
+    fs.writeSync(fd, noise(size));
+    await until(() => received >= before + size);
+  };
+  await send(1000);
+  // Node makes a descriptor that it hands to a child blocking, for all who share it.
+  spawnSync("true", { stdio: [fd] });
+  await send(16_384);
+  child.kill();
+  await until(() => child.exitCode !== null || child.signalCode !== null);
+  assert.equal(child.signalCode, "SIGTERM");
 });
 
 test("a file that is no archive is told for what it is", (t) => {

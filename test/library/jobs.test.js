@@ -229,3 +229,18 @@ for (const [format, file] of Object.entries({ esm: "app.mjs", cjs: "app.cjs" }))
     );
   });
 }
+
+test("short jobs in a row let the event loop turn", async (t) => {
+  const box = sandbox(t).write({ t: bareArchive(["x", "y"]) });
+  // A clock on which one job is short, and a thousand are long.
+  let seconds = process.uptime();
+  t.mock.method(process, "uptime", () => seconds);
+  await verify(box.path("t"));
+  let turned = false;
+  setImmediate(() => (turned = true));
+  for (let round = 0; round < 1000 && !turned; round++) {
+    await verify(box.path("t"));
+    seconds += 0.001;
+  }
+  assert.ok(turned);
+});

@@ -1,9 +1,11 @@
 import assert from "node:assert/strict";
 import { availableParallelism } from "node:os";
 import { test } from "node:test";
-import { pack, unpack } from "estream";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { list, pack, unpack } from "estream";
 import { cipherWork } from "../../dist/crypto/sio.js";
-import { takeSlab } from "../../dist/io/pool.js";
+import { isShared, release, shareSlabs, takeSlab } from "../../dist/io/pool.js";
 import { SLOTS } from "../../dist/lanes/board.js";
 import { Task } from "../../dist/lanes/task.js";
 import { lanes } from "../../dist/lanes/threads.js";
@@ -30,19 +32,13 @@ async function throughLane(work, request, bytes) {
 
 const sealing = { sealing: true, key, nonce, counter: 1, final: true };
 
-test(
-  "a lane encrypts as the format says, over more slabs than it remembers",
-  { skip },
-  async () => {
-    for (let round = 0; round < 100; round++) {
-      const content = noise(20_000, round);
-      const task = await throughLane(cipherWork, sealing, content);
-      assert.ok(task.isDone());
-      assert.equal(task.result, 2);
-      assert.ok(task.output.subarray(0, 20_032).equals(sio(key, nonce, content)));
-    }
-  },
-);
+test("a lane encrypts as the format says", { skip }, async () => {
+  const content = noise(20_000);
+  const task = await throughLane(cipherWork, sealing, content);
+  assert.ok(task.isDone());
+  assert.equal(task.result, 2);
+  assert.ok(task.output.subarray(0, 20_032).equals(sio(key, nonce, content)));
+});
 
 test("what fails on a lane fails again here, with our own error", { skip }, async () => {
   const task = await throughLane(expandWork, { type: 1 }, noise(100));
@@ -53,10 +49,41 @@ test("what fails on a lane fails again here, with our own error", { skip }, asyn
 
 test("abandoned tasks do not use up the board", { skip }, async () => {
   lanes.grow();
+  const [input, output] = [takeSlab().subarray(0, 100), takeSlab()];
   for (let round = 0; round < 2 * SLOTS; round++)
-    Task.of(cipherWork, sealing, takeSlab().subarray(0, 100), takeSlab()).offer();
+    Task.of(cipherWork, sealing, input, output).offer();
   await until(() => lanes.board.find("oldest") < 0);
   assert.ok((await throughLane(cipherWork, sealing, noise(100))).isDone());
+});
+
+test("shared slabs are bounded and apart, and only dropped ones come back", async () => {
+  setFlagsFromString("--expose-gc");
+  const collect = runInNewContext("gc");
+  const takeAll = () => Array.from({ length: 100 }, takeSlab).filter(isShared);
+  const places = (views) => new Set(views.map(({ byteOffset }) => byteOffset));
+  shareSlabs();
+  const kept = takeAll().map((slab) => slab.subarray(0, 1));
+  const count = places(kept).size;
+  assert.ok(count > 20 && count < 100 && count === kept.length);
+  kept.length = 10;
+  await until(() => {
+    collect();
+    const again = takeAll();
+    assert.equal(places([...kept, ...again]).size, kept.length + again.length);
+    again.forEach(release);
+    return again.length >= count - 10;
+  });
+});
+
+test("labels reach a lane as they are", { skip }, async (t) => {
+  const box = sandbox(t);
+  for (let index = 0; index < 3000; index++) box.write({ [`d/${index}`]: "" });
+  await throughLane(cipherWork, sealing, noise(100));
+  const meta = { type: "Buffer", data: "x", toJSON: "y" };
+  await pack("d", box.path("t"), { directory: box.path("."), recipients: keys.a, meta });
+  const seen = [];
+  for await (const { labels } of list(box.path("t"))) seen.push({ ...labels });
+  assert.deepEqual(seen, Array(3001).fill(meta));
 });
 
 test("jobs that share the lanes keep their bytes apart, though one fails", async (t) => {

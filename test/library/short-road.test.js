@@ -15,9 +15,9 @@ import { decodeMetadata, encodeMetadata } from "../../dist/tree/metadata.js";
 import { safePlace, safeSteps } from "../../dist/tree/write/safe-name.js";
 import { blocksOf, texts } from "../support/archives.js";
 import { flipBit, noise, prose, sha256 } from "../support/data.js";
-import { ID, parse } from "../support/forge.js";
+import { bareArchive, ID, parse } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
-import { sandbox } from "../support/sandbox.js";
+import { sandbox, until } from "../support/sandbox.js";
 
 const key = await new KeyStore().newKey([]);
 const signingKey = newSigningKey();
@@ -150,6 +150,30 @@ test("a file that is opened late fails as one that is opened at once", async (t)
     }
   }
   assert.ok(codes.has("checksum") && codes.has("not-authentic"));
+});
+
+test("the first stream that cannot be unpacked is the one reported", async (t) => {
+  const box = sandbox(t);
+  const ending = (...names) => bareArchive(...[...names, "../x"].map((name) => [name, "x"]));
+  await assert.rejects(unpack(ending("a", "a"), box.path("out")), { code: "exists" });
+  await assert.rejects(unpack(ending("n".repeat(300)), box.path("out")), { code: "io" });
+});
+
+test("a cancelled unpack creates none of the files that it had queued", async (t) => {
+  const box = sandbox(t);
+  const controller = new AbortController();
+  async function* input() {
+    yield bareArchive(["a", "x"], ["b", "x"], ["c", noise(1000)]).subarray(0, -500);
+    await until(() => box.ls().includes("out"));
+    t.mock.method(fs, "openSync");
+    controller.abort();
+  }
+  const { signal } = controller;
+  await assert.rejects(unpack(input(), box.path("out"), { signal }), { name: "AbortError" });
+  assert.deepEqual(
+    fs.openSync.mock.calls.filter((call) => call.arguments[1] === "wx"),
+    [],
+  );
 });
 
 test("usual metadata has MessagePack's bytes, and reads back", () => {

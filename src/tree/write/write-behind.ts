@@ -65,9 +65,10 @@ export class WriteBehind {
   }
 
   /** Resolves once every file is written. */
-  drain(): Promise<void> {
+  async drain(): Promise<void> {
+    this.job.pace.check();
     this.send(true);
-    return this.settle(0);
+    await this.settle(0);
   }
 
   /** After this, nothing more is created. Synchronous, for the sake of signal handlers. */
@@ -98,6 +99,7 @@ export class WriteBehind {
   private async settle(left: number): Promise<void> {
     const { sent, job } = this;
     while (sent.length > left) {
+      job.pace.check();
       const [{ memory, files, queued }, task] = sent[0];
       while (!task.finish()) await job.pace.pause();
       sent.shift();

@@ -1,9 +1,10 @@
 // What a lane runs. scripts/bundle.js makes this dist/lane.cjs.
 import { cipherWork } from "./crypto/sio.js";
+import { writeWork } from "./disk/file-sink.js";
 import { serve } from "./lanes/serve.js";
 import { compressWork } from "./minlz/compressor.js";
 import { expandWork } from "./minlz/decompressor.js";
 import { packGroupWork } from "./tree/read/pack-group.js";
 import { writeGroupWork } from "./tree/write/write-group.js";
 
-serve([cipherWork, compressWork, expandWork, packGroupWork, writeGroupWork]);
+serve([cipherWork, compressWork, expandWork, writeWork, packGroupWork, writeGroupWork]);

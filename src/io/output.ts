@@ -7,6 +7,8 @@ import { BATCH_SIZE, release, takeSlab } from "./pool.js";
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
   write(chunks: Buffer[]): Promise<void> | void;
+  /** A sink that has this goes on using the chunks until the next `write`, or until this returns. */
+  complete?(): void;
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;
 }
@@ -21,6 +23,8 @@ export class Output {
   private filled = 0;
   private queue: Buffer[] = [];
   private queued = 0;
+  /** What the sink may still be using. */
+  private lent: Buffer[] = [];
   private writing: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private failure: EstreamError | undefined;
@@ -74,6 +78,12 @@ export class Output {
   async flush(): Promise<void> {
     this.sendSlab();
     while (this.writing) await this.writing;
+    try {
+      this.sink.complete?.();
+    } catch (error) {
+      this.fail(error as EstreamError);
+    }
+    this.lent.splice(0).forEach(release);
     if (this.failure) throw this.failure;
   }
 
@@ -115,10 +125,10 @@ export class Output {
     const chunks = this.queue;
     this.queue = [];
     const onWritten = (): void => {
-      for (const chunk of chunks) {
-        this.queued -= chunk.length;
-        release(chunk);
-      }
+      for (const chunk of chunks) this.queued -= chunk.length;
+      this.lent.splice(0).forEach(release);
+      if (this.sink.complete) this.lent = chunks;
+      else chunks.forEach(release);
       this.writing = undefined;
       this.startWriting();
     };

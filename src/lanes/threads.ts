@@ -7,7 +7,7 @@ import { shareSlabs } from "../io/pool.js";
 import { lazyRequire, resolveModule } from "../lazy.js";
 import { Board, RETURNED, SLOTS } from "./board.js";
 
-/** The main thread reads, sums and writes for all of them, and cannot feed more. */
+/** The main thread reads and sums for all of them, and cannot feed more. */
 const MAX_THREADS = 3;
 /** Another thread starts when the main one has spent this long on tasks that it had offered. */
 const BUSY_MS = 6;

@@ -49,3 +49,19 @@ test("a small job starts no thread", (t) => {
   box.ok("estream pack d -z -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
   assert.deepEqual(box.ls(), ["d", "machine.cjs", "out", "t"]);
 });
+
+test("a write that fails on a lane fails the command, and leaves nothing", (t) => {
+  const box = sandbox(t).write({ large: Buffer.concat([large, large, large, large]) });
+  box.ok("estream pack large -r ../a.pub -o t");
+  const lines = [
+    "pack large -r ../a.pub -o t",
+    "unpack t -i ../a -C out",
+    "rekey t -i ../a -r ../b.pub --in-place",
+  ];
+  // The second limit is met by the last large chunk.
+  for (const limit of [100_000, Math.floor(large.length / 256) - 100]) {
+    for (const line of lines) box.says(`ulimit -f ${limit}; estream ${line}`, 1, /file too large/);
+  }
+  assert.deepEqual(box.ls(), ["large", "t"]);
+  box.ok("estream verify t -i ../a");
+});

@@ -140,3 +140,17 @@ test("one small file costs little reading, however large the others are", (t) =>
     assert.ok(sizes.reduce((sum, size) => sum + size) < 3e6);
   }
 });
+
+test("a file is written from its start to its end, as object stores under FUSE require", (t) => {
+  const box = sandbox(t);
+  box.ok("head -c 200M /dev/zero > big");
+  for (const line of ["pack big -r ../a.pub -o t", "unpack t -i ../a -C out"]) {
+    box.ok(`strace -f -s 0 -o log -e trace=pwrite64 estream ${line}`);
+    let end = 0;
+    for (const [, length, position] of box.read("log").matchAll(/\.\.\., (\d+), (\d+)/g)) {
+      assert.equal(Number(position), end);
+      end += Number(length);
+    }
+    assert.ok(end >= 200 << 20);
+  }
+});

@@ -1,8 +1,9 @@
 import { writeSync } from "node:fs";
 import { ioError } from "../errors.js";
 import type { Sink } from "../io/output.js";
+import { nextTurn } from "../io/pace.js";
 import type { Work } from "../lanes/board.js";
-import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import { groupDeadline, Task, WORTH_OFFERING } from "../lanes/task.js";
 import { nativeKernel } from "../native.js";
 
 /** The disk works on these while more is written, which shortens the flush at the end. */
@@ -14,10 +15,21 @@ export function writeAll(fd: number, bytes: Buffer, position: number): void {
   }
 }
 
-export const writeWork: Work<{ fd: number; position: number }, null> = {
+type Failure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
+
+/**
+ * Gives its failure and does not throw it, or it would be run again. NFS reports the loss of an
+ * earlier chunk only once, so a second try could succeed.
+ */
+export const writeWork: Work<{ fd: number; position: number }, Failure | null> = {
   name: "write",
   run({ fd, position }, bytes) {
-    writeAll(fd, bytes, position);
+    try {
+      writeAll(fd, bytes, position);
+    } catch (error) {
+      const { message, code, errno } = error as NodeJS.ErrnoException;
+      return { message, code, errno };
+    }
     const crossesStep = (position % FLUSH_STEP) + bytes.length >= FLUSH_STEP;
     if (crossesStep) nativeKernel()?.startFlush?.(fd);
     return null;
@@ -26,31 +38,35 @@ export const writeWork: Work<{ fd: number; position: number }, null> = {
 
 /** Writes a new file from its start, one chunk at a time: some file systems take no other order. */
 export class FileSink implements Sink {
+  readonly lags = true;
   private position = 0;
-  private task: Task<null> | undefined;
+  private task: Task<Failure | null> | undefined;
 
   constructor(
     private readonly fd: number,
     private readonly label: string,
   ) {}
 
-  write(chunks: Buffer[]): void {
-    for (const chunk of chunks) {
-      this.complete();
-      this.task = Task.of(writeWork, { fd: this.fd, position: this.position }, chunk, chunk);
+  write(chunks: Buffer[]): Promise<void> | void {
+    for (let index = 0; ; index++) {
+      if (!this.finishTask()) return nextTurn().then(() => this.write(chunks.slice(index)));
+      const chunk = chunks.at(index);
+      if (!chunk) return;
+      const task = Task.of(writeWork, { fd: this.fd, position: this.position }, chunk, chunk);
+      this.task = chunk.length >= WORTH_OFFERING ? task.offer() : task;
       this.position += chunk.length;
-      if (chunk.length < WORTH_OFFERING || !this.task.offer().isPosted) this.complete();
+      if (task.isPosted && index === chunks.length - 1) return;
     }
   }
 
-  complete(): void {
+  /** Returns false if it is time to let the event loop turn. */
+  private finishTask(): boolean {
     const { task } = this;
+    if (!task) return true;
+    const overdue = groupDeadline();
+    while (!task.finish()) if (overdue()) return false;
     this.task = undefined;
-    try {
-      while (task?.finish() === false);
-      void task?.result;
-    } catch (error) {
-      throw ioError(`cannot write to ${this.label}`, error);
-    }
+    if (!task.result) return true;
+    throw ioError(`cannot write to ${this.label}`, Object.assign(new Error(), task.result));
   }
 }

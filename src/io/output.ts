@@ -7,8 +7,8 @@ import { BATCH_SIZE, release, takeSlab } from "./pool.js";
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
   write(chunks: Buffer[]): Promise<void> | void;
-  /** A sink that has this goes on using the chunks until the next `write`, or until this returns. */
-  complete?(): void;
+  /** It uses the chunks until the next `write` is over, which may have none and tells how they fared. */
+  lags?: boolean;
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;
 }
@@ -76,14 +76,10 @@ export class Output {
 
   /** Resolves once the sink has everything. */
   async flush(): Promise<void> {
-    this.sendSlab();
-    while (this.writing) await this.writing;
-    try {
-      this.sink.complete?.();
-    } catch (error) {
-      this.fail(error as EstreamError);
-    }
-    this.lent.splice(0).forEach(release);
+    do {
+      this.sendSlab();
+      while (this.writing) await this.writing;
+    } while (this.lent.length > 0 && !this.failure);
     if (this.failure) throw this.failure;
   }
 
@@ -94,6 +90,10 @@ export class Output {
 
   private append(bytes: Buffer): void {
     this.filled += copyBytes(bytes, (this.slab ??= takeSlab()), this.filled);
+    this.sendSoon();
+  }
+
+  private sendSoon(): void {
     this.timer ??= setTimeout(() => this.sendSlab(), LINGER_MS);
   }
 
@@ -101,7 +101,7 @@ export class Output {
     clearTimeout(this.timer);
     this.timer = undefined;
     this.enqueueSlab();
-    this.startWriting();
+    this.startWriting(this.lent.length > 0);
   }
 
   private enqueueSlab(): void {
@@ -120,15 +120,16 @@ export class Output {
     this.queued += chunk.length;
   }
 
-  private startWriting(): void {
-    if (this.writing || this.failure || this.queue.length === 0) return;
+  private startWriting(evenIfEmpty = false): void {
+    if (this.writing || this.failure || (this.queue.length === 0 && !evenIfEmpty)) return;
     const chunks = this.queue;
     this.queue = [];
     const onWritten = (): void => {
       for (const chunk of chunks) this.queued -= chunk.length;
       this.lent.splice(0).forEach(release);
-      if (this.sink.complete) this.lent = chunks;
+      if (this.sink.lags) this.lent = chunks;
       else chunks.forEach(release);
+      if (this.lent.length > 0) this.sendSoon();
       this.writing = undefined;
       this.startWriting();
     };

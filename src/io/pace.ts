@@ -16,12 +16,13 @@ export function nextTurn(): Promise<void> {
 
 /** Work from now until the event loop's next turn. */
 class Stretch {
-  readonly deadline = clock() + MAX_BUSY_MS;
   /** Undefined once it has come. */
   turn: Promise<void> | undefined = nextTurn().then(() => (this.turn = undefined));
+
+  constructor(readonly deadline = clock() + MAX_BUSY_MS) {}
 }
 
-/** A new job carries this on, or short jobs in a row would never pause. */
+/** A new job keeps to its deadline, or short jobs in a row would never pause. */
 let latest: Stretch | undefined;
 
 /** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
@@ -29,12 +30,15 @@ export class Pace {
   bytes = 0;
   /** Why the job must stop, once it must. */
   failure: EstreamError | undefined;
-  private stretch = latest;
+  private stretch: Stretch | undefined;
   private readonly listeners = new Set<(failure: EstreamError) => void>();
 
   /** A promise to await if it is time to let the event loop turn. */
   rest(): Promise<void> | undefined {
-    if (this.stretch?.turn === undefined) latest = this.stretch = new Stretch();
+    if (this.stretch?.turn === undefined) {
+      const carriesOn = this.stretch === undefined && latest?.turn !== undefined;
+      latest = this.stretch = new Stretch(carriesOn ? latest?.deadline : undefined);
+    }
     return clock() > this.stretch.deadline ? this.stretch.turn : undefined;
   }
 

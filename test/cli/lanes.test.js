@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { noise, prose } from "../support/data.js";
-import { sandbox } from "../support/sandbox.js";
+import { sandbox, until } from "../support/sandbox.js";
 
 /** A script for --require, which notes each thread in the file `started`. */
 const machine = (cores, start) => `
@@ -14,6 +14,20 @@ const machine = (cores, start) => `
     ${start}
   };`;
 const USUAL = "return new Worker(script, options);";
+
+/** A lane that runs `act` in place of each large write. */
+const writing = (act) => {
+  const hook = `
+    const fs = require("node:fs");
+    const { writeSync } = fs;
+    fs.writeSync = (...words) => {
+      if (words[3] < 500000) return writeSync(...words);
+      fs.writeFileSync("met", "");
+      ${act}
+    };`;
+  const source = `${JSON.stringify(hook)} + "require(" + JSON.stringify(script) + ")"`;
+  return machine(2, `return new Worker(${source}, { ...options, eval: true });`);
+};
 
 const MACHINES = {
   "one core": machine(1, USUAL),
@@ -63,5 +77,31 @@ test("a write that fails on a lane fails the command, and leaves nothing", (t) =
     for (const line of lines) box.says(`ulimit -f ${limit}; estream ${line}`, 1, /file too large/);
   }
   assert.deepEqual(box.ls(), ["large", "t"]);
+  box.ok("estream verify t -i ../a");
+});
+
+/** Runs a pack of a pipe, which is fed until a lane has come to write. */
+async function packUntilLaneWrites(box) {
+  const child = box.start("node -r ./machine.cjs ../bin/estream pack -r ../a.pub -o t");
+  while (!box.ls().includes("met") && child.exitCode === null)
+    await new Promise((resolve) => child.stdin.write(large.subarray(0, 4 << 20), resolve));
+  return child;
+}
+
+test("a write that fails only once is not tried again, and does not wait for more input", async (t) => {
+  const lose = 'throw Object.assign(new Error("lost a chunk"), { code: "ENOSPC" });';
+  const box = sandbox(t).write({ "machine.cjs": writing(lose) });
+  const child = await packUntilLaneWrites(box);
+  await until(() => child.exitCode !== null);
+  const { status, stderr } = await child.ended;
+  assert.deepEqual([status, box.ls()], [1, ["machine.cjs", "met", "started"]]);
+  assert.match(stderr, /cannot write to "t": lost a chunk/);
+});
+
+test("a lane that dies in a write is done without", async (t) => {
+  const box = sandbox(t).write({ "machine.cjs": writing("process.exit(1);") });
+  const child = await packUntilLaneWrites(box);
+  child.stdin.end();
+  assert.deepEqual(await child.ended, { status: 0, stderr: "" });
   box.ok("estream verify t -i ../a");
 });

@@ -154,3 +154,19 @@ test("a file is written from its start to its end, as object stores under FUSE r
     assert.ok(end >= 200 << 20);
   }
 });
+
+test("a file that fails as it is closed is named, and is not taken for a second one", (t) => {
+  const box = packed(t).write({
+    "nfs.cjs": `
+      const fs = require("node:fs");
+      const { closeSync } = fs;
+      fs.closeSync = (fd) => {
+        const path = fs.readlinkSync("/proc/self/fd/" + fd);
+        closeSync(fd);
+        if (path.endsWith("/sub/7")) throw new Error("over quota");
+      };`,
+  });
+  const line = "node -r ./nfs.cjs ../bin/estream unpack t -i ../a -C out";
+  box.says(line, 1, /cannot write to "d\/sub\/7": over quota/);
+  assert.ok(!box.ls().includes("out"));
+});

@@ -81,7 +81,21 @@ function finish(
     trimmings.attempt("modes", name, () => fs.fchmodSync(fd, mode));
 }
 
-function abandon({ name, path }: StagedFile, error: unknown): EstreamError {
+/** Some file systems report a failed write only here. */
+function close(fd: number, file: StagedFile): void {
+  try {
+    fs.closeSync(fd);
+  } catch (error) {
+    throw abandon(file, error);
+  }
+}
+
+function abandon({ name, path }: StagedFile, error: unknown, fd?: number): EstreamError {
+  try {
+    if (fd !== undefined) fs.closeSync(fd);
+  } catch {
+    // The first error says more.
+  }
   fs.unlinkSync(fsPath(path));
   return ioError(`cannot write to ${quote(name)}`, error);
 }
@@ -94,10 +108,9 @@ export function writeSmallFile(file: StagedFile, content: Buffer, trimmings: Tri
     finish(fd, file, trimmings);
     if (file.flush) trimmings.attempt("flushes", file.name, () => fs.fsyncSync(fd));
   } catch (error) {
-    throw abandon(file, error);
-  } finally {
-    fs.closeSync(fd);
+    throw abandon(file, error, fd);
   }
+  close(fd, file);
 }
 
 export async function writeFile(
@@ -132,8 +145,7 @@ async function writeLargeFile(
     if (file.flush) await flushFile(fd, file.name, trimmings);
   } catch (error) {
     await output.settle();
-    throw abandon(file, error);
-  } finally {
-    fs.closeSync(fd);
+    throw abandon(file, error, fd);
   }
+  close(fd, file);
 }

@@ -1,7 +1,7 @@
 import { createHash, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { keyType } from "../keys/age-keys.js";
-import { shortFingerprint } from "../keys/fingerprint.js";
+import { exportableCopy, shortFingerprint } from "../keys/fingerprint.js";
 import { Identities, storedPublicKey } from "../keys/kinds/key-pairs.js";
 import { outsideUnwrapper } from "../keys/kinds/outside.js";
 import { checkAffordable, Passphrase } from "../keys/kinds/passphrase.js";
@@ -51,7 +51,7 @@ export const LOCKED_KEYS = Symbol("locked keys");
 export type AllKeyOptions = KeyOptions & { [LOCKED_KEYS]?: LockedKey[] };
 
 function recipientOf(wrap: Wrap): Recipient {
-  return { fingerprint: wrap.fingerprint, publicKey: storedPublicKey(wrap)! };
+  return { fingerprint: wrap.fingerprint, publicKey: exportableCopy(storedPublicKey(wrap)!) };
 }
 
 /** Opens data keys with whatever the caller has. */

@@ -7,12 +7,15 @@ export function publicHalf(key: KeyObject): KeyObject {
   return key.type !== "private" ? key : createPublicKey(key);
 }
 
+/** Node 24 cannot write PKCS#1 from a public key that it read as PKCS#1, but can from a copy. */
+export function exportableCopy(key: KeyObject): KeyObject {
+  return createPublicKey({ key: publicHalf(key).export({ format: "jwk" }), format: "jwk" });
+}
+
 /** PKCS#1 for RSA, as the format and MinIO's tools have it, and SPKI for the others. */
 export function exportPublic(key: KeyObject, format: "der" | "pem"): Buffer {
   const type = key.asymmetricKeyType === "rsa" ? "pkcs1" : "spki";
-  // Node 24 cannot write PKCS#1 from a public key that it read as PKCS#1, but can from a copy.
-  const copy = createPublicKey({ key: publicHalf(key).export({ format: "jwk" }), format: "jwk" });
-  return Buffer.from(copy.export({ type, format } as KeyExportOptions<"der">));
+  return Buffer.from(exportableCopy(key).export({ type, format } as KeyExportOptions<"der">));
 }
 
 // Exporting costs OpenSSL up to a millisecond, and a rekey asks once for each archive.

@@ -35,9 +35,9 @@ test(
   (t) => {
     const files = Array.from({ length: 3000 }, (_, index) => [`d/${index}`, "x"]);
     const box = sandbox(t).write({ t: bareArchive(...files) });
-    // What Node itself reserves differs between releases.
-    const limit = [1_200_000, 2_000_000].find(
-      (size) => box.run(`ulimit -v ${size}; estream verify t`).status === 0,
+    // What Node itself reserves differs between releases, and the work needs a little on top.
+    const limit = [1_200_000, 1_500_000, 2_000_000].find(
+      (size) => box.run(`ulimit -v ${size - 100_000}; estream verify t`).status === 0,
     );
     box.ok(
       `ulimit -v ${limit}; estream unpack t; head -c 80M /dev/zero > d/big; estream pack d -r ../a.pub -o again`,

@@ -6,7 +6,7 @@ const NOTE_SIZE = 128 << 10;
 
 /** A slot's state. A positive one is the id of the thread that is running its task. */
 export const FREE = 0;
-export const OFFERED = -1;
+const OFFERED = -1;
 export const DONE = -2;
 /** The lane could not do it, so the main thread will, and meets any error itself. */
 export const RETURNED = -3;

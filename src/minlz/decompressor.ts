@@ -1,10 +1,11 @@
 import { EstreamError } from "../errors.js";
+import { BatchSource } from "../io/batches.js";
 import { release } from "../io/pool.js";
 import { END, type Pause, type Source } from "../io/source.js";
 import type { Work } from "../lanes/board.js";
 import { InOrder } from "../lanes/in-order.js";
 import { Task, WORTH_OFFERING } from "../lanes/task.js";
-import { copyBytes, EMPTY, startsWith } from "../text/bytes.js";
+import { copyBytes, startsWith } from "../text/bytes.js";
 import { ChunkReader, cutShort, Scratch } from "./chunk-reader.js";
 import { decodeBlock } from "./decode-block.js";
 import {
@@ -43,8 +44,10 @@ export class Decompressor implements Source {
   private readonly chunks: ChunkReader;
   private readonly steps: InOrder<{ task: Task<number> }>;
   private readonly scratch = new Scratch();
-  private block = EMPTY;
-  private position = 0;
+  private readonly blocks = new BatchSource({
+    take: () => this.nextBlock(),
+    wait: () => this.steps.wait(),
+  });
   private state: "start" | "open" | "closed" = "start";
   private maxBlockSize = 0;
   private total = 0;
@@ -55,26 +58,22 @@ export class Decompressor implements Source {
   }
 
   read(target: Buffer, start: number, length: number): number {
-    while (this.position === this.block.length) {
-      release(this.block);
-      [this.block, this.position] = [EMPTY, 0];
-      const step = this.steps.next();
-      if (typeof step === "number") return step;
-      const { input, output } = step.task;
-      this.block = output.subarray(0, step.task.result);
-      release(input);
-    }
-    const copied = copyBytes(
-      this.block.subarray(this.position, this.position + length),
-      target,
-      start,
-    );
-    this.position += copied;
-    return copied;
+    return this.blocks.read(target, start, length);
   }
 
   wait(): Promise<void> {
-    return this.steps.wait();
+    return this.blocks.wait();
+  }
+
+  private nextBlock(): Buffer | Pause {
+    for (;;) {
+      const step = this.steps.next();
+      if (typeof step === "number") return step;
+      const { input, output, result } = step.task;
+      release(input);
+      if (result > 0) return output.subarray(0, result);
+      release(output);
+    }
   }
 
   private produce(): { task: Task<number> } | Pause {

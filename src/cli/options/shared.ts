@@ -36,6 +36,11 @@ export const WRAP_COMMAND: OptionSpec = {
   repeatable: true,
 };
 
+export const UNWRAP_COMMAND: OptionSpec = {
+  flags: "--unwrap-command <command>",
+  help: "for an HSM or KMS: reads a wrapped key on stdin, and prints its 32 bytes",
+};
+
 export const PASSPHRASE_FILE: OptionSpec = {
   flags: "--passphrase-file <file>",
   help: "passphrase of the archive or of a key; else ESTREAM_PASSPHRASE, else a prompt",
@@ -48,10 +53,7 @@ export const IDENTITIES: OptionSpec[] = [
     repeatable: true,
   },
   PASSPHRASE_FILE,
-  {
-    flags: "--unwrap-command <command>",
-    help: "for an HSM or KMS: reads a wrapped key on stdin, and prints its 32 bytes",
-  },
+  UNWRAP_COMMAND,
   {
     flags: "--max-unwraps <n>",
     help: "how often one archive may start the unwrap command",

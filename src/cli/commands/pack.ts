@@ -20,6 +20,7 @@ import {
   PASSPHRASE_FILE,
   PATH_LISTS,
   RECIPIENT,
+  UNWRAP_COMMAND,
   WRAP_COMMAND,
 } from "../options/shared.js";
 
@@ -94,6 +95,7 @@ export const packCommand: CommandSpec<Flags> = {
       },
       PASSPHRASE_FILE,
       WRAP_COMMAND,
+      { ...UNWRAP_COMMAND, help: "check that this opens what --wrap-command prints" },
       {
         flags: "--recipient-for <glob=file>",
         help: "encrypt what matches for this key instead; repeatable",

@@ -1,4 +1,5 @@
 import type { GuardedFile } from "../disk/archive-target.js";
+import { isInheritedPipe } from "../disk/input.js";
 import { isTerminal } from "../disk/terminal.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
@@ -11,6 +12,8 @@ export interface Context {
   stdout: Output;
   /** Grows as key files and inputs are opened. */
   guarded: GuardedFile[];
+  /** The paths that data will be read from, if the command has named them. */
+  inputs?: string[];
   /** More for the line that --json prints about a failure. */
   failureFields?: object;
   /** What to suggest when no key opens something. */
@@ -47,10 +50,21 @@ export function printLine({ stdout }: Context, line: string): void {
 }
 
 /** What ties a job to the terminal. With a `verb`, it shows progress. */
-export function jobOptions({ reporter, guarded }: Context, verb: string | undefined): JobOptions {
-  const host: Host = { guarded, onStream: (name) => reporter.working(name) };
+export function jobOptions(context: Context, verb: string | undefined): JobOptions {
+  const { reporter, guarded, inputs } = context;
+  const { progress } = reporter;
+  const host: Host = {
+    guarded,
+    onStream: (name) => reporter.working(name),
+    holdProgress: (needed) => progress.hold(needed),
+  };
   const onWarning = (message: string): void => reporter.warn(message);
-  return { onProgress: reporter.progress.start(verb), onWarning, [HOST]: host } as JobOptions;
+  const onProgress = progress.start(verb);
+  // Until its first byte, the program behind a pipe may be asking for a password.
+  if (onProgress && (inputs?.some(isInheritedPipe) ?? true)) {
+    progress.hold(({ bytes, totalBytes }) => bytes === 0 && totalBytes === undefined);
+  }
+  return { onProgress, onWarning, [HOST]: host } as JobOptions;
 }
 
 /** For a command that prints as it goes: progress would get in the way on the same screen. */

@@ -33,6 +33,8 @@ export interface Host {
   /** The files that it has read keys from. */
   guarded: GuardedFile[];
   onStream: (name: string) => void;
+  /** Keeps progress off the terminal for as long as `needed` says, or until the next call. */
+  holdProgress: (needed: () => boolean) => void;
 }
 
 export const HOST = Symbol("host");

@@ -1,4 +1,5 @@
 import type { Builder } from "../archive/builder.js";
+import { isInheritedPipe } from "../disk/input.js";
 import { type FileId, sameFile } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
 import { release } from "../io/pool.js";
@@ -23,6 +24,8 @@ export class Packer {
   written = 0;
   private metOutput = false;
   private usedKey = false;
+  /** The index of the last item whose program was started along with us. */
+  private lastPipe = -1;
 
   constructor(
     private readonly builder: Builder,
@@ -39,6 +42,10 @@ export class Packer {
       ...builder.runSettings(key, shared.checksumType),
       avoid,
     }));
+    this.lastPipe = items.findLastIndex(
+      ({ type, path }) => type === "stream" && isInheritedPipe(path),
+    );
+    if (this.lastPipe >= 0) job.host?.holdProgress(() => true);
     try {
       for (let index = 0; index < items.length;) {
         await job.pace.pause();
@@ -82,6 +89,11 @@ export class Packer {
 
   private async openAndPut(item: Item, index: number): Promise<void> {
     const { job } = this;
+    // Until its first byte, the program behind an input may be asking for a password.
+    if ((item.type === "command" || item.type === "stream") && index >= this.lastPipe) {
+      const before = job.pace.bytes;
+      job.host?.holdProgress(() => job.pace.bytes === before);
+    }
     let opened: OpenItem;
     try {
       opened = await openItem(

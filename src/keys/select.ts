@@ -5,6 +5,7 @@ import { MAX_RSA_BITS } from "../format/limits.js";
 import { isPrivate, keyType } from "./age-keys.js";
 import { fingerprint, publicHalf } from "./fingerprint.js";
 import type { Found } from "./found.js";
+import { spellingsOf } from "./spellings.js";
 
 export const MIN_RSA_BITS = 2048;
 
@@ -105,13 +106,14 @@ function keyOf(item: Found, use: KeyUse, passphrase: Buffer | undefined): KeyObj
   if (passphrase === undefined) {
     throw new EstreamError("bad-key", "the key is protected, and no passphrase was given");
   }
-  try {
-    return item.unlock(passphrase);
-  } catch (error) {
-    throw error instanceof EstreamError
-      ? error
-      : new EstreamError("bad-key", "wrong passphrase for the key");
+  for (const spelling of spellingsOf(passphrase)) {
+    try {
+      return item.unlock(spelling);
+    } catch (error) {
+      if (error instanceof EstreamError) throw error;
+    }
   }
+  throw new EstreamError("bad-key", "wrong passphrase for the key");
 }
 
 export function distinctKeys(keys: KeyObject[]): KeyObject[] {

@@ -1,26 +1,8 @@
-// script(1) gives each command a real terminal.
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { sandbox, until } from "../support/sandbox.js";
+import { onTerminal, screenAfter } from "../support/terminal.js";
 import { vector } from "../support/vectors.js";
-
-function onTerminal(box, line, env) {
-  const child = box.start('script -qec "$LINE" /dev/null', {
-    LINE: `stty cols 100 rows 30; ${line}`,
-    SHELL: "/bin/bash",
-    TERM: "xterm",
-    ...env,
-  });
-  const session = { screen: "", type: (text) => child.stdin.write(text), ended: child.ended };
-  child.stdout.on("data", (chunk) => (session.screen += chunk));
-  return session;
-}
-
-async function screenAfter(box, line, status, env) {
-  const session = onTerminal(box, line, env);
-  assert.equal((await session.ended).status, status, session.screen);
-  return session.screen;
-}
 
 test("no archive is written to a terminal, or awaited from one", async (t) => {
   const box = sandbox(t).write({ file: "content" });

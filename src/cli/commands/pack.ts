@@ -1,4 +1,5 @@
 import { signingKeyFrom } from "../../archive/writer.js";
+import { STDIN } from "../../disk/input.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
 import { pack, type PackOptions } from "../../jobs/pack.js";
 import { type CommandSpec, type Context, jobOptions, pick } from "../command.js";
@@ -36,13 +37,15 @@ interface Flags extends PassedOn, RecipientFlags {
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const [meta, command] = [labelFlags(flags.meta), commandFlags(flags.command)];
+  const named = operands.length > 0 || flags.filesFrom !== undefined || command.size > 0;
+  const lists = [flags.filesFrom ?? [], flags.excludeFrom ?? []].flat();
+  context.inputs = [...(named ? operands : [STDIN]), ...lists];
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const recipients = await recipientFlags(flags, keyFiles, context);
   const sign =
     flags.sign === undefined
       ? undefined
       : signingKeyFrom(await keyFiles.load([flags.sign], "sign"));
-  const named = operands.length > 0 || flags.filesFrom !== undefined || command.size > 0;
   const paths = named ? operands : stdinAsInput(flags.directory);
   for (const warning of strayKeyWarnings(operands, flags.recipient ?? []))
     context.reporter.warn(warning);

@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
+import { isPipe } from "../../disk/input.js";
 import { clock } from "../../io/pace.js";
 import type { Progress } from "../../jobs/job.js";
 import { attempt } from "../../keys/found.js";
@@ -9,6 +10,8 @@ import { formatDuration, formatSize } from "./units.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
 const FRAME_MS = 250;
+/** Filling a pipe that nobody reads takes fewer frames than this. */
+const FLOWING_FRAMES = 4;
 const ERASE_LINE = "\r\x1b[K";
 
 /** Stderr again, but so that a terminal which is stopped or not being read cannot hold us up. */
@@ -30,6 +33,10 @@ export class ProgressLine {
   private startedAt = 0;
   private timer: NodeJS.Timeout | undefined;
   private shown = false;
+  private isHeld: (progress: Progress) => boolean = () => false;
+  private feedsPipe = false;
+  private bytesAtLastFrame = 0;
+  private framesWithProgress = 0;
   private spinner: Promise<Ora | undefined> | undefined;
 
   constructor(
@@ -42,6 +49,7 @@ export class ProgressLine {
     if (!this.enabled || verb === undefined) return undefined;
     this.verb = verb;
     this.startedAt = clock();
+    this.feedsPipe = isPipe(fs.fstatSync(1, { bigint: true }));
     this.resume();
     return (progress) => (this.latest = progress);
   }
@@ -69,6 +77,19 @@ export class ProgressLine {
     }
   }
 
+  /** Keeps off the terminal for as long as `needed` says, or until the next call. */
+  hold(needed: (progress: Progress) => boolean): void {
+    this.clear();
+    this.isHeld = needed;
+  }
+
+  /** The program that reads our output may be asking for a password until it takes the data. */
+  private readerIsBusy(): boolean {
+    const moved = this.latest.bytes !== this.bytesAtLastFrame;
+    this.bytesAtLastFrame = this.latest.bytes;
+    return !moved || ++this.framesWithProgress < FLOWING_FRAMES;
+  }
+
   private resume(): void {
     this.timer ??= setInterval(() => void this.draw().catch(() => undefined), FRAME_MS).unref();
   }
@@ -76,7 +97,8 @@ export class ProgressLine {
   /** ora gives the frames but does not draw them: on a terminal of no width, it would never finish. */
   private async draw(): Promise<void> {
     const spinner = await (this.spinner ??= this.loadSpinner().catch(() => undefined));
-    if (this.timer === undefined) return;
+    if (this.timer === undefined || this.isHeld(this.latest)) return;
+    if (this.feedsPipe && this.readerIsBusy()) return;
     const line = this.line((process.stderr.columns || 80) - 4);
     if (spinner) spinner.text = line;
     this.shown = true;

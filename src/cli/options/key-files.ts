@@ -9,7 +9,7 @@ import { protectedAgeKey } from "../../keys/protected-age.js";
 import { distinctKeys, type KeyUse, needsPassphrase, selectKeys } from "../../keys/select.js";
 import { quote } from "../../text/escape.js";
 import type { Context } from "../command.js";
-import { Passphrases } from "./passphrase.js";
+import { hiddenFlaw, Passphrases } from "./passphrase.js";
 
 const DUMP_KEY = /^[0-9a-f]{72}$/i;
 const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
@@ -106,7 +106,7 @@ export class KeyFiles {
     const usable = keys.length + this.locked.length - lockedBefore;
     this.hasOthers ||= usable > 1;
     if (usable > 0) {
-      for (const { message } of troubles) this.context.reporter.warn(message);
+      for (const trouble of troubles) this.warn(trouble);
       return keys;
     }
     throw troubles.at(0) ?? new EstreamError("bad-key", `found no private key in ${quote(folder)}`);
@@ -163,7 +163,10 @@ export class KeyFiles {
           passphrase,
           onSkip,
         ),
-      );
+      ).catch((error: EstreamError) => {
+        const hint = passphrase && /wrong passphrase/.test(error.message) && hiddenFlaw(passphrase);
+        throw hint ? reword(error, error.message, { hint }) : error;
+      });
     };
     const shown =
       found.length === 1 && found[0].kind === "protected" ? found[0].publicKey : undefined;
@@ -179,8 +182,12 @@ export class KeyFiles {
   private orWarn(unlock: () => Promise<KeyObject[]>): Promise<KeyObject[]> {
     return unlock().catch((error: EstreamError) => {
       if (error.code !== "bad-key" || !this.hasOthers) throw error;
-      this.context.reporter.warn(error.message);
+      this.warn(error);
       return [];
     });
+  }
+
+  private warn({ message, hint }: EstreamError): void {
+    this.context.reporter.warn(hint ? `${message} (${hint})` : message);
   }
 }

@@ -47,7 +47,7 @@ export async function recipientFlags(
 ): Promise<KeyRuleOptions> {
   const { plainKey, encrypt } = flags;
   const wanted = encrypt && !plainKey;
-  const choose = (): Promise<Buffer> => keyFiles.passphrases.choose("the archive");
+  const choose = (): Promise<Buffer> => keyFiles.passphrases.choose("the new archive");
   const named = wanted ? await namedRecipients(flags, keyFiles, context, choose) : undefined;
   if (wanted && !named) {
     throw new EstreamError("usage", "pack needs to know whom the archive is for", {

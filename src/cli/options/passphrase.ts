@@ -1,14 +1,27 @@
-import { readInput } from "../../disk/input.js";
+import { awaitFirstBytes } from "../../disk/input.js";
 import { statIfVisible } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
-import { MAX_KEY_FILE } from "../../keys/find.js";
+import { withoutLineEnd } from "../../keys/spellings.js";
 import { lazy } from "../../lazy.js";
-import { textToBytes } from "../../text/bytes.js";
-import { decodeTextFile } from "../../text/decode.js";
 import type { Context } from "../command.js";
+import { PassphraseFile } from "./passphrase-file.js";
 import { askSecret } from "./prompt.js";
 
 export const NO_TERMINAL_HINT = "give --passphrase-file FILE, or set ESTREAM_PASSPHRASE";
+
+/** Node turns each byte that is not UTF-8 into this. */
+const REPLACEMENT = "\ufffd";
+
+/** What cannot be seen in a passphrase, and may be why it is wrong. */
+export function hiddenFlaw(passphrase: Buffer): string | undefined {
+  const text = withoutLineEnd(passphrase.toString());
+  const flaws = [
+    /^\s/.test(text) && "starts with a space",
+    /\s$/.test(text) && "has a space at its end",
+    text.includes(REPLACEMENT) && "is not UTF-8",
+  ].filter(Boolean);
+  return flaws.length > 0 ? `the one given ${flaws.join(" and ")}` : undefined;
+}
 
 /** Gets one run's passphrases: from a file or the environment, or else by asking. */
 export class Passphrases {
@@ -33,22 +46,19 @@ export class Passphrases {
 
   /** Undefined if there is none to be had: the job may do without. */
   async forArchive(): Promise<Buffer | undefined> {
-    const passphrase = (await this.stored()) ?? (await this.ask("Passphrase for the archive"));
+    const passphrase =
+      (await this.stored()) ?? (await this.ask("Passphrase for the archive being read"));
     return passphrase?.length ? passphrase : undefined;
   }
 
   /** One that will protect `what`. A typing mistake would lose that, so it is asked for twice. */
   async choose(what: string): Promise<Buffer> {
-    let passphrase = await this.stored();
-    if (passphrase === undefined) {
-      passphrase = await this.require(what);
-      if (!passphrase.equals(await this.require(what, "The same again"))) {
-        throw new EstreamError("usage", "the two passphrases differ");
-      }
-    }
+    const { reporter } = this.context;
+    const file = await this.readFile();
+    file?.checkAsNew((message) => reporter.warn(message));
+    const passphrase = file?.passphrase ?? this.newFromEnvironment() ?? (await this.askTwice(what));
     if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
-    // Node has turned each byte that is not UTF-8 into this one character.
-    if (this.file === undefined && passphrase.includes("\ufffd")) {
+    if (!file && passphrase.includes(REPLACEMENT)) {
       throw new EstreamError("usage", "the passphrase is not UTF-8", {
         hint: "give it in --passphrase-file",
       });
@@ -61,18 +71,39 @@ export class Passphrases {
     return this.file !== undefined && this.typed.size === 0 ? this.stored() : undefined;
   }
 
-  /** The first line of the file, or else the environment's. */
-  private readonly stored = lazy(async (): Promise<Buffer | undefined> => {
-    if (this.file === undefined) {
-      const text = process.env.ESTREAM_PASSPHRASE;
-      return text ? Buffer.from(text) : undefined;
-    }
-    const { bytes } = await readInput(this.file, "the passphrase", MAX_KEY_FILE);
-    return textToBytes(decodeTextFile(bytes).split(/[\r\n]/, 1)[0]);
-  });
+  private readonly readFile = lazy(async () =>
+    this.file === undefined ? undefined : PassphraseFile.read(this.file),
+  );
 
+  /** The first line of the file, or else the environment's. */
+  private async stored(): Promise<Buffer | undefined> {
+    const text = process.env.ESTREAM_PASSPHRASE;
+    return (await this.readFile())?.passphrase ?? (text ? Buffer.from(text) : undefined);
+  }
+
+  /** Neither a file nor the prompt can give a line end, so a new passphrase should have none. */
+  private newFromEnvironment(): Buffer | undefined {
+    const text = process.env.ESTREAM_PASSPHRASE;
+    if (!text) return undefined;
+    const passphrase = withoutLineEnd(text);
+    if (/[\r\n]/.test(passphrase)) {
+      this.context.reporter.warn(
+        "ESTREAM_PASSPHRASE has several lines and all of them count, so no passphrase file or prompt can stand in for it",
+      );
+    }
+    return Buffer.from(passphrase);
+  }
+
+  private async askTwice(what: string): Promise<Buffer> {
+    const passphrase = await this.require(what);
+    if (passphrase.equals(await this.require(what, "The same again"))) return passphrase;
+    throw new EstreamError("usage", "the two passphrases differ");
+  }
+
+  /** A program that pipes data to us may have a question of its own, which comes first. */
   private ask(prompt: string): Promise<Buffer | undefined> {
-    return this.context.reporter.progress.aside(() => askSecret(prompt));
+    const { reporter, inputs = [] } = this.context;
+    return reporter.progress.aside(() => askSecret(prompt, () => awaitFirstBytes(inputs)));
   }
 
   private async require(what: string, prompt = `Passphrase for ${what}`): Promise<Buffer> {

@@ -1,11 +1,18 @@
 import { closeSync, openSync, writeSync } from "node:fs";
+import type { ReadStream } from "node:tty";
 import { onInterrupt } from "../../disk/cleanup.js";
 import { loadTty } from "../../disk/terminal.js";
 import { attempt } from "../../keys/found.js";
 import { printable } from "../../text/escape.js";
+import { typedLine } from "./typed-line.js";
 
-const [CTRL_C, CTRL_D, CTRL_U] = ["\x03", "\x04", "\x15"];
-const ERASE = ["\x7f", "\b"];
+const LINE_ENDS = ["\r", "\n", "\x04"];
+/** Ctrl-C, Ctrl-\ and Ctrl-Z. */
+const SIGNAL_KEYS: Partial<Record<string, NodeJS.Signals>> = {
+  "\x03": "SIGINT",
+  "\x1c": "SIGQUIT",
+  "\x1a": "SIGTSTP",
+};
 
 function openTerminal(): [input: number, output: number] | undefined {
   const windows = process.platform === "win32";
@@ -15,36 +22,56 @@ function openTerminal(): [input: number, output: number] | undefined {
   ]);
 }
 
-/** In raw mode the terminal no longer sends the signal itself. */
-function interrupt(): void {
-  // On Windows, kill would end the process before any cleanup.
-  if (process.platform === "win32") process.emit("SIGINT", "SIGINT");
-  else process.kill(process.pid, "SIGINT");
+/** In raw mode the terminal no longer sends signals, so we send them as it would: to the whole job. */
+function sendSignal(terminal: ReadStream, signal: NodeJS.Signals): void {
+  if (process.platform === "win32") {
+    // On Windows, kill would end the process before any cleanup.
+    if (signal === "SIGINT") process.emit(signal, signal);
+    return;
+  }
+  terminal.setRawMode(false);
+  process.kill(0, signal);
+  if (signal === "SIGTSTP") terminal.setRawMode(true);
 }
 
-function readLine(terminal: NodeJS.ReadableStream): Promise<string> {
-  return new Promise((resolve, reject) => {
-    let typed: string[] = [];
-    const finish = (): void => resolve(typed.join(""));
-    terminal.on("error", reject).on("end", finish);
+async function readKeystrokes(terminal: ReadStream, showPrompt: () => void): Promise<string> {
+  let keystrokes = "";
+  // After a suspension, nobody remembers how far they had come.
+  const start = (): void => {
+    keystrokes = "";
+    terminal.setRawMode(false).setRawMode(true);
+    showPrompt();
+  };
+  terminal.setRawMode(true);
+  showPrompt();
+  process.on("SIGCONT", start);
+  await new Promise<void>((resolve, reject) => {
+    terminal.on("error", reject).on("end", resolve);
     terminal.setEncoding("utf8").on("data", (text: string) => {
       for (const key of text) {
-        if (key === "\r" || key === "\n" || key === CTRL_D) return finish();
-        if (key === CTRL_C) interrupt();
-        else if (key === CTRL_U) typed = [];
-        else if (ERASE.includes(key)) typed.pop();
-        else typed.push(key);
+        if (LINE_ENDS.includes(key)) return resolve(void terminal.pause());
+        keystrokes += key;
+        const signal = SIGNAL_KEYS[key];
+        if (signal) sendSignal(terminal, signal);
       }
     });
-  });
+  }).finally(() => process.off("SIGCONT", start));
+  return keystrokes;
 }
 
-/** Asks on the terminal itself, so that stdin and stdout stay free for data. Undefined if there is none. */
-export async function askSecret(prompt: string): Promise<Buffer | undefined> {
+/**
+ * Asks on the terminal itself, so that stdin and stdout stay free for data. Undefined if there is
+ * none. The terminal is left alone until `awaitTurn` has resolved.
+ */
+export async function askSecret(
+  prompt: string,
+  awaitTurn: () => Promise<void>,
+): Promise<Buffer | undefined> {
   const opened = openTerminal();
   if (!opened) return undefined;
   const [input, output] = opened;
-  const terminal = new (loadTty().ReadStream)(input).setRawMode(true);
+  await awaitTurn();
+  const terminal = new (loadTty().ReadStream)(input);
   const restore = (): void => {
     terminal.setRawMode(false).destroy();
     writeSync(output, "\n");
@@ -52,8 +79,8 @@ export async function askSecret(prompt: string): Promise<Buffer | undefined> {
   };
   const cancel = onInterrupt(restore);
   try {
-    writeSync(output, `${printable(prompt)}: `);
-    return Buffer.from(await readLine(terminal));
+    const showPrompt = (): void => void writeSync(output, `${printable(prompt)}: `);
+    return typedLine(await readKeystrokes(terminal, showPrompt));
   } finally {
     cancel();
     restore();

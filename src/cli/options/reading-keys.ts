@@ -4,9 +4,11 @@ import { type EstreamError, reword } from "../../errors.js";
 import type { Context } from "../command.js";
 import { UnwrapCommand } from "./key-commands.js";
 import { KeyFiles } from "./key-files.js";
-import { NO_TERMINAL_HINT } from "./passphrase.js";
+import { hiddenFlaw, NO_TERMINAL_HINT } from "./passphrase.js";
 
-const WRONG = "the passphrase is wrong";
+function wrongHint(passphrase: Buffer): string {
+  return ["the passphrase is wrong", hiddenFlaw(passphrase)].filter(Boolean).join("; ");
+}
 
 export interface ReadingKeyFlags {
   identity?: string[];
@@ -31,7 +33,7 @@ export async function readingKeys(
   let passphraseHint: string | undefined;
   const ask = async (): Promise<Buffer | undefined> => {
     const answer = await keyFiles.passphrases.forArchive();
-    passphraseHint = answer ? WRONG : NO_TERMINAL_HINT;
+    passphraseHint = answer ? wrongHint(answer) : NO_TERMINAL_HINT;
     return answer;
   };
   const hasKeys = keys.length > 0 || keyFiles.locked.length > 0 || command !== undefined;
@@ -41,7 +43,8 @@ export async function readingKeys(
     : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
   context.noKeyHint = (message) => {
     const needsCommand = !command && message.includes(recipientName("command"));
-    if (passphrase !== ask && message.includes(recipientName("passphrase"))) return WRONG;
+    if (typeof passphrase !== "function" && message.includes(recipientName("passphrase")))
+      return wrongHint(passphrase);
     return (
       passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
     );

@@ -3,6 +3,7 @@ import { randomBytes, scrypt } from "node:crypto";
 import { EstreamError, ioError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
 import { EMPTY } from "../../text/bytes.js";
+import { spellingsOf } from "../spellings.js";
 import {
   decryptAgeFile,
   encryptAgeFile,
@@ -78,6 +79,8 @@ export class Passphrase implements Wrapper, Unwrapper {
   readonly kind = KIND;
   readonly fingerprint = KIND;
   private readonly bytes: Buffer;
+  /** Each costs a run of scrypt, so the one that last opened something comes first. */
+  private spellings: Buffer[];
   private readonly made = new Memo<Buffer>();
   private readonly opened = new Memo<Buffer | undefined>();
 
@@ -87,6 +90,7 @@ export class Passphrase implements Wrapper, Unwrapper {
     }
     this.bytes = Buffer.from(passphrase);
     if (this.bytes.length === 0) throw new EstreamError("usage", "the passphrase is empty");
+    this.spellings = spellingsOf(typeof passphrase === "string" ? this.bytes : passphrase);
   }
 
   encrypt(content: Buffer): Promise<Buffer> {
@@ -101,12 +105,16 @@ export class Passphrase implements Wrapper, Unwrapper {
     const workFactor = workFactorOf(file);
     if (workFactor === 0) return undefined;
     if (workFactor > MAX_WORK_FACTOR) throw tooCostlyError();
-    return decryptAgeFile(file, async (stanza) =>
-      fileKeyIn(
-        stanza,
-        await stretch(this.bytes, Buffer.from(stanza.args[1], "base64"), workFactor),
-      ),
-    );
+    return decryptAgeFile(file, async (stanza) => {
+      const salt = Buffer.from(stanza.args[1], "base64");
+      for (const spelling of this.spellings) {
+        const fileKey = fileKeyIn(stanza, await stretch(spelling, salt, workFactor));
+        if (!fileKey) continue;
+        this.spellings = [...new Set([spelling, ...this.spellings])];
+        return fileKey;
+      }
+      return undefined;
+    });
   }
 
   async wrap(dataKey: Buffer): Promise<WrappedKey> {

@@ -134,7 +134,7 @@ test("editing keys are no part of a new passphrase", async (t) => {
 });
 
 test("what was protected with editing keys in its passphrase opens with the same keys", async (t) => {
-  const kept = "\x1b[200~one\x1b[201~ two\x17\x1b[D";
+  const kept = "\x1b[200~one\x1b[201~ two\x17\x1b[D\x1c\x1a";
   const box = sandbox(t).write({ file: "content", pass: kept, key: protectedPem(keys.a, kept) });
   box.ok("estream pack file -p --passphrase-file pass -r ../a.pub -o t");
   for (const line of ["estream unpack t -O", "estream unpack t -O -i key"]) {

@@ -7,10 +7,9 @@ import { printable } from "../../text/escape.js";
 import { typedLine } from "./typed-line.js";
 
 const LINE_ENDS = ["\r", "\n", "\x04"];
-/** Ctrl-C, Ctrl-\ and Ctrl-Z. */
+/** Ctrl-C and Ctrl-Z. */
 const SIGNAL_KEYS: Partial<Record<string, NodeJS.Signals>> = {
   "\x03": "SIGINT",
-  "\x1c": "SIGQUIT",
   "\x1a": "SIGTSTP",
 };
 
@@ -34,17 +33,18 @@ function sendSignal(terminal: ReadStream, signal: NodeJS.Signals): void {
   if (signal === "SIGTSTP") terminal.setRawMode(true);
 }
 
-async function readKeystrokes(terminal: ReadStream, showPrompt: () => void): Promise<string> {
+async function readLine(terminal: ReadStream, showPrompt: () => void): Promise<Buffer> {
   let keystrokes = "";
+  let lineStart = 0;
   // After a suspension, nobody remembers how far they had come.
-  const start = (): void => {
-    keystrokes = "";
+  const restart = (): void => {
+    lineStart = keystrokes.length;
     terminal.setRawMode(false).setRawMode(true);
     showPrompt();
   };
   terminal.setRawMode(true);
   showPrompt();
-  process.on("SIGCONT", start);
+  process.on("SIGCONT", restart);
   await new Promise<void>((resolve, reject) => {
     terminal.on("error", reject).on("end", resolve);
     terminal.setEncoding("utf8").on("data", (text: string) => {
@@ -55,8 +55,8 @@ async function readKeystrokes(terminal: ReadStream, showPrompt: () => void): Pro
         if (signal) sendSignal(terminal, signal);
       }
     });
-  }).finally(() => process.off("SIGCONT", start));
-  return keystrokes;
+  }).finally(() => process.off("SIGCONT", restart));
+  return typedLine(keystrokes, lineStart);
 }
 
 /**
@@ -80,7 +80,7 @@ export async function askSecret(
   const cancel = onInterrupt(restore);
   try {
     const showPrompt = (): void => void writeSync(output, `${printable(prompt)}: `);
-    return typedLine(await readKeystrokes(terminal, showPrompt));
+    return await readLine(terminal, showPrompt);
   } finally {
     cancel();
     restore();

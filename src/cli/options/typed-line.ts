@@ -19,8 +19,9 @@ function edit(line: string, key: string): string {
   return erase(line, key) ?? (isText ? line + key : line);
 }
 
-export function typedLine(keystrokes: string): Buffer & GivenPassphrase {
-  const line = (keystrokes.match(KEY) ?? []).reduce(edit, "");
+/** The keystrokes before `lineStart` were given up when the prompt was shown again. */
+export function typedLine(keystrokes: string, lineStart: number): Buffer & GivenPassphrase {
+  const line = (keystrokes.slice(lineStart).match(KEY) ?? []).reduce(edit, "");
   const unedited = [...keystrokes].reduce((text, key) => erase(text, key) ?? text + key, "");
   return Object.assign(Buffer.from(line), { [UNEDITED]: Buffer.from(unedited) });
 }

@@ -34,6 +34,7 @@ function heldBackBy(output: Output, source: Source): Source {
 }
 
 async function run([path = STDIN]: string[], flags: Flags, context: Context): Promise<void> {
+  context.inputs = [path];
   const keys = await readingKeys(flags, context);
   const keyring = new Keyring(keys);
   if (keyring.legacyKeys.length > 0) {

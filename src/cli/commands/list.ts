@@ -32,6 +32,7 @@ async function run(
   flags: Flags,
   context: Context,
 ): Promise<void> {
+  context.inputs = [path];
   const { json = false, long = false } = flags;
   const options = {
     ...pick(flags, "exclude", "excludeFrom"),

@@ -24,6 +24,7 @@ async function run(
   flags: Flags,
   context: Context,
 ): Promise<void> {
+  context.inputs = [path];
   if (flags.directory === "") throw new EstreamError("usage", "-C was given an empty path");
   await unpack(path, flags.directory, {
     ...pick(flags, "exclude", "excludeFrom", "stripComponents", "maxSize", "skipLocked", "salvage"),

@@ -13,6 +13,7 @@ interface Flags extends ReadingKeyFlags {
 }
 
 async function run([path = STDIN]: string[], flags: Flags, context: Context): Promise<void> {
+  context.inputs = [path];
   const result = await verify(path, {
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, "verifying"),

@@ -1,17 +1,55 @@
 import { createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
-import { attempt, type Found } from "./found.js";
+import { rawKey } from "./age-keys.js";
+import { attempt, type Found, keyOrDamaged } from "./found.js";
 
 const INTEGER = 0x02;
 const SEQUENCE = 0x30;
 const PKCS12_VERSION = 3;
+/** The tag of PKCS#8's public key: implicit as RFC 8410 has it, and explicit as 1Password writes it. */
+const PUBLIC_KEY_TAGS = [0x81, 0xa1];
+/** A PKCS#8 version, then Ed25519 or X25519, then the head of its 32 secret bytes. */
+const CURVE_25519_HEAD = /^02010[01](300506032b65(?:70|6e)04220420)/;
+const CURVE_25519_HEAD_SIZE = 14;
+const CURVE_25519_KEY_SIZE = 32;
 
-function sequenceAt(bytes: Buffer): { contentStart: number; end: number } | undefined {
-  if (bytes.length < 8 || bytes[0] !== SEQUENCE) return undefined;
+interface Span {
+  contentStart: number;
+  end: number;
+}
+
+function elementAt(bytes: Buffer): Span | undefined {
+  if (bytes.length < 2) return undefined;
   const lengthSize = bytes[1] < 0x80 ? 0 : bytes[1] - 0x80;
-  if (lengthSize > 3) return undefined;
+  if (lengthSize > 3 || bytes.length < 2 + lengthSize) return undefined;
   const length = lengthSize === 0 ? bytes[1] : bytes.readUIntBE(2, lengthSize);
   const end = 2 + lengthSize + length;
   return end <= bytes.length ? { contentStart: 2 + lengthSize, end } : undefined;
+}
+
+function sequenceAt(bytes: Buffer): Span | undefined {
+  return bytes.length >= 8 && bytes[0] === SEQUENCE ? elementAt(bytes) : undefined;
+}
+
+/** PKCS#8 version 2 adds the public key, which OpenSSL may refuse. So it is given version 1. */
+function curve25519Key(content: Buffer): Found | undefined {
+  const algorithm = CURVE_25519_HEAD.exec(content.toString("hex", 0, CURVE_25519_HEAD_SIZE))?.[1];
+  if (!algorithm) return undefined;
+  return keyOrDamaged("PKCS#8 key", () => {
+    const secretEnd = CURVE_25519_HEAD_SIZE + CURVE_25519_KEY_SIZE;
+    const secret = content.subarray(CURVE_25519_HEAD_SIZE, secretEnd);
+    const version1 = Buffer.concat([Buffer.from(`302e020100${algorithm}`, "hex"), secret]);
+    const key = createPrivateKey({ key: version1, format: "der", type: "pkcs8" });
+    for (let rest = content.subarray(secretEnd); rest.length > 0;) {
+      const end = elementAt(rest)?.end;
+      if (end === undefined) throw new RangeError("cut short");
+      const stated = rest.subarray(0, end).subarray(-CURVE_25519_KEY_SIZE);
+      if (PUBLIC_KEY_TAGS.includes(rest[0]) && !stated.equals(rawKey(createPublicKey(key)))) {
+        throw new RangeError("the halves do not match");
+      }
+      rest = rest.subarray(end);
+    }
+    return key;
+  });
 }
 
 function privateKey(der: Buffer): Found | undefined {
@@ -51,7 +89,9 @@ function parseOne(der: Buffer, contentStart: number): Found | undefined {
   }
   const startsWithVersion = der[contentStart + 1] === 1;
   if (!startsWithVersion) return publicKey(der, "pkcs1");
-  if (der[contentStart + 2] !== PKCS12_VERSION) return privateKey(der);
+  if (der[contentStart + 2] !== PKCS12_VERSION) {
+    return curve25519Key(der.subarray(contentStart)) ?? privateKey(der);
+  }
   const hint = "convert it with: openssl pkcs12 -in FILE -nocerts -out key.pem";
   return { kind: "other", what: "a PKCS#12 bundle", hint };
 }

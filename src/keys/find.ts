@@ -4,8 +4,10 @@ import { EstreamError } from "../errors.js";
 import { decodeTextFile } from "../text/decode.js";
 import { findAgeKeys } from "./age-keys.js";
 import { findDerKeys } from "./der.js";
-import { attempt, type Found, keyOrDamaged } from "./found.js";
+import { attempt, type Found, fromBase64, keyOrDamaged } from "./found.js";
+import { otherText, type Piece, readKeyText } from "./key-text.js";
 import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
+import { withoutRevoked } from "./ssh-line.js";
 import { findSshKey } from "./ssh.js";
 
 export const MAX_KEY_FILE = 1 << 20;
@@ -16,15 +18,7 @@ const MAX_WRAPPINGS = 3;
 const PEM_BEGIN = /-{4,5} ?BEGIN\s+([A-Z0-9\s]{1,60}?) ?-{4,5}/;
 const PEM_END = /-{4,5} ?END\s/;
 const PEM_START = /(?=-{4} ?BEGIN\s)/;
-const PEM_COMMENTED_OUT = /^[ \t]*#+[ \t]*-{4,5} ?BEGIN\s[^]*?(?:-{4} ?END\s|(?![^]))/gm;
 const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+),\s*/i;
-/** Where flattening has put an age identity on the line of age-keygen's comment. */
-const AFTER_AGE_COMMENT = /(public key: *age1[a-z0-9]{58,1955})[ \t]*(?=AGE-SECRET-KEY-)/g;
-const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
-
-const ONE_LINE_KEY = /\sAAAA[B-Z]|\bage1|AGE-SECRET-KEY-/;
-/** In authorized_keys and known_hosts. */
-const NOT_A_USER = /^[ \t]*(@revoked|\S{0,200}cert-authority).*$/gm;
 
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
   [
@@ -49,31 +43,9 @@ const FOREIGN_KEYS: [RegExp, string, string?][] = [
   ],
 ];
 
-/** Undoes what JSON, shells, URLs and word processors do to a pasted key. */
-export function unescapeKeyText(text: string): string {
-  const fromHex = (_: string, hex: string): string => String.fromCharCode(parseInt(hex, 16));
-  return text
-    .replace(/\\{1,8}u([0-9a-f]{4})/gi, fromHex)
-    .replace(/\\{1,8}[nrt]/g, "\n")
-    .replace(/%([0-9a-f]{2})/gi, fromHex)
-    .replace(/&#x?(?:a|d|10|13);/gi, "\n")
-    .replace(/[\u200b-\u200d\u2060\ufeff]/g, "");
-}
-
-function withoutComments(text: string): string {
-  return text.replace(/^[ \t]*#.*$/gm, "").replace(/.+/g, (line) => {
-    const code = line.split(/[ \t]#/, 1)[0];
-    return ONE_LINE_KEY.test(code) ? code : line;
-  });
-}
-
 function findBinary(bytes: Buffer): Found[] {
   const ssh = findSshKey(bytes);
   return ssh ? [ssh] : findDerKeys(bytes);
-}
-
-function fromBase64(text: string): Buffer {
-  return Buffer.from(text.replace(/[^\w+/-]/g, ""), "base64");
 }
 
 function parsePem(label: string, body: string): Found[] {
@@ -106,21 +78,6 @@ function findPemKeys(part: string): Found[] {
   return parsePem(label, part.slice(begin.index + begin[0].length).split(PEM_END, 1)[0]);
 }
 
-function findSshLines(text: string): Found[] {
-  return text.split(SSH_TYPE).slice(1).map(parseSshLine);
-}
-
-/** A mail program may have wrapped the line, so take further words until the key is whole. */
-function parseSshLine(rest: string): Found {
-  let base64 = "";
-  for (const word of rest.split(/\s+/, 64)) {
-    base64 += /^[\w+/=\\]*/.exec(word)?.[0];
-    const found = findSshKey(fromBase64(base64));
-    if (found && found.kind !== "damaged") return found;
-  }
-  return { kind: "damaged", what: "OpenSSH public key" };
-}
-
 function parseJwk(key: JsonWebKey): Found {
   if (key.kty === "oct") return { kind: "other", what: "a symmetric JWK" };
   const create = key.d === undefined ? createPublicKey : createPrivateKey;
@@ -149,32 +106,29 @@ function findBase64(text: string, wrappings: number): Found[] {
 }
 
 /** Order matters, because the Go package sees only the first recipient. */
-function findInOrder(text: string): Found[] {
-  // Flattening can put a live PEM block on a comment's line, so split before dropping comments.
-  const parts = text.replace(AFTER_AGE_COMMENT, "$1\n").split(PEM_START).map(withoutComments);
-  const finders = [findPemKeys, findSshLines, findJwks, findAgeKeys];
-  return parts.flatMap((part) => finders.flatMap((finder) => finder(part)));
+function findInOrder(piece: Piece): Found[] {
+  if (typeof piece !== "string") return [piece];
+  const finders = [findPemKeys, findJwks, findAgeKeys];
+  return piece.split(PEM_START).flatMap((part) => finders.flatMap((finder) => finder(part)));
 }
 
 function find(bytes: Buffer, wrappings: number): Found[] {
   const binary = findBinary(bytes);
   if (binary.length > 0) return binary;
-  // A key that is commented out has been withdrawn.
-  const text = unescapeKeyText(decodeTextFile(bytes)).replace(PEM_COMMENTED_OUT, "");
-  const found = findInOrder(text.replace(NOT_A_USER, ""));
-  if (text.search(NOT_A_USER) >= 0)
-    found.push({ kind: "other", what: "an SSH authority's or revoked key" });
+  const keyText = readKeyText(decodeTextFile(bytes));
+  const found = keyText.pieces.flatMap(findInOrder);
+  const text = otherText(keyText);
   for (const [pattern, what, hint] of FOREIGN_KEYS) {
     if (pattern.test(text)) found.push({ kind: "other", what, hint });
   }
   if (found.length === 0) found.push(...(text.match(LEGACY_KEY) ?? []).map(parseLegacyKey));
-  if (found.length > 0 || wrappings === MAX_WRAPPINGS) return found;
-  return findBase64(withoutComments(text), wrappings);
+  if (found.length > 0 || keyText.hasCommentedPem || wrappings === MAX_WRAPPINGS) return found;
+  return findBase64(text, wrappings);
 }
 
 export function findKeys(bytes: Buffer): Found[] {
   if (bytes.length > MAX_KEY_FILE) {
     throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
   }
-  return find(bytes, 0);
+  return withoutRevoked(find(bytes, 0));
 }

@@ -5,8 +5,8 @@ export type Found =
   | { kind: "key"; key: KeyObject; certificate?: X509Certificate; isSsh?: boolean }
   /** Some forms leave the public half readable. */
   | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject; publicKey?: KeyObject }
-  /** `what` reads like "a PGP key". */
-  | { kind: "other"; what: string; hint?: string }
+  /** `what` reads like "a PGP key". `revokes` is a key that the file says must not be used. */
+  | { kind: "other"; what: string; hint?: string; revokes?: KeyObject }
   | { kind: "damaged"; what: string };
 
 export function attempt<T>(parse: () => T): T | undefined {
@@ -15,6 +15,11 @@ export function attempt<T>(parse: () => T): T | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** Passes over whatever is not base64, of either alphabet. */
+export function fromBase64(text: string): Buffer {
+  return Buffer.from(text.replace(/[^\w+/-]/g, ""), "base64");
 }
 
 /** The key that `parse` gives, or a damaged `what`. */

@@ -2,7 +2,7 @@
 import { EstreamError } from "../errors.js";
 import { startsWith } from "../text/bytes.js";
 import { decodeTextFile } from "../text/decode.js";
-import { unescapeKeyText } from "./find.js";
+import { otherText, readKeyText } from "./key-text.js";
 import { loadAge } from "./kinds/age-file.js";
 import { Passphrase } from "./kinds/passphrase.js";
 
@@ -19,7 +19,7 @@ export async function protectAgeKey(keyFile: string, passphrase: Buffer): Promis
 export function protectedAgeKey(
   bytes: Buffer,
 ): ((passphrase: Buffer) => Promise<Buffer>) | undefined {
-  const base64 = ARMOUR.exec(unescapeKeyText(decodeTextFile(bytes)))?.[1];
+  const base64 = ARMOUR.exec(otherText(readKeyText(decodeTextFile(bytes))))?.[1];
   const file = base64 === undefined ? bytes : Buffer.from(base64, "base64");
   if (!startsWith(file, SCRYPT_HEAD)) return undefined;
   return async (passphrase) => {

@@ -5,6 +5,7 @@ import { encodePlainKey, encodeWrappedKeys } from "../format/encode.js";
 import { ScryptWork } from "../keys/kinds/passphrase.js";
 import { placeholderWrap } from "../keys/kinds/placeholder.js";
 import type { Wrapper } from "../keys/kinds/wrapper.js";
+import { lazy } from "../lazy.js";
 import { checkRecipientCount } from "./stored-key.js";
 
 /** A data key, and the blocks that store it. */
@@ -19,6 +20,8 @@ export type Holder = Wrapper | WrappedKey;
 /** Makes the key blocks of one archive. */
 export class KeyStore {
   private readonly work = new ScryptWork();
+  /** Made once, so that a key that returns has the same blocks and readers recognize it. */
+  private readonly placeholder = lazy(placeholderWrap);
 
   /** With no holders, the key is stored in the clear. */
   async store(secret: Buffer, holders: Holder[]): Promise<Buffer> {
@@ -31,7 +34,7 @@ export class KeyStore {
       wraps.push(wrap);
     }
     // Go reads only the first.
-    const first = wraps.find(({ kind }) => kind === "rsa") ?? placeholderWrap();
+    const first = wraps.find(({ kind }) => kind === "rsa") ?? this.placeholder();
     return encodeWrappedKeys([first, ...wraps.filter((wrap) => wrap !== first)]);
   }
 

@@ -4,6 +4,7 @@ import type { KeyObject } from "node:crypto";
 import { isVouchedFor, vouchFor } from "../crypto/voucher.js";
 import { EstreamError } from "../errors.js";
 import { keyWrapper, storedPublicKey } from "../keys/kinds/key-pairs.js";
+import { withCheck, type WrapCheck } from "../keys/kinds/outside.js";
 import { isKeyless, type Wrap, type Wrapper } from "../keys/kinds/wrapper.js";
 import { refuseMixedStrength } from "../keys/recipients.js";
 import type { Holder } from "./data-key.js";
@@ -23,12 +24,16 @@ export interface RekeyPolicy {
   rotate?: boolean;
   signingKey?: KeyObject;
   dropSignature?: boolean;
+  /** Is run on the first wrap of a key that only new wrap commands will open. */
+  checkWrap?: WrapCheck;
 }
 
 export interface KeyChange {
   fate: "changed";
   secret: Buffer;
   holders: Holder[];
+  /** Nothing is known to open it but what wrap commands are about to print. */
+  restsOnCommands: boolean;
   /** Fingerprints. */
   added: string[];
   kept: string[];
@@ -39,7 +44,7 @@ export interface KeyChange {
 export type KeyPlan = KeyChange | { fate: "kept" | "listed" | "locked" | "plain" };
 
 /** One of the present wraps, and what is known of it. */
-interface Standing {
+interface PresentWrap {
   wrap: Wrap;
   /** The wanted recipient that it claims to be for. */
   named: Wrapper | undefined;
@@ -64,82 +69,69 @@ export async function isProved(
   return isVouchedFor(wrap, secret) || keyring.confirms(wrap, secret);
 }
 
-async function standingsOf(
+async function examineWraps(
   stored: StoredKey,
   secret: Buffer,
   wanted: Wrapper[],
   policy: RekeyPolicy,
-): Promise<Standing[]> {
+): Promise<PresentWrap[]> {
   const byName = new Map(wanted.map((wrapper) => [wrapper.fingerprint, wrapper]));
-  const standings: Standing[] = [];
+  const present: PresentWrap[] = [];
   for (const wrap of stored.wraps) {
     const namesake = byName.get(wrap.fingerprint);
     const named = (await namesake?.owns(wrap, secret)) ? namesake : undefined;
     const matters = policy.add === true || named !== undefined;
     const proved = matters && (await isProved(wrap, { stored, secret }, policy.keyring));
-    standings.push({ wrap, named, proved });
+    present.push({ wrap, named, proved });
   }
-  return standings;
+  return present;
 }
 
-function unprovedError(unproved: Wrap[]): EstreamError {
-  const names = [...new Set(unproved.map((wrap) => recipientName(wrap.fingerprint)))].join(", ");
-  const message = unproved.every(({ kind }) => isKeyless(kind))
+function cannotKeepError(lost: PresentWrap[]): EstreamError {
+  const names = [...new Set(lost.map(({ wrap }) => recipientName(wrap.fingerprint)))].join(", ");
+  const message = lost.every(({ wrap }) => isKeyless(wrap.kind))
     ? `the archive does not say how to wrap for ${names}, so --rotate --add cannot keep that`
-    : `anyone could have listed ${names} as a recipient, so --rotate --add gives them no new key`;
+    : lost.every(({ proved }) => proved)
+      ? `this release does not know how to wrap for ${names}, so --rotate --add cannot keep that`
+      : `anyone could have listed ${names} as a recipient, so --rotate --add gives them no new key`;
   return new EstreamError("usage", message, {
     hint: "name each one that should stay with -r KEY.pub, -p or --wrap-command; to drop the others, leave out --add",
   });
 }
 
-/** Who can wrap a new data key for a present recipient that the caller did not name. */
-async function successorOf(
-  { wrap, proved }: Standing,
-  secret: Buffer,
-  keyring: Keyring,
-): Promise<Wrapper | undefined> {
-  const key = proved && storedPublicKey(wrap);
-  return key ? keyWrapper(key) : keyring.passphraseFor(wrap, secret);
+/** For `add`: each wrap is copied, unless it is in doubt and its recipient gets a sound one. */
+function keptWraps(present: PresentWrap[], secret: Buffer): (Holder | undefined)[] {
+  return present.map(({ wrap, named, proved }) => {
+    if (proved) return isVouchedFor(wrap, secret) ? wrap : vouchFor(wrap, secret);
+    if (!named) return wrap;
+    return present.some((other) => other.proved && other.named === named) ? undefined : named;
+  });
 }
 
-function ofKind(holders: Holder[], wanted: string): number {
-  return holders.filter(({ kind }) => kind === wanted).length;
-}
-
-/** For `add`: what becomes of each present wrap. Undefined where another holder takes its place. */
-async function heirsOf(
-  standings: Standing[],
+/** For `add` with `rotate`: who wraps the new key for each recipient. Throws if one would be lost. */
+async function keptRecipients(
+  present: PresentWrap[],
   secret: Buffer,
   wanted: Wrapper[],
-  policy: RekeyPolicy,
-): Promise<(Holder | undefined)[]> {
-  const served = new Set(
-    standings.filter(({ proved }) => proved).map(({ wrap }) => wrap.fingerprint),
-  );
-  const heirs: (Holder | undefined)[] = [];
-  const unproved: Wrap[] = [];
-  for (const standing of standings) {
-    const { wrap, named, proved } = standing;
-    if (policy.rotate) {
-      const heir = named ?? (await successorOf(standing, secret, policy.keyring));
-      const replaced = isKeyless(wrap.kind)
-        ? ofKind(wanted, wrap.kind) >=
-          ofKind(
-            standings.map((other) => other.wrap),
-            wrap.kind,
-          )
-        : served.has(wrap.fingerprint);
-      if (!heir && !replaced) unproved.push(wrap);
-      heirs.push(heir);
-    } else if (proved) {
-      heirs.push(isVouchedFor(wrap, secret) ? wrap : vouchFor(wrap, secret));
-    } else {
-      const isSpare = named && standings.some((other) => other.proved && other.named === named);
-      heirs.push(isSpare ? undefined : (named ?? wrap));
-    }
+  keyring: Keyring,
+): Promise<(Wrapper | undefined)[]> {
+  const kept: (Wrapper | undefined)[] = [];
+  for (const { wrap, named, proved } of present) {
+    const key = proved && storedPublicKey(wrap);
+    kept.push(named ?? (key ? keyWrapper(key) : await keyring.passphraseFor(wrap, secret)));
   }
-  if (unproved.length > 0) throw unprovedError(unproved);
-  return heirs;
+  // Nothing says whose a passphrase or a command was, so a new one may take the place of one old one.
+  const substitutes = new Set(wanted.filter(({ kind }) => !kept.some((one) => one?.kind === kind)));
+  const lost = present.filter(({ wrap }, index) => {
+    if (kept[index]) return false;
+    const isSame = (other: Wrapper | undefined): boolean =>
+      other?.kind === wrap.kind && other.fingerprint === wrap.fingerprint;
+    if (!isKeyless(wrap.kind)) return !kept.some(isSame);
+    const substitute = [...substitutes].find(isSame);
+    return !(substitute && substitutes.delete(substitute));
+  });
+  if (lost.length > 0) throw cannotKeepError(lost);
+  return kept;
 }
 
 export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<KeyPlan> {
@@ -154,30 +146,37 @@ export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<Key
     throw noKeyError(`the data key at byte ${stored.offset}`, stored.recipients);
   }
 
-  const standings = await standingsOf(stored, secret, wanted, policy);
-  const served = new Set(standings.flatMap(({ named, proved }) => (proved && named) || []));
-  const nothingElse = policy.add || standings.every(({ proved }) => proved);
+  const present = await examineWraps(stored, secret, wanted, policy);
+  const served = new Set(present.flatMap(({ named, proved }) => (proved && named) || []));
+  const nothingElse = policy.add || present.every(({ proved }) => proved);
   if (!policy.rotate && served.size === wanted.length && nothingElse) return { fate: "kept" };
 
-  const present = new Set(standings.map(({ named }) => named));
-  const newcomers = wanted.filter((wrapper) => !present.has(wrapper));
-  const heirs = policy.add ? await heirsOf(standings, secret, wanted, policy) : [];
-  const holders = policy.add
-    ? [...new Set(heirs.flatMap((heir) => heir ?? [])), ...newcomers]
+  const newRecipients = wanted.filter((wrapper) => !present.some(({ named }) => named === wrapper));
+  const staying = !policy.add
+    ? []
+    : policy.rotate
+      ? await keptRecipients(present, secret, wanted, policy.keyring)
+      : keptWraps(present, secret);
+  let holders = policy.add
+    ? [...new Set(staying.flatMap((holder) => holder ?? [])), ...newRecipients]
     : wanted;
   refuseMixedStrength(holders, "leave out --add, and name all who should stay");
-  const namesOf = (staying: boolean): string[] =>
-    standings
-      .filter(({ named }, index) => Boolean(named ?? heirs[index]) === staying)
+
+  // One of the copied wraps has just opened the key, unless the key was in the clear.
+  const counted = holders.filter((holder) => "wrap" in holder || !stored.plain);
+  const restsOnCommands = counted.every((holder) => "wrap" in holder && holder.kind === "command");
+  const { checkWrap } = policy;
+  if (restsOnCommands && checkWrap) {
+    const [first] = wanted;
+    holders = holders.map((holder) => (holder === first ? withCheck(first, checkWrap) : holder));
+  }
+
+  const namesOf = (stays: boolean): string[] =>
+    present
+      .filter(({ named }, index) => Boolean(named ?? staying[index]) === stays)
       .map(({ wrap }) => wrap.fingerprint);
   const kept = namesOf(true);
   const dropped = namesOf(false).filter((name) => isKeyless(name) || !kept.includes(name));
-  return {
-    fate: "changed",
-    secret,
-    holders,
-    kept,
-    dropped,
-    added: newcomers.map((wrapper) => wrapper.fingerprint),
-  };
+  const added = newRecipients.map((wrapper) => wrapper.fingerprint);
+  return { fate: "changed", secret, holders, restsOnCommands, added, kept, dropped };
 }

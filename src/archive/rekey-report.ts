@@ -1,4 +1,4 @@
-import { isKeyless } from "../keys/kinds/wrapper.js";
+import { isClassical } from "../keys/recipients.js";
 import type { KeyPlan } from "./key-plan.js";
 import type { SealCheck } from "./seal-check.js";
 import type { StoredKey } from "./stored-key.js";
@@ -33,6 +33,8 @@ export class RekeyReport {
   newSigner: string | undefined;
   /** A key went from classical recipients to post-quantum ones. */
   becamePostQuantum = false;
+  /** A key went from post-quantum recipients to classical ones. */
+  lostPostQuantum = false;
   /** Only what wrap commands printed now opens some key. */
   restsOnCommands = false;
   /** An error block stands in place of the seal's end, so any key may be another archive's. */
@@ -51,10 +53,10 @@ export class RekeyReport {
       for (const name of change[list]) this[list].add(name);
     }
     if (plan.fate !== "changed") return;
-    const kinds = plan.holders.map(({ kind }) => kind);
-    const wasClassical = wraps.some(({ kind }) => kind !== "pq" && !isKeyless(kind));
-    this.becamePostQuantum ||= wasClassical && kinds.includes("pq");
-    this.restsOnCommands ||= kinds.every((kind) => kind === "command");
+    const isPostQuantum = ({ kind }: { kind: string }): boolean => kind === "pq";
+    this.becamePostQuantum ||= wraps.some(isClassical) && plan.holders.some(isPostQuantum);
+    this.lostPostQuantum ||= wraps.some(isPostQuantum) && plan.holders.some(isClassical);
+    this.restsOnCommands ||= plan.restsOnCommands;
   }
 
   /** The keys that should have changed, for all that is known, and did not. */

@@ -3,6 +3,7 @@ import { archiveSource, closeInput, type Input } from "../io/iterable-source.js"
 import { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
 import { closeOutput, type Destination, sinkFor } from "../io/stream-sink.js";
+import { Memo, type Wrapper } from "../keys/kinds/wrapper.js";
 import type { KeyInputs } from "../keys/load.js";
 import { type OtherRecipients, Recipients } from "../keys/recipients.js";
 import { checkArchive } from "./check.js";
@@ -93,6 +94,10 @@ export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
   const fixed = typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap });
   // So that a repeated run can check the archives that it has done.
   if (fixed?.passphrase) keyring.addPassphrase(fixed.passphrase);
+  // A recipient that is chosen again keeps its wrapper, which remembers the wraps that it made.
+  const chosenBefore = new Memo<Wrapper>();
+  const reuse = (wrapper: Wrapper): Promise<Wrapper> =>
+    chosenBefore.get(wrapper.fingerprint, () => Promise.resolve(wrapper));
   return {
     ...options,
     keyring,
@@ -105,7 +110,8 @@ export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
         if (await isProved(wrap, key, keyring)) proved.push(wrap.fingerprint);
       }
       const chosen = await to([...key.stored.recipients], proved);
-      return chosen === undefined ? undefined : new Recipients(chosen).wrappers();
+      if (chosen === undefined) return undefined;
+      return Promise.all((await new Recipients(chosen).wrappers()).map(reuse));
     },
   };
 }

@@ -4,6 +4,7 @@ import { PlainBatches } from "../io/batches.js";
 import type { Output } from "../io/output.js";
 import type { Source } from "../io/source.js";
 import { fingerprint } from "../keys/fingerprint.js";
+import { Memo } from "../keys/kinds/wrapper.js";
 import { EMPTY } from "../text/bytes.js";
 import { Builder, reportFailure } from "./builder.js";
 import { Cursor } from "./cursor.js";
@@ -46,8 +47,8 @@ export function checkRotatable(old: SealCheck, report: RekeyReport, policy: Reke
 /** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
 class Rotator {
   private readonly report = new RekeyReport();
-  /** An old key that returns gets the same new key. */
-  private readonly successors = new WeakMap<Buffer, DataKey>();
+  /** An old key that returns for the same recipients gets the same new key. */
+  private readonly newKeys = new Memo<DataKey>();
   private readonly keyStore = new KeyStore();
   private cursor!: Cursor;
   private builder: Builder | undefined;
@@ -114,11 +115,10 @@ class Rotator {
     const plan = await planKey(key, this.policy);
     this.report.record(stored, plan);
     if (secret !== undefined) {
-      const successor =
-        this.successors.get(secret) ??
-        (await this.keyStore.newKey(plan.fate === "changed" ? plan.holders : []));
-      this.successors.set(secret, successor);
-      this.betweenStreams().useKey(successor);
+      const change = plan.fate === "changed" ? plan : { holders: [], kept: [], added: [] };
+      const id = [secret.toString("hex"), ...change.kept, ...change.added].join();
+      const newKey = await this.newKeys.get(id, () => this.keyStore.newKey(change.holders));
+      this.betweenStreams().useKey(newKey);
     } else {
       this.betweenStreams().copyKey(Buffer.concat(stored.blocks));
     }

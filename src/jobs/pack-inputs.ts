@@ -1,6 +1,7 @@
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
 import type { GuardedFile } from "../disk/archive-target.js";
+import { hasUncheckedPipeline } from "../disk/command-source.js";
 import { isStdin } from "../disk/input.js";
 import { readLists } from "../disk/path-list.js";
 import { statIfVisible } from "../disk/paths.js";
@@ -87,6 +88,12 @@ export class PackInputs {
     const { walk } = this;
     const items = await listItems(this.paths, walk, job);
     for (const warning of walk.excludes.warnings()) job.warn(warning);
+    for (const [name, command] of walk.commands) {
+      if (!hasUncheckedPipeline(command)) continue;
+      job.warn(
+        `the command for ${quote(name)} has a pipeline, where only a failure of the last program is noticed; compress with -z instead, or run it as bash -o pipefail -c '...'`,
+      );
+    }
     if (walk.streamName !== undefined && !items.some(({ type }) => type === "stream")) {
       const message = "--name names stdin or a pipe, and neither is among the inputs";
       throw new EstreamError("usage", message, { hint: "add - to the paths to pack stdin too" });

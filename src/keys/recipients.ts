@@ -20,9 +20,14 @@ export interface OtherRecipients {
 
 export const OTHER_RECIPIENTS = { passphrase: true, wrap: true } as const;
 
+/** Whether a recipient is a key pair that a quantum computer could break. */
+export function isClassical({ kind }: { kind: string }): boolean {
+  return kind !== "pq" && !isKeyless(kind);
+}
+
 /** Whoever breaks the classical wrap has the data key, so the post-quantum one would protect nothing. */
 export function refuseMixedStrength(holders: { kind: string }[], hint?: string): void {
-  const classical = holders.find(({ kind }) => kind !== "pq" && !isKeyless(kind));
+  const classical = holders.find(isClassical);
   if (!classical || !holders.some(({ kind }) => kind === "pq")) return;
   const message = `a post-quantum recipient cannot share a data key with an ${classical.kind} one, which would void its protection`;
   throw new EstreamError("usage", message, { hint });

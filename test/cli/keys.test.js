@@ -137,11 +137,14 @@ test("a key that is pasted where its path belongs is not repeated", (t) => {
 test("an unwrap command that cannot give a key is explained", (t) => {
   const box = sandbox(t).write({ t: vector("rsa") });
   box.says(
-    "estream verify t --unwrap-command 'echo $ESTREAM_FINGERPRINT >&2; exit 9'",
+    "estream verify t --unwrap-command 'echo $ESTREAM_FINGERPRINT > told; exit 9'",
     4,
-    new RegExp(`exited with 9.*${fingerprint(keys.a)}`),
+    new RegExp(`exited with 9 for ${fingerprint(keys.a).slice(0, 16)}`),
   );
-  box.says("estream verify t --unwrap-command no-such-program", 2, /cannot run the unwrap command/);
+  assert.equal(box.read("told"), `${fingerprint(keys.a)}\n`);
+  const missing = box.run("estream verify t --unwrap-command no-such-program");
+  assert.equal(missing.status, 2);
+  assert.match(missing.stderr, /no-such-program.*not found\n.*cannot run the unwrap command/);
   box.says("estream verify t --unwrap-command 'echo abc'", 2, /4 bytes, not the 32/);
   box.says("estream verify t --unwrap-command yes", 2, /gave no key/);
 });

@@ -85,18 +85,15 @@ test("a wrap command stores a key, and the unwrap command is told its kind", (t)
     "od -An -v -tx1": /contains the key/,
     "od -v -tx1z": /contains the key/,
     true: /empty/,
-    "echo no >&2; exit 3": /exited with 3: "no"/,
+    "echo null": /too short to hold/,
+    "exit 3": /exited with 3/,
     yes: /gave no key/,
   };
   for (const [command, message] of Object.entries(refusals)) {
     box.says(`estream pack file --wrap-command '${command}' -o t`, 2, message);
     box.says(`estream rekey --in-place t -i ../a --wrap-command '${command}'`, 2, message);
   }
-  box.says(
-    `estream rekey --in-place t --wrap-command 'echo oops' ${unwrap}`,
-    2,
-    /does not open what/,
-  );
+  box.says(`estream rekey --in-place t --wrap-command 'seq 20' ${unwrap}`, 2, /does not open what/);
   assert.deepEqual(box.bytes("t"), before);
   box.says(
     "estream rekey --in-place t -i ../a --wrap-command 'sh flip'",

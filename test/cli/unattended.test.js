@@ -123,7 +123,7 @@ test("--command stores output beside paths, and a failure keeps the old archive"
 
 test("a signal reaches the command, and what it has started", async (t) => {
   const box = sandbox(t).write({
-    inner: "trap 'echo > heard; exit' TERM; echo > ready; sleep 600 & wait",
+    inner: "sleep 600 & trap 'echo > heard; exit' TERM; echo > ready; wait",
   });
   const child = box.start(`${PACK} --command 'x=sh inner | cat'`);
   await until(() => box.ls().includes("ready"));

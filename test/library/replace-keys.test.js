@@ -184,3 +184,18 @@ test("rotating a sealed archive takes every key", async () => {
     { code: "no-key" },
   );
 });
+
+test("a recipient that a function chooses gets one wrap of a key that returns", async () => {
+  const blocks = parse(
+    await build((writer) => writer.addKey(keys.a).then(() => writer.addStream("x", "x")), {
+      seal: false,
+    }),
+  );
+  const once = blocks.slice(0, -1);
+  const { bytes } = await rekeyed(serialize([...once, ...blocks]), {
+    keys: keys.a,
+    to: () => keys.b,
+  });
+  const [first, second] = parse(bytes).filter(isKey);
+  assert.deepEqual(first, second);
+});

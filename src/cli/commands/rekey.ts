@@ -68,7 +68,8 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
   const keys = await readingKeys(flags, context, keyFiles);
   const { newPassphraseFile: file } = flags;
   const passphrases = file === undefined ? keyFiles.passphrases : new Passphrases(context, file);
-  const naming = { ...flags, passphrase: flags.passphrase || file !== undefined };
+  const { recipient, wrapCommand } = flags;
+  const naming = { recipient, wrapCommand, passphrase: flags.passphrase || file !== undefined };
   const named = await namedRecipients(naming, keyFiles, context, () =>
     passphrases.choose("the new archive"),
   );
@@ -77,14 +78,9 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
       hint: "give -r KEY.pub, -p or --wrap-command",
     });
   }
-  const { recipients: to, passphrase: newPassphrase } = named;
-  const wrap = [named.wrap ?? []].flat();
-  // In place, a wrap that does not open would cost the only copy.
-  const restsOnWrap = flags.inPlace && !flags.add && to.length === 0 && !newPassphrase;
-  if (restsOnWrap && context.unwrapCommand && !flags.force)
-    wrap[0] = context.unwrapCommand.checking(wrap[0]);
+  const { recipients: to, passphrase: newPassphrase, wrap } = named;
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
-  return rekeyPolicy({
+  const policy = rekeyPolicy({
     ...flags,
     ...keys,
     signer: keys.signer,
@@ -94,6 +90,13 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
     wrap,
     sign,
   });
+  // In place, a wrap that does not open would cost the only copy.
+  if (flags.inPlace && !flags.force) {
+    policy.checkWrap = context.unwrapCommand?.checker(
+      "nothing else would open the archive; if another command opens this wrap, give --force",
+    );
+  }
+  return policy;
 }
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {

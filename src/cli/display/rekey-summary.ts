@@ -73,7 +73,10 @@ function warningsFor(
     report.becamePostQuantum &&
       !policy.rotate &&
       "the data key stays the same, and old copies hold it under a classical key; --rotate makes a new one",
+    report.lostPostQuantum &&
+      "a classical recipient replaces a post-quantum one, so a future quantum computer could open it",
     report.restsOnCommands &&
+      !policy.checkWrap &&
       inPlace &&
       "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
     signsUnchecked &&

@@ -1,60 +1,59 @@
 // Has outside programs wrap and unwrap data keys. An archive reaches them by stdin and environment
 // only, and never says what to run.
 import { type KeyOptions, recipientName } from "../../archive/keyring.js";
+import { ShellCommand } from "../../disk/shell-command.js";
 import { EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE } from "../../format/blocks.js";
 import { MAX_WRAP_BYTES } from "../../format/limits.js";
-import type { WrapFunction } from "../../keys/kinds/outside.js";
-import { loadChildProcess } from "../../lazy.js";
+import type { WrapCheck, WrapFunction } from "../../keys/kinds/outside.js";
+import { Memo } from "../../keys/kinds/wrapper.js";
 import { count } from "../../text/count.js";
-import { quote } from "../../text/escape.js";
 import type { Reporter } from "../display/reporter.js";
 
 /** What a shell exits with when it cannot run a command at all. */
 const NOT_RUNNABLE = [126, 127];
+/** A shell reports a program that a signal killed as 128 plus the signal's number. */
+const KILLED = { first: 129, last: 159 };
 /** For one archive, which could otherwise start the command for every few bytes of its length. */
 const MAX_FRUITLESS_RUNS = 256;
 const MAX_RUNS = 4096;
 /** OAEP with SHA-512 cannot put a data key into less. */
 const MIN_RSA_WRAP = 162;
 
-interface Outcome {
-  status: number;
-  stdout: Buffer;
-  /** Its stderr, ready to end a message with. */
-  said: string;
-}
-
-function run(what: string, command: string, input: Uint8Array, variables = {}): Promise<Outcome> {
-  return new Promise((resolve, reject) => {
-    const env = { ...process.env, ...variables };
-    const child = loadChildProcess().exec(
-      command,
-      { env, encoding: "buffer", maxBuffer: MAX_WRAP_BYTES },
-      (error, stdout, stderr) => {
-        const status = error === null ? 0 : error.code;
-        const text = stderr.toString().trim();
-        const said = text === "" ? "" : `: ${quote(text)}`;
-        if (typeof status !== "number") {
-          const reason = error?.signal ? `it was killed by ${error.signal}` : error?.message;
-          reject(new EstreamError("bad-key", `the ${what} command gave no key: ${reason}`));
-        } else if (NOT_RUNNABLE.includes(status)) {
-          reject(new EstreamError("usage", `cannot run the ${what} command${said}`));
-        } else {
-          resolve({ status, stdout, said });
-        }
-      },
-    );
-    // A command may well exit without reading.
-    child.stdin?.on("error", () => undefined).end(input);
-  });
+/** What the command printed, or as a string how it declined. Throws if it broke down instead. */
+async function run(
+  what: string,
+  command: string,
+  input: Uint8Array,
+  variables?: Record<string, string>,
+): Promise<Buffer | string> {
+  const noKey = (reason: string): EstreamError =>
+    new EstreamError("bad-key", `the ${what} command gave no key: it ${reason}`);
+  const running = new ShellCommand(command, { input, variables, showsErrors: true });
+  let printed = Buffer.alloc(0);
+  try {
+    for await (const chunk of running.output()) {
+      printed = Buffer.concat([printed, chunk]);
+      if (printed.length > MAX_WRAP_BYTES) throw noKey("printed more than 64 KiB");
+    }
+  } finally {
+    running.close();
+  }
+  if (!running.failure) return printed;
+  const { status, reason } = running.failure;
+  if (status === undefined) throw noKey(reason);
+  if (status >= KILLED.first && status <= KILLED.last)
+    throw noKey(`was killed by signal ${status - 128}`);
+  if (NOT_RUNNABLE.includes(status))
+    throw new EstreamError("usage", `cannot run the ${what} command: the shell ${reason}`);
+  return reason;
 }
 
 export function wrapCommand(command: string, { progress }: Reporter): WrapFunction {
   return async (dataKey) => {
-    const { status, stdout, said } = await progress.aside(() => run("wrap", command, dataKey));
-    if (status === 0) return stdout;
-    throw new EstreamError("bad-key", `the wrap command exited with ${status}${said}`);
+    const answer = await progress.aside(() => run("wrap", command, dataKey));
+    if (typeof answer !== "string") return answer;
+    throw new EstreamError("bad-key", `the wrap command ${answer}`);
   };
 }
 
@@ -63,6 +62,7 @@ export class UnwrapCommand {
   refusal: string | undefined;
   private runs = 0;
   private keysGiven = 0;
+  private readonly opened = new Memo<boolean>();
 
   constructor(
     private readonly command: string,
@@ -74,33 +74,39 @@ export class UnwrapCommand {
     this.runs = this.keysGiven = 0;
   }
 
-  /** A command that fails has declined: the key may be another recipient's. */
+  /**
+   * A command that fails has declined: the key may be another recipient's. So has one that prints
+   * nothing, which is how a failure early in a pipeline looks.
+   */
   readonly unwrap: KeyOptions["unwrapAny"] = async (wrapped, { kind, fingerprint }) => {
     if (kind === "rsa" && wrapped.length < MIN_RSA_WRAP) return undefined;
     this.countRun();
     const variables = { ESTREAM_WRAP_KIND: kind, ESTREAM_FINGERPRINT: fingerprint };
-    const { status, stdout, said } = await this.reporter.progress.aside(() =>
+    const answer = await this.reporter.progress.aside(() =>
       run("unwrap", this.command, wrapped, variables),
     );
-    if (status === 0 && stdout.length === DATA_KEY_SIZE) this.keysGiven++;
-    if (status === 0) return stdout;
-    this.refusal = `the unwrap command exited with ${status} for ${recipientName(fingerprint)}${said}`;
+    if (typeof answer !== "string" && answer.length > 0) {
+      if (answer.length === DATA_KEY_SIZE) this.keysGiven++;
+      return answer;
+    }
+    const how = typeof answer === "string" ? answer : "printed nothing";
+    this.refusal = `the unwrap command ${how} for ${recipientName(fingerprint)}`;
     return undefined;
   };
 
-  /** `wrap`, but failing unless this command opens what it makes. */
-  checking(wrap: WrapFunction): WrapFunction {
-    return async (dataKey) => {
-      const wrapped = await wrap(dataKey);
-      const opened = await this.unwrap?.(wrapped, { kind: "command", fingerprint: "command" });
-      if (opened && Buffer.compare(opened, dataKey) === 0) return wrapped;
-      throw new EstreamError(
-        "bad-key",
-        "the unwrap command does not open what the wrap command printed, and nothing else would",
-        {
-          hint: "if another command opens it, give --force",
+  /** A check that fails, with `hint`, unless this command opens what a wrap command has printed. */
+  checker(hint: string): WrapCheck {
+    return async (wrapped, dataKey) => {
+      const opens = await this.opened.get(
+        Buffer.concat([dataKey, wrapped]).toString("hex"),
+        async () => {
+          const opened = await this.unwrap?.(wrapped, { kind: "command", fingerprint: "command" });
+          return Boolean(opened && Buffer.compare(opened, dataKey) === 0);
         },
       );
+      if (opens) return;
+      const message = "the unwrap command does not open what the wrap command printed";
+      throw new EstreamError("bad-key", message, { hint });
     };
   }
 

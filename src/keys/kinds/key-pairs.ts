@@ -8,7 +8,7 @@ import { attempt } from "../found.js";
 import { derivePublic, postQuantumKind, x25519Kind } from "./age.js";
 import { rsaKind } from "./rsa.js";
 import { sshEd25519Kind } from "./ssh-ed25519.js";
-import type { KeyPairKind, Unwrapper, Wrap, Wrapper } from "./wrapper.js";
+import { type KeyPairKind, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 
 /** By the name that a wrap stores. */
 const KINDS = new Map<string, KeyPairKind>([
@@ -26,6 +26,7 @@ function kindOf(key: KeyObject): string {
 export function keyWrapper(key: KeyObject): Wrapper {
   const kind = kindOf(key);
   const name = fingerprint(key);
+  const made = new Memo<Buffer>();
   return {
     kind,
     fingerprint: name,
@@ -35,7 +36,9 @@ export function keyWrapper(key: KeyObject): Wrapper {
         return {
           kind,
           publicKey: publicBytes(key),
-          wrapped: await KINDS.get(kind)!.wrap(dataKey, key),
+          wrapped: await made.get(dataKey.toString("hex"), async () =>
+            KINDS.get(kind)!.wrap(dataKey, key),
+          ),
         };
       } catch (cause) {
         if (cause instanceof EstreamError) throw cause;

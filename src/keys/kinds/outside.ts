@@ -10,6 +10,9 @@ const KIND = "command";
 /** Wraps a 32-byte data key. What it gives is stored as it is, and `unwrapAny` gets it back. */
 export type WrapFunction = (dataKey: Uint8Array) => Uint8Array | Promise<Uint8Array>;
 
+/** Throws unless `wrapped` opens to `dataKey`. */
+export type WrapCheck = (wrapped: Uint8Array, dataKey: Uint8Array) => Promise<void>;
+
 /** Whether the key shows in `output` as bytes, hex or base64, however that is spaced. */
 function reveals(output: Buffer, dataKey: Buffer): boolean {
   const text = output.toString("latin1").replace(/\\[nr]|[\s\0:\\]/g, "");
@@ -30,6 +33,8 @@ function reveals(output: Buffer, dataKey: Buffer): boolean {
 
 function faultIn(output: Buffer, dataKey: Buffer): string | undefined {
   if (output.toString("latin1").trim() === "") return "is empty";
+  if (output.length < DATA_KEY_SIZE)
+    return `is too short to hold the ${DATA_KEY_SIZE} bytes of a key`;
   if (output.length > MAX_WRAP_BYTES) return "is past the limit of 64 KiB";
   return reveals(output, dataKey) ? "contains the key itself, unencrypted" : undefined;
 }
@@ -51,6 +56,18 @@ export function outsideWrapper(wrap: WrapFunction): Wrapper {
     wrap: (dataKey) => made.get(dataKey.toString("hex"), () => make(dataKey)),
     // Nothing in a wrap says which command made it.
     owns: () => false,
+  };
+}
+
+/** `wrapper`, but with each wrap checked before it is stored. */
+export function withCheck(wrapper: Wrapper, check: WrapCheck): Wrapper {
+  return {
+    ...wrapper,
+    async wrap(dataKey) {
+      const made = await wrapper.wrap(dataKey);
+      await check(made.wrapped, dataKey);
+      return made;
+    },
   };
 }
 

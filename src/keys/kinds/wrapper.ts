@@ -15,6 +15,7 @@ export interface Wrap extends WrappedKey {
 export interface Wrapper {
   kind: string;
   fingerprint: string;
+  /** Gives the same wrap for a data key that returns, so that readers need open it only once. */
   wrap(dataKey: Buffer): Promise<WrappedKey>;
   /** Whether a wrap under the same fingerprint is for this very recipient. */
   owns(wrap: Wrap, dataKey: Buffer): Promise<boolean> | boolean;

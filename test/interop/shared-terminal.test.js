@@ -159,3 +159,13 @@ test("Ctrl-Z suspends the prompt, which starts afresh and unechoed", async (t) =
   assert.match(session.screen, / icanon .* echo [^]*PUBLIC KEY/);
   assert.doesNotMatch(session.screen, /secret/);
 });
+
+test("a command that reads a piped archive asks after the program that sends it", async (t) => {
+  const box = sandbox(t).write({ ask: ASKING, key: protectedPem(keys.a, "secret") });
+  box.ok("echo content | estream pack -r ../a.pub -o a");
+  for (const command of ["unpack -O", "list", "verify", "debug", "rekey -r ../b.pub -o t"]) {
+    const session = onTerminal(box, `sh ask cat a | estream ${command} -i key`);
+    await answer(session, ['Password: done\r\nPassphrase for "key": ', "secret\r"]);
+    await succeeds(session);
+  }
+});

@@ -112,12 +112,12 @@ export const packCommand: CommandSpec<Flags> = {
       {
         flags: "--plain-key",
         help: "encrypt, but store the key in the clear for a later rekey",
-        conflicts: ["recipient", "passphrase", "wrapCommand", "encrypt"],
+        conflicts: ["recipient", "passphrase", "wrapCommand", "unwrapCommand", "encrypt"],
       },
       {
         flags: "--no-encrypt",
         help: "store readable data",
-        conflicts: ["recipient", "passphrase", "wrapCommand", "hideNames"],
+        conflicts: ["recipient", "passphrase", "wrapCommand", "unwrapCommand", "hideNames"],
       },
     ),
     ...group(

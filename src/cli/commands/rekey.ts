@@ -102,6 +102,7 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const paths = await archivePaths(operands, flags);
   if (paths.length === 1) context.failureFields = { archive: paths[0], outcome: "failed" };
+  context.inputs = paths;
   const policy = await loadPolicy(flags, context);
   const summary = new RekeySummary(policy, flags, context);
   const { inPlace, dryRun, force } = flags;

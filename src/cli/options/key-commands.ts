@@ -52,8 +52,11 @@ async function run(
 export function wrapCommand(command: string, { progress }: Reporter): WrapFunction {
   return async (dataKey) => {
     const answer = await progress.aside(() => run("wrap", command, dataKey));
-    if (typeof answer !== "string") return answer;
-    throw new EstreamError("bad-key", `the wrap command ${answer}`);
+    if (typeof answer === "string") throw new EstreamError("bad-key", `the wrap command ${answer}`);
+    // Blank output has an error of its own, which the library's callers get too.
+    if (answer.length >= DATA_KEY_SIZE || answer.toString().trim() === "") return answer;
+    const message = `the wrapped data key is too short to hold the ${DATA_KEY_SIZE} bytes of a key`;
+    throw new EstreamError("bad-key", message);
   };
 }
 

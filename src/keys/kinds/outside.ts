@@ -33,8 +33,6 @@ function reveals(output: Buffer, dataKey: Buffer): boolean {
 
 function faultIn(output: Buffer, dataKey: Buffer): string | undefined {
   if (output.toString("latin1").trim() === "") return "is empty";
-  if (output.length < DATA_KEY_SIZE)
-    return `is too short to hold the ${DATA_KEY_SIZE} bytes of a key`;
   if (output.length > MAX_WRAP_BYTES) return "is past the limit of 64 KiB";
   return reveals(output, dataKey) ? "contains the key itself, unencrypted" : undefined;
 }

@@ -4,7 +4,8 @@ import type { Pace } from "../io/pace.js";
 import type { KeyInputs } from "../keys/load.js";
 import { type OtherRecipients, Recipients } from "../keys/recipients.js";
 import { quote } from "../text/escape.js";
-import { Gitignore, type NameTest } from "../tree/patterns/gitignore.js";
+import type { Ambiguities } from "../tree/patterns/ambiguities.js";
+import { Gitignore, type NameTest, ruleAmbiguities } from "../tree/patterns/gitignore.js";
 import { listOf, refuseTogether } from "./job.js";
 
 export interface KeyRuleOptions extends OtherRecipients {
@@ -20,8 +21,10 @@ export interface KeyRuleOptions extends OtherRecipients {
 }
 
 interface KeyRule {
-  option: string;
+  flag: string;
+  globs: string[];
   test: NameTest;
+  ambiguities: Ambiguities;
   key: DataKey | undefined;
   used: boolean;
 }
@@ -81,6 +84,7 @@ export class KeyRules {
 
   keyFor(name: string): DataKey | undefined {
     for (const rule of this.rules) {
+      rule.ambiguities.see(name);
       if (!rule.test(name)) continue;
       rule.used = true;
       return rule.key;
@@ -88,12 +92,17 @@ export class KeyRules {
     return this.defaultKey;
   }
 
-  get unusedRules(): string[] {
-    return this.rules.filter(({ used }) => !used).map(({ option }) => option);
+  /** Call once every stream has its key. */
+  warnings(): string[] {
+    return this.rules.flatMap(({ flag, globs, ambiguities, used }) => {
+      const ambiguous = globs.flatMap((glob) => ambiguities.warning(glob, flag) ?? []);
+      if (used) return ambiguous;
+      return [`${flag} ${globs.map(quote).join(", ")} matched nothing`, ...ambiguous];
+    });
   }
 
   private addRule(flag: string, globs: string[], key: DataKey | undefined): void {
-    const option = `${flag} ${globs.map(quote).join(", ")}`;
-    this.rules.push({ option, test: new Gitignore(globs).matches, key, used: false });
+    const test = new Gitignore(globs).matches;
+    this.rules.push({ flag, globs, test, ambiguities: ruleAmbiguities(globs), key, used: false });
   }
 }

@@ -111,7 +111,7 @@ async function packInto(
     );
     await packer.run(items);
     if (packer.written === 0) throw inputs.nothingToPack();
-    for (const rule of settings.rules.unusedRules) job.warn(`${rule} matched nothing`);
+    for (const warning of settings.rules.warnings()) job.warn(warning);
     job.reportProgress();
     job.pace.check();
     await builder.finish();

@@ -1,6 +1,8 @@
 import type { Cursor } from "../archive/cursor.js";
 import type { OpenStream } from "../archive/open-stream.js";
 import { readLists } from "../disk/path-list.js";
+import { EstreamError } from "../errors.js";
+import { quote } from "../text/escape.js";
 import { describeStream, type Metadata } from "../tree/metadata.js";
 import { Excludes } from "../tree/patterns/excludes.js";
 import { Selection } from "../tree/patterns/selection.js";
@@ -11,17 +13,40 @@ type Strings = string | readonly string[];
 export interface SelectOptions {
   /** Only these names, folders or globs. One that selects nothing is an error. */
   patterns?: Strings;
+  /** Files that list further names or folders, never globs: one a line, or with `null` separated by NUL. */
+  filesFrom?: Strings;
+  null?: boolean;
   /** Leave out what these gitignore rules match. */
   exclude?: Strings;
   /** Files of such rules. */
   excludeFrom?: Strings;
 }
 
-export const SELECT_OPTIONS = { patterns: true, exclude: true, excludeFrom: true } as const;
+export const SELECT_OPTIONS = {
+  patterns: true,
+  filesFrom: true,
+  null: true,
+  exclude: true,
+  excludeFrom: true,
+} as const;
 
 export async function loadExcludes(options: SelectOptions, job: Job): Promise<Excludes> {
   const listed = await readLists(listOf(options.excludeFrom, "excludeFrom"), job.pace);
   return new Excludes([...listed, ...listOf(options.exclude, "exclude")]);
+}
+
+async function loadSelection(options: SelectOptions, job: Job): Promise<Selection> {
+  if (options.null && options.filesFrom === undefined) {
+    throw new EstreamError("usage", "--null says how to read the list of -T, and none was given");
+  }
+  const patterns = listOf(options.patterns, "patterns");
+  const lists = listOf(options.filesFrom, "filesFrom");
+  const names = await readLists(lists, job.pace, options.null);
+  // An empty list must not stand for the whole archive.
+  if (lists.length > 0 && names.length + patterns.length === 0) {
+    throw new EstreamError("usage", `there are no names in ${lists.map(quote).join(", ")}`);
+  }
+  return new Selection(patterns, names);
 }
 
 /** Which of an archive's streams were asked for. */
@@ -33,8 +58,16 @@ export class StreamFilter {
   ) {}
 
   static async load(options: SelectOptions, job: Job): Promise<StreamFilter> {
-    const selection = new Selection(listOf(options.patterns, "patterns"));
-    return new StreamFilter(selection, await loadExcludes(options, job), job);
+    return new StreamFilter(
+      await loadSelection(options, job),
+      await loadExcludes(options, job),
+      job,
+    );
+  }
+
+  /** Whether every stream of any archive is included. */
+  get selectsEverything(): boolean {
+    return this.selection.selectsAll && this.excludes.isEmpty;
   }
 
   includes({ name }: OpenStream): boolean {
@@ -42,9 +75,15 @@ export class StreamFilter {
     return !this.excludes.has(name, () => [name.slice(name.indexOf("/") + 1)]);
   }
 
+  /** Warns of patterns and rules that may not have done what was meant. */
+  warn(): void {
+    for (const warning of [...this.selection.warnings(), ...this.excludes.warnings()])
+      this.job.warn(warning);
+  }
+
   /** Call at the archive's end. */
   finish(): void {
-    for (const warning of this.excludes.warnings()) this.job.warn(warning);
+    this.warn();
     this.selection.requireMatches();
   }
 }

@@ -103,8 +103,9 @@ async function read(
 
 function salvaged(
   fault: EstreamError,
-  { unpacker: { placed, locked }, job }: Reading,
+  { unpacker: { placed, locked, filter }, job }: Reading,
 ): EstreamError {
+  filter.warn();
   if (locked.count > 0) job.warn(`no key opens ${count(locked.count, "stream")}`);
   job.warn(
     `salvaged ${count(placed, "stream")}${placed > 0 ? ", whose names no seal vouches for" : ""}`,
@@ -154,8 +155,8 @@ async function toFolder(reading: Reading, folder: string, options: UnpackOptions
     const lose = fault && ((error: EstreamError) => job.warn(`lost a link: ${error.message}`));
     if (placed > 0 || (!fault && locked.count === 0)) await staging.commit(lose);
     if (fault) throw salvaged(fault, reading);
-    const filtered = options.exclude !== undefined || options.excludeFrom !== undefined;
-    const someLeftOut = stripComponents > 0 || filtered || (locked.count > 0 && options.skipLocked);
+    const filtered = stripComponents > 0 || !unpacker.filter.selectsEverything;
+    const someLeftOut = locked.count > 0 ? options.skipLocked : filtered;
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
     locked.requireNone(placed > 0 ? `; unpacked ${count(placed, "stream")}, but not all` : "");
   } finally {

@@ -41,7 +41,7 @@ export class Unpacker {
   private tried = 0;
 
   constructor(
-    private readonly filter: StreamFilter,
+    readonly filter: StreamFilter,
     readonly locked: LockedStreams,
     private readonly limit: SizeLimit | undefined,
     private readonly job: Job,

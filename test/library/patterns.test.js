@@ -1,7 +1,10 @@
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { test } from "node:test";
-import { list } from "estream";
+import { list, unpack } from "estream";
 import fc from "fast-check";
 import ignore from "ignore";
 import { Gitignore } from "../../dist/tree/patterns/gitignore.js";
@@ -94,4 +97,71 @@ test("long names and long lists are no trouble", async () => {
   const many = Array.from({ length: 60_000 }, (_, index) => `d/${index}`);
   const exclude = many.slice(1).map((name, index) => (index % 2 ? name : name.slice(2)));
   assert.deepEqual(await selected(many, { patterns: many, exclude }), ["d/0"]);
+});
+
+async function warned(names, options) {
+  const warnings = [];
+  const found = await selected(names, { ...options, onWarning: (text) => warnings.push(text) });
+  return { found, warnings, advice: /write '(.*)'$/.exec(warnings[0])?.[1] };
+}
+
+test("the Unicode form of a name or a glob makes no difference", async () => {
+  const matching = { Impôts: ["Imp?ts", "*[ôö]*", "Imp{ô,x}ts"], 한글: ["[가-힣]?"], が: ["?"] };
+  for (const [name, globs] of Object.entries(matching)) {
+    for (const stored of [name.normalize("NFC"), name.normalize("NFD")]) {
+      for (const glob of [name, ...globs].flatMap((text) => [text, text.normalize("NFD")])) {
+        const names = [stored, "Impoots"];
+        assert.deepEqual(await selected(names, { patterns: glob }), [stored], glob);
+        assert.deepEqual(await selected(names, { exclude: glob }), ["Impoots"], glob);
+      }
+    }
+  }
+  const twins = ["\u00f4", "o\u0302"];
+  const { found, warnings } = await warned(twins, { patterns: twins[0] });
+  assert.deepEqual(found, twins);
+  assert.match(warnings.join(), /differ only in their Unicode form/);
+});
+
+test("a warning shows the escape for whatever a glob reads specially", async () => {
+  const misread = [
+    ["exclude", "#recycle", ["#recycle", "a"]],
+    ["exclude", "!old", ["!old", "old"]],
+    ["exclude", "a ", ["a ", "a"]],
+    ["exclude", "a\\x2db", ["a\\x2db", "b"]],
+    ["exclude", "{a,b}", ["{a,b}", "a"]],
+    ["exclude", "why?", ["why?", "whys"]],
+    ["exclude", "**/[id]/*.ts", ["app/[id]/x.ts", "app/[id]/x.js"]],
+    ["exclude", "*[1080p]*", ["film [1080p]", "pets"]],
+    ["patterns", "{a,b}", ["{a,b}", "a", "d/{a,b}"]],
+    ["patterns", "a*", ["a*", "ab"]],
+    ["patterns", "app/[id]/*.ts", ["app/[id]/x.ts", "app/i/x.ts"]],
+  ];
+  for (const [option, glob, names] of misread) {
+    const { warnings, advice } = await warned(names, { [option]: glob });
+    assert.equal(warnings.length, 1, glob);
+    const retry = await warned(names, { [option]: advice });
+    const meant = option === "exclude" ? names.slice(1) : names.slice(0, 1);
+    assert.deepEqual([retry.found, retry.warnings], [meant, []], glob);
+  }
+  const { advice } = await warned(["[id]", "a"], { exclude: ["*", "![id]"] });
+  assert.equal(advice, "!\\[id]");
+});
+
+test("a glob that can mean only one thing gets no warning", async () => {
+  const names = ["a.c", "a.h", "[id]", "d/[x]"];
+  for (const glob of ["*.[ch]", "*", "a.{c,h}", "d/[[]x]", "\\[id]"]) {
+    for (const option of ["patterns", "exclude"])
+      assert.deepEqual((await warned(names, { [option]: glob })).warnings, [], glob);
+  }
+});
+
+test("list and unpack take lists of exact names", async (t) => {
+  const folder = mkdtempSync(join(tmpdir(), "estream-test-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const options = { filesFrom: join(folder, "list"), null: true };
+  writeFileSync(options.filesFrom, "a[1]\0b\nc\0");
+  assert.deepEqual(await selected(["a1", "a[1]", "b", "b\nc"], options), ["a[1]", "b\nc"]);
+  const archive = bareArchive(["a1", ""], ["a[1]", ""], ["b\nc", ""]);
+  assert.deepEqual(await unpack(archive, join(folder, "out"), options), { streams: 2 });
+  await assert.rejects(selected(["a1"], { filesFrom: 1 }), { code: "usage" });
 });

@@ -18,6 +18,7 @@ import {
   group,
   IDENTITIES,
   JSON_LINES,
+  NAME_LISTS,
   PATTERNS,
   SIGNER,
 } from "../options/shared.js";
@@ -35,7 +36,7 @@ async function run(
   context.inputs = [path];
   const { json = false, long = false } = flags;
   const options = {
-    ...pick(flags, "exclude", "excludeFrom"),
+    ...pick(flags, "filesFrom", "null", "exclude", "excludeFrom"),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, unlessPrinting("listing")),
     patterns,
@@ -64,7 +65,7 @@ export const listCommand: CommandSpec<Flags> = {
       },
       JSON_LINES,
     ),
-    ...group("Input", EXCLUDES),
+    ...group("Input", NAME_LISTS, EXCLUDES),
     ...group("Keys", IDENTITIES, SIGNER),
   ],
   examples: [

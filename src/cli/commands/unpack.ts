@@ -9,6 +9,7 @@ import {
   EXCLUDES,
   group,
   IDENTITIES,
+  NAME_LISTS,
   PATTERNS,
   SIGNER,
   SKIP_LOCKED,
@@ -27,7 +28,8 @@ async function run(
   context.inputs = [path];
   if (flags.directory === "") throw new EstreamError("usage", "-C was given an empty path");
   await unpack(path, flags.directory, {
-    ...pick(flags, "exclude", "excludeFrom", "stripComponents", "maxSize", "skipLocked", "salvage"),
+    ...pick(flags, "filesFrom", "null", "exclude", "excludeFrom"),
+    ...pick(flags, "stripComponents", "maxSize", "skipLocked", "salvage"),
     ...pick(flags, "toStdout", "force", "keepExisting", "keepGoing", "sparse", "samePermissions"),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, flags.toStdout ? unlessPrinting("unpacking") : "unpacking"),
@@ -45,6 +47,7 @@ export const unpackCommand: CommandSpec<Flags> = {
     ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
     ...group(
       "Input",
+      NAME_LISTS,
       EXCLUDES,
       { flags: "--salvage", help: "keep every stream of a damaged archive that is still whole" },
       {

@@ -84,6 +84,15 @@ export const PATH_LISTS: OptionSpec[] = [
   { flags: "--null", help: "the paths in -T are separated by NUL" },
 ];
 
+export const NAME_LISTS: OptionSpec[] = [
+  {
+    flags: "-T, --files-from <file>",
+    help: "only these exact names or folders, one a line; repeatable",
+    repeatable: true,
+  },
+  { flags: "--null", help: "the names in -T are separated by NUL" },
+];
+
 export const EXCLUDES: OptionSpec[] = [
   { flags: "--exclude <glob>", help: "leave out what matches; repeatable", repeatable: true },
   { flags: "--exclude-from <file>", help: "read such globs, one a line", repeatable: true },

@@ -1,6 +1,11 @@
+import { Ambiguities } from "./ambiguities.js";
 import { GlobSet, withSlashes } from "./glob-set.js";
+import { escapeWildcards } from "./wildcard.js";
 
 export type NameTest = (name: string) => boolean;
+
+/** Gives the globs that a rule stands for. */
+type Spellings = (glob: string) => string[];
 
 export interface Rule {
   /** As it was given. */
@@ -16,6 +21,20 @@ function withoutTrailingSpaces(rule: string): string {
   return rule.slice(0, end);
 }
 
+function stepsOf(name: string): string[] {
+  return name.split("/").filter((step) => step !== "" && step !== ".");
+}
+
+/** The rule that stands for a name, whatever characters that has. */
+export function ruleForName(name: string): string {
+  return escapeWildcards(name).replace(/^[#!]| $/g, "\\$&");
+}
+
+/** Watches for the rules that were meant as names. */
+export function ruleAmbiguities(rules: string[], spellings?: Spellings): Ambiguities {
+  return new Ambiguities(rules, ruleForName, (all) => new Gitignore(all, spellings).allMatching);
+}
+
 /** Matches archive names by gitignore's rules. A folder's name ends in a slash. */
 export class Gitignore {
   /** The rules that have matched something. */
@@ -23,8 +42,7 @@ export class Gitignore {
   private readonly globs = new GlobSet<Rule>();
   private count = 0;
 
-  /** `spellings` gives the globs that a rule stands for. */
-  constructor(rules: string[], spellings = (glob: string): string[] => [glob]) {
+  constructor(rules: string[], spellings: Spellings = (glob) => [glob]) {
     for (const text of rules) {
       const rule = withoutTrailingSpaces(withSlashes(text));
       if (rule.startsWith("#")) continue;
@@ -35,9 +53,21 @@ export class Gitignore {
 
   readonly matches: NameTest = (name) => this.count > 0 && this.ruleFor(name) !== undefined;
 
+  /** Every rule that matches a name or one of its folders, whichever of them would win. */
+  readonly allMatching = (name: string): Set<string> => {
+    const steps = stepsOf(name);
+    const found = new Set<string>();
+    this.globs.match(steps, (rules, depth) => {
+      const isFolder = depth < steps.length - 1 || name.endsWith("/");
+      for (const rule of rules) if (isFolder || !rule.foldersOnly) found.add(rule.text);
+      return false;
+    });
+    return found;
+  };
+
   /** The rule that matches a name or, unless `itself`, one of its folders. */
   ruleFor(name: string, itself = false): Rule | undefined {
-    const steps = name.split("/").filter((step) => step !== "" && step !== ".");
+    const steps = stepsOf(name);
     let found: Rule | undefined;
     this.globs.match(steps, (rules, depth) => {
       const last = depth === steps.length - 1;
@@ -57,10 +87,7 @@ export class Gitignore {
   private add(glob: string, text: string, negated: boolean): void {
     const anchored = /\/[^/]/.test(glob);
     // Shell completion writes ./build or ../build, which is build in an archive.
-    const steps = glob
-      .replace(/^(?:\.\.?\/)+/, "")
-      .split("/")
-      .filter((step) => step !== "" && step !== ".");
+    const steps = stepsOf(glob.replace(/^(?:\.\.?\/)+/, ""));
     if (steps.length === 0) return;
     if (steps.at(-1) === "**") steps.push("*");
     const rule = { text, order: this.count++, negated, foldersOnly: glob.endsWith("/") };

@@ -4,10 +4,19 @@ import { quote } from "../../text/escape.js";
 import { compileWildcard } from "./wildcard.js";
 
 const MAX_EXPANSIONS = 10_000;
+/** No file system has longer names, and normalizing a run of accents takes quadratic time. */
+const MAX_COMPOSED_LENGTH = 1024;
+
+/** The form in which names are compared. A Mac may store "ô" as "o" and an accent. */
+export function composed(text: string): string {
+  const mayChange = text.length <= MAX_COMPOSED_LENGTH && /[\u0300-\uffff]/.test(text);
+  return mayChange ? text.normalize("NFC") : text;
+}
 
 class Node<T> {
-  readonly named = new Map<string, Node<T>>();
-  readonly wild = new Map<string, { test: (name: string) => boolean; next: Node<T> }>();
+  // Most nodes of a long list are leaves, so the maps are made on first use.
+  named: Map<string, Node<T>> | undefined;
+  wild: Map<string, { test: (name: string) => boolean; next: Node<T> }> | undefined;
   /** Where `**` leads. That node takes any step and stays. */
   anyDepth: Node<T> | undefined;
   readonly values: T[] = [];
@@ -25,7 +34,7 @@ export class GlobSet<T> {
 
   add(steps: string[], value: T): void {
     let node = this.root;
-    for (const step of steps) node = this.child(node, step);
+    for (const step of steps) node = this.child(node, composed(step));
     node.values.push(value);
   }
 
@@ -34,11 +43,12 @@ export class GlobSet<T> {
     let nodes = new Set<Node<T>>();
     enter(this.root, nodes);
     for (let depth = 0; depth < steps.length && nodes.size > 0; depth++) {
-      const step = steps[depth];
+      const step = composed(steps[depth]);
       const reached = new Set<Node<T>>();
       for (const node of nodes) {
         if (node.repeats) enter(node, reached);
-        enter(node.named.get(step), reached);
+        enter(node.named?.get(step), reached);
+        if (!node.wild) continue;
         for (const { test, next } of node.wild.values()) if (test(step)) enter(next, reached);
       }
       nodes = reached;
@@ -60,9 +70,11 @@ export class GlobSet<T> {
     if (step === "**") return (node.anyDepth ??= new Node(true));
     const test = compileWildcard(step);
     if (typeof test === "string") {
+      node.named ??= new Map();
       if (!node.named.has(test)) node.named.set(test, new Node());
       return node.named.get(test)!;
     }
+    node.wild ??= new Map();
     if (!node.wild.has(step)) node.wild.set(step, { test, next: new Node() });
     return node.wild.get(step)!.next;
   }

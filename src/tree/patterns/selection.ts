@@ -1,34 +1,104 @@
 import { EstreamError } from "../../errors.js";
 import { quote } from "../../text/escape.js";
-import { GlobSet, withBracesExpanded, withSlashes } from "./glob-set.js";
+import { Ambiguities, type Matcher } from "./ambiguities.js";
+import { composed, GlobSet, withBracesExpanded, withSlashes } from "./glob-set.js";
 import { escapeWildcards } from "./wildcard.js";
+
+const WILD = /[*?[{]/;
+const SHOWN_MISSES = 20;
+
+/** A PATTERN, or an entry of a list of names. */
+interface Request {
+  text: string;
+  /** The first name that it matched, unless `text` is ASCII. */
+  form?: string;
+}
 
 function stepsOf(name: string): string[] {
   const steps = name.split("/").filter((step) => step !== "" && step !== ".");
-  return name.startsWith("/") ? ["", ...steps] : steps;
+  if (name.startsWith("/")) return ["", ...steps];
+  return steps.length > 0 ? steps : [name];
 }
 
-/** The PATTERN arguments: each is a name, a folder or a glob. With none, everything is selected. */
-export class Selection {
-  private readonly globs = new GlobSet<string>();
-  private readonly unused: Set<string>;
-  /** The patterns that name the top folder. */
-  private readonly everything: string[] = [];
-  private readonly selectsAll: boolean;
+function isNested(path: string): boolean {
+  return /\/[^/]/.test(path);
+}
 
-  constructor(patterns: string[]) {
-    this.unused = new Set(patterns);
-    for (const pattern of this.unused) this.add(pattern);
-    this.selectsAll = patterns.length === 0 || this.everything.length > 0;
+function nameGlobs(name: string): string[][] {
+  const spellings = process.platform === "win32" ? [name, name.replaceAll("\\", "/")] : [name];
+  return spellings.map((spelling) => stepsOf(spelling).map(escapeWildcards));
+}
+
+function patternGlobs(pattern: string): string[][] {
+  const glob = withSlashes(pattern);
+  if (!WILD.test(glob)) return nameGlobs(pattern);
+  // With every wildcard escaped it is a name, and a leading ./ keeps that to the top folder.
+  const isName = !WILD.test(glob.replace(/\\./gs, ""));
+  const anywhere = !isNested(isName ? glob : glob.replace(/^(\.\/+)+/, ""));
+  const globs = withBracesExpanded(glob).map(stepsOf);
+  return [
+    stepsOf(pattern).map(escapeWildcards),
+    ...globs.map((steps) => (anywhere ? ["**", ...steps] : steps)),
+  ];
+}
+
+function patternForName(name: string): string {
+  return WILD.test(name) ? (isNested(name) ? "" : "./") + escapeWildcards(name) : name;
+}
+
+function matcherFor(patterns: string[]): Matcher {
+  const globs = new GlobSet<string>();
+  for (const pattern of patterns) {
+    for (const steps of patternGlobs(pattern)) globs.add(steps, pattern);
+  }
+  return (name) => {
+    const found = new Set<string>();
+    globs.match(stepsOf(name), (matching) => {
+      for (const pattern of matching) found.add(pattern);
+      return false;
+    });
+    return found;
+  };
+}
+
+/**
+ * The PATTERN arguments, each a name, a folder or a glob, and the listed names, which are never
+ * globs. With none of either, everything is selected.
+ */
+export class Selection {
+  readonly selectsAll: boolean;
+  private readonly globs = new GlobSet<Request>();
+  private readonly unused = new Set<Request>();
+  /** The requests that name the top folder. */
+  private readonly everything: Request[] = [];
+  /** The names that matched in more than one Unicode form. */
+  private readonly twins = new Set<string>();
+  private readonly patterns: string[];
+  private readonly ambiguities: Ambiguities;
+
+  constructor(patterns: string[], names: string[]) {
+    this.patterns = [...new Set(patterns)];
+    for (const pattern of this.patterns) this.add(pattern, patternGlobs(pattern));
+    for (const name of names) this.add(name, nameGlobs(name));
+    this.selectsAll = this.unused.size === 0 || this.everything.length > 0;
+    this.ambiguities = new Ambiguities(this.patterns, patternForName, matcherFor);
   }
 
   includes(name: string): boolean {
     if (this.selectsAll && this.unused.size === 0) return true;
     let selected = this.selectsAll;
-    for (const pattern of this.everything) this.unused.delete(pattern);
+    for (const request of this.everything) this.unused.delete(request);
+    this.ambiguities.see(name);
     const steps = stepsOf(name);
-    this.globs.match(steps.length > 0 ? steps : [name], (patterns) => {
-      for (const pattern of patterns) this.unused.delete(pattern);
+    this.globs.match(steps, (requests, depth) => {
+      for (const request of requests) {
+        this.unused.delete(request);
+        if (!/\P{ASCII}/u.test(request.text)) continue;
+        const form = steps.slice(0, depth + 1).join("/");
+        request.form ??= form;
+        if (form !== request.form && composed(form) === composed(request.form))
+          this.twins.add(request.text);
+      }
       selected = true;
       return false;
     });
@@ -36,26 +106,34 @@ export class Selection {
   }
 
   get unmatched(): string[] {
-    return [...this.unused];
+    return Array.from(this.unused, ({ text }) => text);
+  }
+
+  warnings(): string[] {
+    return [
+      ...this.patterns.flatMap((text) => this.ambiguities.warning(text, "the pattern") ?? []),
+      ...Array.from(
+        this.twins,
+        (text) => `${quote(text)} matches names that differ only in their Unicode form`,
+      ),
+    ];
   }
 
   requireMatches(): void {
-    if (this.unused.size === 0) return;
-    const shown = this.unmatched.slice(0, 20).map(quote).join(" or ");
-    throw new EstreamError("usage", `nothing matches ${shown}`, {
+    const { size } = this.unused;
+    if (size === 0) return;
+    const shown = this.unmatched.slice(0, SHOWN_MISSES).map(quote);
+    if (size > SHOWN_MISSES) shown.push(`${size - SHOWN_MISSES} more`);
+    throw new EstreamError("usage", `nothing matches ${shown.join(" or ")}`, {
       hint: "estream list shows the names, and with -i the hidden ones",
     });
   }
 
-  private add(pattern: string): void {
-    const glob = withSlashes(pattern);
-    if (/^[./]+$/.test(glob) && !glob.includes("..")) return void this.everything.push(pattern);
-    this.globs.add(pattern === "" ? [""] : stepsOf(pattern).map(escapeWildcards), pattern);
-    const wild = /[*?[{]/.test(glob);
-    if (!wild && glob === pattern) return;
-    const anywhere = wild && !/\/[^/]/.test(glob.replace(/^(\.\/+)+/, ""));
-    for (const steps of withBracesExpanded(glob).map(stepsOf)) {
-      this.globs.add(anywhere ? ["**", ...steps] : steps, pattern);
-    }
+  private add(text: string, globs: string[][]): void {
+    const request = { text };
+    this.unused.add(request);
+    const path = withSlashes(text);
+    if (/^[./]+$/.test(path) && !path.includes("..")) this.everything.push(request);
+    else for (const steps of globs) this.globs.add(steps, request);
   }
 }

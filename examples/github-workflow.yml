@@ -12,7 +12,7 @@ jobs:
   build:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
       - run: npm install --global ./tools/estream.tgz
       - run: make dist
       - name: Pack and sign
@@ -20,16 +20,16 @@ jobs:
           ESTREAM_RECIPIENT: ${{ vars.BUNDLE_PUBLIC }}
           SIGNING_KEY: ${{ secrets.SIGNING_KEY }}
         run: estream pack dist -z --meta "commit=$GITHUB_SHA" --sign <(printenv SIGNING_KEY) -o dist.estream
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with: { name: bundle, path: dist.estream, compression-level: 0 }
 
   deploy:
     needs: build
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
       - run: npm install --global ./tools/estream.tgz
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v8
         with: { name: bundle }
       - name: Check the signature and unpack
         env:

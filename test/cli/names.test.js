@@ -91,7 +91,9 @@ test("-T takes exact names and folders", (t) => {
 test("a list that is empty, wrong or missing unpacks nothing", (t) => {
   const box = packed(t, "a", "b").write({ empty: "\n", glob: "a\n?\n", nul: "a\0b\nc\nd\ne" });
   box.says("estream unpack t -T empty -C out", 2, /no names in "empty"/);
-  box.says("estream unpack t -T glob -C out", 2, /nothing matches "\?"/);
+  box.says("estream unpack t -T glob -C out", 2, /nothing matches "\?"\n.*exact names/);
+  box.says("echo 'a ' | estream unpack t -T - -C out", 2, /white space around "a "/);
+  box.says("printf '\\xf4' | estream unpack t -T - -C out", 2, /is not UTF-8/);
   box.says("estream unpack t '?' -T glob -C out", 2, /nothing matches "\?"/);
   box.says("estream unpack t -T nul -C out", 2, /--null/);
   box.says("estream unpack t -T gone -C out", 1, /cannot read "gone"/);

@@ -1,4 +1,5 @@
 import { EstreamError } from "../../errors.js";
+import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { Ambiguities, type Matcher } from "./ambiguities.js";
 import { composed, GlobSet, withBracesExpanded, withSlashes } from "./glob-set.js";
@@ -10,6 +11,7 @@ const SHOWN_MISSES = 20;
 /** A PATTERN, or an entry of a list of names. */
 interface Request {
   text: string;
+  listed: boolean;
   /** The first name that it matched, unless `text` is ASCII. */
   form?: string;
 }
@@ -61,6 +63,15 @@ function matcherFor(patterns: string[]): Matcher {
   };
 }
 
+/** The likeliest reason why a request matched nothing. */
+function hintFor({ text, listed }: Request): string {
+  if (hasStrayBytes(text))
+    return `${quote(text)} is not UTF-8, so it matches only those very bytes`;
+  if (text !== text.trim()) return `the white space around ${quote(text)} counts as part of it`;
+  if (listed && /[*?]/.test(text)) return "-T takes exact names; give a glob as a PATTERN";
+  return "estream list shows the names, and with -i the hidden ones";
+}
+
 /**
  * The PATTERN arguments, each a name, a folder or a glob, and the listed names, which are never
  * globs. With none of either, everything is selected.
@@ -78,8 +89,8 @@ export class Selection {
 
   constructor(patterns: string[], names: string[]) {
     this.patterns = [...new Set(patterns)];
-    for (const pattern of this.patterns) this.add(pattern, patternGlobs(pattern));
-    for (const name of names) this.add(name, nameGlobs(name));
+    for (const pattern of this.patterns) this.add({ text: pattern, listed: false });
+    for (const name of names) this.add({ text: name, listed: true });
     this.selectsAll = this.unused.size === 0 || this.everything.length > 0;
     this.ambiguities = new Ambiguities(this.patterns, patternForName, matcherFor);
   }
@@ -124,16 +135,18 @@ export class Selection {
     if (size === 0) return;
     const shown = this.unmatched.slice(0, SHOWN_MISSES).map(quote);
     if (size > SHOWN_MISSES) shown.push(`${size - SHOWN_MISSES} more`);
+    const [first] = this.unused;
     throw new EstreamError("usage", `nothing matches ${shown.join(" or ")}`, {
-      hint: "estream list shows the names, and with -i the hidden ones",
+      hint: hintFor(first),
     });
   }
 
-  private add(text: string, globs: string[][]): void {
-    const request = { text };
+  private add(request: Request): void {
+    const { text, listed } = request;
     this.unused.add(request);
     const path = withSlashes(text);
-    if (/^[./]+$/.test(path) && !path.includes("..")) this.everything.push(request);
-    else for (const steps of globs) this.globs.add(steps, request);
+    if (/^[./]+$/.test(path) && !path.includes("..")) return void this.everything.push(request);
+    for (const steps of listed ? nameGlobs(text) : patternGlobs(text))
+      this.globs.add(steps, request);
   }
 }

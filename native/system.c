@@ -78,9 +78,21 @@ static bool get_array(napi_env env, napi_value value, napi_typedarray_type wante
          type == wanted;
 }
 
-// peekFile(path, flags, target, facts): open, fstat, one read and close, which cost several times as
-// much through Node. Gives the count read, or -1. It reads only a regular file that is smaller than
-// `target`, and asks for one byte more than that should have.
+static bool same_time(struct timespec one, struct timespec other) {
+  return one.tv_sec == other.tv_sec && one.tv_nsec == other.tv_nsec;
+}
+
+// The check of src/tree/read/changes.ts.
+static bool is_unchanged(int fd, const struct stat *before) {
+  struct stat now;
+  return fstat(fd, &now) == 0 && now.st_nlink == before->st_nlink &&
+         now.st_size == before->st_size && same_time(now.st_mtim, before->st_mtim) &&
+         same_time(now.st_ctim, before->st_ctim);
+}
+
+// peekFile(path, flags, target, facts): open, fstat, one read, fstat and close, which cost several
+// times as much through Node. Gives the count read, or -1 if that fails or the file changes. It reads
+// only a regular file that is smaller than `target`, and asks for one byte more than that should have.
 static napi_value peek_file(napi_env env, napi_callback_info info) {
   size_t argc = 4, length, room, count;
   napi_value argv[4], result = NULL;
@@ -96,7 +108,7 @@ static napi_value peek_file(napi_env env, napi_callback_info info) {
       length < PATH_MAX && strlen(path) == length &&
       napi_get_value_int32(env, argv[1], &flags) == napi_ok &&
       get_array(env, argv[2], napi_uint8_array, &target, &room) &&
-      get_array(env, argv[3], napi_float64_array, (void **)&facts, &count) && count == 5;
+      get_array(env, argv[3], napi_float64_array, (void **)&facts, &count) && count == 7;
   const int fd = valid ? open(path, flags | O_CLOEXEC | O_NOCTTY, 0) : -1;
   if (fd >= 0 && fstat(fd, &stats) == 0 && S_ISREG(stats.st_mode) && stats.st_size < (off_t)room) {
     facts[0] = (double)stats.st_size;
@@ -104,7 +116,10 @@ static napi_value peek_file(napi_env env, napi_callback_info info) {
     facts[2] = stats.st_mode;
     facts[3] = (double)stats.st_mtim.tv_sec;
     facts[4] = (double)stats.st_mtim.tv_nsec;
+    facts[5] = (double)stats.st_ctim.tv_sec * 1e3 + (double)stats.st_ctim.tv_nsec / 1e6;
+    facts[6] = (double)stats.st_blocks;
     got = read(fd, target, (size_t)stats.st_size + 1);
+    if (!is_unchanged(fd, &stats)) got = -1;
   }
   if (fd >= 0) close(fd);
   napi_create_int64(env, got, &result);

@@ -1,11 +1,15 @@
 import { lazy, lazyRequire } from "./lazy.js";
+import { isNode } from "./runtime.js";
 
 /** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
 export interface Kernel {
   run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer]): number;
   tryLock?: (fd: number) => number;
   copyAcl?: (from: number, to: number) => number;
-  /** Gives the count read, or -1. `facts` gets the size, inode, mode, and mtime's seconds and nanoseconds. */
+  /**
+   * Gives the count read, or -1. `facts` gets the size, inode, mode, mtime's seconds and nanoseconds,
+   * ctime in milliseconds, and count of blocks.
+   */
   peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
   growPipe?: (fd: number, size: number) => number;
   /** Gives 0 if there are bytes to read. */
@@ -20,7 +24,8 @@ const load = lazyRequire<Kernel>("#estream-kernel");
 export const nativeKernel = lazy((): Kernel | undefined => {
   if (process.env.ESTREAM_NATIVE === "0") return undefined;
   try {
-    return load();
+    const kernel = load();
+    return isNode() ? kernel : { run: (...parameters) => kernel.run(...parameters) };
   } catch {
     return undefined;
   }

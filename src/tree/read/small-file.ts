@@ -1,7 +1,7 @@
-// One read that stops just where the file should has seen it whole, and at one moment.
 import { closeSync, readSync } from "node:fs";
 import { nativeKernel } from "../../native.js";
 import { type Metadata, metadataOf, MODE_BITS } from "../metadata.js";
+import { changeSince, fileSettledAt, settledAt } from "./changes.js";
 import { openRegularFile, readingFlags } from "./steady-file.js";
 
 export interface SmallFile extends Metadata {
@@ -10,7 +10,7 @@ export interface SmallFile extends Metadata {
   inode: number;
 }
 
-const facts = new Float64Array(5);
+const facts = new Float64Array(7);
 
 function readThroughNode(
   path: string,
@@ -20,7 +20,9 @@ function readThroughNode(
   const [fd, stats] = openRegularFile(path, dereference);
   try {
     const size = Number(stats.size);
-    if (size >= target.length || readSync(fd, target, 0, size + 1, null) !== size) return undefined;
+    if (size >= target.length || fileSettledAt(stats) > Date.now()) return undefined;
+    if (readSync(fd, target, 0, size + 1, null) !== size || changeSince(stats, fd))
+      return undefined;
     const { mode, mtime } = metadataOf("file", stats);
     return { type: "file", mode, mtime, size, inode: Number(stats.ino) };
   } finally {
@@ -28,7 +30,7 @@ function readThroughNode(
   }
 }
 
-/** Reads a whole regular file into `target`. Gives undefined or throws if it cannot. */
+/** Reads a whole regular file that is at rest into `target`. Gives undefined or throws if it cannot. */
 export function readSmallFile(
   path: string,
   dereference: boolean,
@@ -36,8 +38,9 @@ export function readSmallFile(
 ): SmallFile | undefined {
   const peekFile = nativeKernel()?.peekFile;
   if (!peekFile || !path.isWellFormed()) return readThroughNode(path, dereference, target);
+  const start = Date.now();
   const size = peekFile(path, readingFlags(dereference), target, facts);
-  if (size !== facts[0]) return undefined;
+  if (size !== facts[0] || settledAt(facts[5], facts[6]) > start) return undefined;
   const mtime = facts[3] * 1e6 + Math.floor(facts[4] / 1000);
   return { type: "file", mode: facts[2] & MODE_BITS, mtime, size, inode: facts[1] };
 }

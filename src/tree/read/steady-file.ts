@@ -3,14 +3,15 @@ import { FileSource } from "../../disk/file-source.js";
 import { onPath } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
 import type { Pace } from "../../io/pace.js";
-import { release, takeSlab } from "../../io/pool.js";
 import { END, WAIT } from "../../io/source.js";
-import { sums } from "../../sums/sums.js";
 import { quote } from "../../text/escape.js";
+import { changeSince, fileSettledAt } from "./changes.js";
 
-export function changed(path: string, how: string): EstreamError {
+const MAX_SLEEP_MS = 25;
+
+function changed(path: string, how: string): EstreamError {
   return new EstreamError("io", `${quote(path)} ${how} while it was being packed`, {
-    hint: "stop what writes to it, leave it out with --exclude, or pack it as a stream: - < FILE",
+    hint: "stop what writes to it or changes its name, links or mode, leave it out with --exclude, or pack it as a stream: - < FILE",
   });
 }
 
@@ -27,17 +28,13 @@ export function openRegularFile(path: string, dereference: boolean): [number, Bi
   throw changed(path, "was replaced");
 }
 
-function digestOf(piece: Buffer): number {
-  return sums.hash("xxh3", piece).readUIntLE(0, 6);
-}
-
 /** Reads a file that must stay as it was when it was opened. */
 export class SteadyFileSource extends FileSource {
   private left: number;
-  private state: "reading" | "reading again" | "ended" = "reading";
-  /** The length and digest of each read. */
-  private readonly pieces: number[] = [];
-  private piecesChecked = 0;
+  private ended = false;
+  /** The milliseconds to wait before the first read, if positive. */
+  private delay: number;
+  private sleep: Promise<void> | undefined;
 
   /** `onFault` may throw. If it does not, the content ends with what has been read. */
   constructor(
@@ -49,13 +46,17 @@ export class SteadyFileSource extends FileSource {
   ) {
     super(fd, () => quote(path), pace);
     this.left = Number(stats.size);
+    this.delay = fileSettledAt(stats) - Date.now();
   }
 
   override read(target: Buffer, start: number, length: number): number {
-    if (this.state === "ended") return END;
+    if (this.ended) return END;
+    if (this.delay > 0) {
+      this.pace.check();
+      return WAIT;
+    }
     try {
-      if (this.state === "reading") return this.readOn(target, start, length);
-      return this.readAgain();
+      return this.readOn(target, start, length);
     } catch (error) {
       this.pace.check();
       this.fault(error);
@@ -63,68 +64,43 @@ export class SteadyFileSource extends FileSource {
     }
   }
 
+  override async wait(): Promise<void> {
+    if (this.delay <= 0) return super.wait();
+    // In short steps, so that a job that is stopped does not sit out the rest.
+    const step = Math.min(this.delay, MAX_SLEEP_MS);
+    this.sleep ??= new Promise((resolve) => setTimeout(resolve, Math.ceil(step))).then(() => {
+      this.delay -= step;
+      this.sleep = undefined;
+    });
+    return this.sleep;
+  }
+
   private readOn(target: Buffer, start: number, length: number): number {
     const read = super.read(target, start, length);
-    if (read === WAIT) return WAIT;
+    if (read === WAIT || this.left === Infinity) return read;
     const count = Math.max(read, 0);
     const misfit = count > this.left || (read === END && this.left > 0);
-    if (misfit && this.left !== Infinity && this.sizeMeansNothing()) this.left = Infinity;
-    if (this.left === Infinity) return read;
-    if (misfit) {
-      this.fault(changed(this.path, read === END ? "shrank" : "grew"));
-      return Math.min(count, this.left) || END;
-    }
-    this.left -= count;
     // A short read that stops where the file should is its end, which saves a system call.
-    const atEnd = this.left === 0 && read < length;
-    const atOneGo = atEnd && this.pieces.length === 0;
-    if (count > 0 && !atOneGo)
-      this.pieces.push(count, digestOf(target.subarray(start, start + count)));
-    if (atOneGo) this.state = "ended";
-    else if (atEnd) this.checkUnchanged();
-    return read === END ? this.read(target, start, length) : read;
-  }
-
-  /** As in /proc and /sys, where a file has no blocks and keeps its size whatever it gives. */
-  private sizeMeansNothing(): boolean {
-    const { size, mtimeNs, ctimeNs, blocks } = this.stats;
-    const now = fstatSync(this.fd, { bigint: true });
-    return blocks === 0n && now.size === size && now.mtimeNs === mtimeNs && now.ctimeNs === ctimeNs;
-  }
-
-  private checkUnchanged(): void {
-    const now = fstatSync(this.fd, { bigint: true });
-    if (now.nlink === 0n && this.stats.nlink > 0n)
-      return this.fault(changed(this.path, "vanished"));
-    if (now.mtimeNs !== this.stats.mtimeNs) return this.fault(changed(this.path, "changed"));
-    // An mtime can be put back. A ctime cannot, but a new link or mode moves it too.
-    this.state = now.ctimeNs === this.stats.ctimeNs ? "ended" : "reading again";
-    this.position = 0;
-  }
-
-  private readAgain(): number {
-    const { pieces, pace } = this;
-    const slab = takeSlab();
-    const progress = pace.bytes;
-    try {
-      for (; this.piecesChecked < pieces.length; this.piecesChecked += 2) {
-        const read = super.read(slab, 0, pieces[this.piecesChecked]);
-        if (read === WAIT) return WAIT;
-        const same =
-          read > 0 && digestOf(slab.subarray(0, read)) === pieces[this.piecesChecked + 1];
-        if (!same) throw changed(this.path, "changed");
-      }
-    } finally {
-      pace.bytes = progress;
-      release(slab);
+    const atEnd = count === this.left && count < length;
+    if (!misfit && !atEnd) {
+      this.left -= count;
+      return read;
     }
-    this.state = "ended";
-    return END;
+    const change = changeSince(this.stats, this.fd);
+    // A file in /proc or /sys has no blocks, and keeps its size whatever it gives.
+    if (misfit && !change && this.stats.blocks === 0n) {
+      this.left = Infinity;
+      return read;
+    }
+    const how = misfit ? (read === END ? "shrank" : "grew") : change;
+    if (how) this.fault(changed(this.path, how));
+    this.ended = true;
+    return Math.min(count, this.left) || END;
   }
 
   private fault(error: unknown): void {
-    if (this.state === "ended") throw error;
-    this.state = "ended";
+    if (this.ended) throw error;
+    this.ended = true;
     this.onFault(error);
   }
 }

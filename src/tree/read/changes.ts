@@ -1,0 +1,30 @@
+// Tells whether a file changed while it was read, from an fstat before and one after. Every write
+// moves the ctime, which no program can put back. But a write in the same tick of the file system's
+// clock leaves it as it is, and a write stamps the file before it copies its bytes. So the reading
+// must not start until the last change is a little while ago.
+import { type BigIntStats, fstatSync } from "node:fs";
+
+/** More than a tick of the clock that stamps files, which is up to 10 ms on Linux and 16 on Windows. */
+const SETTLE_MS = 20;
+/** Some file systems keep whole seconds, and FAT only even ones. */
+const COARSE_SETTLE_MS = 2000 + SETTLE_MS;
+
+/** The time, as by `Date.now`, from which a read of the file can be trusted. */
+export function settledAt(ctimeMs: number, blocks: number): number {
+  const settle = ctimeMs % 1000 === 0 ? COARSE_SETTLE_MS : SETTLE_MS;
+  // Files in /proc and /sys have no blocks, and are stamped as they are looked up. A stamp in the
+  // future is from a server's clock, and does not tell the file's age.
+  return blocks === 0 || ctimeMs > Date.now() + SETTLE_MS ? 0 : ctimeMs + settle;
+}
+
+export function fileSettledAt({ ctimeNs, blocks }: BigIntStats): number {
+  return settledAt(Number(ctimeNs) / 1e6, Number(blocks));
+}
+
+/** What has happened to the file since `before`, if anything. native/system.c does the same. */
+export function changeSince(before: BigIntStats, fd: number): string | undefined {
+  const now = fstatSync(fd, { bigint: true });
+  if (now.nlink === 0n && before.nlink > 0n) return "vanished";
+  if (now.size !== before.size) return now.size > before.size ? "grew" : "shrank";
+  return now.mtimeNs === before.mtimeNs && now.ctimeNs === before.ctimeNs ? undefined : "changed";
+}

@@ -13,8 +13,13 @@ const LINUX_EWOULDBLOCK = 11;
 /** On macOS and the BSDs, `open` takes a flock with this flag. */
 const O_EXLOCK = 0x20;
 
-type Unlock = () => void;
-type Attempt = Unlock | "busy" | "unsupported";
+export interface FileLock {
+  /** The descriptor that holds it, if one does. On SMB, no other can read the file meanwhile. */
+  fd?: number;
+  release(): void;
+}
+
+type Attempt = FileLock | "busy" | "unsupported";
 
 async function flock(fd: number): Promise<"held" | "busy" | "unsupported"> {
   const result = nativeKernel()?.tryLock?.(fd);
@@ -25,19 +30,22 @@ async function flock(fd: number): Promise<"held" | "busy" | "unsupported"> {
   return tool?.status === 1 && tool.stderr === "" ? "busy" : "unsupported";
 }
 
-async function lockDescriptor(path: string): Promise<Attempt> {
+async function lockDescriptor(path: string, access: number): Promise<Attempt> {
   if (process.platform === "win32") return "unsupported";
   const lockedByOpen = process.platform === "darwin" || process.platform.endsWith("bsd");
   let fd: number;
   try {
-    fd = fs.openSync(fsPath(path), fs.constants.O_NONBLOCK | (lockedByOpen ? O_EXLOCK : 0));
+    fd = fs.openSync(
+      fsPath(path),
+      access | fs.constants.O_NONBLOCK | (lockedByOpen ? O_EXLOCK : 0),
+    );
   } catch (error) {
     return systemCode(error) === "EAGAIN" ? "busy" : "unsupported";
   }
   const state = lockedByOpen ? "held" : await flock(fd);
   // Whoever held the lock may have put another file in this one's place.
   const current = sameFile(fs.fstatSync(fd, { bigint: true }), statIfVisible(path));
-  if (state === "held" && current) return () => fs.closeSync(fd);
+  if (state === "held" && current) return { fd, release: () => fs.closeSync(fd) };
   fs.closeSync(fd);
   return state === "held" ? "busy" : state;
 }
@@ -53,14 +61,18 @@ function lockName(path: string): Attempt | Promise<Attempt> {
     server.on("error", (error) =>
       resolve(systemCode(error) === "EADDRINUSE" ? "busy" : "unsupported"),
     );
-    server.listen(`${prefix}estream-${name}`, () => resolve(() => void server.close()));
+    server.listen(`${prefix}estream-${name}`, () =>
+      resolve({ release: () => void server.close() }),
+    );
   });
 }
 
 /** Waits until no other estream has `path` locked. Undefined where the system has no such lock. */
-export async function lockFile(path: string, onWait: () => void): Promise<Unlock | undefined> {
+export async function lockFile(path: string, onWait: () => void): Promise<FileLock | undefined> {
   for (let tries = 0; ; tries++) {
-    let attempt = await lockDescriptor(path);
+    let attempt = await lockDescriptor(path, fs.constants.O_RDONLY);
+    // NFS locks only what is open for writing. Elsewhere that could copy the file or wake its watchers.
+    if (attempt === "unsupported") attempt = await lockDescriptor(path, fs.constants.O_RDWR);
     if (attempt === "unsupported") attempt = await lockName(path);
     if (attempt !== "busy") return attempt === "unsupported" ? undefined : attempt;
     if (tries === 1000 / RETRY_MS) onWait();

@@ -63,3 +63,10 @@ export class SeekingFileSource extends FileSource {
     this.position = 0;
   }
 }
+
+/** Reads through a descriptor that is someone else's to close. */
+export class BorrowedFileSource extends SeekingFileSource {
+  override close(): void {
+    // The descriptor stays open.
+  }
+}

@@ -1,4 +1,4 @@
-import { type BigIntStats, type Dirent, readdirSync, statSync } from "node:fs";
+import { type BigIntStats, type Dirent, lstatSync, readdirSync, statSync } from "node:fs";
 import { ioError } from "../errors.js";
 import { bytesToText, hasStrayBytes, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
@@ -32,12 +32,44 @@ export function childPath(folder: string, name: string): string {
   return folder.endsWith("/") ? folder + name : `${folder}/${name}`;
 }
 
-export function readFolder(path: string | Buffer): Dirent[] {
-  const entries = readdirSync(path, { withFileTypes: true });
-  if (!entries.some((entry) => entry.name.includes("\ufffd"))) return entries;
-  return readdirSync(path, { withFileTypes: true, encoding: "buffer" }).map(
-    (entry) => Object.assign(entry, { name: bytesToText(entry.name) }) as Dirent,
-  );
+export type FileKind = Pick<
+  Dirent,
+  "isFile" | "isDirectory" | "isSymbolicLink" | "isSocket" | "isFIFO"
+>;
+export type FolderEntry = FileKind & { name: string };
+
+function lookUpEntry(folder: string, name: string): FolderEntry {
+  try {
+    return Object.assign(lstatSync(fsPath(childPath(folder, name))), { name });
+  } catch {
+    // It passes for a file, so that whoever opens it meets the error and names it.
+    const no = (): boolean => false;
+    return {
+      name,
+      isFile: () => true,
+      isDirectory: no,
+      isSymbolicLink: no,
+      isSocket: no,
+      isFIFO: no,
+    };
+  }
+}
+
+/**
+ * Where a file system lists no types (DT_UNKNOWN), Node looks each one up. But it garbles names that
+ * are not UTF-8, drops `link/..` from the path, and fails the whole folder over one entry.
+ */
+export function readFolder(path: string | Buffer): FolderEntry[] {
+  if (typeof path === "string" && !path.replace(/^(\.\.?\/)+/, "").includes("/..")) {
+    try {
+      const entries = readdirSync(path, { withFileTypes: true });
+      if (!entries.some((entry) => entry.name.includes("\ufffd"))) return entries;
+    } catch {
+      // If the folder itself is at fault, the next call says so.
+    }
+  }
+  const folder = typeof path === "string" ? path : bytesToText(path);
+  return readdirSync(path, "buffer").map((name) => lookUpEntry(folder, bytesToText(name)));
 }
 
 export type FileId = Pick<BigIntStats, "dev" | "ino">;

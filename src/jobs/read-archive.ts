@@ -1,13 +1,14 @@
-import type { BigIntStats } from "node:fs";
+import { type BigIntStats, fstatSync } from "node:fs";
 import { type KeyOptions, Keyring } from "../archive/keyring.js";
 import { checkOptionNames } from "../archive/known-options.js";
+import { BorrowedFileSource } from "../disk/file-source.js";
 import { isStdin, openInput, STDIN } from "../disk/input.js";
 import { isTerminal } from "../disk/terminal.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
 import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
 import { paced } from "../io/pace.js";
 import type { ClosableSource } from "../io/source.js";
-import { escapeName } from "../text/escape.js";
+import { escapeName, quote } from "../text/escape.js";
 import { Job, type JobOptions } from "./job.js";
 
 const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;
@@ -35,7 +36,17 @@ export interface OpenArchive {
   stats?: BigIntStats;
 }
 
-export async function openArchive(input: ArchiveInput, job: Job): Promise<OpenArchive> {
+function borrowFile(fd: number, path: string, { pace }: Job): Required<OpenArchive> {
+  const stats = fstatSync(fd, { bigint: true });
+  return { source: new BorrowedFileSource(fd, () => quote(path), pace, Number(stats.size)), stats };
+}
+
+/** With `fd`, a file is read through that descriptor, which stays open. */
+export async function openArchive(
+  input: ArchiveInput,
+  job: Job,
+  fd?: number,
+): Promise<OpenArchive> {
   if (typeof input !== "string") {
     if (input instanceof Uint8Array) job.totalBytes = input.length;
     return { source: paced(archiveSource(input), job.pace) };
@@ -45,7 +56,8 @@ export async function openArchive(input: ArchiveInput, job: Job): Promise<OpenAr
       hint: "name an archive, or pipe one in",
     });
   }
-  const { source, stats } = await openInput(input, "the archive", job.pace);
+  const { source, stats } =
+    fd === undefined ? await openInput(input, "the archive", job.pace) : borrowFile(fd, input, job);
   if (stats.isFile()) job.totalBytes ??= Number(stats.size);
   return { source, stats };
 }
@@ -54,8 +66,9 @@ export async function withArchive<T>(
   input: ArchiveInput,
   job: Job,
   use: (archive: OpenArchive) => Promise<T>,
+  fd?: number,
 ): Promise<T> {
-  const archive = await openArchive(input, job);
+  const archive = await openArchive(input, job, fd);
   try {
     return await use(archive);
   } catch (error) {

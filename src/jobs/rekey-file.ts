@@ -7,6 +7,7 @@ import { AtomicFile, type LeftoverSweeper } from "../disk/atomic-file.js";
 import { lockFile } from "../disk/file-lock.js";
 import { FileSink } from "../disk/file-sink.js";
 import { SeekingFileSource } from "../disk/file-source.js";
+import { isStdin } from "../disk/input.js";
 import { sameFile, statIfVisible } from "../disk/paths.js";
 import { EstreamError } from "../errors.js";
 import { Output } from "../io/output.js";
@@ -88,13 +89,15 @@ export async function rekeyFile(
   options: RekeyFileOptions,
   job: Job,
 ): Promise<RekeyReport> {
-  const replacing = options.inPlace && !options.dryRun && statIfVisible(path)?.isFile();
+  const replacing =
+    options.inPlace && !options.dryRun && !isStdin(path) && statIfVisible(path)?.isFile();
   const onWait = (): void => job.warn(`waiting for the lock on ${archiveLabel(path)}`);
-  const unlock = replacing ? await lockFile(path, onWait) : undefined;
-  return withArchive(path, job, (archive) => {
+  const lock = replacing ? await lockFile(path, onWait) : undefined;
+  const use = (archive: OpenArchive): Promise<RekeyReport> => {
     if (options.dryRun) return survey(archive.source, policy);
     if (!options.inPlace) return rekeyToOutput(archive, policy, options, job);
     options.sweeper.sweep(path);
     return rekeyInPlace(path, archive, policy, job);
-  }).finally(unlock);
+  };
+  return withArchive(path, job, use, lock?.fd).finally(() => lock?.release());
 }

@@ -1,10 +1,12 @@
-import { type BigIntStats, type Dirent, lstatSync, realpathSync, statSync } from "node:fs";
+import { type BigIntStats, lstatSync, realpathSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { STDIN } from "../../disk/input.js";
 import type { JobContext } from "../../disk/job-context.js";
 import {
   childPath,
   descriptorNamed,
+  type FileKind,
+  type FolderEntry,
   fsPath,
   MAX_PATH_DEPTH,
   onPath,
@@ -51,13 +53,13 @@ export function resolveInput(path: string, base: string | undefined): string {
   return asGiven ? path : childPath(base, path);
 }
 
-function typeOf(entry: Dirent | BigIntStats): FileType | undefined {
+function typeOf(entry: FileKind): FileType | undefined {
   if (entry.isFile()) return "file";
   if (entry.isDirectory()) return "directory";
   return entry.isSymbolicLink() ? "symlink" : undefined;
 }
 
-function specialKind(entry: Dirent | BigIntStats): string {
+function specialKind(entry: FileKind): string {
   return entry.isSocket() ? "socket" : entry.isFIFO() ? "FIFO" : "device";
 }
 
@@ -158,7 +160,7 @@ class Walker {
     this.ancestors.pop();
   }
 
-  private readFolder(path: string, stats: BigIntStats): Dirent[] {
+  private readFolder(path: string, stats: BigIntStats): FolderEntry[] {
     if (!this.ancestors.some((ancestor) => sameFile(ancestor, stats))) {
       return onPath("read", path, readFolder);
     }
@@ -174,7 +176,7 @@ class Walker {
     }
   }
 
-  private leaveOut(path: string, special: Dirent | BigIntStats): void {
+  private leaveOut(path: string, special: FileKind): void {
     this.job.warn(`left out ${quote(path)}: it is a ${specialKind(special)}`);
   }
 

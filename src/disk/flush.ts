@@ -7,6 +7,17 @@ import { Trimmings } from "./trimmings.js";
 /** Past this many files, flushing their file system once is far cheaper than flushing each. */
 const FLUSHED_SINGLY = 16;
 
+/**
+ * On macOS, Node's fsync empties the drive's whole cache, and nothing flushes one file system. So
+ * files are written through to the drive there, and one fsync for each volume makes them all last.
+ */
+const WRITES_THROUGH = process.platform === "darwin";
+
+/** The flags that create a file which will get no flush of its own. */
+export const CREATE_UNFLUSHED = WRITES_THROUGH
+  ? fs.constants.O_WRONLY | fs.constants.O_CREAT | fs.constants.O_EXCL | fs.constants.O_SYNC
+  : "wx";
+
 export function flushFile(fd: number, path: string, trimmings: Trimmings): Promise<void> {
   return new Promise<void>((resolve, reject) =>
     fs.fsync(fd, (error) => (error ? reject(error) : resolve())),
@@ -28,6 +39,7 @@ export async function flushFolder(path: string, trimmings: Trimmings): Promise<v
 
 function flushFileSystem(folder: string, label: string, trimmings: Trimmings): Promise<void> {
   return withFolder(folder, async (fd) => {
+    if (WRITES_THROUGH) return flushFile(fd, label, trimmings);
     // The folder goes as a descriptor, since an argument could not hold every name.
     const path = fs.existsSync("/proc/self/fd") ? "/proc/self/fd/3" : folder;
     const tool = await runSystemTool("sync", ["-f", path], [fd]);
@@ -44,14 +56,19 @@ export class TreeFlusher {
 
   constructor(private readonly trimmings: Trimmings) {}
 
+  private get flushesVolumes(): boolean {
+    return this.count > FLUSHED_SINGLY && (WRITES_THROUGH || findSystemTool("sync") !== undefined);
+  }
+
   /** Counts a file, and says whether it must be flushed by itself. */
   flushesNext(): boolean {
-    return ++this.count <= FLUSHED_SINGLY || !findSystemTool("sync");
+    this.count++;
+    return !this.flushesVolumes;
   }
 
   /** Flushes the files that were not. They lie below `folders`, which may be on several volumes. */
   async finish(folders: string[], label: string): Promise<void> {
-    if (this.count <= FLUSHED_SINGLY || !findSystemTool("sync")) return;
+    if (!this.flushesVolumes) return;
     const volumes = new Map(folders.map((folder) => [statIfVisible(folder)?.dev, folder]));
     for (const folder of volumes.values()) await flushFileSystem(folder, label, this.trimmings);
   }
@@ -59,7 +76,7 @@ export class TreeFlusher {
   /** Makes the renames into `folders` last. */
   async finishMoves(folders: string[], label: string): Promise<void> {
     const { trimmings } = this;
-    if (folders.length > FLUSHED_SINGLY && this.count > FLUSHED_SINGLY && findSystemTool("sync")) {
+    if (folders.length > FLUSHED_SINGLY && this.flushesVolumes) {
       return this.finish(folders, label).catch((error) => trimmings.lose("flushes", label, error));
     }
     for (const folder of folders) await flushFolder(folder, trimmings);

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import { test } from "node:test";
 import { noise } from "../support/data.js";
 import { block, ID, NONE, serialize } from "../support/forge.js";
-import { isRoot, sandbox } from "../support/sandbox.js";
+import { isRoot, ROOT, sandbox } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 
 const failing = (calls, error, when = "") =>
@@ -169,4 +169,29 @@ test("a file that fails as it is closed is named, and is not taken for a second 
   const line = "node -r ./nfs.cjs ../bin/estream unpack t -i ../a -C out";
   box.says(line, 1, /cannot write to "d\/sub\/7": over quota/);
   assert.ok(!box.ls().includes("out"));
+});
+
+test("on macOS, many files are written through and share a few flushes of the drive", (t) => {
+  const box = packed(t, 200).write({
+    "mac.cjs": `
+      // The checksum package would look for a Mac's binary.
+      require(${JSON.stringify(`${ROOT}/node_modules/xxhash-addon`)});
+      Object.defineProperty(process, "platform", { value: "darwin" });
+      require("node:os").availableParallelism = () => 1;`,
+  });
+  const traced =
+    "UV_USE_IO_URING=0 strace -f -y -o log -e trace=openat,fsync,?rename,renameat,renameat2";
+  box.ok(`${traced} node -r ./mac.cjs ../bin/estream unpack t -i ../a -C out; diff -r d out/d`);
+  const calls = box.read("log").split("\n");
+  const created = calls.filter((call) => call.includes("O_EXCL"));
+  const flushes = calls.filter((call) => call.includes("fsync("));
+  assert.equal(created.length, 201);
+  assert.equal(created.filter((call) => !call.includes("O_SYNC")).length, 16);
+  // The first 16 files, the volume, and the folder that they move into.
+  assert.equal(flushes.length, 18);
+  const order = [created.at(-1), flushes[16], calls.find((call) => / rename/.test(call))];
+  assert.deepEqual(
+    calls.filter((call) => order.includes(call)),
+    order,
+  );
 });

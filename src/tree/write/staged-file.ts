@@ -2,7 +2,7 @@
 // and can be salvaged.
 import fs from "node:fs";
 import { FileSink, writeAll } from "../../disk/file-sink.js";
-import { flushFile } from "../../disk/flush.js";
+import { CREATE_UNFLUSHED, flushFile } from "../../disk/flush.js";
 import { fileTimes, fsPath } from "../../disk/paths.js";
 import { SparseSink } from "../../disk/sparse-sink.js";
 import type { Trimmings } from "../../disk/trimmings.js";
@@ -66,8 +66,10 @@ export function createNew<T>(
   }
 }
 
-function open({ name, path, mode = 0o666 }: StagedFile): number {
-  return createNew(name, path, (file) => fs.openSync(file, "wx", mode & 0o777));
+function open({ name, path, mode = 0o666, flush }: StagedFile): number {
+  return createNew(name, path, (file) =>
+    fs.openSync(file, flush ? "wx" : CREATE_UNFLUSHED, mode & 0o777),
+  );
 }
 
 function finish(
@@ -100,8 +102,14 @@ function abandon({ name, path }: StagedFile, error: unknown, fd?: number): Estre
   return ioError(`cannot write to ${quote(name)}`, error);
 }
 
-export function writeSmallFile(file: StagedFile, content: Buffer, trimmings: Trimmings): void {
+export function writeSmallFile(
+  file: StagedFile,
+  content: Buffer,
+  trimmings: Trimmings,
+  onCreated?: () => void,
+): void {
   const fd = open(file);
+  onCreated?.();
   try {
     if (file.sparse) new SparseSink(fd, quote(file.name)).write([content]);
     else writeAll(fd, content, 0);

@@ -5,6 +5,7 @@ import type * as threads from "node:worker_threads";
 import { clock } from "../io/pace.js";
 import { shareSlabs } from "../io/pool.js";
 import { lazyRequire, resolveModule } from "../lazy.js";
+import { isNode } from "../runtime.js";
 import { Board, RETURNED, SLOTS } from "./board.js";
 
 /** The main thread reads and sums for all of them, and cannot feed more. */
@@ -52,7 +53,7 @@ class Threads {
   grow(): void {
     if (this.onLane || this.starting || this.count >= (this.limit ?? 1)) return;
     const script = resolveModule("#estream-lane");
-    const possible = script !== undefined && !addressSpaceIsShort();
+    const possible = script !== undefined && isNode() && !addressSpaceIsShort();
     this.limit ??= possible ? Math.min(MAX_THREADS, loadOs().availableParallelism() - 1) : 0;
     try {
       if (script && this.limit > 0) this.start(script, (this.board ??= new Board()));

@@ -1,7 +1,9 @@
 // The same work on machines where threads fare differently.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { noise, prose } from "../support/data.js";
+import { bareArchive } from "../support/forge.js";
 import { sandbox, until } from "../support/sandbox.js";
 
 /** A script for --require, which notes each thread in the file `started`. */
@@ -15,19 +17,22 @@ const machine = (cores, start) => `
   };`;
 const USUAL = "return new Worker(script, options);";
 
+/** A machine whose lane runs `hook` before it starts. */
+const hooked = (hook) => {
+  const source = `${JSON.stringify(hook)} + "require(" + JSON.stringify(script) + ")"`;
+  return machine(2, `return new Worker(${source}, { ...options, eval: true });`);
+};
+
 /** A lane that runs `act` in place of each large write. */
-const writing = (act) => {
-  const hook = `
+const writing = (act) =>
+  hooked(`
     const fs = require("node:fs");
     const { writeSync } = fs;
     fs.writeSync = (...words) => {
       if (words[3] < 500000) return writeSync(...words);
       fs.writeFileSync("met", "");
       ${act}
-    };`;
-  const source = `${JSON.stringify(hook)} + "require(" + JSON.stringify(script) + ")"`;
-  return machine(2, `return new Worker(${source}, { ...options, eval: true });`);
-};
+    };`);
 
 const MACHINES = {
   "one core": machine(1, USUAL),
@@ -104,4 +109,62 @@ test("a lane that dies in a write is done without", async (t) => {
   child.stdin.end();
   assert.deepEqual(await child.ended, { status: 0, stderr: "" });
   box.ok("estream verify t -i ../a");
+});
+
+/** A lane that dies in place of its fifth `call`, which is within a group of small files. */
+const dyingAt = (call) =>
+  hooked(`
+    const fs = require("node:fs");
+    const real = fs.${call};
+    let count = 0;
+    fs.${call} = (...words) => {
+      if (++count !== 5) return real(...words);
+      fs.mkdirSync("met");
+      process.exit(1);
+    };`);
+
+/** Unpacks small files from a pipe, which is fed until a lane has died, and then gets `last`. */
+async function unpackUntilLaneDies(box, ...last) {
+  const child = box.start("node -r ./machine.cjs ../bin/estream unpack -C out");
+  const head = bareArchive().subarray(0, 2);
+  const end = bareArchive().subarray(2);
+  const names = [];
+  child.stdin.write(head);
+  while (!box.ls().includes("met") && child.exitCode === null) {
+    const more = Array.from({ length: 100 }, (_, index) => String(names.length + index));
+    names.push(...more);
+    const blocks = bareArchive(...more.map((name) => [name, name])).subarray(2, -end.length);
+    child.stdin.write(blocks);
+    await sleep(40);
+  }
+  child.stdin.end(bareArchive(...last).subarray(2));
+  return { names, ...(await child.ended) };
+}
+
+for (const call of ["openSync", "writeSync"]) {
+  test(`a lane that dies at ${call} in a group of files is done without`, async (t) => {
+    const box = sandbox(t).write({ "machine.cjs": dyingAt(call) });
+    const { names, ...ending } = await unpackUntilLaneDies(box);
+    assert.deepEqual(ending, { status: 0, stderr: "" });
+    assert.equal(box.ls("out").length, names.length);
+    for (const name of names) assert.equal(box.read(`out/${name}`), name);
+  });
+}
+
+test("two streams of one name are still refused after a lane has died", async (t) => {
+  const box = sandbox(t).write({ "machine.cjs": dyingAt("writeSync") });
+  const { stderr } = await unpackUntilLaneDies(box, ["7", "again"]);
+  assert.match(stderr, /two streams would be written to "7"/);
+});
+
+test("a runtime that is not Node gets no thread", (t) => {
+  const box = sandbox(t).write({ large });
+  for (const runtime of ["deno", "bun"]) {
+    box.write({ "machine.cjs": `process.versions.${runtime} = "2"; ${machine(4, USUAL)}` });
+    const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+    box.ok("estream pack large -z -r ../a.pub -o t; estream unpack t -i ../a -O | cmp - large", {
+      env,
+    });
+    assert.deepEqual(box.ls(), ["large", "machine.cjs", "t"]);
+  }
 });

@@ -5,10 +5,11 @@ import { NONCE_SIZE } from "../../format/blocks.js";
 import { BATCH_SIZE, release, takeSlab } from "../../io/pool.js";
 import { Task, taskDepth } from "../../lanes/task.js";
 import { type StagedFile, writeFile } from "./staged-file.js";
-import { HALT, type QueuedFile, writeGroupWork } from "./write-group.js";
+import { FLAGS_SIZE, HALT, type QueuedFile, writeGroupWork } from "./write-group.js";
 
 /** The most stored bytes of a file that takes the short road. */
 export const MAX_QUEUED_FILE = 128 << 10;
+/** A task counts its files in one byte. */
 const GROUP_FILES = 96;
 
 interface WriteGroup {
@@ -82,8 +83,8 @@ export class WriteBehind {
     const { filling: group, sparse } = this;
     if (!group) return;
     this.filling = undefined;
-    const [stored, flags] = [group.memory.subarray(0, group.filled), group.memory.subarray(-1)];
-    flags[HALT] = 0;
+    const stored = group.memory.subarray(0, group.filled);
+    const flags = group.memory.subarray(-FLAGS_SIZE).fill(0);
     const task = Task.of(
       writeGroupWork,
       { secret: group.secret, sparse, files: group.queued },

@@ -1,6 +1,8 @@
 // Opens and writes a group of small files in one task. It stops at the first that anything is wrong
 // with, and leaves that to the ordinary road, which says what.
+import { unlinkSync } from "node:fs";
 import { openWhole } from "../../archive/open-whole.js";
+import { fsPath } from "../../disk/paths.js";
 import { Trimmings } from "../../disk/trimmings.js";
 import { NONCE_SIZE } from "../../format/blocks.js";
 import type { Work } from "../../lanes/board.js";
@@ -9,6 +11,9 @@ import { writeSmallFile } from "./staged-file.js";
 
 /** The first byte of the task's output. Setting it stops the task between two files. */
 export const HALT = 0;
+/** The next two count files, so that the main thread can go on from where a lane has died. */
+const [CREATED, WRITTEN] = [1, 2];
+export const FLAGS_SIZE = 3;
 
 /** Its nonce, if it has one, lies in the task's input just before its stored bytes. */
 export type QueuedFile = [
@@ -40,9 +45,11 @@ export const writeGroupWork: Work<WriteRequest, number> = {
   name: "write group",
   run({ secret, sparse, files }, stored, flags) {
     const overdue = groupDeadline();
-    let written = 0;
+    const onCreated = (): void => void flags[CREATED]++;
     try {
-      for (const [path, mode, setsMode, mtime, flush, start, end, encrypted, compressed] of files) {
+      const rest = files.slice(flags[WRITTEN]);
+      if (flags[CREATED] > flags[WRITTEN]) unlinkSync(fsPath(rest[0][0]));
+      for (const [path, mode, setsMode, mtime, flush, start, end, encrypted, compressed] of rest) {
         const nonce = encrypted ? stored.subarray(start - NONCE_SIZE, start) : undefined;
         const content = openWhole(stored.subarray(start, end), secret, nonce, compressed);
         if (!content || Atomics.load(flags, HALT) || overdue()) break;
@@ -55,12 +62,12 @@ export const writeGroupWork: Work<WriteRequest, number> = {
           flush,
           sparse,
         };
-        writeSmallFile(file, content, strict);
-        written++;
+        writeSmallFile(file, content, strict, onCreated);
+        flags[WRITTEN]++;
       }
     } catch {
       // The ordinary road meets the same error.
     }
-    return written;
+    return flags[WRITTEN];
   },
 };

@@ -21,10 +21,14 @@ export function fileSettledAt({ ctimeNs, blocks }: BigIntStats): number {
   return settledAt(Number(ctimeNs) / 1e6, Number(blocks));
 }
 
-/** What has happened to the file since `before`, if anything. native/system.c does the same. */
+/**
+ * What has happened to the file since `before`, if anything. native/system.c does the same. "touched"
+ * may be a new name, link or mode, or an edit with the mtime put back: only the content can tell.
+ */
 export function changeSince(before: BigIntStats, fd: number): string | undefined {
   const now = fstatSync(fd, { bigint: true });
   if (now.nlink === 0n && before.nlink > 0n) return "vanished";
   if (now.size !== before.size) return now.size > before.size ? "grew" : "shrank";
-  return now.mtimeNs === before.mtimeNs && now.ctimeNs === before.ctimeNs ? undefined : "changed";
+  if (now.mtimeNs !== before.mtimeNs) return "changed";
+  return now.ctimeNs === before.ctimeNs ? undefined : "touched";
 }

@@ -3,7 +3,9 @@ import { FileSource } from "../../disk/file-source.js";
 import { onPath } from "../../disk/paths.js";
 import { EstreamError } from "../../errors.js";
 import type { Pace } from "../../io/pace.js";
+import { release, takeSlab } from "../../io/pool.js";
 import { END, WAIT } from "../../io/source.js";
+import { sums } from "../../sums/sums.js";
 import { quote } from "../../text/escape.js";
 import { changeSince, fileSettledAt } from "./changes.js";
 
@@ -11,7 +13,7 @@ const MAX_SLEEP_MS = 25;
 
 function changed(path: string, how: string): EstreamError {
   return new EstreamError("io", `${quote(path)} ${how} while it was being packed`, {
-    hint: "stop what writes to it or changes its name, links or mode, leave it out with --exclude, or pack it as a stream: - < FILE",
+    hint: "stop what writes to it, leave it out with --exclude, or pack it as a stream: - < FILE",
   });
 }
 
@@ -28,10 +30,18 @@ export function openRegularFile(path: string, dereference: boolean): [number, Bi
   throw changed(path, "was replaced");
 }
 
+function digestOf(piece: Buffer): number {
+  return sums.hash("xxh3", piece).readUIntLE(0, 6);
+}
+
 /** Reads a file that must stay as it was when it was opened. */
 export class SteadyFileSource extends FileSource {
   private left: number;
   private ended = false;
+  /** The length and digest of each read, to compare with if the file is touched. */
+  private readonly pieces: number[] = [];
+  /** How many of those a second reading has got past, once one has begun. */
+  private compared: number | undefined;
   /** The milliseconds to wait before the first read, if positive. */
   private delay: number;
   private sleep: Promise<void> | undefined;
@@ -56,7 +66,7 @@ export class SteadyFileSource extends FileSource {
       return WAIT;
     }
     try {
-      return this.readOn(target, start, length);
+      return this.compared === undefined ? this.readOn(target, start, length) : this.readAgain();
     } catch (error) {
       this.pace.check();
       this.fault(error);
@@ -79,6 +89,7 @@ export class SteadyFileSource extends FileSource {
     const read = super.read(target, start, length);
     if (read === WAIT || this.left === Infinity) return read;
     const count = Math.max(read, 0);
+    if (count > 0) this.pieces.push(count, digestOf(target.subarray(start, start + count)));
     const misfit = count > this.left || (read === END && this.left > 0);
     // A short read that stops where the file should is its end, which saves a system call.
     const atEnd = count === this.left && count < length;
@@ -93,9 +104,31 @@ export class SteadyFileSource extends FileSource {
       return read;
     }
     const how = misfit ? (read === END ? "shrank" : "grew") : change;
+    if (how === "touched") {
+      this.compared = this.position = 0;
+      return count || this.readAgain();
+    }
     if (how) this.fault(changed(this.path, how));
     this.ended = true;
     return Math.min(count, this.left) || END;
+  }
+
+  private readAgain(): number {
+    const { pieces, pace } = this;
+    const [slab, progress] = [takeSlab(), pace.bytes];
+    try {
+      for (let at = this.compared!; at < pieces.length; this.compared = at += 2) {
+        const read = super.read(slab, 0, pieces[at]);
+        if (read === WAIT) return WAIT;
+        if (read === END || digestOf(slab.subarray(0, read)) !== pieces[at + 1])
+          throw changed(this.path, "changed");
+      }
+    } finally {
+      pace.bytes = progress;
+      release(slab);
+    }
+    this.ended = true;
+    return END;
   }
 
   private fault(error: unknown): void {

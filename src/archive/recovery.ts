@@ -2,11 +2,13 @@ import { SEALED_FRAGMENT_SIZE } from "../crypto/cipher.js";
 import { opensFirstFragment } from "../crypto/key-proof.js";
 import { EstreamError, isArchiveFault } from "../errors.js";
 import type { Block } from "../format/blocks.js";
+import { HEADER } from "../format/encode.js";
 import { firstData, holdsBlock, LandmarkSearch } from "../format/landmarks.js";
 import { MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../format/limits.js";
 import type { InputWindow } from "../format/window.js";
 import { RewindableSource } from "../io/rewindable.js";
 import { END, type Source, WAIT } from "../io/source.js";
+import { startsWith } from "../text/bytes.js";
 import { Cursor, type CursorOptions } from "./cursor.js";
 import type { Keyring } from "./keyring.js";
 import type { CurrentKey, OpenStream } from "./open-stream.js";
@@ -22,6 +24,8 @@ export interface RecoveryOptions extends Pick<CursorOptions, "signers" | "pace" 
   onFault?: (fault: EstreamError) => void;
   /** The streams that start in this range are those of an archive that is stored inside this one. */
   onForeign: (range: ByteRange) => void;
+  /** A second copy of this archive begins here. */
+  onRestart?: (offset: number) => void;
 }
 
 /** A cursor that can find its way again after damage. */
@@ -48,7 +52,7 @@ export class Recovery {
   private readonly outerKeys = new WeakSet<Buffer>();
 
   private constructor(private readonly options: RecoveryOptions) {
-    this.stretches = new Stretches(options.onForeign);
+    this.stretches = new Stretches(options.onForeign, options.onRestart);
   }
 
   static async open(source: Source, keyring: Keyring, options: RecoveryOptions): Promise<Recovery> {
@@ -98,10 +102,12 @@ export class Recovery {
     let landmark = this.search.next(wanted);
     for (; landmark === WAIT; landmark = this.search.next(wanted)) await cursor.scanner.wait();
     const end = window.offset;
-    if (end !== streamEnd) stretches.end(pastEof ? "an EOF block with more after it" : "fault");
+    const hasHeader = landmark !== END && landmark.isArchive && this.sawContent;
+    const repeatsStart = hasHeader && this.repeatsStart();
+    const breaks = end !== streamEnd || repeatsStart;
+    if (breaks) stretches.end(pastEof ? "an EOF block with more after it" : "fault");
     if (landmark === END) return { start: Math.min(start, end), end, found: false };
-    if (end !== streamEnd)
-      stretches.begin(end, landmark.isArchive && this.sawContent, this.search.dataEnd);
+    if (breaks) stretches.begin(end, hasHeader, repeatsStart, this.search.dataEnd);
     this.anchor = this.soundUntil = end;
     this.tried.clear();
     return { start: Math.min(start, end), end, found: true };
@@ -109,6 +115,13 @@ export class Recovery {
 
   private get window(): InputWindow {
     return this.cursor.scanner.parser.window;
+  }
+
+  /** Whether the blocks in view are those that the input began with, as far as those went. */
+  private repeatsStart(): boolean {
+    const { head, bytes, start, end, offset } = this.window;
+    const first = head.subarray(HEADER.length, offset - HEADER.length);
+    return startsWith(bytes.subarray(start, end), first);
   }
 
   /** Where the failed stream ends, if its framing holds. Then it breaks no stretch. */

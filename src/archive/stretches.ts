@@ -1,6 +1,8 @@
 // After damage, the blocks that a search finds may be those of another archive, stored in a clear
 // stream. That shows only later: such a stretch of blocks begins with a header, or breaks off inside
-// a data block, or ends in an EOF block that is not the last.
+// a data block, or ends in an EOF block that is not the last. But a header may also begin a second
+// copy of this very archive, as when a download was started again and appended.
+import { HEADER } from "../format/encode.js";
 import { SLAB_SIZE } from "../io/pool.js";
 
 export interface ByteRange {
@@ -13,17 +15,29 @@ interface Stretch extends ByteRange {
   /** It is known to be the outer archive's. */
   trusted: boolean;
   hasHeader: boolean;
+  /** Its first bytes are the input's first bytes. */
+  repeatsStart: boolean;
   /** It began inside a data block that ends here, and has not got past that. */
   insideUntil: number;
 }
 
 export class Stretches {
-  private current: Stretch = { start: 0, end: 0, trusted: true, hasHeader: false, insideUntil: 0 };
+  private current: Stretch = {
+    start: 0,
+    end: 0,
+    trusted: true,
+    hasHeader: false,
+    repeatsStart: false,
+    insideUntil: 0,
+  };
   private previous: Stretch | undefined;
   /** Ended in an EOF block. If nothing but junk follows, that was the archive's own. */
   private inDoubt: ByteRange | undefined;
 
-  constructor(private readonly onForeign: (range: ByteRange) => void) {}
+  constructor(
+    private readonly onForeign: (range: ByteRange) => void,
+    private readonly onRestart?: (offset: number) => void,
+  ) {}
 
   get trusted(): boolean {
     return this.current.trusted;
@@ -37,24 +51,25 @@ export class Stretches {
     return this.current.hasHeader || this.current.insideUntil > 0;
   }
 
-  begin(start: number, hasHeader: boolean, dataEnd: number): void {
+  begin(start: number, hasHeader: boolean, repeatsStart: boolean, dataEnd: number): void {
     if (this.inDoubt && !hasHeader) this.onForeign(this.inDoubt);
     if (!hasHeader) this.inDoubt = undefined;
     this.previous = this.current;
     const insideUntil = dataEnd > start ? dataEnd : 0;
-    this.current = { start, end: start, trusted: false, hasHeader, insideUntil };
+    this.current = { start, end: start, trusted: false, hasHeader, repeatsStart, insideUntil };
   }
 
   /** A stream has checked out. One under a key of the outer archive's settles the matter. */
   streamEnded(end: number, underOuterKey: boolean): void {
     const { current } = this;
     current.end = end;
-    current.trusted ||= underOuterKey && !current.hasHeader;
+    if (underOuterKey) this.trust();
     if (current.trusted || end > current.insideUntil) current.insideUntil = 0;
   }
 
   end(how: "fault" | "an EOF block with more after it" | "the last EOF block"): void {
     const { current, previous } = this;
+    if (current.repeatsStart && how === "the last EOF block") this.trust();
     if (current.trusted) return;
     if (current.hasHeader) return this.disown(current);
     if (how === "the last EOF block") return;
@@ -66,6 +81,13 @@ export class Stretches {
     const fitsOneBlock = previous && previous.end - previous.start <= SLAB_SIZE;
     if (fitsOneBlock && !previous.trusted) this.disown(previous);
     this.disown(current);
+  }
+
+  private trust(): void {
+    const { current } = this;
+    if (current.hasHeader) this.onRestart?.(current.start - HEADER.length);
+    current.trusted = true;
+    current.hasHeader = false;
   }
 
   private disown(stretch: Stretch): void {

@@ -44,6 +44,8 @@ export interface StreamStart {
   compressed: boolean;
   /** Present if, and only if, the stream is encrypted. */
   nonce: Buffer | undefined;
+  /** The id says unencrypted, but what looks like a nonce follows the fields. */
+  strayNonce?: boolean;
 }
 
 export interface SealClose {

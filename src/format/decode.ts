@@ -60,7 +60,9 @@ function streamStart(id: number, fields: FieldReader): StreamStart {
   }
   const encrypted = id === BlockId.encryptedStream || id === BlockId.compressedEncryptedStream;
   const nonce = encrypted ? fields.bin("nonce", NONCE_SIZE) : undefined;
-  return { name, extra, checksumType, nonce, compressed: id >= BlockId.compressedPlainStream };
+  const strayNonce = !encrypted && fields.optionalBin(NONCE_SIZE) !== undefined;
+  const compressed = id >= BlockId.compressedPlainStream;
+  return { name, extra, checksumType, nonce, strayNonce, compressed };
 }
 
 function sealClose(fields: FieldReader): SealClose {

@@ -6,13 +6,18 @@ import { checkStream } from "../archive/check.js";
 import type { Keyring } from "../archive/keyring.js";
 import type { OpenStream } from "../archive/open-stream.js";
 import { Recovery } from "../archive/recovery.js";
+import type { Scanner } from "../archive/scanner.js";
+import { doubtAboutId, TELLING_SIZE } from "../archive/start-damage.js";
 import type { ByteRange } from "../archive/stretches.js";
+import { FRAGMENT_SIZE } from "../crypto/cipher.js";
 import type { Spool } from "../disk/spool.js";
-import { EstreamError, isArchiveFault } from "../errors.js";
+import { EstreamError, isArchiveFault, reword } from "../errors.js";
+import { encodeStreamStart } from "../format/encode.js";
 import { forEachBatch, PlainBatches } from "../io/batches.js";
 import { release } from "../io/pool.js";
 import type { Source } from "../io/source.js";
-import { bytesToText, textToBytes } from "../text/bytes.js";
+import { sums } from "../sums/sums.js";
+import { bytesToText, EMPTY, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 import { describeStream, type Metadata } from "../tree/metadata.js";
 import { Unplaceable } from "../tree/write/staged-file.js";
@@ -25,8 +30,12 @@ interface Saved extends ByteRange {
   metadata: Metadata;
   /** In the archive. */
   offset: number;
+  /** The same in each copy, where the input holds the archive more than once. */
+  identity: string;
   /** Nothing but the seal could show that its content is right. */
   unchecked: boolean;
+  /** Why its content is likely wrong, unless the seal says otherwise. */
+  doubt: string | undefined;
 }
 
 function withoutSlash(name: string): string {
@@ -54,11 +63,28 @@ function settleNames(saved: Saved[], warn: (message: string) => void): void {
   }
 }
 
+function identify({ start }: OpenStream, { storedSize, computedChecksum }: Scanner): string {
+  const stored = Buffer.concat([encodeStreamStart(start).raw, computedChecksum]);
+  return `${sums.hash("xxh3", stored).toString("hex")} ${storedSize}`;
+}
+
+/** Salvage keeps only whole streams, which is nothing for a dump that is one long stream. */
+export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamError {
+  const { streamName, storedSize, order } = scanner;
+  const isCut = fault.code === "truncated" && order.inStream && storedSize > FRAGMENT_SIZE;
+  if (!isCut || !streamName || fault.hint !== undefined) return fault;
+  const name = quote(bytesToText(streamName));
+  return reword(fault, fault.message, {
+    hint: `--salvage keeps only whole streams; -O without it prints ${name} up to the cut, authenticated if it is encrypted`,
+  });
+}
+
 export class Salvage {
   /** The fault to report: the first, unless that is only a writer's error. */
   fault: EstreamError | undefined;
   recovery!: Recovery;
-  private readonly saved: Saved[] = [];
+  private saved: Saved[] = [];
+  private readonly identities = new Set<string>();
   /** Something went wrong that could have changed bytes, which a cut or an error block does not. */
   private altered = false;
   /** Nothing can be placed before the archive's end. */
@@ -81,8 +107,11 @@ export class Salvage {
         job.warn(fault.message);
       },
       onForeign: (range) => this.disown(range),
+      onRestart: (offset) =>
+        job.warn(`the archive starts again at byte ${offset}; what was lost is taken from there`),
     });
     while (await this.step());
+    this.dropUnsound();
     if (this.fault && !this.placer.isStream)
       settleNames(this.saved, (message) => job.warn(message));
     await this.placeSaved();
@@ -108,10 +137,14 @@ export class Salvage {
     const { name, offset, key, start } = stream;
     const wanted = unpacker.wants(stream);
     const spoolStart = spool.size;
+    let head = EMPTY;
     try {
       const metadata = wanted ? describeStream(name, start.extra) : undefined;
       if (metadata) {
         await forEachBatch(unpacker.limited(stream, metadata), (batch) => {
+          if (head.length < TELLING_SIZE) {
+            head = Buffer.concat([head, batch], Math.min(TELLING_SIZE, head.length + batch.length));
+          }
           spool.append(batch);
           release(batch);
         });
@@ -119,16 +152,23 @@ export class Salvage {
         await checkStream(stream);
       }
       const unchecked = !key && !start.compressed && start.checksumType === 0;
+      const [identity, doubt] = [
+        identify(stream, recovery.cursor.scanner),
+        doubtAboutId(stream, head),
+      ];
+      const range = { start: spoolStart, end: spool.size };
       if (metadata)
-        this.saved.push({ name, metadata, offset, unchecked, start: spoolStart, end: spool.size });
+        this.saved.push({ name, metadata, offset, identity, unchecked, doubt, ...range });
+      this.mustWait ||= metadata !== undefined && (unchecked || doubt !== undefined);
     } catch (error) {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
     }
     recovery.cursor.scanner.streamName = undefined;
     recovery.streamEnded(stream);
-    this.mustWait ||= !this.placer.isStream || this.saved.at(-1)?.unchecked === true;
-    if (!this.mustWait && recovery.stretches.trusted) await this.placeSaved();
+    if (this.mustWait || !this.placer.isStream || !recovery.stretches.trusted) return;
+    this.dropUnsound();
+    await this.placeSaved();
   }
 
   private async goOnAfter(fault: EstreamError): Promise<boolean> {
@@ -136,7 +176,7 @@ export class Salvage {
     const { cursor, stretches } = recovery;
     const { streamName, order, fatal } = cursor.scanner;
     const quiet = stretches.looksForeign;
-    if (!quiet) this.note(fault);
+    if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
     const name = streamName && quote(bytesToText(streamName));
     if (!quiet) job.warn(name ? `lost ${name}: ${fault.message}` : fault.message);
     if (cursor.atEnd) return false;
@@ -163,15 +203,26 @@ export class Salvage {
     );
   }
 
+  /** Leaves out the streams that may be wrong, and those that an earlier copy has given. */
+  private dropUnsound(): void {
+    const vouchedFor = !this.fault && this.recovery.cursor.proof?.sealed === true;
+    this.saved = this.saved.filter(({ name, offset, identity, unchecked, doubt }) => {
+      if (this.fault && this.identities.has(identity)) return false;
+      const blind = unchecked && this.altered;
+      const reason = blind ? "it has no checksum to show that the damage missed it" : doubt;
+      if (reason === undefined || vouchedFor) return this.identities.add(identity);
+      const message = `lost ${quote(name)}: ${reason}`;
+      this.fault ??= new EstreamError("malformed", message, { offset });
+      this.job.warn(message);
+      return false;
+    });
+  }
+
   private async placeSaved(): Promise<void> {
     const { job, unpacker } = this;
     for (const saved of this.saved.splice(0)) {
       const { name, metadata } = saved;
       await job.pace.pause();
-      if (saved.unchecked && this.altered) {
-        job.warn(`lost ${quote(name)}: it has no checksum to show that the damage missed it`);
-        continue;
-      }
       try {
         await unpacker.place(
           this.placer,

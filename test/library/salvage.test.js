@@ -28,11 +28,11 @@ function innerArchive(count, options) {
 }
 
 /** An archive, with each stream's content and the ranges of bytes that it depends on. */
-async function sample(options, prepare = () => ({})) {
+async function sample(options, prepare = () => ({}), count = 30) {
   const contents = [];
   const archive = await build(async (writer) => {
     await writer.addKey([keys.a, keys.c]);
-    for (let index = 0; index < 30; index++) {
+    for (let index = 0; index < count; index++) {
       const size = SIZES[(index * 7) % SIZES.length];
       const { content = (index % 2 ? noise : prose)(size, index), ...how } = await prepare(
         index,
@@ -122,6 +122,23 @@ async function salvage(input, options) {
   }
 }
 
+/** `hit` has the ranges of bytes that were damaged. */
+function assertSound({ files, code, warnings }, streams, hit) {
+  const said = `${JSON.stringify(hit)} ${code}\n${warnings.join("\n")}`;
+  for (const { name, content, ranges } of streams) {
+    const touched = ranges.some(([start, end]) =>
+      hit.some(([from, to]) => from < end && to > start),
+    );
+    if (!touched) assert.ok(files.has(name), `${name} is missing: ${said}`);
+    if (files.has(name)) assert.ok(files.get(name).equals(content), `${name} is wrong: ${said}`);
+  }
+  for (const [name, bytes] of files)
+    assert.ok(
+      streams.some(({ content }) => content.equals(bytes)),
+      `${name} is foreign: ${said}`,
+    );
+}
+
 for (const [title, { archive, streams }] of Object.entries(SAMPLES)) {
   // Most bytes are content, so aim at the blocks' heads as often.
   const edges = streams.flatMap(({ ranges }) => ranges.flat());
@@ -150,23 +167,10 @@ for (const [title, { archive, streams }] of Object.entries(SAMPLES)) {
         damaged = Buffer.concat([damaged.subarray(0, at), added, damaged.subarray(at + removed)]);
         hit.push([at, at + removed]);
       }
-      const { files, code, warnings } = await salvage(randomChunks(damaged, harms[0].at));
+      const result = await salvage(randomChunks(damaged, harms[0].at));
       // With no seal, a damaged name alone is no damage that shows, and a NUL in it is refused.
-      fc.pre(code !== "unsafe-path" || !title.includes("bare"));
-      const said = `${code}\n${warnings.join("\n")}`;
-      for (const { name, content, ranges } of streams) {
-        const touched = ranges.some(([start, end]) =>
-          hit.some(([from, to]) => from < end && to > start),
-        );
-        if (!touched) assert.ok(files.has(name), `${name} is missing: ${said}`);
-        if (files.has(name))
-          assert.ok(files.get(name).equals(content), `${name} is wrong: ${said}`);
-      }
-      for (const [name, bytes] of files)
-        assert.ok(
-          streams.some(({ content }) => content.equals(bytes)),
-          `${name} is foreign: ${said}`,
-        );
+      fc.pre(result.code !== "unsafe-path" || !title.includes("bare"));
+      assertSound(result, streams, hit);
     };
     const harms = fc.array(harm, { minLength: 1, maxLength: most });
     const numRuns = archive.length > 1 << 20 ? RUNS / 4 : RUNS;
@@ -275,4 +279,111 @@ test("a lost key block is damage, even where an earlier key makes up for it", as
     serialize(blocks.toSpliced(blocks.findLastIndex(isKey), 1)),
   );
   assert.deepEqual([code, files.size], ["not-authentic", 3]);
+});
+
+/** Each of the four ids, with and without content. */
+const everyKind = (index) => ({
+  content: prose(index < 4 ? 300 + index : 0, index),
+  encrypt: index % 2 === 0,
+  compress: index % 4 > 1,
+});
+
+for (const seal of [true, false]) {
+  const title = seal ? "sealed" : "bare";
+  const { archive, streams } = await sample({ seal }, everyKind, 8);
+  const blocks = (await blocksOf(archive)).slice(1);
+
+  test(`${title}: no change to a byte of a block's head gives wrong content`, async () => {
+    for (const { offset, raw, length, type, fields } of blocks) {
+      const headSize = raw.length - (type === "data" ? fields.size : length);
+      for (let at = offset; at < offset + headSize; at++) {
+        const ids = at === offset ? [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 0xe5] : [];
+        for (const value of new Set([...ids, archive[at] ^ 1, noise(1, at)[0]])) {
+          if (value === archive[at]) continue;
+          const result = await salvage(Buffer.from(archive).fill(value, at, at + 1));
+          assertSound(result, streams, [[at, at + 1]]);
+        }
+      }
+    }
+  });
+
+  test(`${title}: a stream whose id no longer says encrypted or compressed is lost, and named`, async () => {
+    const starts = blocks.filter(({ type }) => type === "stream");
+    for (const { offset, id, fields } of starts) {
+      for (const to of { 3: [4], 4: [], 9: [4], 10: [3, 4] }[id]) {
+        const { code, files, warnings } = await salvage(
+          Buffer.from(archive).fill(to, offset, offset + 1),
+        );
+        assert.deepEqual([code === "ok", files.size], [false, 7]);
+        assert.match(warnings.join("\n"), new RegExp(`^lost "${fields.name}": it seems`, "m"));
+      }
+    }
+  });
+}
+
+test("a file that really is MinLZ is kept where the seal or its name says so", async () => {
+  const compressed = await build((writer) => writer.addStream("x", prose(300), clear), {
+    compress: true,
+  });
+  const minlz = Buffer.concat(
+    parse(compressed).flatMap(({ id, fields }) => (id === 5 ? fields[0] : [])),
+  );
+  const holding = (name, options) =>
+    build((writer) => writer.addStream(name, minlz, clear), options);
+  assert.deepEqual((await salvage(await holding("x"))).files.get("x"), minlz);
+  const cut = (await holding("x.mz")).subarray(0, -10);
+  assert.deepEqual((await salvage(cut)).files.get("x.mz"), minlz);
+  const twice = await holding("x.mz", { compress: true, seal: false });
+  assert.equal((await salvage(twice.fill(4, 2, 3))).files.size, 0);
+});
+
+for (const title of [
+  "encrypted",
+  "bare and clear",
+  "several keys",
+  "an archive among encrypted streams",
+]) {
+  test(`${title}: a partial download with the whole file after it gives each stream once`, async () => {
+    const { archive, streams } = SAMPLES[title];
+    const everything = Buffer.concat(streams.map(({ content }) => content));
+    const edges = streams.flatMap(({ ranges }) => ranges[0]);
+    const cuts = fc.oneof(
+      fc.integer({ min: 1, max: archive.length - 1 }),
+      fc.tuple(fc.constantFrom(...edges), fc.integer({ min: -1, max: 30 })).map(([a, b]) => a + b),
+    );
+    const comesBack = async (cut) => {
+      const joined = Buffer.concat([archive.subarray(0, cut), archive]);
+      const result = await salvage(joined);
+      assertSound(result, streams, []);
+      assert.deepEqual([result.code === "ok", result.files.size], [false, streams.length]);
+      const output = collector();
+      await assert.rejects(unpack(joined, output, { keys: [keys.a, keys.b], salvage: true }));
+      assert.ok(output.bytes().equals(everything));
+    };
+    await fc.assert(fc.asyncProperty(fc.noBias(cuts), comesBack), {
+      seed: 21,
+      numRuns: Math.ceil(RUNS / 8),
+      endOnFailure: true,
+    });
+  });
+}
+
+test("a cut in one long stream points to -O, which gives what came before it", async () => {
+  const dump = noise(200_000);
+  const archive = await build(async (writer) => {
+    await writer.addKey(keys.a);
+    await writer.addStream("db.sql", dump);
+  });
+  const cut = archive.subarray(0, 190_000);
+  const hint = /-O without it prints "db.sql" up to the cut/;
+  for (const salvage of [true, false]) {
+    const folder = `${tmpdir()}/estream-test-${process.pid}-never-made`;
+    await assert.rejects(unpack(cut, folder, { keys: keys.a, salvage }), {
+      code: "truncated",
+      hint,
+    });
+  }
+  const output = collector();
+  await assert.rejects(unpack(cut, output, { keys: keys.a }), { code: "truncated" });
+  assert.ok(output.bytes().equals(dump.subarray(0, 11 * 16384)));
 });

@@ -15,7 +15,7 @@ import { Staging } from "../tree/write/staging.js";
 import { type Job, JOB_OPTIONS, type JobOptions, refuseTogether } from "./job.js";
 import { LockedStreams } from "./locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "./read-archive.js";
-import { Salvage } from "./salvage.js";
+import { Salvage, withPartialHint } from "./salvage.js";
 import { SELECT_OPTIONS, type SelectOptions, StreamFilter } from "./select-streams.js";
 import { SizeLimit } from "./size-limit.js";
 import { type Placer, Unpacker } from "./unpacker.js";
@@ -93,7 +93,12 @@ async function read(
 ): Promise<EstreamError | undefined> {
   if (!salvage) {
     const cursor = await Cursor.open(source, keyring, { signers, pace: job.pace });
-    return void (await unpacker.run(cursor, placer));
+    await unpacker.run(cursor, placer).catch((error) => {
+      throw isArchiveFault(error) && !placer.isStream
+        ? withPartialHint(error, cursor.scanner)
+        : error;
+    });
+    return undefined;
   }
   const spool = new Spool(lazy(spoolFolder));
   const rescue = new Salvage(unpacker, placer, spool, job);

@@ -92,5 +92,5 @@ for (const command of [undefined, ...OWN_SCRIPT]) {
   const script = `${notice}(function (require, __filename, importPackage) {${code}})\n`;
   writeFileSync(`dist/${command ?? "estream"}.bundle`, script);
 }
-writeFileSync("dist/lane.cjs", notice + (await bundle("dist/lane.js")));
+writeFileSync("dist/worker.cjs", notice + (await bundle("dist/worker.js")));
 writeFileSync("dist/estream.1", manPage(manifest.version));

@@ -1,15 +1,15 @@
 /// <reference types="node" preserve="true" />
-export { type BlockInfo, inspect, type InspectOptions } from "./archive/inspect.js";
-export type { Recipient } from "./archive/keyring.js";
-export { type Entry, Reader, type ReaderOptions } from "./archive/reader.js";
-export type { KeyCounts } from "./archive/rekey-report.js";
-export { replaceKeys, type ReplaceKeysOptions } from "./archive/replace-keys.js";
-export type { Proof } from "./archive/seal-check.js";
-export { type StreamOptions, Writer, type WriterOptions } from "./archive/writer.js";
+export { type BlockInfo, inspect, type InspectOptions } from "./archive/recover/inspect.js";
+export type { Recipient } from "./archive/read/keyring.js";
+export { type Entry, Reader, type ReaderOptions } from "./archive/read/reader.js";
+export type { KeyCounts } from "./archive/rekey/report.js";
+export { replaceKeys, type ReplaceKeysOptions } from "./archive/rekey/replace-keys.js";
+export type { Proof } from "./archive/read/seal-check.js";
+export { type StreamOptions, Writer, type WriterOptions } from "./archive/write/writer.js";
 export { type ErrorCode, EstreamError } from "./errors.js";
 export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/load.js";
 export type { Progress } from "./jobs/job.js";
 export { list, type ListEntry, type ListOptions } from "./jobs/list.js";
-export { pack, type PackOptions } from "./jobs/pack.js";
-export { unpack, type UnpackOptions } from "./jobs/unpack.js";
-export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify.js";
+export { pack, type PackOptions } from "./jobs/pack/pack.js";
+export { unpack, type UnpackOptions } from "./jobs/unpack/unpack.js";
+export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify/verify.js";

@@ -1,6 +1,6 @@
-import type { GuardedFile } from "../disk/archive-target.js";
-import { isInheritedPipe } from "../disk/input.js";
-import { isTerminal } from "../disk/terminal.js";
+import type { GuardedFile } from "../storage/target.js";
+import { isInheritedPipe } from "../storage/input.js";
+import { isTerminal } from "../system/terminal.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import type { Reporter } from "./display/reporter.js";

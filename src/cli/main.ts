@@ -1,4 +1,4 @@
-import { FdSink } from "../disk/fd-sink.js";
+import { FdSink } from "../storage/pipe/fd-sink.js";
 import { ioError, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { jsonLine } from "../text/escape.js";

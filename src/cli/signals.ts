@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
-import { runCleanup, whenCleanupIsNeeded } from "../disk/cleanup.js";
-import { isTerminal } from "../disk/terminal.js";
+import { runCleanup, whenCleanupIsNeeded } from "../system/cleanup.js";
+import { isTerminal } from "../system/terminal.js";
 
 const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGTERM: 15 } as const;
 

@@ -1,11 +1,11 @@
 import { EstreamError } from "../errors.js";
 import type { Batches } from "../io/batches.js";
 import { Collector } from "../io/collector.js";
-import { BATCH_SIZE, release, takeSlab } from "../io/pool.js";
+import { BATCH_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
-import type { Work } from "../lanes/board.js";
-import { InOrder } from "../lanes/in-order.js";
-import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import type { Work } from "../workers/task-queue.js";
+import { InOrder } from "../workers/in-order.js";
+import { Task, WORTH_OFFERING } from "../workers/task.js";
 import {
   type CipherBatch,
   FRAGMENT_SIZE,
@@ -101,7 +101,7 @@ export class SioBatches implements Batches {
       throw new EstreamError("too-large", "an encrypted stream cannot pass 64 TiB");
     }
     const request = { sealing, key, nonce, counter, final: ended };
-    const task = Task.of(cipherWork, request, collector.cut(size), takeSlab());
+    const task = Task.of(cipherWork, request, collector.cut(size), takeBuffer());
     const nothingToOverlap = this.inputDone && this.steps.length === 0;
     if (size >= WORTH_OFFERING && !nothingToOverlap) task.offer();
     return { task, counter, uncertainEnd: failure !== undefined && size === length };

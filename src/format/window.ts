@@ -1,4 +1,4 @@
-import { allocateForIo } from "../io/pool.js";
+import { allocateForIo } from "../io/buffer-pool.js";
 import type { RewindableSource } from "../io/rewindable.js";
 import { END, type Source, WAIT } from "../io/source.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";

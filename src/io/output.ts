@@ -1,8 +1,8 @@
 import type { EstreamError } from "../errors.js";
 import { copyBytes, ownCopy } from "../text/bytes.js";
 import { LINGER_MS } from "./coalesce.js";
-import { nextTurn } from "./pace.js";
-import { BATCH_SIZE, release, takeSlab } from "./pool.js";
+import { nextTurn } from "./job-control.js";
+import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
@@ -19,7 +19,7 @@ const MAX_QUEUED = 6 * BATCH_SIZE;
 
 /** Joins small writes, and goes on while a slow sink writes. Producers stop while it is `full`. */
 export class Output {
-  private slab: Buffer | undefined;
+  private buffer: Buffer | undefined;
   private filled = 0;
   private queue: Buffer[] = [];
   private queued = 0;
@@ -48,7 +48,7 @@ export class Output {
     while (rest.length > BATCH_SIZE - this.filled) {
       const room = BATCH_SIZE - this.filled;
       this.append(rest.subarray(0, room));
-      this.sendSlab();
+      this.sendBuffer();
       rest = rest.subarray(room);
     }
     this.append(rest);
@@ -60,7 +60,7 @@ export class Output {
       this.write(batch);
       release(batch);
     } else {
-      this.enqueueSlab();
+      this.enqueueBuffer();
       this.enqueue(batch);
       this.startWriting();
       // A write in the background is followed by the next only when the event loop turns.
@@ -77,7 +77,7 @@ export class Output {
   /** Resolves once the sink has everything. */
   async flush(): Promise<void> {
     do {
-      this.sendSlab();
+      this.sendBuffer();
       while (this.writing) await this.writing;
     } while (this.lent.length > 0 && !this.failure);
     if (this.failure) throw this.failure;
@@ -89,28 +89,28 @@ export class Output {
   }
 
   private append(bytes: Buffer): void {
-    this.filled += copyBytes(bytes, (this.slab ??= takeSlab()), this.filled);
+    this.filled += copyBytes(bytes, (this.buffer ??= takeBuffer()), this.filled);
     this.sendSoon();
   }
 
   private sendSoon(): void {
-    this.timer ??= setTimeout(() => this.sendSlab(), LINGER_MS);
+    this.timer ??= setTimeout(() => this.sendBuffer(), LINGER_MS);
   }
 
-  private sendSlab(): void {
+  private sendBuffer(): void {
     clearTimeout(this.timer);
     this.timer = undefined;
-    this.enqueueSlab();
+    this.enqueueBuffer();
     this.startWriting(this.lent.length > 0);
   }
 
-  private enqueueSlab(): void {
-    if (this.slab === undefined || this.filled === 0) return;
-    const bytes = this.slab.subarray(0, this.filled);
-    this.slab = undefined;
+  private enqueueBuffer(): void {
+    if (this.buffer === undefined || this.filled === 0) return;
+    const bytes = this.buffer.subarray(0, this.filled);
+    this.buffer = undefined;
     this.filled = 0;
     if (bytes.length >= SMALL_BATCH) return this.enqueue(bytes);
-    // A few header bytes must not tie up a whole slab in the queue.
+    // A few header bytes must not tie up a whole buffer in the queue.
     this.enqueue(bytes.length < 1024 ? Buffer.from(bytes) : ownCopy(bytes));
     release(bytes);
   }

@@ -1,8 +1,8 @@
-import type { GuardedFile } from "../disk/archive-target.js";
-import type { JobContext } from "../disk/job-context.js";
-import { Trimmings } from "../disk/trimmings.js";
+import type { GuardedFile } from "../storage/target.js";
+import type { JobContext } from "../storage/job-context.js";
+import { LostAttributes } from "../system/lost-attributes.js";
 import { EstreamError, reword } from "../errors.js";
-import { Pace } from "../io/pace.js";
+import { JobControl } from "../io/job-control.js";
 import { count } from "../text/count.js";
 import { UndoFailure } from "../tree/write/merge.js";
 
@@ -55,8 +55,8 @@ export function refuseTogether(options: Record<string, unknown>): void {
 
 /** One call's dealings with its caller: progress, warnings and cancellation. */
 export class Job implements JobContext {
-  readonly pace = new Pace();
-  readonly trimmings = new Trimmings();
+  readonly control = new JobControl();
+  readonly attributes = new LostAttributes();
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   readonly host: Host | undefined;
@@ -109,7 +109,7 @@ export class Job implements JobContext {
   }
 
   tolerate(error: unknown, outcome = "left out"): void {
-    this.pace.check();
+    this.control.check();
     if (!(error instanceof EstreamError)) throw error;
     if (!this.keepGoing) {
       const hints = [error.hint, "--keep-going goes on with the rest, and exits 6"];
@@ -121,7 +121,7 @@ export class Job implements JobContext {
 
   reportProgress(): void {
     const { name, totalBytes, reported } = this;
-    const { bytes } = this.pace;
+    const bytes = this.control.bytesRead;
     if (reported?.bytes === bytes && reported.name === name) return;
     this.reported = { bytes, totalBytes, name };
     this.callBack(() => this.options.onProgress?.({ bytes, totalBytes, name }));
@@ -135,7 +135,7 @@ export class Job implements JobContext {
   end(): void {
     clearInterval(this.timer);
     this.options.signal?.removeEventListener("abort", this.onAbort);
-    const { warning } = this.trimmings;
+    const { warning } = this.attributes;
     if (warning) this.warn(warning);
   }
 
@@ -151,7 +151,7 @@ export class Job implements JobContext {
 
   private cancel(reason: unknown): void {
     this.cancelled ??= { reason };
-    this.pace.stop(new EstreamError("io", "the job was cancelled"));
+    this.control.stop(new EstreamError("io", "the job was cancelled"));
   }
 
   /** A callback that throws cancels the job. */

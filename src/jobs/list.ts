@@ -1,7 +1,7 @@
-import { Cursor } from "../archive/cursor.js";
+import { Cursor } from "../archive/read/cursor.js";
 import { checkOptionNames } from "../archive/known-options.js";
-import type { OpenStream } from "../archive/open-stream.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../archive/reader.js";
+import type { OpenStream } from "../archive/read/open-stream.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../crypto/cipher.js";
 import { closeInput, muteErrors } from "../io/iterable-source.js";
 import { hasStrayBytes } from "../text/bytes.js";
@@ -99,7 +99,7 @@ export async function* listStreams<T>(
     const cursor = await Cursor.open(archive.source, keyring, {
       signers,
       seek,
-      pace: job.pace,
+      control: job.control,
       namesOnly: true,
     });
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
@@ -110,7 +110,7 @@ export async function* listStreams<T>(
       yield describe({ stream, metadata, storedSize });
     }
     job.reportProgress();
-    job.pace.check();
+    job.control.check();
     filter.finish();
   } catch (error) {
     const named = archive ? naming(input, error) : error;

@@ -1,5 +1,5 @@
-import { type Keyring, noKeyError } from "../archive/keyring.js";
-import type { OpenStream } from "../archive/open-stream.js";
+import { type Keyring, noKeyError } from "../archive/read/keyring.js";
+import type { OpenStream } from "../archive/read/open-stream.js";
 import { reword } from "../errors.js";
 import { count } from "../text/count.js";
 import { quote } from "../text/escape.js";

@@ -1,12 +1,12 @@
 import { type BigIntStats, fstatSync } from "node:fs";
-import { type KeyOptions, Keyring } from "../archive/keyring.js";
+import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { checkOptionNames } from "../archive/known-options.js";
-import { BorrowedFileSource } from "../disk/file-source.js";
-import { isStdin, openInput, STDIN } from "../disk/input.js";
-import { isTerminal } from "../disk/terminal.js";
+import { BorrowedFileSource } from "../storage/file/file-source.js";
+import { isStdin, openInput, STDIN } from "../storage/input.js";
+import { isTerminal } from "../system/terminal.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
 import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
-import { paced } from "../io/pace.js";
+import { controlled } from "../io/job-control.js";
 import type { ClosableSource } from "../io/source.js";
 import { escapeName, quote } from "../text/escape.js";
 import { Job, type JobOptions } from "./job.js";
@@ -36,9 +36,12 @@ export interface OpenArchive {
   stats?: BigIntStats;
 }
 
-function borrowFile(fd: number, path: string, { pace }: Job): Required<OpenArchive> {
+function borrowFile(fd: number, path: string, { control }: Job): Required<OpenArchive> {
   const stats = fstatSync(fd, { bigint: true });
-  return { source: new BorrowedFileSource(fd, () => quote(path), pace, Number(stats.size)), stats };
+  return {
+    source: new BorrowedFileSource(fd, () => quote(path), control, Number(stats.size)),
+    stats,
+  };
 }
 
 /** With `fd`, a file is read through that descriptor, which stays open. */
@@ -49,7 +52,7 @@ export async function openArchive(
 ): Promise<OpenArchive> {
   if (typeof input !== "string") {
     if (input instanceof Uint8Array) job.totalBytes = input.length;
-    return { source: paced(archiveSource(input), job.pace) };
+    return { source: controlled(archiveSource(input), job.control) };
   }
   if (isStdin(input) && isTerminal(0)) {
     throw new EstreamError("usage", "no archive was given, and stdin is a terminal", {
@@ -57,7 +60,9 @@ export async function openArchive(
     });
   }
   const { source, stats } =
-    fd === undefined ? await openInput(input, "the archive", job.pace) : borrowFile(fd, input, job);
+    fd === undefined
+      ? await openInput(input, "the archive", job.control)
+      : borrowFile(fd, input, job);
   if (stats.isFile()) job.totalBytes ??= Number(stats.size);
   return { source, stats };
 }
@@ -79,14 +84,14 @@ export async function withArchive<T>(
 }
 
 /** The caller's keys, with callbacks that a cancelled job does not wait for. */
-export function keyringFor(options: KeyOptions, { pace }: Job): Keyring {
+export function keyringFor(options: KeyOptions, { control }: Job): Keyring {
   const { keys, unwrap, unwrapAny, passphrase } = options;
   return new Keyring({
     ...options,
-    keys: typeof keys === "function" ? pace.racing(keys) : keys,
-    unwrap: unwrap && pace.racing(unwrap),
-    unwrapAny: unwrapAny && pace.racing(unwrapAny),
-    passphrase: typeof passphrase === "function" ? pace.racing(passphrase) : passphrase,
+    keys: typeof keys === "function" ? control.racing(keys) : keys,
+    unwrap: unwrap && control.racing(unwrap),
+    unwrapAny: unwrapAny && control.racing(unwrapAny),
+    passphrase: typeof passphrase === "function" ? control.racing(passphrase) : passphrase,
   });
 }
 

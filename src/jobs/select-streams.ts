@@ -1,6 +1,6 @@
-import type { Cursor } from "../archive/cursor.js";
-import type { OpenStream } from "../archive/open-stream.js";
-import { readLists } from "../disk/path-list.js";
+import type { Cursor } from "../archive/read/cursor.js";
+import type { OpenStream } from "../archive/read/open-stream.js";
+import { readLists } from "./path-list.js";
 import { EstreamError } from "../errors.js";
 import { quote } from "../text/escape.js";
 import { describeStream, type Metadata } from "../tree/metadata.js";
@@ -31,7 +31,7 @@ export const SELECT_OPTIONS = {
 } as const;
 
 export async function loadExcludes(options: SelectOptions, job: Job): Promise<Excludes> {
-  const listed = await readLists(listOf(options.excludeFrom, "excludeFrom"), job.pace);
+  const listed = await readLists(listOf(options.excludeFrom, "excludeFrom"), job.control);
   return new Excludes([...listed, ...listOf(options.exclude, "exclude")]);
 }
 
@@ -41,7 +41,7 @@ async function loadSelection(options: SelectOptions, job: Job): Promise<Selectio
   }
   const patterns = listOf(options.patterns, "patterns");
   const lists = listOf(options.filesFrom, "filesFrom");
-  const names = await readLists(lists, job.pace, options.null);
+  const names = await readLists(lists, job.control, options.null);
   // An empty list must not stand for the whole archive.
   if (lists.length > 0 && names.length + patterns.length === 0) {
     throw new EstreamError("usage", `there are no names in ${lists.map(quote).join(", ")}`);

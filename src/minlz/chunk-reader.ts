@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import { release, SLAB_SIZE, takeSlab } from "../io/pool.js";
+import { release, BUFFER_SIZE, takeBuffer } from "../io/buffer-pool.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import { Chunk, CHUNK_HEAD_SIZE } from "./framing.js";
@@ -8,13 +8,13 @@ export function cutShort(): EstreamError {
   return new EstreamError("truncated", "the compressed data is cut short");
 }
 
-/** Lends memory for one block after another: a slab, unless something larger is needed. */
+/** Lends memory for one block after another: a pooled buffer, unless something larger is needed. */
 export class Scratch {
   private large = EMPTY;
 
-  /** Only one buffer that is larger than a slab may be out at a time. */
+  /** Only one buffer that is larger than a pooled buffer may be out at a time. */
   take(size: number): Buffer {
-    if (size <= SLAB_SIZE) return takeSlab().subarray(0, size);
+    if (size <= BUFFER_SIZE) return takeBuffer().subarray(0, size);
     if (size > this.large.length) this.large = Buffer.allocUnsafeSlow(size + (size >> 2));
     return this.large.subarray(0, size);
   }
@@ -71,7 +71,7 @@ export class ChunkReader {
 
   private skipMore(): void {
     if (this.toSkip === 0) return;
-    this.body = this.scratch.take(Math.min(this.toSkip, SLAB_SIZE));
+    this.body = this.scratch.take(Math.min(this.toSkip, BUFFER_SIZE));
     this.toSkip -= this.body.length;
   }
 

@@ -1,9 +1,9 @@
 import type { Batches } from "../io/batches.js";
-import { release, takeSlab } from "../io/pool.js";
+import { release, takeBuffer } from "../io/buffer-pool.js";
 import { END, type Pause, WAIT } from "../io/source.js";
-import type { Work } from "../lanes/board.js";
-import { InOrder } from "../lanes/in-order.js";
-import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import type { Work } from "../workers/task-queue.js";
+import { InOrder } from "../workers/in-order.js";
+import { Task, WORTH_OFFERING } from "../workers/task.js";
 import { copyBytes } from "../text/bytes.js";
 import { encodeBlock, MAX_ENCODED_BLOCK } from "./encode-block.js";
 import {
@@ -50,7 +50,7 @@ export const compressWork: Work<{ first: boolean }, number> = {
   run: ({ first }, block, target) => writeBlock(target, first ? writeIdentifier(target) : 0, block),
 };
 
-/** What `Compressor` makes of up to one batch. `target` must be a slab. */
+/** What `Compressor` makes of up to one batch. `target` must be a pooled buffer. */
 export function compressWhole(content: Buffer, target: Buffer): Buffer {
   const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content) : 0;
   return target.subarray(0, writeEof(target, end, content.length));
@@ -72,8 +72,8 @@ export class Compressor implements Batches {
     if (step === WAIT) return WAIT;
     if (step === END) {
       this.ended = true;
-      const slab = takeSlab();
-      return slab.subarray(0, writeEof(slab, 0, this.total));
+      const buffer = takeBuffer();
+      return buffer.subarray(0, writeEof(buffer, 0, this.total));
     }
     const { input, output, result } = step.task;
     release(input);
@@ -87,7 +87,7 @@ export class Compressor implements Batches {
   private produce(): { task: Task<number> } | Pause {
     const block = this.input.take();
     if (typeof block === "number") return block;
-    const task = Task.of(compressWork, { first: this.total === 0 }, block, takeSlab());
+    const task = Task.of(compressWork, { first: this.total === 0 }, block, takeBuffer());
     this.total += block.length;
     return { task: block.length >= WORTH_OFFERING ? task.offer() : task };
   }

@@ -1,10 +1,10 @@
 import { EstreamError } from "../errors.js";
 import { BatchSource } from "../io/batches.js";
-import { release } from "../io/pool.js";
+import { release } from "../io/buffer-pool.js";
 import { END, type Pause, type Source } from "../io/source.js";
-import type { Work } from "../lanes/board.js";
-import { InOrder } from "../lanes/in-order.js";
-import { Task, WORTH_OFFERING } from "../lanes/task.js";
+import type { Work } from "../workers/task-queue.js";
+import { InOrder } from "../workers/in-order.js";
+import { Task, WORTH_OFFERING } from "../workers/task.js";
 import { copyBytes, startsWith } from "../text/bytes.js";
 import { ChunkReader, cutShort, Scratch } from "./chunk-reader.js";
 import { decodeBlock } from "./decode-block.js";

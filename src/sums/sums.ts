@@ -54,7 +54,7 @@ export let sums = native;
 
 /** Await this before the first use of `sums`. An installed estream has nothing to wait for. */
 export const prepareSums = lazy((): Promise<void> | undefined => {
-  if (resolveModule("#estream-lane") !== undefined) return undefined;
+  if (resolveModule("#estream-worker") !== undefined) return undefined;
   return import("./portable-sums.js").then(async ({ portableSums }) => {
     sums = await portableSums();
   });

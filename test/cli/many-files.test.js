@@ -1,4 +1,4 @@
-// Small files go in groups, and with this many a lane takes some of the groups.
+// Small files go in groups, and with this many a worker takes some of the groups.
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { noise, prose } from "../support/data.js";

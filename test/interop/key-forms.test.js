@@ -145,7 +145,8 @@ test("--unwrap-command works with openssl pkeyutl, for any of the recipients", (
   const box = sandbox(t).write({ theirs: vector("rsa") });
   const padding =
     "-pkeyopt rsa_padding_mode:oaep -pkeyopt rsa_oaep_md:sha512 -pkeyopt rsa_mgf1_md:sha512";
-  const unwrap = (key) => `--unwrap-command 'openssl pkeyutl -decrypt -inkey ${key} ${padding} 2> /dev/null'`;
+  const unwrap = (key) =>
+    `--unwrap-command 'openssl pkeyutl -decrypt -inkey ${key} ${padding} 2> /dev/null'`;
   box.ok("estream pack -r ../b.pub -r ../a.pub --name '$(touch planted)' -o ours", {
     input: "data",
   });

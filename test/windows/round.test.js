@@ -119,7 +119,7 @@ test("--command runs in cmd, and one that fails leaves the old archive", async (
   assert.deepEqual(box.ls(), ["t"]);
 });
 
-test("a tree with enough small files for a lane", async (t) => {
+test("a tree with enough small files for a worker", async (t) => {
   const files = Object.fromEntries(
     Array.from({ length: 1020 }, (_, index) => [`d/${index % 30}/${index}`, `file ${index}`]),
   );

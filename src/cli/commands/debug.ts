@@ -1,7 +1,7 @@
-import { inspectSource } from "../../archive/inspect.js";
-import { Keyring } from "../../archive/keyring.js";
-import { requiredSigners } from "../../archive/reader.js";
-import { STDIN } from "../../disk/input.js";
+import { inspectSource } from "../../archive/recover/inspect.js";
+import { Keyring } from "../../archive/read/keyring.js";
+import { requiredSigners } from "../../archive/read/reader.js";
+import { STDIN } from "../../storage/input.js";
 import type { Output } from "../../io/output.js";
 import { type Source, WAIT } from "../../io/source.js";
 import { Job } from "../../jobs/job.js";

@@ -1,8 +1,8 @@
 import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
-import { AtomicFile } from "../../disk/atomic-file.js";
-import { fsPath, onPath, statIfVisible } from "../../disk/paths.js";
-import { Trimmings } from "../../disk/trimmings.js";
-import { checkNewName } from "../../disk/windows-names.js";
+import { AtomicFile } from "../../storage/file/atomic-file.js";
+import { fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { LostAttributes } from "../../system/lost-attributes.js";
+import { checkNewName } from "../../system/windows-names.js";
 import { EstreamError } from "../../errors.js";
 import { fingerprint } from "../../keys/fingerprint.js";
 import {
@@ -47,10 +47,10 @@ function refuseExisting(path: string): void {
 async function writeNew(
   path: string,
   text: string,
-  trimmings: Trimmings,
+  attributes: LostAttributes,
   mode?: number,
 ): Promise<void> {
-  const file = new AtomicFile(path, trimmings, mode);
+  const file = new AtomicFile(path, attributes, mode);
   try {
     onPath("write", path, () => writeFileSync(file.fd, text));
     await file.commit({ exclusive: true });
@@ -65,13 +65,13 @@ async function writePair(
   shared: string,
   { reporter }: Context,
 ): Promise<void> {
-  const trimmings = new Trimmings();
-  await writeNew(path, secret, trimmings, 0o600);
-  await writeNew(`${path}.pub`, shared, trimmings).catch((error) => {
+  const attributes = new LostAttributes();
+  await writeNew(path, secret, attributes, 0o600);
+  await writeNew(`${path}.pub`, shared, attributes).catch((error) => {
     unlinkSync(fsPath(path));
     throw error;
   });
-  if (trimmings.warning) reporter.warn(trimmings.warning);
+  if (attributes.warning) reporter.warn(attributes.warning);
   if (process.platform !== "win32" && Number(statIfVisible(path)?.mode ?? 0) & 0o077) {
     reporter.warn(
       `other users may be able to read the private key ${quote(path)}, as this file system cannot make it private; keep it elsewhere, or use --encrypt`,

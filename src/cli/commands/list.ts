@@ -1,4 +1,4 @@
-import { STDIN } from "../../disk/input.js";
+import { STDIN } from "../../storage/input.js";
 import { type Listed, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
 import { escapeName, jsonLine } from "../../text/escape.js";

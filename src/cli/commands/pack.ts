@@ -1,7 +1,7 @@
-import { signingKeyFrom } from "../../archive/writer.js";
-import { STDIN } from "../../disk/input.js";
+import { signingKeyFrom } from "../../archive/write/writer.js";
+import { STDIN } from "../../storage/input.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
-import { pack, type PackOptions } from "../../jobs/pack.js";
+import { pack, type PackOptions } from "../../jobs/pack/pack.js";
 import { type CommandSpec, type Context, jobOptions, pick } from "../command.js";
 import { KeyFiles } from "../options/key-files.js";
 import {

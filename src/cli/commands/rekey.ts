@@ -1,14 +1,14 @@
-import type { RekeyPolicy } from "../../archive/key-plan.js";
-import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/replace-keys.js";
-import { isStdout } from "../../disk/archive-target.js";
-import { LeftoverSweeper } from "../../disk/atomic-file.js";
-import { isStdin, STDIN } from "../../disk/input.js";
-import { readLists } from "../../disk/path-list.js";
-import { statIfVisible } from "../../disk/paths.js";
+import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
+import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/replace-keys.js";
+import { isStdout } from "../../storage/target.js";
+import { LeftoverSweeper } from "../../storage/file/atomic-file.js";
+import { isStdin, STDIN } from "../../storage/input.js";
+import { readLists } from "../../jobs/path-list.js";
+import { statIfVisible } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
-import { Pace } from "../../io/pace.js";
+import { JobControl } from "../../io/job-control.js";
 import { Job } from "../../jobs/job.js";
-import { rekeyFile } from "../../jobs/rekey-file.js";
+import { rekeyFile } from "../../jobs/rekey/rekey-file.js";
 import { type CommandSpec, type Context, jobOptions } from "../command.js";
 import { RekeySummary } from "../display/rekey-summary.js";
 import { KeyFiles } from "../options/key-files.js";
@@ -42,7 +42,7 @@ interface Flags extends ReadingKeyFlags, NamingFlags, Pick<ReplaceKeysOptions, P
 }
 
 async function archivePaths(operands: string[], flags: Flags): Promise<string[]> {
-  const listed = await readLists(flags.filesFrom ?? [], new Pace(), flags.null);
+  const listed = await readLists(flags.filesFrom ?? [], new JobControl(), flags.null);
   const paths = [...new Set(operands.concat(listed))];
   if (paths.length === 0 && flags.filesFrom)
     throw new EstreamError("usage", "the -T list names no archive");

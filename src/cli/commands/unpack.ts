@@ -1,6 +1,6 @@
-import { STDIN } from "../../disk/input.js";
+import { STDIN } from "../../storage/input.js";
 import { EstreamError } from "../../errors.js";
-import { unpack, type UnpackOptions } from "../../jobs/unpack.js";
+import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
 import { type CommandSpec, type Context, jobOptions, pick, unlessPrinting } from "../command.js";
 import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
 import {

@@ -1,6 +1,6 @@
-import { STDIN } from "../../disk/input.js";
+import { STDIN } from "../../storage/input.js";
 import { archiveLabel } from "../../jobs/read-archive.js";
-import { verify } from "../../jobs/verify.js";
+import { verify } from "../../jobs/verify/verify.js";
 import { count } from "../../text/count.js";
 import { jsonLine } from "../../text/escape.js";
 import { type CommandSpec, type Context, jobOptions, printLine } from "../command.js";

@@ -1,6 +1,6 @@
-import type { BlockInfo } from "../../archive/inspect.js";
-import type { OpenStream } from "../../archive/open-stream.js";
-import type { ByteRange } from "../../archive/stretches.js";
+import type { BlockInfo } from "../../archive/recover/inspect.js";
+import type { OpenStream } from "../../archive/read/open-stream.js";
+import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import type { EstreamError } from "../../errors.js";
 import { jsonLine, printable } from "../../text/escape.js";
 import { type Context, printLine } from "../command.js";

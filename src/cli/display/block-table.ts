@@ -1,6 +1,6 @@
 // How `debug` shows blocks to a person.
-import type { BlockInfo } from "../../archive/inspect.js";
-import { recipientName } from "../../archive/keyring.js";
+import type { BlockInfo } from "../../archive/recover/inspect.js";
+import { recipientName } from "../../archive/read/keyring.js";
 import { shortFingerprint } from "../../keys/fingerprint.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { minioKeyHint } from "../../keys/minio.js";

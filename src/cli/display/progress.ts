@@ -1,7 +1,7 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
-import { isPipe } from "../../disk/input.js";
-import { clock } from "../../io/pace.js";
+import { isPipe } from "../../storage/input.js";
+import { clock } from "../../io/job-control.js";
 import type { Progress } from "../../jobs/job.js";
 import { attempt } from "../../keys/found.js";
 import { lazy } from "../../lazy.js";

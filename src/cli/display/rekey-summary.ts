@@ -1,7 +1,7 @@
 // What `rekey` says about each archive, and about them all.
-import type { RekeyPolicy } from "../../archive/key-plan.js";
-import { recipientName } from "../../archive/keyring.js";
-import type { RekeyReport } from "../../archive/rekey-report.js";
+import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
+import { recipientName } from "../../archive/read/keyring.js";
+import type { RekeyReport } from "../../archive/rekey/report.js";
 import { EstreamError } from "../../errors.js";
 import { archiveLabel } from "../../jobs/read-archive.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
@@ -13,7 +13,7 @@ type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
 
 function outcomeOf(report: RekeyReport, rotate: boolean | undefined): Outcome {
-  const { changed, plain, unused } = report.fates;
+  const { changed, plain, unused } = report.outcomes;
   if (changed > 0) {
     return report.unopened + plain > 0 ? "partial" : rotate ? "rotated" : "rewrapped";
   }
@@ -28,7 +28,7 @@ function names(fingerprints: Iterable<string>): string {
 }
 
 function describePlan(report: RekeyReport, rotate: boolean | undefined): string {
-  const { changed, kept, listed, locked, plain, unused } = report.fates;
+  const { changed, kept, listed, locked, plain, unused } = report.outcomes;
   const parts = [
     changed > 0 && `would ${rotate ? "rotate" : "rewrap"} ${count(changed, "key")}`,
     unused > 0 && `would leave out ${count(unused, "unused key")}`,
@@ -52,7 +52,7 @@ function warningsFor(
   policy: RekeyPolicy,
   inPlace: boolean | undefined,
 ): string[] {
-  const { changed, kept, listed, locked, plain, unused, unproved } = report.fates;
+  const { changed, kept, listed, locked, plain, unused, unproved } = report.outcomes;
   const signsUnchecked =
     policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
   return [
@@ -81,7 +81,7 @@ function warningsFor(
       "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
     signsUnchecked &&
       "signing an archive that anyone could have written; --signer KEY checks who did",
-    Object.values(report.fates).every((amount) => amount === 0) &&
+    Object.values(report.outcomes).every((amount) => amount === 0) &&
       "it has no keys, as nothing in it is encrypted",
   ].filter((warning) => typeof warning === "string");
 }
@@ -105,7 +105,7 @@ export class RekeySummary {
     const label = archiveLabel(path);
     if (report.changesAnything) this.changed++;
     else this.unchanged++;
-    if (report.fates.listed > 0 && !policy.rotate) this.takenOnTrust++;
+    if (report.outcomes.listed > 0 && !policy.rotate) this.takenOnTrust++;
     for (const name of report.dropped) this.dropped.set(name, (this.dropped.get(name) ?? 0) + 1);
     if (options.json) printLine(context, jsonLine(this.record(path, report)));
     else if (options.dryRun) printLine(context, `${label}: ${describePlan(report, policy.rotate)}`);

@@ -1,5 +1,5 @@
 import type { ChalkInstance } from "chalk";
-import { isTerminal } from "../../disk/terminal.js";
+import { isTerminal } from "../../system/terminal.js";
 import type { EstreamError } from "../../errors.js";
 import { escapeName, printable } from "../../text/escape.js";
 import { ProgressLine } from "./progress.js";

@@ -1,7 +1,7 @@
 // Has outside programs wrap and unwrap data keys. An archive reaches them by stdin and environment
 // only, and never says what to run.
-import { type KeyOptions, recipientName } from "../../archive/keyring.js";
-import { ShellCommand } from "../../disk/shell-command.js";
+import { type KeyOptions, recipientName } from "../../archive/read/keyring.js";
+import { ShellCommand } from "../../system/process/shell-command.js";
 import { EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE } from "../../format/blocks.js";
 import { MAX_WRAP_BYTES } from "../../format/limits.js";

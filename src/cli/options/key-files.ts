@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
-import type { LockedKey } from "../../archive/keyring.js";
-import { readInput, STDIN } from "../../disk/input.js";
-import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../disk/paths.js";
+import type { LockedKey } from "../../archive/read/keyring.js";
+import { readInput, STDIN } from "../../storage/input.js";
+import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../system/paths.js";
 import { EstreamError, reword } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { fingerprint } from "../../keys/fingerprint.js";

@@ -2,11 +2,11 @@
 import type { KeyObject } from "node:crypto";
 import { fstatSync } from "node:fs";
 import { dirname, extname } from "node:path";
-import { STDIN } from "../../disk/input.js";
-import { sameFile, statIfVisible } from "../../disk/paths.js";
-import { isTerminal } from "../../disk/terminal.js";
+import { STDIN } from "../../storage/input.js";
+import { sameFile, statIfVisible } from "../../system/paths.js";
+import { isTerminal } from "../../system/terminal.js";
 import { EstreamError } from "../../errors.js";
-import type { KeyRuleOptions } from "../../jobs/key-rules.js";
+import type { KeyRuleOptions } from "../../jobs/pack/key-rules.js";
 import { quote } from "../../text/escape.js";
 import type { Context } from "../command.js";
 import type { KeyFiles } from "./key-files.js";

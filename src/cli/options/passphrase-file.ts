@@ -1,4 +1,4 @@
-import { readInput } from "../../disk/input.js";
+import { readInput } from "../../storage/input.js";
 import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { textToBytes } from "../../text/bytes.js";

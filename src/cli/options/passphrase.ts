@@ -1,5 +1,5 @@
-import { awaitFirstBytes } from "../../disk/input.js";
-import { statIfVisible } from "../../disk/paths.js";
+import { awaitFirstBytes } from "../../storage/input.js";
+import { statIfVisible } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
 import { withoutLineEnd } from "../../keys/spellings.js";
 import { lazy } from "../../lazy.js";

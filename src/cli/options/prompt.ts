@@ -1,7 +1,7 @@
 import { closeSync, openSync, writeSync } from "node:fs";
 import type { ReadStream } from "node:tty";
-import { onInterrupt } from "../../disk/cleanup.js";
-import { loadTty } from "../../disk/terminal.js";
+import { onInterrupt } from "../../system/cleanup.js";
+import { loadTty } from "../../system/terminal.js";
 import { attempt } from "../../keys/found.js";
 import { printable } from "../../text/escape.js";
 import { typedLine } from "./typed-line.js";

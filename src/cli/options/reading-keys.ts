@@ -1,5 +1,5 @@
-import { type AllKeyOptions, LOCKED_KEYS, recipientName } from "../../archive/keyring.js";
-import type { ReadOptions } from "../../archive/reader.js";
+import { type AllKeyOptions, LOCKED_KEYS, recipientName } from "../../archive/read/keyring.js";
+import type { ReadOptions } from "../../archive/read/reader.js";
 import { type EstreamError, reword } from "../../errors.js";
 import type { Context } from "../command.js";
 import { UnwrapCommand } from "./key-commands.js";

@@ -1,6 +1,6 @@
 // The options that several commands share, and the parsers of option values.
 import { InvalidArgumentError } from "commander";
-import { isTerminal } from "../../disk/terminal.js";
+import { isTerminal } from "../../system/terminal.js";
 import { EstreamError } from "../../errors.js";
 import type { CommandSpec, OptionSpec } from "../command.js";
 

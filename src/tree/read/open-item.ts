@@ -1,11 +1,11 @@
 import { type BigIntStats, closeSync, readlinkSync, readSync } from "node:fs";
-import { runCommand } from "../../disk/command-source.js";
-import { isPipe, openInput } from "../../disk/input.js";
-import type { JobContext } from "../../disk/job-context.js";
-import { onPath } from "../../disk/paths.js";
+import { runCommand } from "../../storage/pipe/command-source.js";
+import { isPipe, openInput } from "../../storage/input.js";
+import type { JobContext } from "../../storage/job-context.js";
+import { onPath } from "../../system/paths.js";
 import { systemCode } from "../../errors.js";
 import { coalesced } from "../../io/coalesce.js";
-import { type Pace, paced } from "../../io/pace.js";
+import { type JobControl, controlled } from "../../io/job-control.js";
 import { BytesSource, type Source } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
@@ -41,13 +41,13 @@ function openFile(path: string, dereference: boolean, job: JobContext): OpenItem
     }
   }
   const onFault = (fault: unknown): void => job.tolerate(fault, "kept as far as it was read");
-  const content = new SteadyFileSource(fd, path, job.pace, stats, onFault);
+  const content = new SteadyFileSource(fd, path, job.control, stats, onFault);
   return { metadata: metadataOf("file", stats), content, stats, handle: content };
 }
 
 /** A pipe's own mode and time say nothing about its data, so none are stored. */
-async function openStream(path: string, pace: Pace): Promise<OpenItem> {
-  const { source, stats } = await openInput(path, "the data", pace);
+async function openStream(path: string, control: JobControl): Promise<OpenItem> {
+  const { source, stats } = await openInput(path, "the data", control);
   const item = { metadata: { type: "file" }, handle: source } as const;
   if (stats.isFile()) return { ...item, content: source, stats };
   return { ...item, content: coalesced(source), isPipe: isPipe(stats) };
@@ -59,9 +59,9 @@ export function openItem(
   job: JobContext,
 ): OpenItem | Promise<OpenItem> {
   if (type === "file") return openFile(path, dereference, job);
-  if (type === "stream") return openStream(path, job.pace);
+  if (type === "stream") return openStream(path, job.control);
   if (type === "command") {
-    const source = paced(runCommand(path, quote(name), showsErrors), job.pace);
+    const source = controlled(runCommand(path, quote(name), showsErrors), job.control);
     return { metadata: { type: "file" }, content: coalesced(source), handle: source };
   }
   const metadata = metadataOf(type, stats ?? statItem(path, false));

@@ -1,10 +1,14 @@
 // Packs a group of small files and folders in one task. It stops at the first item that is large or
-// that anything is wrong with, and leaves that to the ordinary road, which says what.
-import type { StreamPlan } from "../../archive/builder.js";
-import { MAX_RUN_CONTENT, type RunSettings, StreamRun } from "../../archive/stream-run.js";
-import { allocateForIo } from "../../io/pool.js";
-import type { Work } from "../../lanes/board.js";
-import { groupDeadline } from "../../lanes/task.js";
+// that anything is wrong with, and leaves that to the general path, which says what.
+import type { StreamPlan } from "../../archive/write/builder.js";
+import {
+  MAX_GROUPED_FILE,
+  type GroupSettings,
+  GroupEncoder,
+} from "../../archive/write/group-encoder.js";
+import { allocateForIo } from "../../io/buffer-pool.js";
+import type { Work } from "../../workers/task-queue.js";
+import { groupDeadline } from "../../workers/task.js";
 import { lazy } from "../../lazy.js";
 import { EMPTY, textToBytes } from "../../text/bytes.js";
 import { encodeMetadata, type Metadata } from "../metadata.js";
@@ -17,9 +21,9 @@ export interface StreamSettings {
   hideNames: boolean;
 }
 
-export interface GroupRequest extends StreamSettings, RunSettings {
+export interface GroupRequest extends StreamSettings, GroupSettings {
   dereference: boolean;
-  /** The inode numbers of files to leave to the ordinary road. */
+  /** The inode numbers of files to leave to the general path. */
   avoid: number[];
   /** The first item's number. */
   first: number;
@@ -35,7 +39,7 @@ export interface PackedGroup {
   itemsEnd: number;
 }
 
-const content = lazy(() => allocateForIo(MAX_RUN_CONTENT));
+const content = lazy(() => allocateForIo(MAX_GROUPED_FILE));
 
 export function planStream(
   name: string,
@@ -55,7 +59,7 @@ export function planStream(
 export const packGroupWork: Work<GroupRequest, PackedGroup> = {
   name: "pack group",
   run(request, transcriptItems, blocks) {
-    const run = new StreamRun(request, blocks, transcriptItems);
+    const run = new GroupEncoder(request, blocks, transcriptItems);
     const overdue = groupDeadline();
     const packed = { count: 0, size: 0, end: 0, itemsEnd: 0 };
     try {
@@ -82,7 +86,7 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
         if (overdue()) break;
       }
     } catch {
-      // The ordinary road meets the same error.
+      // The general path meets the same error.
     }
     return packed;
   },

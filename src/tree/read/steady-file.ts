@@ -1,9 +1,9 @@
 import { type BigIntStats, closeSync, constants, fstatSync, openSync } from "node:fs";
-import { FileSource } from "../../disk/file-source.js";
-import { onPath } from "../../disk/paths.js";
+import { FileSource } from "../../storage/file/file-source.js";
+import { onPath } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
-import type { Pace } from "../../io/pace.js";
-import { release, takeSlab } from "../../io/pool.js";
+import type { JobControl } from "../../io/job-control.js";
+import { release, takeBuffer } from "../../io/buffer-pool.js";
 import { END, WAIT } from "../../io/source.js";
 import { sums } from "../../sums/sums.js";
 import { quote } from "../../text/escape.js";
@@ -50,11 +50,11 @@ export class SteadyFileSource extends FileSource {
   constructor(
     fd: number,
     private readonly path: string,
-    pace: Pace,
+    control: JobControl,
     private readonly stats: BigIntStats,
     private readonly onFault: (fault: unknown) => void,
   ) {
-    super(fd, () => quote(path), pace);
+    super(fd, () => quote(path), control);
     this.left = Number(stats.size);
     this.delay = fileSettledAt(stats) - Date.now();
   }
@@ -62,13 +62,13 @@ export class SteadyFileSource extends FileSource {
   override read(target: Buffer, start: number, length: number): number {
     if (this.ended) return END;
     if (this.delay > 0) {
-      this.pace.check();
+      this.control.check();
       return WAIT;
     }
     try {
       return this.compared === undefined ? this.readOn(target, start, length) : this.readAgain();
     } catch (error) {
-      this.pace.check();
+      this.control.check();
       this.fault(error);
       return END;
     }
@@ -114,18 +114,18 @@ export class SteadyFileSource extends FileSource {
   }
 
   private readAgain(): number {
-    const { pieces, pace } = this;
-    const [slab, progress] = [takeSlab(), pace.bytes];
+    const { pieces, control } = this;
+    const [buffer, progress] = [takeBuffer(), control.bytesRead];
     try {
       for (let at = this.compared!; at < pieces.length; this.compared = at += 2) {
-        const read = super.read(slab, 0, pieces[at]);
+        const read = super.read(buffer, 0, pieces[at]);
         if (read === WAIT) return WAIT;
-        if (read === END || digestOf(slab.subarray(0, read)) !== pieces[at + 1])
+        if (read === END || digestOf(buffer.subarray(0, read)) !== pieces[at + 1])
           throw changed(this.path, "changed");
       }
     } finally {
-      pace.bytes = progress;
-      release(slab);
+      control.bytesRead = progress;
+      release(buffer);
     }
     this.ended = true;
     return END;

@@ -1,7 +1,7 @@
 import { type BigIntStats, lstatSync, realpathSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
-import { STDIN } from "../../disk/input.js";
-import type { JobContext } from "../../disk/job-context.js";
+import { STDIN } from "../../storage/input.js";
+import type { JobContext } from "../../storage/job-context.js";
 import {
   childPath,
   descriptorNamed,
@@ -12,9 +12,9 @@ import {
   onPath,
   readFolder,
   sameFile,
-} from "../../disk/paths.js";
+} from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
-import { lanes } from "../../lanes/threads.js";
+import { workers } from "../../workers/pool.js";
 import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import type { FileType } from "../metadata.js";
@@ -142,7 +142,7 @@ class Walker {
 
     if (this.ancestors.push(stats) === 1) this.inputPrefix = prefix;
     for (const entry of entries) {
-      const turn = this.job.pace.pause();
+      const turn = this.job.control.checkpoint();
       if (turn) await turn;
       const childName = prefix + entry.name;
       const child = childPath(path, entry.name);
@@ -203,8 +203,8 @@ class Walker {
     const earlier = this.byName?.get(name);
     if (earlier === undefined) {
       this.byName?.set(name, item);
-      // A lane takes a while to start, and the walk leaves a core free for that.
-      if (this.items.push(item) === MANY_FILES) lanes.grow();
+      // A worker takes a while to start, and the walk leaves a core free for that.
+      if (this.items.push(item) === MANY_FILES) workers.grow();
       return true;
     }
     const isPath = earlier.type !== "command" && item.type !== "command";
@@ -259,7 +259,7 @@ export async function listItems(
 ): Promise<Item[]> {
   const walker = new Walker(paths, options, job);
   for (const path of paths) {
-    await job.pace.pause();
+    await job.control.checkpoint();
     await walker.addInput(path);
   }
   for (const [name, path] of options.commands) walker.add({ name, path, type: "command" });

@@ -1,10 +1,10 @@
 // Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
-import { type GuardedFile, refuseGuarded } from "../../disk/archive-target.js";
-import { cannotReplace } from "../../disk/atomic-file.js";
-import { childPath, fsPath, onPath, readFolder } from "../../disk/paths.js";
+import { type GuardedFile, refuseGuarded } from "../../storage/target.js";
+import { cannotReplace } from "../../storage/file/atomic-file.js";
+import { childPath, fsPath, onPath, readFolder } from "../../system/paths.js";
 import { EstreamError, ioError } from "../../errors.js";
-import type { Steps } from "../../io/pace.js";
+import type { Steps } from "../../io/job-control.js";
 import { quote } from "../../text/escape.js";
 import type { StagingArea } from "./staging-area.js";
 

@@ -1,5 +1,5 @@
-import { MAX_PATH_DEPTH } from "../../disk/paths.js";
-import { windowsProblem } from "../../disk/windows-names.js";
+import { MAX_PATH_DEPTH } from "../../system/paths.js";
+import { windowsProblem } from "../../system/windows-names.js";
 import { EstreamError } from "../../errors.js";
 import { quote } from "../../text/escape.js";
 import { Unplaceable } from "./staged-file.js";

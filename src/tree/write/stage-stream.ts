@@ -1,4 +1,4 @@
-import { OpenStream } from "../../archive/open-stream.js";
+import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError } from "../../errors.js";
 import { type Batches, BatchSource } from "../../io/batches.js";
 import { readUpTo } from "../../io/source.js";

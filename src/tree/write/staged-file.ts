@@ -1,15 +1,15 @@
 // Creates the files of a staging folder. A file that fails is removed, so that what stays is whole
 // and can be salvaged.
 import fs from "node:fs";
-import { FileSink, writeAll } from "../../disk/file-sink.js";
-import { CREATE_UNFLUSHED, flushFile } from "../../disk/flush.js";
-import { fileTimes, fsPath } from "../../disk/paths.js";
-import { SparseSink } from "../../disk/sparse-sink.js";
-import type { Trimmings } from "../../disk/trimmings.js";
+import { FileSink, writeAll } from "../../storage/file/file-sink.js";
+import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
+import { fileTimes, fsPath } from "../../system/paths.js";
+import { SparseSink } from "../../storage/file/sparse-sink.js";
+import type { LostAttributes } from "../../system/lost-attributes.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { type Batches, forEachBatch } from "../../io/batches.js";
 import { Output } from "../../io/output.js";
-import { release } from "../../io/pool.js";
+import { release } from "../../io/buffer-pool.js";
 import { END, WAIT } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
@@ -75,12 +75,12 @@ function open({ name, path, mode = 0o666, flush }: StagedFile): number {
 function finish(
   fd: number,
   { name, mode, setsMode, mtime }: StagedFile,
-  trimmings: Trimmings,
+  attributes: LostAttributes,
 ): void {
   if (mtime !== undefined)
-    trimmings.attempt("times", name, () => fs.futimesSync(fd, ...fileTimes(mtime)));
+    attributes.attempt("times", name, () => fs.futimesSync(fd, ...fileTimes(mtime)));
   if (mode !== undefined && setsMode)
-    trimmings.attempt("modes", name, () => fs.fchmodSync(fd, mode));
+    attributes.attempt("modes", name, () => fs.fchmodSync(fd, mode));
 }
 
 /** Some file systems report a failed write only here. */
@@ -105,7 +105,7 @@ function abandon({ name, path }: StagedFile, error: unknown, fd?: number): Estre
 export function writeSmallFile(
   file: StagedFile,
   content: Buffer,
-  trimmings: Trimmings,
+  attributes: LostAttributes,
   onCreated?: () => void,
 ): void {
   const fd = open(file);
@@ -113,8 +113,8 @@ export function writeSmallFile(
   try {
     if (file.sparse) new SparseSink(fd, quote(file.name)).write([content]);
     else writeAll(fd, content, 0);
-    finish(fd, file, trimmings);
-    if (file.flush) trimmings.attempt("flushes", file.name, () => fs.fsyncSync(fd));
+    finish(fd, file, attributes);
+    if (file.flush) attributes.attempt("flushes", file.name, () => fs.fsyncSync(fd));
   } catch (error) {
     throw abandon(file, error, fd);
   }
@@ -124,15 +124,15 @@ export function writeSmallFile(
 export async function writeFile(
   file: StagedFile,
   content: Batches,
-  trimmings: Trimmings,
+  attributes: LostAttributes,
 ): Promise<void> {
   const head: Buffer[] = [];
   for (let batch = content.take(); batch !== END; batch = content.take()) {
     if (batch === WAIT) await content.wait();
-    else if (head.push(batch) > 1) return writeLargeFile(file, head, content, trimmings);
+    else if (head.push(batch) > 1) return writeLargeFile(file, head, content, attributes);
   }
   const whole = head.at(0) ?? EMPTY;
-  writeSmallFile(file, whole, trimmings);
+  writeSmallFile(file, whole, attributes);
   release(whole);
 }
 
@@ -141,7 +141,7 @@ async function writeLargeFile(
   file: StagedFile,
   head: Buffer[],
   rest: Batches,
-  trimmings: Trimmings,
+  attributes: LostAttributes,
 ): Promise<void> {
   const fd = open(file);
   const output = new Output(new (file.sparse ? SparseSink : FileSink)(fd, quote(file.name)));
@@ -149,8 +149,8 @@ async function writeLargeFile(
     for (const batch of head) await output.pass(batch);
     await forEachBatch(rest, (batch) => output.pass(batch));
     await output.flush();
-    finish(fd, file, trimmings);
-    if (file.flush) await flushFile(fd, file.name, trimmings);
+    finish(fd, file, attributes);
+    if (file.flush) await flushFile(fd, file.name, attributes);
   } catch (error) {
     await output.settle();
     throw abandon(file, error, fd);

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { dirname } from "node:path";
-import { childPath, fsPath, onPath, sameFile, statIfVisible } from "../../disk/paths.js";
-import { checkNewName } from "../../disk/windows-names.js";
+import { childPath, fsPath, onPath, sameFile, statIfVisible } from "../../system/paths.js";
+import { checkNewName } from "../../system/windows-names.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";

@@ -1,6 +1,6 @@
 import fs from "node:fs";
-import { childPath, fileTimes, fsPath, readFolder, statIfVisible } from "../../disk/paths.js";
-import type { Steps } from "../../io/pace.js";
+import { childPath, fileTimes, fsPath, readFolder, statIfVisible } from "../../system/paths.js";
+import type { Steps } from "../../io/job-control.js";
 
 export function* removeTree(path: string): Steps {
   for (const entry of readFolder(fsPath(path))) {

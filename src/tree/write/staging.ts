@@ -1,15 +1,15 @@
 import fs from "node:fs";
-import type { OpenStream } from "../../archive/open-stream.js";
-import { cannotReplace } from "../../disk/atomic-file.js";
-import { onInterrupt } from "../../disk/cleanup.js";
-import { TreeFlusher } from "../../disk/flush.js";
-import { inheritAccess } from "../../disk/inherit.js";
-import type { JobContext } from "../../disk/job-context.js";
-import { fileTimes, fsPath, onPath, statIfVisible } from "../../disk/paths.js";
-import type { Trimming } from "../../disk/trimmings.js";
+import type { OpenStream } from "../../archive/read/open-stream.js";
+import { cannotReplace } from "../../storage/file/atomic-file.js";
+import { onInterrupt } from "../../system/cleanup.js";
+import { TreeFlusher } from "../../system/flush.js";
+import { inheritAccess } from "../../system/inherit.js";
+import type { JobContext } from "../../storage/job-context.js";
+import { fileTimes, fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import type { Attribute } from "../../system/lost-attributes.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
-import { runSteps, type Steps } from "../../io/pace.js";
+import { runSteps, type Steps } from "../../io/job-control.js";
 import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
 import { Merge, type OnExisting } from "./merge.js";
@@ -54,7 +54,7 @@ export class Staging {
     private readonly job: JobContext,
   ) {
     this.folders = new StagedFolders(destination);
-    this.flusher = new TreeFlusher(job.trimmings);
+    this.flusher = new TreeFlusher(job.attributes);
     this.smallFiles = new WriteBehind(job, options.sparse);
     this.merge = new Merge(options.existing, job.guarded);
   }
@@ -80,7 +80,7 @@ export class Staging {
   }
 
   addFile(name: string, metadata: Metadata, content: Batches): Promise<void> {
-    return writeFile(this.stage(name, metadata), content, this.job.trimmings);
+    return writeFile(this.stage(name, metadata), content, this.job.attributes);
   }
 
   /** As `addFile`, but a small file may be written later, and its error come from a later call. */
@@ -89,7 +89,7 @@ export class Staging {
     const size = stream.sizeAtHand(MAX_QUEUED_FILE);
     return size !== undefined
       ? this.smallFiles.add(file, stream, size)
-      : writeFile(file, stream, this.job.trimmings);
+      : writeFile(file, stream, this.job.attributes);
   }
 
   /** Resolves once every file is written. */
@@ -102,7 +102,7 @@ export class Staging {
     const { folders, flusher, destination } = this;
     await this.drain();
     folders.folder("");
-    await runSteps(this.makeLinks(lose), () => this.job.pace.pause());
+    await runSteps(this.makeLinks(lose), () => this.job.control.checkpoint());
     await flusher
       .finish(
         folders.areas.map(({ root }) => root),
@@ -119,7 +119,7 @@ export class Staging {
 
   /** Removes the staging folders, and unless `commit` has succeeded undoes all else. */
   async close(): Promise<void> {
-    await runSteps(this.windingUp, () => this.job.pace.rest()).finally(this.cancelCleanup);
+    await runSteps(this.windingUp, () => this.job.control.yieldIfDue()).finally(this.cancelCleanup);
   }
 
   private stage(name: string, { mode, mtime }: Metadata): StagedFile {
@@ -152,7 +152,7 @@ export class Staging {
         "set the time of",
         path,
         (link) => {
-          this.job.trimmings.attempt("times", name, () =>
+          this.job.attributes.attempt("times", name, () =>
             fs.lutimesSync(link, ...fileTimes(mtime)),
           );
         },
@@ -163,7 +163,7 @@ export class Staging {
 
   private async moveIn(): Promise<void> {
     const { merge, folders } = this;
-    const pause = (): Promise<void> | undefined => this.job.pace.pause();
+    const pause = (): Promise<void> | undefined => this.job.control.checkpoint();
     for (const area of folders.areas) await runSteps(merge.plan(area), pause);
     for (const name of merge.met) {
       const folder = folders.all.get(name);
@@ -180,17 +180,17 @@ export class Staging {
   }
 
   private async keepMode(staged: string, path: string, old: fs.BigIntStats): Promise<void> {
-    const { trimmings, pace } = this.job;
+    const { attributes, control } = this.job;
     const fd = onPath("write", staged, (file) => fs.openSync(file, "r+"), path);
     try {
-      const mode = await inheritAccess(fd, path, old, trimmings);
-      trimmings.attempt("modes", path, () => fs.fchmodSync(fd, mode & 0o777));
+      const mode = await inheritAccess(fd, path, old, attributes);
+      attributes.attempt("modes", path, () => fs.fchmodSync(fd, mode & 0o777));
     } catch (error) {
       throw cannotReplace(path, error);
     } finally {
       fs.closeSync(fd);
     }
-    await pace.pause();
+    await control.checkpoint();
   }
 
   /** Makes writable the read-only folders that the archive lists too, such as an earlier unpack's. */
@@ -243,13 +243,13 @@ export class Staging {
     if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
     const { mode, mtime } = metadata;
     const path = this.folders.pathOf(name);
-    const set = (kind: Trimming, call: (path: string | Buffer) => void): void => {
+    const set = (kind: Attribute, call: (path: string | Buffer) => void): void => {
       try {
         call(fsPath(path));
       } catch (error) {
         // A shared folder may belong to someone else, and then its mode is theirs to keep.
         const theirs = presentMode !== undefined && systemCode(error) === "EPERM";
-        if (!theirs) this.job.trimmings.lose(kind, path, error);
+        if (!theirs) this.job.attributes.lose(kind, path, error);
       }
     };
     if (mtime !== undefined) set("times", (folder) => fs.utimesSync(folder, ...fileTimes(mtime)));

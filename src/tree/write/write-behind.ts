@@ -1,13 +1,13 @@
-import type { OpenStream } from "../../archive/open-stream.js";
-import type { JobContext } from "../../disk/job-context.js";
+import type { OpenStream } from "../../archive/read/open-stream.js";
+import type { JobContext } from "../../storage/job-context.js";
 import { isArchiveFault } from "../../errors.js";
 import { NONCE_SIZE } from "../../format/blocks.js";
-import { BATCH_SIZE, release, takeSlab } from "../../io/pool.js";
-import { Task, taskDepth } from "../../lanes/task.js";
+import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
+import { Task, taskDepth } from "../../workers/task.js";
 import { type StagedFile, writeFile } from "./staged-file.js";
 import { FLAGS_SIZE, HALT, type QueuedFile, writeGroupWork } from "./write-group.js";
 
-/** The most stored bytes of a file that takes the short road. */
+/** The most stored bytes of a file that takes the fast path. */
 export const MAX_QUEUED_FILE = 128 << 10;
 /** A task counts its files in one byte. */
 const GROUP_FILES = 96;
@@ -17,14 +17,14 @@ interface WriteGroup {
   memory: Buffer;
   filled: number;
   queued: QueuedFile[];
-  /** For the ordinary road. */
+  /** For the general path. */
   files: [StagedFile, OpenStream][];
 }
 
 /** Collects small files as they are stored, and has whole groups of them opened and written. */
 export class WriteBehind {
   private filling: WriteGroup | undefined;
-  /** A job of one group has nothing to overlap, and must not start a lane. */
+  /** A job of one group has nothing to overlap, and must not start a worker. */
   private offered = false;
   private readonly sent: [WriteGroup, Task<number>][] = [];
 
@@ -40,7 +40,7 @@ export class WriteBehind {
     if (this.filling && !fits(this.filling, secret, size)) this.send();
     const group = (this.filling ??= {
       secret,
-      memory: takeSlab(),
+      memory: takeBuffer(),
       filled: 0,
       queued: [],
       files: [],
@@ -67,7 +67,7 @@ export class WriteBehind {
 
   /** Resolves once every file is written. */
   async drain(): Promise<void> {
-    this.job.pace.check();
+    this.job.control.check();
     this.send(true);
     await this.settle(0);
   }
@@ -100,15 +100,15 @@ export class WriteBehind {
   private async settle(left: number): Promise<void> {
     const { sent, job } = this;
     while (sent.length > left) {
-      job.pace.check();
+      job.control.check();
       const [{ memory, files, queued }, task] = sent[0];
-      while (!task.finish()) await job.pace.pause();
+      while (!task.finish()) await job.control.checkpoint();
       sent.shift();
       for (let index = task.result; index < files.length; index++) {
         const [file, stream] = files[index];
         const [, , , , , start, end] = queued[index];
-        await job.pace.pause();
-        await writeFile(file, stream.contentOf(memory.subarray(start, end)), job.trimmings).catch(
+        await job.control.checkpoint();
+        await writeFile(file, stream.contentOf(memory.subarray(start, end)), job.attributes).catch(
           (error) => {
             this.halt();
             throw isArchiveFault(error) ? stream.locate(error) : error;

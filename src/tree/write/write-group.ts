@@ -1,17 +1,17 @@
 // Opens and writes a group of small files in one task. It stops at the first that anything is wrong
-// with, and leaves that to the ordinary road, which says what.
+// with, and leaves that to the general path, which says what.
 import { unlinkSync } from "node:fs";
-import { openWhole } from "../../archive/open-whole.js";
-import { fsPath } from "../../disk/paths.js";
-import { Trimmings } from "../../disk/trimmings.js";
+import { openWhole } from "../../archive/read/open-whole.js";
+import { fsPath } from "../../system/paths.js";
+import { LostAttributes } from "../../system/lost-attributes.js";
 import { NONCE_SIZE } from "../../format/blocks.js";
-import type { Work } from "../../lanes/board.js";
-import { groupDeadline } from "../../lanes/task.js";
+import type { Work } from "../../workers/task-queue.js";
+import { groupDeadline } from "../../workers/task.js";
 import { writeSmallFile } from "./staged-file.js";
 
 /** The first byte of the task's output. Setting it stops the task between two files. */
 export const HALT = 0;
-/** The next two count files, so that the main thread can go on from where a lane has died. */
+/** The next two count files, so that the main thread can go on from where a worker has died. */
 const [CREATED, WRITTEN] = [1, 2];
 export const FLAGS_SIZE = 3;
 
@@ -35,7 +35,7 @@ export interface WriteRequest {
 }
 
 /** What the file system will not take is for the main thread to meet again, and report. */
-const strict = new Trimmings();
+const strict = new LostAttributes();
 strict.refused = (_kind, _path, error) => {
   throw error;
 };
@@ -66,7 +66,7 @@ export const writeGroupWork: Work<WriteRequest, number> = {
         flags[WRITTEN]++;
       }
     } catch {
-      // The ordinary road meets the same error.
+      // The general path meets the same error.
     }
     return flags[WRITTEN];
   },

@@ -1,0 +1,122 @@
+import { HIDDEN_NAME, revealLabel } from "../../crypto/hidden-name.js";
+import { EstreamError, isArchiveFault } from "../../errors.js";
+import type { StreamStart } from "../../format/blocks.js";
+import type { JobControl } from "../../io/job-control.js";
+import { END, type Source, WAIT } from "../../io/source.js";
+import { prepareSums } from "../../sums/sums.js";
+import type { Keyring } from "./keyring.js";
+import { frameLegacyDump } from "./legacy.js";
+import { type CurrentKey, OpenStream } from "./open-stream.js";
+import { Scanner, type ScanOptions } from "./scanner.js";
+import type { Proof } from "./seal-check.js";
+
+export interface CursorOptions extends ScanOptions {
+  control?: JobControl;
+  /** Sees each key before the streams under it. */
+  onKey?: (key: CurrentKey) => Promise<void> | void;
+  /** May find another key than the latest for a stream, as where a key block is lost. */
+  keyFor?: (nonce: Buffer, latest: CurrentKey | undefined) => Promise<CurrentKey | undefined>;
+  /** Takes the fault of a key that does not open, which then fails no block. */
+  onKeyFault?: (fault: EstreamError) => void;
+  /** Ask for a passphrase only where a name is hidden. */
+  namesOnly?: boolean;
+  /** Stands between the archive and the parser. */
+  through?: (archive: Source) => Source;
+}
+
+/** Steps through an archive's streams, and opens its keys on the way. */
+export class Cursor {
+  atEnd = false;
+  /** Set at the end, if all is well there. */
+  proof: Proof | undefined;
+  private key: CurrentKey | undefined;
+  private stream: OpenStream | undefined;
+
+  private constructor(
+    readonly scanner: Scanner,
+    private readonly keyring: Keyring,
+    private readonly options: CursorOptions,
+  ) {}
+
+  static async open(
+    source: Source,
+    keyring: Keyring,
+    options: CursorOptions = {},
+  ): Promise<Cursor> {
+    await prepareSums();
+    const archive = await frameLegacyDump(source, keyring.legacyKeys);
+    return new Cursor(
+      new Scanner(options.through?.(archive) ?? archive, options),
+      keyring,
+      options,
+    );
+  }
+
+  /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
+  async next(): Promise<OpenStream | undefined> {
+    const { scanner } = this;
+    // Reading ahead may have met a fault that the caller stopped short of.
+    const missed = this.stream?.stored.failure;
+    this.stream = undefined;
+    if (missed) throw missed;
+    const turn = this.options.control?.checkpoint();
+    if (turn) await turn;
+    for (;;) {
+      const block = scanner.next();
+      if (block === WAIT) {
+        await scanner.wait();
+        continue;
+      }
+      const stored = scanner.takeKey();
+      if (stored) {
+        this.key = { stored, secret: undefined };
+        this.key.secret = await scanner
+          .openKey(stored, this.keyring, !this.options.namesOnly)
+          .catch((error) => {
+            const { onKeyFault } = this.options;
+            if (!onKeyFault || !isArchiveFault(error)) throw error;
+            return void onKeyFault(error);
+          });
+        await this.options.onKey?.(this.key);
+      }
+      if (block === END) {
+        this.atEnd = true;
+        this.proof = scanner.finish();
+        return undefined;
+      }
+      if (block.kind !== "stream") continue;
+      const { nonce } = block.start;
+      const { keyFor } = this.options;
+      const key = nonce && (keyFor ? await keyFor(nonce, this.key) : this.key);
+      if (this.options.namesOnly && key && !key.secret && HIDDEN_NAME.marks(block.start.extra)) {
+        key.secret = await scanner.openKey(key.stored, this.keyring);
+      }
+      return (this.stream = this.enter(block.start, block.offset, key));
+    }
+  }
+
+  /** As `Scanner.resume`. */
+  resume(): void {
+    this.stream = undefined;
+    this.scanner.resume();
+  }
+
+  private enter(start: StreamStart, offset: number, key: CurrentKey | undefined): OpenStream {
+    const { scanner } = this;
+    const { control } = this.options;
+    if (start.nonce && !key) {
+      throw scanner.locate(new EstreamError("malformed", "the stream's key is lost"), offset);
+    }
+    const hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
+    if (!hidden || !key.secret || !start.nonce) {
+      return new OpenStream(scanner, start, offset, key, hidden, control);
+    }
+    try {
+      const label = revealLabel(start, key.secret, start.nonce);
+      scanner.streamName = label.name;
+      return new OpenStream(scanner, { ...start, ...label }, offset, key, hidden, control);
+    } catch (error) {
+      throw scanner.locate(error, offset);
+    }
+  }
+}

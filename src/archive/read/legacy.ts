@@ -1,0 +1,58 @@
+// An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
+import * as encode from "../../format/encode.js";
+import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { EstreamError } from "../../errors.js";
+import { NONCE_SIZE } from "../../format/blocks.js";
+import { looksLikeArchive } from "../../format/identify.js";
+import { PlainBatches } from "../../io/batches.js";
+import { IterableSource } from "../../io/iterable-source.js";
+import { release } from "../../io/buffer-pool.js";
+import { BytesSource, END, readUpTo, type Source, WAIT } from "../../io/source.js";
+import { EMPTY } from "../../text/bytes.js";
+
+const ZERO_NONCE = Buffer.alloc(NONCE_SIZE);
+
+function withPrefix(prefix: Buffer, source: Source): Source {
+  const first = new BytesSource(prefix);
+  return {
+    read: (target, start, length) => {
+      const read = first.read(target, start, length);
+      return read === END ? source.read(target, start, length) : read;
+    },
+    wait: () => source.wait(),
+  };
+}
+
+async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buffer> {
+  const name = Buffer.from("inspect.zip");
+  const start = { name, extra: EMPTY, checksumType: 0, compressed: false, nonce: ZERO_NONCE };
+  yield* [encode.HEADER, encode.encodePlainKey(key).raw, encode.encodeStreamStart(start).raw];
+  const batches = new PlainBatches(source);
+  for (let batch = batches.take(); batch !== END; batch = batches.take()) {
+    if (batch === WAIT) {
+      await batches.wait();
+    } else {
+      yield* [encode.encodeDataHead(batch.length), batch];
+      release(batch);
+    }
+  }
+  yield* [encode.encodeEnd(EMPTY).raw, encode.encodeEof().raw];
+}
+
+/** `source` as an archive: itself, or a frame around it if one of the dump keys opens it. */
+export async function frameLegacyDump(source: Source, legacyKeys: Buffer[]): Promise<Source> {
+  if (legacyKeys.length === 0) return source;
+  const head = await readUpTo(source, SEALED_FRAGMENT_SIZE);
+  const whole = withPrefix(head, source);
+  const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
+  if (key) return new IterableSource(frameAsArchive(whole, key));
+  if (head.length === 0 || looksLikeArchive(head)) return whole;
+  throw new EstreamError(
+    "no-key",
+    "the 72-digit key does not open this file, or the file is damaged",
+    {
+      hint: "a dump's key starts with the 8 digits in its name, inspect-data.XXXXXXXX.enc",
+    },
+  );
+}

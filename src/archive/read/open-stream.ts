@@ -1,0 +1,173 @@
+import { SioBatches } from "../../crypto/sio.js";
+import type { StreamStart } from "../../format/blocks.js";
+import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
+import { type JobControl, controlled } from "../../io/job-control.js";
+import { BytesSource, END, type Pause, type Source, WAIT } from "../../io/source.js";
+import { Decompressor } from "../../minlz/decompressor.js";
+import { bytesToText } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+import { noKeyError } from "./keyring.js";
+import { openWhole } from "./open-whole.js";
+import type { Scanner } from "./scanner.js";
+import type { StoredKey } from "./stored-key.js";
+
+export interface CurrentKey {
+  stored: StoredKey;
+  secret: Buffer | undefined;
+  /** It has opened a fragment. */
+  proved?: boolean;
+}
+
+/** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
+export class StoredBytes implements Source {
+  ended = false;
+  failure: Error | undefined;
+
+  constructor(private readonly scanner: Scanner) {}
+
+  read(target: Buffer, start: number, length: number): number {
+    const reached = this.advance(true);
+    return reached ?? this.scanner.readPayload(target, start, length);
+  }
+
+  /** Passes over the rest. */
+  skipRest(): Pause {
+    return this.advance(false) ?? END;
+  }
+
+  wait(): Promise<void> {
+    return this.scanner.wait();
+  }
+
+  private advance(stopAtData: boolean): Pause | undefined {
+    if (this.failure) throw this.failure;
+    try {
+      while (!this.ended) {
+        if (stopAtData && this.scanner.dataLeft > 0) return undefined;
+        const block = this.scanner.next();
+        if (block === WAIT) return WAIT;
+        this.ended = block === END || block.kind === "end";
+      }
+      return END;
+    } catch (error) {
+      throw (this.failure = error as Error);
+    }
+  }
+}
+
+/** The stream that a cursor stands at. As `Batches`, it gives the checked, original content. */
+export class OpenStream implements Batches {
+  readonly name: string;
+  readonly stored: StoredBytes;
+  private content: Batches | undefined;
+
+  constructor(
+    private readonly scanner: Scanner,
+    /** With the real name and extra, if those are hidden and the key is open. */
+    readonly start: StreamStart,
+    readonly offset: number,
+    /** Set for an encrypted stream. */
+    readonly key: CurrentKey | undefined,
+    readonly hidden: boolean,
+    private readonly control: JobControl | undefined,
+  ) {
+    this.name = bytesToText(start.name);
+    this.stored = new StoredBytes(scanner);
+  }
+
+  get locked(): boolean {
+    return this.key !== undefined && this.key.secret === undefined;
+  }
+
+  get recipients(): string[] {
+    return this.key?.stored.recipients ?? [];
+  }
+
+  take(): Buffer | Pause {
+    const content = (this.content ??= this.openContent(this.stored));
+    try {
+      const batch = content.take();
+      if (this.key && batch !== WAIT) this.key.proved = true;
+      return batch;
+    } catch (error) {
+      throw this.locate(error);
+    }
+  }
+
+  wait(): Promise<void> {
+    return (this.content ?? this.stored).wait();
+  }
+
+  /** The content with the encryption taken off, but not the compression. */
+  decrypted(stored: Source = this.stored): Source {
+    const opened = this.opened(stored);
+    return opened ? new BatchSource(opened) : stored;
+  }
+
+  /** The stored size, if that is no more than `limit` and `takeStored` would not have to wait. */
+  sizeAtHand(limit: number): number | undefined {
+    return this.scanner.parser.sizeInView(limit);
+  }
+
+  /**
+   * Copies the stored bytes that `sizeAtHand` has counted, and gives where they end. They are still
+   * to be opened: by `openWhole`, or by `contentOf`. A fault after them, such as the checksum's, comes
+   * from `contentOf` and from the cursor.
+   */
+  takeStored(target: Buffer, start: number, size: number): number {
+    let end = start;
+    try {
+      for (let read; (read = this.stored.read(target, end, start + size - end || 1)) !== END;) {
+        if (read === WAIT) throw new Error("a stream that was at hand is not");
+        end += read;
+      }
+    } catch (error) {
+      if (error !== this.stored.failure) throw error;
+    }
+    return end;
+  }
+
+  /** All the content, valid until the next stream's, if it is short and sound. Otherwise a way to read it. */
+  readWhole(limit: number): Buffer | Batches {
+    const { nonce, compressed } = this.start;
+    const size = compressed ? undefined : this.sizeAtHand(limit);
+    if (size === undefined) return this;
+    const memory = Buffer.allocUnsafe(size);
+    const stored = memory.subarray(0, this.takeStored(memory, 0, size));
+    if (this.stored.failure) return this.contentOf(stored);
+    return openWhole(stored, this.key?.secret, nonce, false) ?? this.contentOf(stored);
+  }
+
+  /** The content of the bytes that `takeStored` gave. */
+  contentOf(stored: Buffer): Batches {
+    return this.openContent(new BytesSource(stored, () => this.stored.skipRest()));
+  }
+
+  /** Passes over what is unread, and gives the stream's stored size. */
+  async finish(): Promise<number> {
+    while (this.stored.skipRest() === WAIT) await this.stored.wait();
+    return this.scanner.storedSize;
+  }
+
+  locate(error: unknown): unknown {
+    return this.scanner.locate(
+      error,
+      this.offset,
+      `which starts at byte ${this.offset}`,
+      this.start.name,
+    );
+  }
+
+  private opened(stored: Source): Batches | undefined {
+    if (!this.key || !this.start.nonce) return undefined;
+    if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
+    return new SioBatches("open", stored, this.key.secret, this.start.nonce);
+  }
+
+  private openContent(stored: Source): Batches {
+    if (!this.start.compressed) return this.opened(stored) ?? new PlainBatches(stored);
+    // A few stored bytes can expand for minutes, so the input's control is not enough.
+    const expanded = new Decompressor(this.decrypted(stored));
+    return new PlainBatches(this.control ? controlled(expanded, this.control, false) : expanded);
+  }
+}

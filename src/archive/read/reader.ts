@@ -1,0 +1,148 @@
+import type { KeyObject } from "node:crypto";
+import { EstreamError } from "../../errors.js";
+import {
+  archiveSource,
+  closeInput,
+  type Input,
+  type IterableSource,
+} from "../../io/iterable-source.js";
+import { detach } from "../../io/buffer-pool.js";
+import { END, WAIT } from "../../io/source.js";
+import { type KeyInputs, requireKeys } from "../../keys/load.js";
+import { ownCopy } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+import { Cursor } from "./cursor.js";
+import { type KeyOptions, Keyring } from "./keyring.js";
+import { accepting, checkOptionNames } from "../known-options.js";
+import type { OpenStream } from "./open-stream.js";
+import type { Proof } from "./seal-check.js";
+
+export interface ReadOptions extends KeyOptions {
+  /** Refuse an archive that is not signed by one of these keys. */
+  signer?: KeyInputs;
+}
+
+export const READ_OPTIONS = {
+  keys: true,
+  unwrap: true,
+  unwrapAny: true,
+  passphrase: true,
+  signer: true,
+} as const;
+
+export interface ReaderOptions extends ReadOptions {
+  /** Leave out the streams that no key opens, in place of giving them as `locked`. */
+  skipLocked?: boolean;
+}
+
+/** One stream of an archive. Iterate it for its content, before moving on to the next. */
+export interface Entry extends AsyncIterable<Buffer> {
+  /** A byte that is not UTF-8 stands as a lone surrogate, U+DC80 to U+DCFF. Not a safe path. */
+  readonly name: string;
+  readonly nameBytes: Buffer;
+  readonly extra: Buffer;
+  readonly encrypted: boolean;
+  readonly compressed: boolean;
+  /** No key opens it, so reading it throws `no-key`. */
+  readonly locked: boolean;
+  /** The fingerprints of the keys that open it, and "passphrase" or "command" for those kinds. */
+  readonly recipients: readonly string[];
+  /** The unread content, whole and in memory. */
+  bytes(): Promise<Buffer>;
+}
+
+export function requiredSigners({ signer }: ReadOptions): KeyObject[] {
+  return signer === undefined ? [] : requireKeys(signer, "verify");
+}
+
+/**
+ * Reads an archive, stream by stream. Encrypted content is authenticated before it is given out,
+ * but names, order and completeness are proved only when the loop ends without an error.
+ */
+export class Reader implements AsyncIterable<Entry> {
+  readonly #source: IterableSource;
+  readonly #keyring: Keyring;
+  readonly #signers: KeyObject[];
+  readonly #skipLocked: boolean;
+  #started = false;
+  #current: OpenStream | undefined;
+  #failure: Error | undefined;
+  #proof: Proof | undefined;
+
+  constructor(input: Input, options: ReaderOptions = {}) {
+    [this.#keyring, this.#signers, this.#source] = accepting(
+      () => {
+        checkOptionNames(options, { ...READ_OPTIONS, skipLocked: true });
+        return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
+      },
+      () => closeInput(input),
+    );
+    this.#skipLocked = options.skipLocked ?? false;
+  }
+
+  /** Set once the loop has reached the archive's end. */
+  get proof(): Proof | undefined {
+    return this.#proof;
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Entry, void> {
+    if (this.#started) throw new EstreamError("usage", "a Reader can be iterated only once");
+    this.#started = true;
+    try {
+      const cursor = await Cursor.open(this.#source, this.#keyring, { signers: this.#signers });
+      for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+        if (stream.locked && this.#skipLocked) continue;
+        this.#current = stream;
+        yield this.#entry(stream);
+        this.#current = undefined;
+        // A caller that swallowed a stream's error must not then see a clean end.
+        if (this.#failure) throw this.#failure;
+      }
+      this.#proof = cursor.proof;
+    } finally {
+      this.#current = undefined;
+      this.#source.close();
+    }
+  }
+
+  #entry(stream: OpenStream): Entry {
+    return {
+      name: stream.name,
+      nameBytes: ownCopy(stream.start.name),
+      extra: ownCopy(stream.start.extra),
+      encrypted: stream.key !== undefined,
+      compressed: stream.start.compressed,
+      locked: stream.locked,
+      recipients: [...stream.recipients],
+      [Symbol.asyncIterator]: () => this.#content(stream),
+      bytes: async () => {
+        const chunks: Buffer[] = [];
+        for await (const chunk of this.#content(stream)) chunks.push(chunk);
+        return chunks.length === 1 ? chunks[0] : ownCopy(chunks);
+      },
+    };
+  }
+
+  async *#content(stream: OpenStream): AsyncGenerator<Buffer, void> {
+    for (let batch = this.#take(stream); batch !== END; batch = this.#take(stream)) {
+      if (batch === WAIT) await stream.wait();
+      else yield detach(batch);
+    }
+  }
+
+  #take(stream: OpenStream): ReturnType<OpenStream["take"]> {
+    if (this.#failure) throw this.#failure;
+    if (stream !== this.#current) {
+      const message = `${quote(stream.name)} was read after the reader had moved past it`;
+      throw new EstreamError("usage", message, {
+        hint: "await each entry's content inside the loop",
+      });
+    }
+    try {
+      return stream.take();
+    } catch (error) {
+      if (!stream.locked) this.#failure = error as Error;
+      throw error;
+    }
+  }
+}

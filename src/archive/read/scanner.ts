@@ -1,0 +1,257 @@
+import type { KeyObject } from "node:crypto";
+import { EstreamError, reword } from "../../errors.js";
+import type { Block } from "../../format/blocks.js";
+import { StreamChecksum } from "../../format/checksum.js";
+import { reencodingFault } from "../../format/identify.js";
+import { BlockOrder, trailingBytesError } from "../../format/order.js";
+import { BlockParser } from "../../format/parser.js";
+import { END, type Pause, type Source, WAIT } from "../../io/source.js";
+import { ScryptWork } from "../../keys/kinds/passphrase.js";
+import { bytesToText, EMPTY } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+import type { Keyring } from "./keyring.js";
+import { type Proof, SealCheck } from "./seal-check.js";
+import { StoredKey } from "./stored-key.js";
+
+export interface ScanOptions {
+  /** Require a signature by one of these. */
+  signers?: KeyObject[];
+  /** Seek past data, unchecked: always, or only where the seal does not need it. */
+  seek?: "always" | "unless-sealed";
+  /** Hand a writer's error block on, in place of failing. */
+  passErrors?: boolean;
+  /** Sees each block that parses, even one that then fails a check. */
+  onBlock?: (block: Block) => void;
+  /** Is lent the payload of other writers' skippable blocks, piece by piece. */
+  onSkippable?: (bytes: Buffer) => void;
+  /** Takes the seal's first fault, which then fails no block. */
+  onSealFault?: (fault: EstreamError) => void;
+}
+
+/**
+ * An archive's blocks, with every check that needs no key: order, checksums and the seal. All
+ * that reads an archive reads it through this.
+ */
+export class Scanner {
+  readonly parser: BlockParser;
+  readonly seal: SealCheck;
+  /** The current stream's name, for messages. */
+  streamName: Buffer | undefined;
+  storedSize = 0;
+  /** Set at each end block. Empty if the stream has no checksum, and under `seek`. */
+  computedChecksum = EMPTY;
+  /** A fault that leaves no way to find the next block. After any other, scanning can go on. */
+  fatal: EstreamError | undefined;
+  readonly order = new BlockOrder();
+  private readonly checksum = new StreamChecksum();
+  private readonly scryptWork = new ScryptWork();
+  private inData = false;
+  private seeking = false;
+  private observePayload: ((bytes: Buffer) => void) | undefined;
+  private keyCount = 0;
+  private growingKey: StoredKey | undefined;
+  private wholeKey: StoredKey | undefined;
+  private errorBlock: (Block & { kind: "error" }) | undefined;
+
+  constructor(
+    private readonly source: Source,
+    private readonly options: ScanOptions = {},
+  ) {
+    this.parser = new BlockParser(source);
+    this.seal = new SealCheck(options.signers ?? []);
+  }
+
+  /** The unread payload of the current block, if that is a data block. */
+  get dataLeft(): number {
+    return this.inData ? this.parser.payloadLeft : 0;
+  }
+
+  get canSeek(): boolean {
+    return this.source.skip !== undefined;
+  }
+
+  /** The next block. What is left of the current one's payload is checked and dropped. */
+  next(): Block | Pause {
+    if (this.fatal) throw this.fatal;
+    if (this.errorBlock) return this.judgeError(this.errorBlock);
+    let block: Block | Pause;
+    try {
+      block = this.parse();
+    } catch (error) {
+      throw this.giveUp(error);
+    }
+    if (typeof block === "number") return block;
+    this.track(block);
+    this.options.onBlock?.(block);
+    try {
+      this.check(block);
+    } catch (error) {
+      throw this.locate(error, block.offset);
+    }
+    return block.kind === "error" ? this.judgeError(block) : block;
+  }
+
+  /** Copies some of the current block's payload, and returns the count or WAIT. */
+  readPayload(target: Buffer, start: number, length: number): number {
+    try {
+      const read = this.parser.readPayload(target, start, length);
+      if (this.inData && read > 0) this.observeData(target.subarray(start, start + read));
+      return read;
+    } catch (error) {
+      throw this.giveUp(error);
+    }
+  }
+
+  wait(): Promise<void> {
+    return this.source.wait();
+  }
+
+  /** Leaves the rest of the current stream's data unchecked, unless the seal needs it. */
+  passOverStream(): void {
+    if (this.seal.wantsData) return;
+    this.seeking = true;
+    this.observePayload = undefined;
+    this.checksum.start(0);
+  }
+
+  /** Starts afresh between two streams, for when the parser's window has been moved past damage. */
+  resume(): void {
+    this.parser.reset();
+    this.order.resume();
+    this.seal.abandon();
+    this.fatal = this.errorBlock = this.streamName = undefined;
+    this.inData = false;
+    this.wholeKey = this.growingKey ?? this.wholeKey;
+    this.growingKey = undefined;
+  }
+
+  /** A key, once the first block after its last recipient has come. */
+  takeKey(): StoredKey | undefined {
+    const key = this.wholeKey;
+    this.wholeKey = undefined;
+    return key;
+  }
+
+  /** Opens a key, and holds the seal to it. */
+  async openKey(stored: StoredKey, keyring: Keyring, mayAsk = true): Promise<Buffer | undefined> {
+    const secret = await keyring.open(stored, mayAsk);
+    if (secret) this.seal.keyOpened(stored.index, secret, stored.plain === undefined);
+    return secret;
+  }
+
+  /** Call after END. */
+  finish(): Proof {
+    return this.seal.finish(this.order.sawError);
+  }
+
+  /** Says where in the archive a fault lies, unless it is the system's or says so already. */
+  locate(
+    error: unknown,
+    offset: number,
+    place = `at byte ${offset}`,
+    name = this.streamName,
+  ): unknown {
+    if (!(error instanceof EstreamError) || error.code === "io" || error.offset !== undefined) {
+      return error;
+    }
+    const stream = name ? `in stream ${quote(bytesToText(name))}, ` : "";
+    const message = offset === 0 ? error.message : `${error.message} (${stream}${place})`;
+    return reword(error, message, { offset });
+  }
+
+  private parse(): Block | Pause {
+    const { parser, order } = this;
+    while (parser.payloadLeft > 0) {
+      if (parser.skipPayload(this.observePayload) === WAIT) return WAIT;
+    }
+    if (!order.inStream) this.streamName = undefined;
+    const block = parser.next();
+    if (block === END) order.finish();
+    if (typeof block === "number") return block;
+    order.accept(block);
+    this.collectKey(block);
+    return block;
+  }
+
+  private collectKey(block: Block): void {
+    if (block.kind === "skippable") return;
+    if (block.kind === "recipient") {
+      if (!this.order.afterKey) return;
+      return (this.growingKey ??= new StoredKey(this.keyCount++, block.offset)).add(
+        block,
+        this.scryptWork,
+      );
+    }
+    this.wholeKey = this.growingKey ?? this.wholeKey;
+    this.growingKey = undefined;
+    if (block.kind === "plain-key" || block.kind === "wrapped-key") {
+      this.growingKey = new StoredKey(this.keyCount++, block.offset);
+      this.growingKey.add(block, this.scryptWork);
+    }
+  }
+
+  private track(block: Block): void {
+    this.inData = block.kind === "data";
+    this.observePayload = block.kind === "skippable" ? this.options.onSkippable : undefined;
+    if (this.inData && !this.seeking) this.observePayload = this.observeData;
+    if (block.kind === "stream") {
+      this.streamName = block.start.name;
+      this.storedSize = 0;
+      this.checksum.start(this.options.seek ? 0 : block.start.checksumType);
+    } else if (block.kind === "data") {
+      this.storedSize += block.size;
+    } else if (block.kind === "end") {
+      this.computedChecksum = this.checksum.digest();
+    }
+  }
+
+  private check(block: Block): void {
+    this.checkSeal(block);
+    if (block.kind === "stream") this.chooseSeeking();
+    const computed = this.computedChecksum;
+    if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
+      throw new EstreamError("checksum", "the stored data does not match its checksum");
+    }
+  }
+
+  /** No seal covers an error block, but a writer that seals puts nothing after one except EOF. */
+  private judgeError(block: Block & { kind: "error" }): Block | typeof WAIT {
+    this.errorBlock = block;
+    const last = !this.seal.sealed || this.parser.endsHere();
+    if (last === WAIT) return WAIT;
+    this.errorBlock = undefined;
+    const fault = this.seal.errorBlockFault(quote(bytesToText(block.message)), last);
+    if (fault.code === "writer-error" && this.options.passErrors) return block;
+    throw this.locate(fault, block.offset);
+  }
+
+  private checkSeal(block: Block): void {
+    try {
+      this.seal.accept(block, this.storedSize);
+    } catch (error) {
+      const { onSealFault } = this.options;
+      if (!onSealFault || this.seal.refused) throw error;
+      this.seal.abandon();
+      onSealFault(this.locate(error, block.offset) as EstreamError);
+    }
+  }
+
+  private chooseSeeking(): void {
+    const { seek } = this.options;
+    this.seeking = seek === "always" || (seek === "unless-sealed" && !this.seal.wantsData);
+    if (this.seeking) this.seal.skippedData();
+  }
+
+  private readonly observeData = (bytes: Buffer): void => {
+    this.checksum.update(bytes);
+    this.seal.data(bytes);
+  };
+
+  private giveUp(error: unknown): unknown {
+    if (!(error instanceof EstreamError)) return error;
+    const { head, position } = this.parser;
+    if (error.code === "io") return (this.fatal = error);
+    const fault = this.order.sawEof ? trailingBytesError() : error;
+    return (this.fatal = reencodingFault(head) ?? (this.locate(fault, position) as EstreamError));
+  }
+}

@@ -1,0 +1,182 @@
+import type { KeyObject } from "node:crypto";
+import { hasSealMark } from "../../crypto/nonce.js";
+import { decodeSigner, keyMatches, repeatsOpenedKey, signatureMatches } from "../../crypto/seal.js";
+import { Transcript } from "../../crypto/transcript.js";
+import { EstreamError } from "../../errors.js";
+import { type Block, DIGEST_SIZE, type SealClose } from "../../format/blocks.js";
+import { MAX_SEALED_KEYS } from "../../format/limits.js";
+import { fingerprint, shortFingerprint } from "../../keys/fingerprint.js";
+
+/** What reading an archive to its end has proved. */
+export interface Proof {
+  /** The archive has a seal. */
+  sealed: boolean;
+  /** The seal matches a wrapped key that was opened, so only that key's holders could have made it. */
+  authenticated: boolean;
+  /** The fingerprint of the key whose signature matches, if the archive is signed. */
+  signer: string | undefined;
+}
+
+function notAuthentic(message: string): EstreamError {
+  return new EstreamError("not-authentic", message);
+}
+
+/** Follows an archive's blocks and holds them to its seal, if it has one. */
+export class SealCheck {
+  sealed = false;
+  signer: KeyObject | undefined;
+  /** The archive is not by a required signer. */
+  refused = false;
+  private transcript: Transcript | undefined;
+  private closing: SealClose | undefined;
+  private started = false;
+  private keyCount = 0;
+  private missedData = false;
+  private abandoned = false;
+  private readonly opened: { index: number; secret: Buffer; wrapped: boolean }[] = [];
+
+  constructor(private readonly requiredSigners: KeyObject[]) {}
+
+  get wantsData(): boolean {
+    return this.transcript?.wantsData === true && !this.missedData;
+  }
+
+  get closed(): boolean {
+    return this.closing !== undefined;
+  }
+
+  data(bytes: Buffer): void {
+    this.transcript?.data(bytes);
+  }
+
+  /** Stored bytes went by unread, as in a listing. */
+  skippedData(): void {
+    this.missedData ||= this.wantsData;
+  }
+
+  keyOpened(index: number, secret: Buffer, wrapped: boolean): void {
+    if (this.sealed && !this.abandoned) this.opened.push({ index, secret, wrapped });
+  }
+
+  /** After damage there is nothing left to hold the blocks to. */
+  abandon(): void {
+    this.abandoned = true;
+    this.transcript = undefined;
+  }
+
+  accept(block: Block, storedSize: number): void {
+    if (this.abandoned) return block.kind === "stream" ? this.checkSigner() : undefined;
+    switch (block.kind) {
+      case "seal-open":
+        return this.open(block, block.signer);
+      case "seal-close":
+        return this.close(block.seal);
+      case "plain-key":
+      case "wrapped-key":
+        this.transcript?.key();
+        if (++this.keyCount > MAX_SEALED_KEYS && this.sealed) {
+          throw new EstreamError("too-large", `a seal covers at most ${MAX_SEALED_KEYS} keys`);
+        }
+        return this.content();
+      case "stream": {
+        const { nonce } = block.start;
+        this.transcript?.streamStart(block, nonce !== undefined);
+        this.content();
+        if (nonce === undefined || hasSealMark(nonce) === this.sealed) return;
+        throw notAuthentic(
+          this.sealed
+            ? "a stream was added to this archive after it was sealed"
+            : "this archive's seal has been removed",
+        );
+      }
+      case "end":
+        return this.transcript?.streamEnd(block, storedSize);
+    }
+  }
+
+  /** What an error block that says `text` means. `last` is false if the archive goes on after it. */
+  errorBlockFault(text: string, last: boolean): EstreamError {
+    if (this.closed || !last) {
+      return notAuthentic(`an error block was added after the archive was sealed: ${text}`);
+    }
+    if (!this.signer && this.requiredSigners.length === 0) {
+      return new EstreamError("writer-error", `the archive's writer reported an error: ${text}`);
+    }
+    const message = `the archive ends unsigned, in an error block that anyone could have written: ${text}`;
+    const code = this.requiredSigners.length > 0 ? "not-authentic" : "writer-error";
+    return new EstreamError(code, message);
+  }
+
+  /** Call at the end of the input. A writer that failed never got to close its seal. */
+  finish(writerFailed: boolean): Proof {
+    const { closing, sealed, signer } = this;
+    if (!this.started) this.checkSigner();
+    if (this.abandoned) return { sealed, authenticated: false, signer: undefined };
+    if (closing === undefined) {
+      const excused = writerFailed && this.requiredSigners.length === 0;
+      if (sealed && !excused) throw notAuthentic("the seal's closing block is missing");
+      return { sealed, authenticated: false, signer: undefined };
+    }
+    if (!this.opened.every(({ index, secret }) => keyMatches(closing, index, secret))) {
+      throw notAuthentic(
+        "the archive was changed after it was sealed: the seal does not fit its key",
+      );
+    }
+    const opened = this.opened.map(({ index }) => index);
+    if (repeatsOpenedKey(closing, opened)) {
+      throw notAuthentic(
+        "the archive was changed after it was sealed: a key that opens in one place is locked in another",
+      );
+    }
+    if (this.missedData) return { sealed, authenticated: false, signer: undefined };
+    const authenticated = this.opened.some(({ wrapped }) => wrapped);
+    return { sealed, authenticated, signer: signer && fingerprint(signer) };
+  }
+
+  private open(block: Block, signer: Buffer): void {
+    if (this.started) throw notAuthentic("a seal opens in the middle of the archive");
+    this.started = this.sealed = true;
+    this.transcript = new Transcript(block, signer.length > 0);
+    if (signer.length > 0) {
+      this.signer = decodeSigner(signer);
+      if (!this.signer) throw notAuthentic("the signer's key in the archive is invalid");
+    }
+    this.checkSigner();
+  }
+
+  private content(): void {
+    if (this.closing) throw notAuthentic("a key or stream was added after the archive's seal");
+    if (this.started) return;
+    this.started = true;
+    this.checkSigner();
+  }
+
+  private close(seal: SealClose): void {
+    const { transcript, signer } = this;
+    if (!transcript) throw notAuthentic("a seal closes that was never opened");
+    this.transcript = undefined;
+    const listSize = this.keyCount * DIGEST_SIZE;
+    if (seal.commitments.length !== listSize || seal.macs.length !== listSize) {
+      throw notAuthentic("the archive was changed after it was sealed: a key was added or removed");
+    }
+    this.closing = seal;
+    if (!this.missedData && !transcript.digest(seal.commitments).equals(seal.transcript)) {
+      throw notAuthentic("the archive was changed or damaged after it was sealed");
+    }
+    if (signer ? !signatureMatches(seal, signer) : seal.signature.length > 0) {
+      throw notAuthentic("the signature does not match the archive");
+    }
+  }
+
+  /** The opening block names the signer, so a wrong one is refused before any data is read. */
+  private checkSigner(): void {
+    const required = this.requiredSigners.map(fingerprint);
+    if (required.length === 0) return;
+    const actual = this.signer && fingerprint(this.signer);
+    if (actual && required.includes(actual)) return;
+    this.refused = true;
+    if (!actual) throw notAuthentic("the archive is not signed");
+    const expected = required.map(shortFingerprint).join(" or ");
+    throw notAuthentic(`the archive is signed by ${shortFingerprint(actual)}, not by ${expected}`);
+  }
+}

@@ -1,0 +1,159 @@
+import type { KeyObject } from "node:crypto";
+import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
+import { decodeSigner } from "../../crypto/seal.js";
+import { EstreamError, isArchiveFault } from "../../errors.js";
+import { type Block, DIGEST_SIZE } from "../../format/blocks.js";
+import { CHECKSUM_NAMES } from "../../format/checksum.js";
+import { archiveSource, closeInput, type Input } from "../../io/iterable-source.js";
+import type { Source } from "../../io/source.js";
+import { fingerprint } from "../../keys/fingerprint.js";
+import { isPlaceholder } from "../../keys/kinds/placeholder.js";
+import { wrapFingerprint } from "../../keys/kinds/wrapper.js";
+import { bytesToText } from "../../text/bytes.js";
+import { checkArchive } from "../read/check.js";
+import { Keyring } from "../read/keyring.js";
+import { accepting, checkOptionNames } from "../known-options.js";
+import type { OpenStream } from "../read/open-stream.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../read/reader.js";
+import { Recovery } from "./recovery.js";
+import type { ByteRange } from "./nested-archives.js";
+
+/** One block of an archive. Bytes are given in hex, and a data key never is. */
+export interface BlockInfo {
+  offset: number;
+  /** The block's id in the format, or 0 for the archive's two version bytes. */
+  id: number;
+  type: Block["kind"];
+  /** The length of its body. */
+  length: number;
+  /** Its decoded fields, by name. docs/commands.md lists them. */
+  fields: Record<string, string | number | boolean | null>;
+}
+
+export interface InspectOptions extends ReadOptions {
+  /** Is told of each fault that inspection goes on past. */
+  onFault?: (fault: EstreamError) => void;
+}
+
+function hex(bytes: Buffer): string {
+  return bytes.toString("hex");
+}
+
+function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
+  switch (block.kind) {
+    case "header":
+      return { major: block.major, minor: block.minor };
+    case "wrapped-key":
+    case "recipient": {
+      const { kind, wrapped } = block.key;
+      const bits = kind === "rsa" ? wrapped.length * 8 : null;
+      if (isPlaceholder(block.key)) return { kind: "placeholder", fingerprint: null, bits };
+      return { kind, fingerprint: wrapFingerprint(block.key), bits };
+    }
+    case "stream": {
+      const { name, extra, nonce, compressed, checksumType } = block.start;
+      return {
+        name: bytesToText(name),
+        encrypted: nonce !== undefined,
+        compressed,
+        hidden: nonce !== undefined && HIDDEN_NAME.marks(extra),
+        checksum: CHECKSUM_NAMES[checksumType],
+        nonce: nonce ? hex(nonce) : null,
+        extraHex: hex(extra),
+      };
+    }
+    case "data":
+      return { size: block.size };
+    case "end":
+      return { stored: hex(block.checksum), computed: hex(computedChecksum) || null };
+    case "error":
+      return { message: bytesToText(block.message) };
+    case "seal-open": {
+      const signer = decodeSigner(block.signer);
+      return { signed: block.signer.length > 0, signer: signer ? fingerprint(signer) : null };
+    }
+    case "seal-close": {
+      const { commitments, transcript, signature } = block.seal;
+      const keys = Math.floor(commitments.length / DIGEST_SIZE);
+      return { keys, transcript: hex(transcript), signature: hex(signature) || null };
+    }
+    default:
+      return {};
+  }
+}
+
+interface InspectionHooks extends Pick<InspectOptions, "onFault"> {
+  signers: KeyObject[];
+  onBlock: (block: BlockInfo) => void;
+  /** Is told of each stream just after its start block, with any hidden name revealed. */
+  onStream?: (stream: OpenStream) => void;
+  /** Is told of each fault that leaves no next block, with the bytes at its offset. */
+  onStop?: (fault: EstreamError, bytes: Buffer) => void;
+  /** Is told of the bytes that were then passed over. */
+  onGap?: (range: ByteRange) => void;
+  onForeign?: (range: ByteRange) => void;
+}
+
+export async function inspectSource(
+  source: Source,
+  keyring: Keyring,
+  hooks: InspectionHooks,
+): Promise<void> {
+  const recovery: Recovery = await Recovery.open(source, keyring, {
+    signers: hooks.signers,
+    onForeign: (range) => hooks.onForeign?.(range),
+    onBlock: (block) => {
+      const { offset, id, kind: type, length } = block;
+      const fields = fieldsOf(block, recovery.cursor.scanner.computedChecksum);
+      hooks.onBlock({ offset, id, type, length, fields });
+    },
+  });
+  const { cursor } = recovery;
+  let first: EstreamError | undefined;
+  const tolerate = (fault: EstreamError): boolean => {
+    first ??= fault;
+    hooks.onFault?.(fault);
+    return true;
+  };
+  for (let more = true; more;) {
+    try {
+      const onChecked = (stream: OpenStream): void => recovery.streamEnded(stream);
+      await checkArchive(cursor, { onStream: hooks.onStream, onChecked, tolerate });
+      recovery.finish();
+      break;
+    } catch (error) {
+      if (!isArchiveFault(error)) throw error;
+      first ??= error;
+      hooks.onStop?.(error, cursor.scanner.parser.context());
+      const gap = await recovery.resume();
+      if ((more = gap.found)) hooks.onFault?.(error);
+      if (gap.end > gap.start) hooks.onGap?.(gap);
+    }
+  }
+  if (first) throw first;
+}
+
+/**
+ * Calls `onBlock` for every block, and checks all that the keys allow. It goes on past a fault
+ * wherever it can, and in the end rejects with the first one.
+ */
+export async function inspect(
+  input: Input,
+  onBlock: (block: BlockInfo) => void,
+  options: InspectOptions = {},
+): Promise<void> {
+  const [keyring, signers, source] = accepting(
+    () => {
+      if (typeof onBlock !== "function")
+        throw new EstreamError("usage", "inspect takes a function to call for each block");
+      checkOptionNames(options, { ...READ_OPTIONS, onFault: true });
+      return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
+    },
+    () => closeInput(input),
+  );
+  try {
+    await inspectSource(source, keyring, { signers, onFault: options.onFault, onBlock });
+  } finally {
+    source.close();
+  }
+}

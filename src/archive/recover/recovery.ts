@@ -1,0 +1,203 @@
+import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { EstreamError, isArchiveFault } from "../../errors.js";
+import type { Block } from "../../format/blocks.js";
+import { HEADER } from "../../format/encode.js";
+import { firstData, holdsBlock, ResyncSearch } from "../../format/resync-points.js";
+import { MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/limits.js";
+import type { InputWindow } from "../../format/window.js";
+import { RewindableSource } from "../../io/rewindable.js";
+import { END, type Source, WAIT } from "../../io/source.js";
+import { startsWith } from "../../text/bytes.js";
+import { Cursor, type CursorOptions } from "../read/cursor.js";
+import type { Keyring } from "../read/keyring.js";
+import type { CurrentKey, OpenStream } from "../read/open-stream.js";
+import { type ByteRange, NestedArchives } from "./nested-archives.js";
+
+const MAX_KNOWN_KEYS = 16;
+/** However much is damaged, the bytes that are seen again stay in proportion to the archive. */
+const REPEAT_FACTOR = 8;
+const REPEAT_ALLOWANCE = 64 << 20;
+
+export interface RecoveryOptions extends Pick<CursorOptions, "signers" | "control" | "onBlock"> {
+  /** A fault that costs no stream, such as the seal's. With it, damaged lengths are looked for too. */
+  onFault?: (fault: EstreamError) => void;
+  /** The streams that start in this range are those of an archive that is stored inside this one. */
+  onForeign: (range: ByteRange) => void;
+  /** A second copy of this archive begins here. */
+  onRestart?: (offset: number) => void;
+}
+
+/** A cursor that can find its way again after damage. */
+export class Recovery {
+  cursor!: Cursor;
+  readonly nesting: NestedArchives;
+  private source!: RewindableSource;
+  private search!: ResyncSearch;
+  /** Where to search from. A damaged length may have swallowed good blocks since. */
+  private anchor = 0;
+  /** Where the blocks end that nothing is wrong with. */
+  private soundUntil = 0;
+  /** The keys and streams since the anchor, which a search need not find again. */
+  private readonly tried = new Set<number>();
+  private latest: Block | undefined;
+  private sawContent = false;
+  private inCiphertext = false;
+  private lostKey = false;
+  /** One flipped bit can turn another block into an EOF block, but not into an empty one. */
+  private sawRealEof = false;
+  private repeated = 0;
+  /** The latest first. */
+  private knownKeys: CurrentKey[] = [];
+  private readonly outerKeys = new WeakSet<Buffer>();
+
+  private constructor(private readonly options: RecoveryOptions) {
+    this.nesting = new NestedArchives(options.onForeign, options.onRestart);
+  }
+
+  static async open(source: Source, keyring: Keyring, options: RecoveryOptions): Promise<Recovery> {
+    const recovery = new Recovery(options);
+    recovery.cursor = await Cursor.open(source, keyring, {
+      ...options,
+      through: (archive) => (recovery.source = new RewindableSource(archive)),
+      onBlock: (block) => recovery.onBlock(block),
+      onKey: (key) => recovery.onKey(key),
+      keyFor: options.onFault && ((nonce, latest) => recovery.keyFor(nonce, latest)),
+      onSealFault: options.onFault,
+      onKeyFault: options.onFault,
+    });
+    recovery.search = new ResyncSearch(recovery.window);
+    return recovery;
+  }
+
+  /** Call when a stream has been read to its end. */
+  streamEnded({ key }: OpenStream): void {
+    const { offset } = this.window;
+    this.anchor = this.latest?.offset ?? offset;
+    this.soundUntil = offset;
+    this.tried.clear();
+    this.nesting.streamEnded(offset, key?.secret !== undefined && this.outerKeys.has(key.secret));
+    // A damaged length can end just where a later block starts, and then nothing else would show.
+    if (this.latest && this.options.onFault) this.checkLength(this.latest);
+  }
+
+  /** Call when the cursor has reached the end. */
+  finish(): void {
+    this.nesting.end(this.cursor.scanner.order.sawEof ? "the last EOF block" : "fault");
+  }
+
+  /** Call after a fault. Gives the bytes that it passed over, and whether there is more to read. */
+  async resume(): Promise<ByteRange & { found: boolean }> {
+    const { cursor, nesting, window } = this;
+    const { order, seal } = cursor.scanner;
+    const pastEof = order.sawEof && this.sawRealEof;
+    const start = this.soundUntil;
+    if (seal.refused || (pastEof && nesting.isFirst && seal.closed === seal.sealed)) {
+      return { start, end: start, found: false };
+    }
+    const streamEnd = await this.followFailedStream();
+    cursor.resume();
+    const from = this.rewind();
+    const wanted = (offset: number): boolean => offset > from && !this.tried.has(offset);
+    let point = this.search.next(wanted);
+    for (; point === WAIT; point = this.search.next(wanted)) await cursor.scanner.wait();
+    const end = window.offset;
+    const hasHeader = point !== END && point.isArchive && this.sawContent;
+    const repeatsStart = hasHeader && this.repeatsStart();
+    const breaks = end !== streamEnd || repeatsStart;
+    if (breaks) nesting.end(pastEof ? "an EOF block with more after it" : "fault");
+    if (point === END) return { start: Math.min(start, end), end, found: false };
+    if (breaks) nesting.begin(end, hasHeader, repeatsStart, this.search.dataEnd);
+    this.anchor = this.soundUntil = end;
+    this.tried.clear();
+    return { start: Math.min(start, end), end, found: true };
+  }
+
+  private get window(): InputWindow {
+    return this.cursor.scanner.parser.window;
+  }
+
+  /** Whether the blocks in view are those that the input began with, as far as those went. */
+  private repeatsStart(): boolean {
+    const { head, bytes, start, end, offset } = this.window;
+    const first = head.subarray(HEADER.length, offset - HEADER.length);
+    return startsWith(bytes.subarray(start, end), first);
+  }
+
+  /** Where the failed stream ends, if its framing holds. Then it breaks no segment. */
+  private async followFailedStream(): Promise<number | undefined> {
+    const { scanner } = this.cursor;
+    try {
+      while (scanner.order.inStream && !scanner.order.sawError) {
+        if (scanner.next() === WAIT) await scanner.wait();
+      }
+    } catch (error) {
+      if (!isArchiveFault(error)) throw error;
+    }
+    return !scanner.fatal && this.latest?.kind === "end" ? this.window.offset : undefined;
+  }
+
+  private rewind(): number {
+    const { source, window } = this;
+    const affordable = this.repeated < REPEAT_ALLOWANCE + REPEAT_FACTOR * source.total;
+    const from = Math.min(window.offset, Math.max(this.anchor, source.earliest));
+    if (affordable) this.repeated += window.rewind(from, source);
+    return window.offset;
+  }
+
+  private onBlock(block: Block): void {
+    const { kind, offset } = block;
+    this.latest = block;
+    this.options.onBlock?.(block);
+    if (kind === "eof") this.sawRealEof = block.length === 0;
+    if (kind === "stream") this.inCiphertext = block.start.nonce !== undefined;
+    if (kind === "data" && this.inCiphertext && !this.nesting.looksForeign) {
+      this.search.ciphertextUntil = offset + 1;
+    }
+    if (kind === "data" || kind === "end" || kind === "error") return;
+    if (kind !== "skippable" && kind !== "data-tail") {
+      this.sawContent ||= kind !== "header" && kind !== "eof";
+      if (this.tried.size <= MAX_RECIPIENTS_PER_KEY) this.tried.add(offset);
+      this.soundUntil = kind === "stream" ? offset : offset + block.raw.length;
+    }
+    if (this.options.onFault && kind !== "stream") this.checkLength(block);
+  }
+
+  private checkLength({ kind, length, body, offset }: Block): void {
+    const isOwn = kind !== "skippable" && kind !== "seal-close";
+    if (length <= MAX_BUFFERED_BLOCK && !(isOwn && holdsBlock(body))) return;
+    this.soundUntil = Math.min(this.soundUntil, offset);
+    throw this.cursor.scanner.locate(
+      new EstreamError("malformed", "a block's length is damaged"),
+      offset,
+    );
+  }
+
+  private onKey(key: CurrentKey): void {
+    const { secret } = key;
+    if (secret === undefined) return;
+    if (this.nesting.trusted) this.outerKeys.add(secret);
+    const others = this.knownKeys.filter((known) => !known.secret?.equals(secret));
+    this.knownKeys = [key, ...others].slice(0, MAX_KNOWN_KEYS);
+  }
+
+  /** The latest key block may be damaged, or an inner archive's, so try each key on the first fragment. */
+  private async keyFor(
+    nonce: Buffer,
+    latest: CurrentKey | undefined,
+  ): Promise<CurrentKey | undefined> {
+    const { knownKeys, window } = this;
+    if (knownKeys.every((key) => key === latest)) return latest;
+    while (!window.has(SEALED_FRAGMENT_SIZE + 16) && !window.exhausted)
+      await this.cursor.scanner.wait();
+    const head = firstData(window.bytes.subarray(window.start, window.end));
+    const fits = ({ secret }: CurrentKey): boolean => opensFirstFragment(head, secret!, nonce);
+    const key = knownKeys.find(fits) ?? latest;
+    if (key !== latest && this.nesting.isFirst && !this.lostKey) {
+      this.lostKey = true;
+      const fault = new EstreamError("not-authentic", "a key block is lost or damaged");
+      this.options.onFault?.(this.cursor.scanner.locate(fault, window.offset) as EstreamError);
+    }
+    return key;
+  }
+}

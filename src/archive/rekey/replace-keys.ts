@@ -1,0 +1,185 @@
+import { EstreamError } from "../../errors.js";
+import { archiveSource, closeInput, type Input } from "../../io/iterable-source.js";
+import { Output } from "../../io/output.js";
+import type { Source } from "../../io/source.js";
+import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
+import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
+import type { KeyInputs } from "../../keys/load.js";
+import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
+import { checkArchive } from "../read/check.js";
+import { Cursor } from "../read/cursor.js";
+import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
+import { Keyring } from "../read/keyring.js";
+import { accepting, checkOptionNames } from "../known-options.js";
+import type { CurrentKey } from "../read/open-stream.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../read/reader.js";
+import { type KeyCounts, RekeyReport } from "./report.js";
+import { outcomeWithoutFragment, rewrap } from "./rewrap.js";
+import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
+import { signingKeyFrom } from "../write/writer.js";
+
+type Chooser = (
+  listed: string[],
+  proved: string[],
+) => KeyInputs | undefined | Promise<KeyInputs | undefined>;
+
+export interface ReplaceKeysOptions extends ReadOptions {
+  /**
+   * The new recipients. A function chooses them for each data key from its present recipients'
+   * fingerprints (none for a plain key), and keeps the key as it is by giving undefined. Anyone can
+   * add to `listed`, so give a key back only to those in `proved`.
+   */
+  to: KeyInputs | Chooser;
+  /** A passphrase to encrypt for, beside `to`, which may then be empty. */
+  newPassphrase?: OtherRecipients["passphrase"];
+  /** For a KMS or a token, beside `to`, which may then be empty. */
+  wrap?: OtherRecipients["wrap"];
+  /** Keep the present recipients as well. */
+  add?: boolean;
+  /** Wrap plain keys too. */
+  encryptAll?: boolean;
+  /** Leave the keys that cannot be opened, in place of failing with `no-key`. */
+  skipLocked?: boolean;
+  /** Copy a writer's error block, in place of failing with `writer-error`. */
+  passErrors?: boolean;
+  /** Encrypt everything anew under fresh data keys, which is what a leaked key calls for. */
+  rotate?: boolean;
+  /** With `rotate`: sign the new archive. */
+  sign?: KeyInputs;
+  /** With `rotate`: let a signed archive lose its signature. */
+  dropSignature?: boolean;
+  /** Whether to end the output. Default true. */
+  end?: boolean;
+}
+
+const REPLACE_OPTIONS = {
+  ...READ_OPTIONS,
+  to: true,
+  newPassphrase: true,
+  wrap: true,
+  add: true,
+  encryptAll: true,
+  skipLocked: true,
+  passErrors: true,
+  rotate: true,
+  sign: true,
+  dropSignature: true,
+  end: true,
+} as const;
+
+function conflictIn(options: ReplaceKeysOptions): string | undefined {
+  if (typeof options.to === "function" && (options.newPassphrase ?? options.wrap) !== undefined) {
+    return "newPassphrase and wrap take a list of recipients as `to`";
+  }
+  if (!options.rotate) {
+    const aboutSignature = options.sign !== undefined || options.dropSignature;
+    return aboutSignature ? "rewrapping keeps a signature; only rotating can change it" : undefined;
+  }
+  if (typeof options.to === "function") return "rotating takes a list of recipients";
+  if (options.passErrors)
+    return "an archive with a writer's error can be rewrapped, but not rotated";
+  return undefined;
+}
+
+export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
+  const conflict = conflictIn(options);
+  if (conflict) throw new EstreamError("usage", conflict);
+  const keyring = new Keyring(options);
+  if (keyring.legacyKeys.length > 0) {
+    throw new EstreamError("usage", "an older MinIO dump has no key block to replace", {
+      hint: "unpack it, and pack the result",
+    });
+  }
+  const { to, newPassphrase: passphrase, wrap } = options;
+  const fixed = typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap });
+  // So that a repeated run can check the archives that it has done.
+  if (fixed?.passphrase) keyring.addPassphrase(fixed.passphrase);
+  // A recipient that is chosen again keeps its wrapper, which remembers the wraps that it made.
+  const chosenBefore = new Memo<Wrapper>();
+  const reuse = (wrapper: Wrapper): Promise<Wrapper> =>
+    chosenBefore.get(wrapper.fingerprint, () => Promise.resolve(wrapper));
+  return {
+    ...options,
+    keyring,
+    signers: requiredSigners(options),
+    signingKey: signingKeyFrom(options.sign),
+    recipientsFor: async (key) => {
+      if (typeof to !== "function") return fixed?.wrappers();
+      const proved: string[] = [];
+      for (const wrap of key.stored.wraps) {
+        if (await isProved(wrap, key, keyring)) proved.push(wrap.fingerprint);
+      }
+      const chosen = await to([...key.stored.recipients], proved);
+      if (chosen === undefined) return undefined;
+      return Promise.all((await new Recipients(chosen).wrappers()).map(reuse));
+    },
+  };
+}
+
+export function rekey(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
+  return (policy.rotate ? rotate : rewrap)(source, output, policy);
+}
+
+/** Checks a whole archive, content included, and says what `rekey` would do with it. */
+export async function survey(source: Source, policy: RekeyPolicy): Promise<RekeyReport> {
+  const report = new RekeyReport();
+  let latest: { key: CurrentKey; plan: KeyPlan; used: boolean } | undefined;
+  const recordLatest = (): void => {
+    if (!latest) return;
+    const { key, plan, used } = latest;
+    const inDoubt = plan.outcome === "changed" && !policy.rotate && !key.proved;
+    const outcome = inDoubt ? outcomeWithoutFragment(cursor.scanner, used) : undefined;
+    report.record(key.stored, outcome ? { outcome } : plan);
+  };
+  const cursor = await Cursor.open(source, policy.keyring, {
+    signers: policy.signers,
+    onKey: async (key) => {
+      recordLatest();
+      latest = { key, plan: await planKey(key, policy), used: false };
+    },
+  });
+  await checkArchive(cursor, {
+    onStream: ({ key }) => void (key && latest && (latest.used = true)),
+    tolerate: (fault) => fault.code === "writer-error" && policy.passErrors === true,
+  });
+  recordLatest();
+  report.noteSeal(cursor.scanner.seal);
+  report.oldSigner = cursor.proof?.signer;
+  report.newSigner = signerAfterRotating(report.oldSigner, policy);
+  if (policy.rotate && report.changesAnything) checkRotatable(cursor.scanner.seal, report, policy);
+  return report;
+}
+
+/**
+ * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
+ * and seal on the way. After a failure the output is an archive that readers refuse.
+ */
+export async function replaceKeys(
+  input: Input,
+  output: Destination,
+  options: ReplaceKeysOptions,
+): Promise<KeyCounts> {
+  const [policy, sink, source] = accepting(
+    () => {
+      checkOptionNames(options, REPLACE_OPTIONS);
+      return [rekeyPolicy(options), sinkFor(output), archiveSource(input)] as const;
+    },
+    () => {
+      closeInput(input);
+      closeOutput(output, options);
+    },
+  );
+  const buffered = new Output(sink, (failure) => source.close(failure));
+  const end = options.end ?? true;
+  try {
+    const { counts } = await rekey(source, buffered, policy);
+    await sink.finish(end);
+    return counts;
+  } catch (error) {
+    await buffered.settle();
+    await sink.finish(end).catch(() => undefined);
+    throw error;
+  } finally {
+    source.close();
+  }
+}

@@ -1,0 +1,83 @@
+import { isClassical } from "../../keys/recipients.js";
+import type { KeyPlan } from "./key-plan.js";
+import type { SealCheck } from "../read/seal-check.js";
+import type { StoredKey } from "../read/stored-key.js";
+
+/** How many of an archive's keys met each outcome. */
+export interface KeyCounts {
+  /** Rewrapped, replaced under `rotate`, or left out because no stream uses them. */
+  changed: number;
+  /** Already listed for exactly the right recipients, or kept on request. */
+  kept: number;
+  /** Left because no key opens them, or because nothing proves that they belong here. */
+  locked: number;
+  /** Left in the clear. */
+  plain: number;
+}
+
+/**
+ * A key that was to change, but that neither a fragment nor the seal has proved, could be another
+ * archive's. It is left out if it is `unused`, and otherwise stays as it is.
+ */
+export type Unproved = "unused" | "unproved";
+
+/** What a rekey did to one archive, or would do. */
+export class RekeyReport {
+  readonly outcomes = {
+    changed: 0,
+    kept: 0,
+    listed: 0,
+    locked: 0,
+    plain: 0,
+    unused: 0,
+    unproved: 0,
+  };
+  /** Fingerprints. With several data keys, one may be in more than one set. */
+  readonly added = new Set<string>();
+  readonly kept = new Set<string>();
+  readonly dropped = new Set<string>();
+  /** The fingerprints of the input's signer and the result's. */
+  oldSigner: string | undefined;
+  newSigner: string | undefined;
+  /** A key went from classical recipients to post-quantum ones. */
+  becamePostQuantum = false;
+  /** A key went from post-quantum recipients to classical ones. */
+  lostPostQuantum = false;
+  /** Only what wrap commands printed now opens some key. */
+  restsOnCommands = false;
+  /** An error block stands in place of the seal's end, so any key may be another archive's. */
+  sealLeftOpen = false;
+
+  noteSeal({ sealed, closed }: SealCheck): void {
+    this.sealLeftOpen = sealed && !closed;
+  }
+
+  record({ recipients, wraps }: StoredKey, plan: KeyPlan | { outcome: Unproved }): void {
+    this.outcomes[plan.outcome]++;
+    if (plan.outcome === "unused") return recipients.forEach((name) => this.dropped.add(name));
+    if (plan.outcome === "plain") return;
+    const change = plan.outcome === "changed" ? plan : { added: [], kept: recipients, dropped: [] };
+    for (const list of ["added", "kept", "dropped"] as const) {
+      for (const name of change[list]) this[list].add(name);
+    }
+    if (plan.outcome !== "changed") return;
+    const isPostQuantum = ({ kind }: { kind: string }): boolean => kind === "pq";
+    this.becamePostQuantum ||= wraps.some(isClassical) && plan.holders.some(isPostQuantum);
+    this.lostPostQuantum ||= wraps.some(isPostQuantum) && plan.holders.some(isClassical);
+    this.restsOnCommands ||= plan.restsOnCommands;
+  }
+
+  /** The keys that should have changed, for all that is known, and did not. */
+  get unopened(): number {
+    return this.outcomes.listed + this.outcomes.locked + this.outcomes.unproved;
+  }
+
+  get changesAnything(): boolean {
+    return this.counts.changed > 0 || this.oldSigner !== this.newSigner;
+  }
+
+  get counts(): KeyCounts {
+    const { changed, kept, listed, locked, plain, unused, unproved } = this.outcomes;
+    return { changed: changed + unused, kept: kept + listed, locked: locked + unproved, plain };
+  }
+}

@@ -1,0 +1,224 @@
+import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { EstreamError } from "../../errors.js";
+import type { Block } from "../../format/blocks.js";
+import type { Output } from "../../io/output.js";
+import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
+import { END, type Source, WAIT } from "../../io/source.js";
+import { prepareSums } from "../../sums/sums.js";
+import { EMPTY } from "../../text/bytes.js";
+import { reportFailure } from "../write/builder.js";
+import { KeyStore } from "../write/data-key.js";
+import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
+import { RekeyReport, type Unproved } from "./report.js";
+import { Scanner } from "../read/scanner.js";
+import type { StoredKey } from "../read/stored-key.js";
+
+/**
+ * A key that is to be rewrapped, but has yet to open a fragment. Until then it may be another
+ * archive's, or the wrong 32 bytes from an unwrap command.
+ */
+interface UnverifiedKey {
+  stored: StoredKey;
+  change: KeyChange;
+  blocks: Buffer;
+  /** An encrypted stream has begun under it. */
+  used: boolean;
+  /** Its new wraps have gone out, as too much came after it to hold back. */
+  written: boolean;
+  /** The stream that it is being tried on. */
+  nonce?: Buffer;
+  head: Buffer;
+}
+
+/** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
+export function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
+  if (scanner.seal.sealed) return scanner.order.sawError ? "unproved" : undefined;
+  return used ? "unproved" : "unused";
+}
+
+/** Copies an archive byte for byte, but for the key blocks that the policy changes. */
+class Rewrapper {
+  private readonly report = new RekeyReport();
+  private readonly keyStore = new KeyStore();
+  private readonly scanner: Scanner;
+  /** What came after a key whose blocks are not written yet. */
+  private held: Buffer[] | undefined;
+  private heldSize = 0;
+  private unverified: UnverifiedKey | undefined;
+  /** A key was rewrapped that only the seal can prove. */
+  private needsSeal = false;
+  /** Goes out last, once the seal has checked out and nothing else follows. */
+  private eof: Buffer | undefined;
+  private started = false;
+  private midBlock = false;
+
+  constructor(
+    source: Source,
+    private readonly output: Output,
+    private readonly policy: RekeyPolicy,
+  ) {
+    this.scanner = new Scanner(source, { signers: policy.signers, passErrors: policy.passErrors });
+  }
+
+  async run(): Promise<RekeyReport> {
+    try {
+      await this.copyAll();
+      return this.report;
+    } catch (error) {
+      // In the middle of a block, the cut itself is what makes the far end fail.
+      const cut = this.midBlock && !this.held;
+      if (this.started && !cut) await reportFailure(this.output, "rekey", error);
+      throw error;
+    }
+  }
+
+  private async copyAll(): Promise<void> {
+    const { scanner, output, report } = this;
+    await prepareSums();
+    for (;;) {
+      const block = scanner.next();
+      if (block === WAIT) {
+        await scanner.wait();
+        continue;
+      }
+      const key = scanner.takeKey();
+      if (key) await this.putKey(key);
+      if (block === END) break;
+      this.putBlock(block);
+      this.midBlock = true;
+      while (scanner.parser.payloadLeft > 0) {
+        const pending = this.copyPayload(block);
+        if (pending) await pending;
+      }
+      this.midBlock = false;
+      if (output.full) await output.drain();
+    }
+    report.oldSigner = report.newSigner = scanner.finish().signer;
+    report.noteSeal(scanner.seal);
+    this.settleUnverified();
+    if (this.needsSeal && !scanner.seal.closed) {
+      throw new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
+    }
+    if (this.eof) output.write(this.eof);
+    await output.flush();
+  }
+
+  private putBlock(block: Block): void {
+    this.started = true;
+    const { unverified } = this;
+    switch (block.kind) {
+      case "plain-key":
+      case "wrapped-key":
+        this.settleUnverified();
+        this.held = [];
+        return;
+      case "recipient":
+        return;
+      case "eof":
+        if (this.eof) this.put(this.eof);
+        this.eof = block.raw;
+        return;
+      case "stream":
+        if (unverified) this.tryOn(unverified, block.start.nonce);
+        break;
+      case "end":
+        if (unverified?.nonce) this.prove(unverified, unverified.nonce);
+        break;
+      case "error":
+        if (unverified) this.tryOn(unverified, undefined);
+        break;
+    }
+    this.put(block.raw);
+  }
+
+  private copyPayload(block: Block): Promise<void> | undefined {
+    const buffer = takeBuffer();
+    const bytes = buffer.subarray(0, this.scanner.readPayload(buffer, 0, buffer.length));
+    const { unverified } = this;
+    if (block.kind === "data" && unverified?.nonce) {
+      const size = Math.min(SEALED_FRAGMENT_SIZE, unverified.head.length + bytes.length);
+      unverified.head = Buffer.concat([unverified.head, bytes], size);
+      if (size === SEALED_FRAGMENT_SIZE) this.prove(unverified, unverified.nonce);
+    }
+    if (bytes.length > 0 && !this.held) return this.output.pass(bytes);
+    if (bytes.length > 0) this.put(Buffer.from(bytes));
+    release(buffer);
+    return bytes.length === 0 ? this.scanner.wait() : undefined;
+  }
+
+  private put(bytes: Buffer): void {
+    if (!this.held) return this.output.write(bytes);
+    this.held.push(bytes);
+    // Each piece has a cost of its own, however short it is.
+    this.heldSize += bytes.length + 16;
+    if (this.heldSize <= BATCH_SIZE) return;
+    // With no key unverified these are skippable blocks, which mean the same ahead of the key.
+    if (this.unverified) this.writeChange(this.unverified);
+    else this.letGo([]);
+  }
+
+  private letGo(keyBlocks: Buffer[]): void {
+    for (const bytes of keyBlocks.concat(this.held ?? [])) this.output.write(bytes);
+    this.held = undefined;
+    this.heldSize = 0;
+  }
+
+  private async putKey(stored: StoredKey): Promise<void> {
+    const secret = await this.scanner.openKey(stored, this.policy.keyring);
+    const plan = await planKey({ stored, secret }, this.policy);
+    if (plan.outcome !== "changed") {
+      this.report.record(stored, plan);
+      return this.letGo(stored.blocks);
+    }
+    const blocks = await this.keyStore.store(plan.secret, plan.holders);
+    this.unverified = { stored, change: plan, blocks, used: false, written: false, head: EMPTY };
+    // Only a seal fixes a key's place. Without one it can wait for its first encrypted stream.
+    if (this.scanner.seal.sealed) this.held ??= [];
+    else this.letGo([]);
+  }
+
+  private tryOn(unverified: UnverifiedKey, nonce: Buffer | undefined): void {
+    unverified.nonce = nonce;
+    unverified.head = EMPTY;
+    unverified.used ||= nonce !== undefined;
+    if (nonce && !unverified.written) this.held ??= [];
+  }
+
+  private prove(unverified: UnverifiedKey, nonce: Buffer): void {
+    if (!opensFirstFragment(unverified.head, unverified.change.secret, nonce)) {
+      const error = new EstreamError("not-authentic", "the data key does not open its stream");
+      throw this.scanner.locate(error, this.scanner.parser.position);
+    }
+    this.writeChange(unverified);
+    this.unverified = undefined;
+  }
+
+  private writeChange(unverified: UnverifiedKey): void {
+    if (unverified.written) return;
+    const { stored, change, blocks } = unverified;
+    this.letGo([blocks]);
+    unverified.written = true;
+    this.report.record(stored, change);
+  }
+
+  /** Settles a key that no fragment has proved. */
+  private settleUnverified(): void {
+    const { unverified, scanner } = this;
+    if (!unverified) return;
+    this.unverified = undefined;
+    const outcome = unverified.written
+      ? undefined
+      : outcomeWithoutFragment(scanner, unverified.used);
+    if (outcome === undefined) {
+      this.needsSeal = true;
+      return this.writeChange(unverified);
+    }
+    this.report.record(unverified.stored, { outcome });
+    this.letGo(outcome === "unused" ? [] : unverified.stored.blocks);
+  }
+}
+
+export function rewrap(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
+  return new Rewrapper(source, output, policy).run();
+}

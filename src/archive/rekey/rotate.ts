@@ -1,0 +1,149 @@
+import { EstreamError } from "../../errors.js";
+import { MAX_BUFFERED_BLOCK } from "../../format/limits.js";
+import { PlainBatches } from "../../io/batches.js";
+import type { Output } from "../../io/output.js";
+import type { Source } from "../../io/source.js";
+import { fingerprint } from "../../keys/fingerprint.js";
+import { Memo } from "../../keys/kinds/wrapper.js";
+import { EMPTY } from "../../text/bytes.js";
+import { Builder, reportFailure } from "../write/builder.js";
+import { Cursor } from "../read/cursor.js";
+import { type DataKey, KeyStore } from "../write/data-key.js";
+import { planKey, type RekeyPolicy } from "./key-plan.js";
+import type { CurrentKey, OpenStream } from "../read/open-stream.js";
+import { RekeyReport } from "./report.js";
+import type { SealCheck } from "../read/seal-check.js";
+
+function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
+  return old.sealed || policy.signingKey !== undefined;
+}
+
+export function signerAfterRotating(
+  old: string | undefined,
+  { signingKey, dropSignature }: RekeyPolicy,
+): string | undefined {
+  if (signingKey) return fingerprint(signingKey);
+  return dropSignature ? undefined : old;
+}
+
+/** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
+export function checkRotatable(old: SealCheck, report: RekeyReport, policy: RekeyPolicy): void {
+  if (old.signer && !policy.signingKey && !policy.dropSignature) {
+    throw new EstreamError(
+      "usage",
+      "rotating changes the stored data, so the signature cannot stay",
+      {
+        hint: "sign again with --sign KEY, or give --drop-signature",
+      },
+    );
+  }
+  if (willSeal(old, policy) && report.unopened > 0) {
+    throw new EstreamError("no-key", "rotating a sealed archive takes every one of its data keys", {
+      hint: "give -i for each recipient that `estream list -l` shows",
+    });
+  }
+}
+
+/** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
+class Rotator {
+  private readonly report = new RekeyReport();
+  /** An old key that returns for the same recipients gets the same new key. */
+  private readonly newKeys = new Memo<DataKey>();
+  private readonly keyStore = new KeyStore();
+  private cursor!: Cursor;
+  private builder: Builder | undefined;
+  /** Other writers' skippable blocks, which move to the next gap between streams. */
+  private carried = EMPTY;
+  private carriedSize = 0;
+
+  constructor(
+    private readonly output: Output,
+    private readonly policy: RekeyPolicy,
+  ) {}
+
+  async run(source: Source): Promise<RekeyReport> {
+    const cursor = (this.cursor = await Cursor.open(source, this.policy.keyring, {
+      signers: this.policy.signers,
+      onKey: (key) => this.putKey(key),
+      onBlock: (block) => {
+        if (block.kind === "skippable") this.carry(block.raw);
+      },
+      onSkippable: (bytes) => this.carry(bytes),
+    }));
+    try {
+      for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+        await this.putStream(stream);
+      }
+      // Only here, with the old seal checked, does the new archive get its own.
+      await this.betweenStreams().finish();
+      this.report.oldSigner = cursor.proof?.signer;
+      this.report.newSigner = signerAfterRotating(this.report.oldSigner, this.policy);
+      return this.report;
+    } catch (error) {
+      if (this.builder) await reportFailure(this.output, "rekey", error);
+      throw error;
+    }
+  }
+
+  /** The builder starts late, because only the old archive's first blocks tell whether to seal. */
+  private betweenStreams(): Builder {
+    const { policy } = this;
+    const old = this.cursor.scanner.seal;
+    checkRotatable(old, this.report, policy);
+    this.builder ??= new Builder(this.output, {
+      seal: willSeal(old, policy),
+      signingKey: policy.signingKey,
+    });
+    if (this.carriedSize > 0) this.output.write(this.carried.subarray(0, this.carriedSize));
+    this.carriedSize = 0;
+    return this.builder;
+  }
+
+  private carry(bytes: Buffer): void {
+    const size = this.carriedSize + bytes.length;
+    if (size > MAX_BUFFERED_BLOCK) {
+      const message = "rotating carries at most 16 MiB of skippable blocks a stream";
+      throw new EstreamError("too-large", message);
+    }
+    if (size > this.carried.length) this.carried = Buffer.concat([this.carried], 2 * size);
+    this.carried.set(bytes, this.carriedSize);
+    this.carriedSize = size;
+  }
+
+  private async putKey(key: CurrentKey): Promise<void> {
+    const { stored, secret } = key;
+    const plan = await planKey(key, this.policy);
+    this.report.record(stored, plan);
+    if (secret !== undefined) {
+      const change = plan.outcome === "changed" ? plan : { holders: [], kept: [], added: [] };
+      const id = [secret.toString("hex"), ...change.kept, ...change.added].join();
+      const newKey = await this.newKeys.get(id, () => this.keyStore.newKey(change.holders));
+      this.betweenStreams().useKey(newKey);
+    } else {
+      this.betweenStreams().copyKey(Buffer.concat(stored.blocks));
+    }
+    await this.output.drain();
+  }
+
+  private async putStream(stream: OpenStream): Promise<void> {
+    const builder = this.betweenStreams();
+    const { start, hidden } = stream;
+    try {
+      if (stream.locked) return await builder.putStream(start, new PlainBatches(stream.stored));
+      const compress = start.compressed && "already";
+      const plan = {
+        ...start,
+        encrypt: stream.key !== undefined,
+        hideName: hidden,
+        compress,
+      } as const;
+      await builder.addStream(plan, stream.decrypted());
+    } catch (error) {
+      throw stream.locate(error);
+    }
+  }
+}
+
+export function rotate(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
+  return new Rotator(output, policy).run(source);
+}

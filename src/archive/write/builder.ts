@@ -1,0 +1,208 @@
+import type { KeyObject } from "node:crypto";
+import * as encode from "../../format/encode.js";
+import { HIDDEN_NAME, hideLabel } from "../../crypto/hidden-name.js";
+import { streamNonce } from "../../crypto/nonce.js";
+import { closeSeal, encodeSigner } from "../../crypto/seal.js";
+import { SioBatches } from "../../crypto/sio.js";
+import { Transcript } from "../../crypto/transcript.js";
+import { EstreamError } from "../../errors.js";
+import type { StreamStart } from "../../format/blocks.js";
+import { StreamChecksum } from "../../format/checksum.js";
+import { checkNameLength } from "../../format/decode.js";
+import { MAX_SEALED_KEYS } from "../../format/limits.js";
+import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
+import type { Output } from "../../io/output.js";
+import { END, type Source, WAIT } from "../../io/source.js";
+import { Compressor } from "../../minlz/compressor.js";
+import { textToBytes } from "../../text/bytes.js";
+import type { DataKey } from "./data-key.js";
+import type { GroupSettings } from "./group-encoder.js";
+
+export interface StreamPlan {
+  name: Buffer;
+  extra: Buffer;
+  checksumType: number;
+  encrypt: boolean;
+  hideName: boolean;
+  /** "already" is for content that is a MinLZ stream as it comes. */
+  compress: boolean | "already";
+}
+
+export interface SealOptions {
+  seal: boolean;
+  signingKey?: KeyObject;
+}
+
+/** Writes an archive's blocks. One call at a time: `Writer` guards that for the library's users. */
+export class Builder {
+  /** A stream was begun and not ended, so only `fail` can follow. */
+  inStream = false;
+  private readonly transcript: Transcript | undefined;
+  private readonly signingKey: KeyObject | undefined;
+  private readonly checksum = new StreamChecksum();
+  private readonly sealedKeys: Buffer[] = [];
+  private key: DataKey | undefined;
+  private streamCount = 0;
+  private nonceCount = 0;
+  private failed = false;
+
+  constructor(
+    private readonly output: Output,
+    { seal, signingKey }: SealOptions,
+  ) {
+    this.signingKey = signingKey;
+    output.write(encode.HEADER);
+    if (!seal) return;
+    const opening = encode.encodeSealOpen(encodeSigner(signingKey));
+    output.write(opening.raw);
+    this.transcript = new Transcript(opening, signingKey !== undefined);
+  }
+
+  /** Makes `key` the current one. An earlier key may return: nonces count across all of them. */
+  useKey(key: DataKey): void {
+    if (key === this.key) return;
+    if (this.transcript) {
+      if (this.sealedKeys.length === MAX_SEALED_KEYS) {
+        throw new EstreamError("too-large", `a seal covers at most ${MAX_SEALED_KEYS} keys`);
+      }
+      this.sealedKeys.push(key.secret);
+      this.transcript.key();
+    }
+    this.output.write(key.blocks);
+    this.key = key;
+  }
+
+  /** Copies the blocks of a key that is not open. No seal can cover such a key. */
+  copyKey(blocks: Buffer): void {
+    this.output.write(blocks);
+    this.key = undefined;
+  }
+
+  /** Numbers the next stream, for its nonce and its hidden name. Numbers may be left out, but never return. */
+  skipTo(ordinal: number): void {
+    if (ordinal < this.nonceCount) throw new Error("a nonce would be used twice");
+    this.nonceCount = this.streamCount = ordinal;
+  }
+
+  /** For a `GroupEncoder` whose encrypted streams are under `key`. */
+  groupSettings(key: DataKey | undefined, checksumType: number): GroupSettings {
+    const [sealed, signed] = [this.transcript !== undefined, this.signingKey !== undefined];
+    return { secret: key?.secret, checksumType, sealed, signed };
+  }
+
+  /** Takes over the blocks of a run of `count` streams, which were numbered from `first`. */
+  putGroup(first: number, count: number, blocks: Buffer, items: Buffer): Promise<void> | undefined {
+    this.skipTo(first);
+    this.skipTo(first + count);
+    this.transcript?.append(items);
+    return this.output.pass(blocks);
+  }
+
+  addStream(plan: StreamPlan, content: Source): Promise<void> {
+    const { checksumType } = plan;
+    const compressed = plan.compress !== false;
+    checkNameLength(plan.name);
+    const packed = plan.compress === true ? new Compressor(new PlainBatches(content)) : undefined;
+    if (!plan.encrypt) {
+      if (plan.hideName)
+        throw new EstreamError("usage", "only an encrypted stream can hide its name");
+      const start = {
+        name: plan.name,
+        extra: plan.extra,
+        checksumType,
+        compressed,
+        nonce: undefined,
+      };
+      return this.putStream(start, packed ?? new PlainBatches(content));
+    }
+
+    const secret = this.key?.secret;
+    if (secret === undefined) {
+      throw new EstreamError("usage", "an encrypted stream needs a key before it", {
+        hint: "call addKey first, or pass { encrypt: false }",
+      });
+    }
+    if (!plan.hideName && HIDDEN_NAME.marks(plan.extra)) {
+      throw new EstreamError("usage", "this extra would be taken for a hidden name");
+    }
+    const nonce = streamNonce(this.nonceCount++, this.transcript !== undefined);
+    const { name, extra } = plan.hideName
+      ? hideLabel(plan, this.streamCount + 1, secret, nonce)
+      : plan;
+    const sealed = new SioBatches(
+      "seal",
+      packed ? new BatchSource(packed) : content,
+      secret,
+      nonce,
+    );
+    return this.putStream({ name, extra, checksumType, compressed, nonce }, sealed);
+  }
+
+  /** Writes a stream whose bytes are ready to store. */
+  async putStream(start: StreamStart, stored: Batches): Promise<void> {
+    const { output, transcript, checksum } = this;
+    const startBlock = encode.encodeStreamStart(start);
+    this.checkNotFailed();
+    this.inStream = true;
+    this.streamCount++;
+    output.write(startBlock.raw);
+    transcript?.streamStart(startBlock, start.nonce !== undefined);
+    checksum.start(start.checksumType);
+
+    let size = 0;
+    for (let batch = stored.take(); batch !== END; batch = stored.take()) {
+      let pending: Promise<void> | undefined;
+      if (batch === WAIT) {
+        pending = stored.wait();
+      } else {
+        size += batch.length;
+        checksum.update(batch);
+        transcript?.data(batch);
+        output.write(encode.encodeDataHead(batch.length));
+        pending = output.pass(batch);
+      }
+      if (pending) await pending;
+      this.checkNotFailed();
+    }
+
+    const endBlock = encode.encodeEnd(checksum.digest());
+    output.write(endBlock.raw);
+    transcript?.streamEnd(endBlock, size);
+    this.inStream = false;
+    if (output.full) await output.drain();
+  }
+
+  finish(): Promise<void> {
+    if (this.transcript) {
+      const seal = closeSeal(this.transcript, this.sealedKeys, this.signingKey);
+      this.output.write(encode.encodeSealClose(seal).raw);
+    }
+    this.output.write(encode.encodeEof().raw);
+    return this.output.flush();
+  }
+
+  /** Ends the archive with an error block, and with no seal. */
+  fail(message: string): Promise<void> {
+    this.failed = true;
+    return endWithError(this.output, message);
+  }
+
+  private checkNotFailed(): void {
+    if (this.failed) throw new EstreamError("usage", "the archive was aborted during this stream");
+  }
+}
+
+/**
+ * Makes whoever reads `output` fail too. Only the error's code goes out, because an error block is
+ * not encrypted and the message could hold a hidden name.
+ */
+export async function reportFailure(output: Output, job: string, error: unknown): Promise<void> {
+  const code = error instanceof EstreamError ? error.code : "internal error";
+  await endWithError(output, `${job} failed: ${code}`).catch(() => undefined);
+}
+
+function endWithError(output: Output, message: string): Promise<void> {
+  output.write(encode.encodeError(textToBytes(message)).raw);
+  output.write(encode.encodeEof().raw);
+  return output.flush();
+}

@@ -1,0 +1,105 @@
+// Files are read synchronously: that is cheapest, and leaves the bytes in this core's cache. So that
+// signals, timers and other jobs are still seen, work pauses every so often for the event loop.
+import type { EstreamError } from "../errors.js";
+import { type ClosableSource, type Source, WAIT } from "./source.js";
+
+const MAX_BUSY_MS = 8;
+
+/** Steady milliseconds. The global `performance` takes several to load. */
+export function clock(): number {
+  return process.uptime() * 1000;
+}
+
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}
+
+/** Work from now until the event loop's next turn. */
+class TimeSlice {
+  /** Undefined once it has come. */
+  turn: Promise<void> | undefined = nextTurn().then(() => (this.turn = undefined));
+
+  constructor(readonly deadline = clock() + MAX_BUSY_MS) {}
+}
+
+/** A new job keeps to its deadline, or short jobs in a row would never pause. */
+let latest: TimeSlice | undefined;
+
+/** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
+export class JobControl {
+  bytesRead = 0;
+  /** Why the job must stop, once it must. */
+  failure: EstreamError | undefined;
+  private slice: TimeSlice | undefined;
+  private readonly listeners = new Set<(failure: EstreamError) => void>();
+
+  /** A promise to await if it is time to let the event loop turn. */
+  yieldIfDue(): Promise<void> | undefined {
+    if (this.slice?.turn === undefined) {
+      const carriesOn = this.slice === undefined && latest?.turn !== undefined;
+      latest = this.slice = new TimeSlice(carriesOn ? latest?.deadline : undefined);
+    }
+    return clock() > this.slice.deadline ? this.slice.turn : undefined;
+  }
+
+  /** As `yieldIfDue`, but throws if the job must stop. */
+  checkpoint(): Promise<void> | undefined {
+    this.check();
+    return this.yieldIfDue();
+  }
+
+  check(): void {
+    if (this.failure) throw this.failure;
+  }
+
+  stop(failure: EstreamError): void {
+    this.failure ??= failure;
+    for (const listener of this.listeners) listener(this.failure);
+  }
+
+  /** A caller's callback, made one that a stopped job does not wait for. */
+  racing<Words extends unknown[], T>(
+    callback: (...words: Words) => T | Promise<T>,
+  ): (...words: Words) => Promise<T> {
+    return (...words) => this.race(() => callback(...words));
+  }
+
+  /** Starts `task`, and stops waiting for it if the job must stop. */
+  race<T>(task: () => T | Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      this.check();
+      const running = Promise.resolve(task());
+      this.listeners.add(reject);
+      void running.then(resolve, reject).finally(() => this.listeners.delete(reject));
+      this.check();
+    });
+  }
+}
+
+/** Holds a source to a job's control. `counted` says whether its bytes are the job's progress. */
+export function controlled(
+  source: ClosableSource | Source,
+  control: JobControl,
+  counted = true,
+): ClosableSource {
+  return {
+    read: (target, start, length) => {
+      if (control.checkpoint()) return WAIT;
+      const read = source.read(target, start, length);
+      if (read > 0 && counted) control.bytesRead += read;
+      return read;
+    },
+    wait: () => control.yieldIfDue() ?? control.race(() => source.wait()).catch(() => undefined),
+    close: () => void ("close" in source && source.close()),
+  };
+}
+
+/** Work that stops between its steps only to let the event loop turn, so a signal can finish it. */
+export type Steps = Generator<void, void, void>;
+
+export async function runSteps(steps: Steps, wait: () => Promise<void> | undefined): Promise<void> {
+  while (!steps.next().done) {
+    const turn = wait();
+    if (turn) await turn;
+  }
+}

@@ -1,0 +1,109 @@
+import { fstatSync } from "node:fs";
+import { sep } from "node:path";
+import type { GuardedFile } from "../../storage/target.js";
+import { hasUncheckedPipeline } from "../../storage/pipe/command-source.js";
+import { isStdin } from "../../storage/input.js";
+import { readLists } from "../path-list.js";
+import { statIfVisible } from "../../system/paths.js";
+import { EstreamError } from "../../errors.js";
+import { quote } from "../../text/escape.js";
+import { type Item, listItems, resolveInput, type WalkOptions } from "../../tree/read/walk.js";
+import { safeSteps } from "../../tree/write/safe-name.js";
+import { type Job, listOf } from "../job.js";
+import { pairsOf } from "./key-rules.js";
+import { loadExcludes, type SelectOptions } from "../select-streams.js";
+
+export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
+  /** The folder that the paths start from. */
+  directory?: string;
+  /** What to call stdin or a pipe. */
+  name?: string;
+  /** Files that list further paths, one a line or with `null` separated by NUL. */
+  filesFrom?: string | readonly string[];
+  null?: boolean;
+  /** Store what symlinks point to. */
+  dereference?: boolean;
+  /** False to pack a folder without its contents. */
+  recursion?: boolean;
+  /** Shell commands whose output to store, by the names to store it under. */
+  command?: Record<string, string> | ReadonlyMap<string, string>;
+}
+
+/** A name that `unpack` will take. */
+function streamName(given: string, option: string): string {
+  try {
+    const slashed = given.replaceAll(sep, "/");
+    const name = safeSteps(slashed, "linux").join("/");
+    if (name !== "" && !slashed.endsWith("/")) return name;
+  } catch {
+    // Reported below, as the wrong call that it is.
+  }
+  const message = `${option} takes a relative file name without "..", not ${quote(String(given))}`;
+  throw new EstreamError("usage", message);
+}
+
+/** What a pack was asked to hold. */
+export class PackInputs {
+  private constructor(
+    private readonly paths: string[],
+    private readonly walk: WalkOptions,
+    private readonly lists: string[],
+  ) {}
+
+  static async load(given: string[], options: InputOptions, job: Job): Promise<PackInputs> {
+    const lists = listOf(options.filesFrom, "filesFrom");
+    const commands = pairsOf(options.command, "command").map(
+      ([name, command]): [string, string] => {
+        if (typeof command === "string" && command.trim() !== "")
+          return [streamName(name, "--command"), command];
+        throw new EstreamError("usage", `there is no command for ${quote(name)}`);
+      },
+    );
+    const walk = {
+      base: options.directory,
+      dereference: options.dereference ?? false,
+      recursion: options.recursion ?? true,
+      streamName: options.name === undefined ? undefined : streamName(options.name, "--name"),
+      commands,
+      excludes: await loadExcludes(options, job),
+    };
+    return new PackInputs(
+      given.concat(await readLists(lists, job.control, options.null)),
+      walk,
+      lists,
+    );
+  }
+
+  /** The input, if it is a single file: replacing that by its own archive would be a slip. */
+  get guarded(): GuardedFile[] {
+    const [first] = this.paths;
+    if (first === undefined || this.paths.some((path) => path !== first)) return [];
+    const id = isStdin(first)
+      ? fstatSync(0, { bigint: true })
+      : statIfVisible(resolveInput(first, this.walk.base));
+    return id ? [{ id, role: "the input" }] : [];
+  }
+
+  async list(job: Job): Promise<Item[]> {
+    const { walk } = this;
+    const items = await listItems(this.paths, walk, job);
+    for (const warning of walk.excludes.warnings()) job.warn(warning);
+    for (const [name, command] of walk.commands) {
+      if (!hasUncheckedPipeline(command)) continue;
+      job.warn(
+        `the command for ${quote(name)} has a pipeline, where only a failure of the last program is noticed; compress with -z instead, or run it as bash -o pipefail -c '...'`,
+      );
+    }
+    if (walk.streamName !== undefined && !items.some(({ type }) => type === "stream")) {
+      const message = "--name names stdin or a pipe, and neither is among the inputs";
+      throw new EstreamError("usage", message, { hint: "add - to the paths to pack stdin too" });
+    }
+    return items;
+  }
+
+  nothingToPack(): EstreamError {
+    const where = (this.paths.length > 0 ? this.paths : this.lists).slice(0, 5).map(quote);
+    const place = where.length > 0 ? ` in ${where.join(", ")}` : "";
+    return new EstreamError("usage", `there is nothing to pack${place}`);
+  }
+}

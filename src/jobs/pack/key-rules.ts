@@ -1,0 +1,108 @@
+import { type DataKey, KeyStore } from "../../archive/write/data-key.js";
+import { EstreamError } from "../../errors.js";
+import type { JobControl } from "../../io/job-control.js";
+import type { KeyInputs } from "../../keys/load.js";
+import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
+import { quote } from "../../text/escape.js";
+import type { Ambiguities } from "../../tree/patterns/ambiguities.js";
+import { Gitignore, type NameTest, ruleAmbiguities } from "../../tree/patterns/gitignore.js";
+import { listOf, refuseTogether } from "../job.js";
+
+export interface KeyRuleOptions extends OtherRecipients {
+  /** The public keys to encrypt for. Some recipient, `plainKey` or `encrypt: false` is required. */
+  recipients?: KeyInputs;
+  /** Encrypt, but store the data key in the clear for a later `replaceKeys`. */
+  plainKey?: boolean;
+  encrypt?: boolean;
+  /** Other recipients for what a glob matches. The first glob that matches counts. */
+  recipientFor?: Record<string, KeyInputs> | ReadonlyMap<string, KeyInputs>;
+  /** Globs for what to leave unencrypted. */
+  clear?: string | readonly string[];
+}
+
+interface KeyRule {
+  flag: string;
+  globs: string[];
+  test: NameTest;
+  ambiguities: Ambiguities;
+  key: DataKey | undefined;
+  used: boolean;
+}
+
+/** The pairs of an option that is an object or a Map. */
+export function pairsOf<T>(
+  value: Record<string, T> | ReadonlyMap<string, T> | undefined,
+  what: string,
+): [string, T][] {
+  if (value === undefined) return [];
+  if (value instanceof Map) return [...(value as Map<string, T>)];
+  if (typeof value === "object" && value !== null && !Array.isArray(value)) {
+    return Object.entries(value as Record<string, T>);
+  }
+  throw new EstreamError("usage", `${what} must be an object`);
+}
+
+function defaultRecipients(options: KeyRuleOptions, control: JobControl): Recipients | undefined {
+  const { recipients, passphrase, wrap, plainKey, encrypt } = options;
+  const named = (recipients ?? passphrase ?? wrap) !== undefined;
+  refuseTogether({ recipients: named, plainKey, "encrypt: false": encrypt === false });
+  if (named) {
+    const racing = [wrap ?? []]
+      .flat()
+      .map((one) => (typeof one === "function" ? control.racing(one) : one));
+    return new Recipients(recipients, { passphrase, wrap: racing });
+  }
+  if (plainKey || encrypt === false) return undefined;
+  throw new EstreamError("usage", "pack needs to know whom the archive is for", {
+    hint: "give recipients or a passphrase, or else plainKey or encrypt: false",
+  });
+}
+
+/** Decides which key each stream of a pack goes under, if any. */
+export class KeyRules {
+  defaultKey: DataKey | undefined;
+  private readonly rules: KeyRule[] = [];
+
+  static async load(options: KeyRuleOptions, control: JobControl): Promise<KeyRules> {
+    const rules = new KeyRules();
+    const store = new KeyStore();
+    const recipients = defaultRecipients(options, control);
+    for (const [glob, keys] of pairsOf(options.recipientFor, "recipientFor")) {
+      rules.addRule(
+        "--recipient-for",
+        [glob],
+        await store.newKey(await new Recipients(keys).wrappers()),
+      );
+    }
+    // Last, so that a stream that matches both kinds of rule is encrypted.
+    const clear = listOf(options.clear, "clear");
+    if (clear.length > 0) rules.addRule("--clear", clear, undefined);
+    if (options.encrypt !== false)
+      rules.defaultKey = await store.newKey((await recipients?.wrappers()) ?? []);
+    return rules;
+  }
+
+  keyFor(name: string): DataKey | undefined {
+    for (const rule of this.rules) {
+      rule.ambiguities.see(name);
+      if (!rule.test(name)) continue;
+      rule.used = true;
+      return rule.key;
+    }
+    return this.defaultKey;
+  }
+
+  /** Call once every stream has its key. */
+  warnings(): string[] {
+    return this.rules.flatMap(({ flag, globs, ambiguities, used }) => {
+      const ambiguous = globs.flatMap((glob) => ambiguities.warning(glob, flag) ?? []);
+      if (used) return ambiguous;
+      return [`${flag} ${globs.map(quote).join(", ")} matched nothing`, ...ambiguous];
+    });
+  }
+
+  private addRule(flag: string, globs: string[], key: DataKey | undefined): void {
+    const test = new Gitignore(globs).matches;
+    this.rules.push({ flag, globs, test, ambiguities: ruleAmbiguities(globs), key, used: false });
+  }
+}

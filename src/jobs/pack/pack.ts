@@ -1,0 +1,159 @@
+import { Builder, reportFailure } from "../../archive/write/builder.js";
+import { checkOptionNames } from "../../archive/known-options.js";
+import {
+  checksumType,
+  sealingKey,
+  WRITER_OPTIONS,
+  type WriterOptions,
+} from "../../archive/write/writer.js";
+import { type ArchiveTarget, openArchiveTarget, streamTarget } from "../../storage/target.js";
+import { statIfVisible } from "../../system/paths.js";
+import { EstreamError } from "../../errors.js";
+import { muteErrors } from "../../io/iterable-source.js";
+import type { JobControl } from "../../io/job-control.js";
+import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
+import { OTHER_RECIPIENTS } from "../../keys/recipients.js";
+import { prepareSums } from "../../sums/sums.js";
+import { hasStrayBytes } from "../../text/bytes.js";
+import { quote } from "../../text/escape.js";
+import type { Metadata } from "../../tree/metadata.js";
+import type { Item } from "../../tree/read/walk.js";
+import { Job, JOB_OPTIONS, type JobOptions, listOf, refuseTogether } from "../job.js";
+import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
+import { type InputOptions, PackInputs } from "./inputs.js";
+import { Packer } from "./packer.js";
+
+export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions, JobOptions {
+  /** Let the output replace a file that is not an archive. */
+  force?: boolean;
+  /** Labels for every stream. */
+  meta?: Record<string, string> | ReadonlyMap<string, string>;
+  /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
+  keepGoing?: boolean;
+}
+
+const OPTIONS = {
+  ...JOB_OPTIONS,
+  ...WRITER_OPTIONS,
+  ...OTHER_RECIPIENTS,
+  recipients: true,
+  plainKey: true,
+  encrypt: true,
+  recipientFor: true,
+  clear: true,
+  directory: true,
+  name: true,
+  filesFrom: true,
+  null: true,
+  exclude: true,
+  excludeFrom: true,
+  dereference: true,
+  recursion: true,
+  command: true,
+  force: true,
+  meta: true,
+  keepGoing: true,
+} as const;
+
+function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
+  const pairs = pairsOf(meta, "meta");
+  for (const [key, value] of pairs) {
+    // msgpack decoders refuse that one key.
+    if (key !== "__proto__" && typeof value === "string" && !hasStrayBytes(key + value)) continue;
+    throw new EstreamError(
+      "usage",
+      `--meta takes KEY=VALUE in UTF-8, not ${quote(`${key}=${value}`)}`,
+    );
+  }
+  return pairs.length > 0 ? Object.fromEntries(pairs) : undefined;
+}
+
+async function totalSize(items: Item[], control: JobControl): Promise<number | undefined> {
+  if (items.some(({ type }) => type === "stream" || type === "command")) return undefined;
+  let total = 0;
+  for (const { type, path } of items) {
+    if (type === "file") total += Number(statIfVisible(path)?.size ?? 0);
+    await control.checkpoint();
+  }
+  return total;
+}
+
+async function packInto(
+  openTarget: () => Promise<ArchiveTarget> | ArchiveTarget,
+  outputPath: string | undefined,
+  paths: string[],
+  options: PackOptions,
+  job: Job,
+): Promise<{ streams: number }> {
+  const { compress = false, hideNames = false, dereference = false, seal = true } = options;
+  refuseTogether({ hideNames, "encrypt: false": options.encrypt === false });
+  const settings = {
+    labels: labelsFrom(options.meta),
+    checksumType: checksumType(options.checksum),
+    rules: await KeyRules.load(options, job.control),
+    compress,
+    hideNames,
+    dereference,
+  };
+  const signingKey = sealingKey(options);
+  const inputs = await PackInputs.load(paths, options, job);
+  if (hideNames && options.clear) {
+    job.warn("streams that match --clear keep their names in the clear, and get no labels");
+  }
+  await prepareSums();
+  job.control.check();
+  job.guarded.push(...inputs.guarded);
+  const target = await openTarget();
+  let streams: number;
+  try {
+    const builder = new Builder(target.output, { seal, signingKey });
+    const items = await inputs.list(job);
+    if (options.onProgress) job.totalBytes = await totalSize(items, job.control);
+    const packer = new Packer(
+      builder,
+      { ...settings, own: { ids: target.ids, path: outputPath } },
+      job,
+    );
+    await packer.run(items);
+    if (packer.written === 0) throw inputs.nothingToPack();
+    for (const warning of settings.rules.warnings()) job.warn(warning);
+    job.reportProgress();
+    job.control.check();
+    await builder.finish();
+    streams = packer.written;
+  } catch (error) {
+    await reportFailure(target.output, "pack", error);
+    await target.discard();
+    throw error;
+  }
+  await target.commit();
+  return { streams };
+}
+
+/**
+ * Packs files and folders into an archive. A file at `output` is replaced only by a whole archive;
+ * after a failure, a stream holds one that readers refuse.
+ */
+export async function pack(
+  paths: string | readonly string[],
+  output: string | Destination,
+  options: PackOptions = {},
+): Promise<{ streams: number }> {
+  let opened = false;
+  muteErrors(output);
+  try {
+    checkOptionNames(options, OPTIONS);
+    return await Job.run(options, (job) => {
+      const openTarget = (): Promise<ArchiveTarget> | ArchiveTarget => {
+        opened = true;
+        if (typeof output === "string") return openArchiveTarget(output, options.force, job);
+        return streamTarget(sinkFor(output), options.end ?? true, job);
+      };
+      const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
+      return packInto(openTarget, outputPath, listOf(paths, "the paths"), options, job);
+    });
+  } catch (error) {
+    if (!opened) closeOutput(output, options);
+    throw error;
+  }
+}

@@ -1,0 +1,137 @@
+import type { Builder } from "../../archive/write/builder.js";
+import { isInheritedPipe } from "../../storage/input.js";
+import { type FileId, sameFile } from "../../system/paths.js";
+import { EstreamError } from "../../errors.js";
+import { release } from "../../io/buffer-pool.js";
+import type { Task } from "../../workers/task.js";
+import { quote } from "../../text/escape.js";
+import { type OpenItem, openItem } from "../../tree/read/open-item.js";
+import { type PackedGroup, planStream, type StreamSettings } from "../../tree/read/pack-group.js";
+import type { Item } from "../../tree/read/walk.js";
+import type { Job } from "../job.js";
+import type { KeyRules } from "./key-rules.js";
+import { type Group, PackGroups } from "./groups.js";
+
+export interface PackSettings extends StreamSettings {
+  rules: KeyRules;
+  dereference: boolean;
+  /** The output's files, and what to call them. */
+  own: { ids: FileId[]; path: string | undefined };
+}
+
+/** Writes a pack's items, one stream each. */
+export class Packer {
+  written = 0;
+  private metOutput = false;
+  private usedKey = false;
+  /** The index of the last item whose program was started along with us. */
+  private lastPipe = -1;
+
+  constructor(
+    private readonly builder: Builder,
+    private readonly settings: PackSettings,
+    private readonly job: Job,
+  ) {}
+
+  async run(items: Item[]): Promise<void> {
+    const { job, builder } = this;
+    const { rules, own, ...shared } = this.settings;
+    const avoid = own.ids.map(({ ino }) => Number(ino));
+    const groups = new PackGroups(items, rules, (key) => ({
+      ...shared,
+      ...builder.groupSettings(key, shared.checksumType),
+      avoid,
+    }));
+    this.lastPipe = items.findLastIndex(
+      ({ type, path }) => type === "stream" && isInheritedPipe(path),
+    );
+    if (this.lastPipe >= 0) job.host?.holdProgress(() => true);
+    try {
+      for (let index = 0; index < items.length;) {
+        await job.control.checkpoint();
+        const group = groups.at(index);
+        const packed = group.task && (await this.putGroup(group, group.task, items));
+        if (packed) groups.learn(packed);
+        if (!packed?.count) await this.openAndPut(items[index], index);
+        index += packed?.count || 1;
+      }
+    } finally {
+      groups.cancel();
+    }
+    // Even with every stream in the clear, a key lets its holder check the seal.
+    if (!this.usedKey && rules.defaultKey) builder.useKey(rules.defaultKey);
+  }
+
+  private async putGroup(
+    { first, key }: Group,
+    task: Task<PackedGroup>,
+    items: Item[],
+  ): Promise<PackedGroup> {
+    const { job, builder } = this;
+    while (!task.finish()) await job.control.checkpoint();
+    const { input, output, result } = task;
+    const { count, size, end, itemsEnd } = result;
+    for (let index = first; index < first + count; index++) job.working(items[index].name);
+    if (key && count > 0) builder.useKey(key);
+    this.usedKey ||= key !== undefined && count > 0;
+    this.written += count;
+    job.control.bytesRead += size;
+    const pending = builder.putGroup(
+      first,
+      count,
+      output.subarray(0, end),
+      input.subarray(0, itemsEnd),
+    );
+    release(input);
+    await pending;
+    return result;
+  }
+
+  private async openAndPut(item: Item, index: number): Promise<void> {
+    const { job } = this;
+    // Until its first byte, the program behind an input may be asking for a password.
+    if ((item.type === "command" || item.type === "stream") && index >= this.lastPipe) {
+      const before = job.control.bytesRead;
+      job.host?.holdProgress(() => job.control.bytesRead === before);
+    }
+    let opened: OpenItem;
+    try {
+      opened = await openItem(
+        item,
+        { dereference: this.settings.dereference, showsErrors: job.host !== undefined },
+        job,
+      );
+    } catch (error) {
+      if (!(error instanceof EstreamError) || error.code !== "io") throw error;
+      return job.tolerate(error);
+    }
+    this.builder.skipTo(index);
+    await this.put(item, opened).finally(() => opened.handle?.close());
+  }
+
+  private async put(item: Item, opened: OpenItem): Promise<void> {
+    const { job, builder, settings } = this;
+    const { own } = settings;
+    const { metadata, content, stats } = opened;
+    if (stats && own.ids.some((id) => sameFile(id, stats))) {
+      if (!this.metOutput) job.warn(`left out ${quote(own.path ?? item.path)}: it is the output`);
+      this.metOutput = true;
+      return;
+    }
+    job.working(item.name);
+    const key = settings.rules.keyFor(item.name);
+    if (key) builder.useKey(key);
+    const encrypt = key !== undefined;
+    this.usedKey ||= encrypt;
+    const before = job.control.bytesRead;
+    await builder.addStream(planStream(item.name, metadata, encrypt, settings), content);
+    this.written++;
+    if (job.control.bytesRead > before) return;
+    if (item.type === "command") job.warn(`the command for ${quote(item.name)} printed nothing`);
+    if (opened.isPipe) {
+      job.warn(
+        `the pipe for ${quote(item.name)} gave no bytes; if its program failed, --command NAME=CMD would have noticed`,
+      );
+    }
+  }
+}

@@ -1,0 +1,142 @@
+import { checkStream } from "../../archive/read/check.js";
+import type { Cursor } from "../../archive/read/cursor.js";
+import type { OpenStream } from "../../archive/read/open-stream.js";
+import type { Scanner } from "../../archive/read/scanner.js";
+import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { EstreamError, isArchiveFault } from "../../errors.js";
+import type { Batches } from "../../io/batches.js";
+import { readUpTo } from "../../io/source.js";
+import type { Metadata } from "../../tree/metadata.js";
+import type { Placing } from "../../tree/write/stage-stream.js";
+import { Unplaceable } from "../../tree/write/staged-file.js";
+import type { Job } from "../job.js";
+import type { LockedStreams } from "../locked-streams.js";
+import { preferSealFault, readMetadata, type StreamFilter } from "../select-streams.js";
+import type { SizeLimit } from "./size-limit.js";
+
+/** This many of the streams that are passed over are tried, besides the first under each key. */
+const TRIED_STREAMS = 256;
+
+/** Where an unpack puts its streams. */
+export interface Placer {
+  isStream: boolean;
+  /** Returns false, with the content unread, for a stream that has no place there. */
+  place(name: string, metadata: Metadata, content: Batches): Placing;
+  /** Resolves once all that was placed has been opened and written. */
+  drain?(): Promise<void>;
+  folderCount(): number;
+}
+
+/** We will not unpack it, though the archive and the system may be sound. */
+function isRefusal(error: unknown): boolean {
+  return error instanceof EstreamError && error.code !== "io" && !isArchiveFault(error);
+}
+
+/** Takes the selected streams out of an archive. */
+export class Unpacker {
+  /** How many streams were placed whole. */
+  placed = 0;
+  private mayHaveMatched = false;
+  private tried = 0;
+
+  constructor(
+    readonly filter: StreamFilter,
+    readonly locked: LockedStreams,
+    private readonly limit: SizeLimit | undefined,
+    private readonly job: Job,
+  ) {}
+
+  async run(cursor: Cursor, placer: Placer): Promise<void> {
+    const failure = await this.placeAll(cursor, placer).catch((error: unknown) => ({ error }));
+    // A file that is still to be written may hold an earlier error.
+    await placer.drain?.().catch((earlier) => {
+      const tampered = cursor.scanner.seal.sealed && isArchiveFault(failure?.error);
+      if (tampered && isRefusal(earlier)) return;
+      if (earlier instanceof Unplaceable) this.job.tolerate(earlier);
+      throw earlier;
+    });
+    if (failure) throw failure.error;
+    this.finish();
+  }
+
+  /** Whether a stream was asked for and can be read. */
+  wants(stream: OpenStream): boolean {
+    const selected = this.filter.includes(stream);
+    if (!stream.locked) return selected;
+    this.mayHaveMatched ||= stream.hidden;
+    if (selected || stream.hidden) this.locked.add(stream);
+    return false;
+  }
+
+  limited(content: Batches, metadata: Metadata): Batches {
+    return this.limit?.limited(content, metadata) ?? content;
+  }
+
+  /** Returns false for a stream that has no place. */
+  place(
+    placer: Placer,
+    name: string,
+    metadata: Metadata,
+    content: Batches,
+  ): Promise<boolean> | boolean {
+    const placing = placer.place(name, metadata, content);
+    if (!placing) return false;
+    this.job.working(name);
+    const count = (): boolean => {
+      this.placed++;
+      this.limit?.checkEntries(placer.folderCount());
+      return true;
+    };
+    return placing === true ? count() : placing.then(count);
+  }
+
+  /** Call at the archive's end. */
+  finish(): void {
+    const { filter, job } = this;
+    if (this.mayHaveMatched && filter.selection.unmatched.length > 0) this.locked.requireNone();
+    filter.finish();
+    job.reportProgress();
+    job.control.check();
+  }
+
+  private async placeAll(cursor: Cursor, placer: Placer): Promise<undefined> {
+    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+      const found = this.wants(stream) && readMetadata(stream, cursor);
+      const metadata = found instanceof Promise ? await found : found;
+      try {
+        const placed =
+          metadata && this.place(placer, stream.name, metadata, this.limited(stream, metadata));
+        if (placed === true || (await placed)) continue;
+        const unasked =
+          cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
+        await (unasked ? this.passOver(stream, cursor.scanner) : checkStream(stream));
+      } catch (error) {
+        await this.onFailure(stream, cursor, error);
+      }
+    }
+  }
+
+  /** An unsigned seal is anchored in the encrypted streams, so one fragment of those must still open. */
+  private async passOver(stream: OpenStream, scanner: Scanner): Promise<void> {
+    const { key, start } = stream;
+    scanner.passOverStream();
+    if (!key?.secret || !start.nonce || (key.proved && this.tried >= TRIED_STREAMS)) return;
+    this.tried++;
+    const head = await readUpTo(stream.stored, SEALED_FRAGMENT_SIZE);
+    if (!opensFirstFragment(head, key.secret, start.nonce)) {
+      throw new EstreamError("not-authentic", "the encrypted data was changed or damaged");
+    }
+    key.proved = true;
+  }
+
+  private async onFailure(stream: OpenStream, cursor: Cursor, error: unknown): Promise<unknown> {
+    if (isArchiveFault(error)) throw stream.locate(error);
+    if (error instanceof Unplaceable) {
+      this.job.tolerate(error);
+      return checkStream(stream);
+    }
+    if (isRefusal(error)) await preferSealFault(cursor, error);
+    throw error;
+  }
+}

@@ -1,0 +1,59 @@
+import { checkArchive } from "../../archive/read/check.js";
+import { Cursor } from "../../archive/read/cursor.js";
+import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
+import { JOB_OPTIONS, type JobOptions } from "../job.js";
+import { LockedStreams } from "../locked-streams.js";
+import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
+import { VerifySummary } from "./summary.js";
+
+export interface VerifyOptions extends ReadOptions, JobOptions {
+  /** Succeed although the keys leave some streams locked. */
+  skipLocked?: boolean;
+}
+
+/** What `estream verify --json` prints. */
+export interface VerifyResult {
+  ok: true;
+  streams: number;
+  decrypted: number;
+  locked: number;
+  /** Streams whose content nothing covered. */
+  unchecked: number;
+  sealed: boolean;
+  /** The seal was checked with a recipient's key. */
+  authenticated: boolean;
+  /** The fingerprint of the key whose signature matches. Trust it only if you gave `signer`. */
+  signer: string | null;
+  /** What all this proves, in sentences. */
+  summary: string[];
+}
+
+const OPTIONS = { ...READ_OPTIONS, ...JOB_OPTIONS, skipLocked: true } as const;
+
+/** Checks all of an archive that the keys allow, and rejects if any check fails. */
+export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
+  return readingJob(input, options, OPTIONS, (job) => {
+    const keyring = keyringFor(options, job);
+    const signers = requiredSigners(options);
+    return withArchive(input, job, async ({ source }) => {
+      const cursor = await Cursor.open(source, keyring, { signers, control: job.control });
+      const lockedStreams = new LockedStreams(keyring, options.skipLocked);
+      const found = new VerifySummary();
+      await checkArchive(cursor, {
+        onStream: (stream) => {
+          job.working(stream.name);
+          found.add(stream, cursor.scanner.seal.wantsData);
+          if (stream.locked && keyring.given) lockedStreams.add(stream);
+        },
+      });
+      job.reportProgress();
+      job.control.check();
+      lockedStreams.requireNone();
+      const proof = cursor.proof!;
+      const { streams, decrypted, locked, unchecked } = found;
+      const summary = found.sentences(proof, signers.length > 0);
+      const counts = { streams, decrypted, locked, unchecked };
+      return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
+    });
+  });
+}

@@ -1,0 +1,72 @@
+import { writeSync } from "node:fs";
+import { ioError } from "../../errors.js";
+import type { Sink } from "../../io/output.js";
+import { nextTurn } from "../../io/job-control.js";
+import type { Work } from "../../workers/task-queue.js";
+import { groupDeadline, Task, WORTH_OFFERING } from "../../workers/task.js";
+import { nativeKernel } from "../../native.js";
+
+/** The disk works on these while more is written, which shortens the flush at the end. */
+const FLUSH_STEP = 32 << 20;
+
+export function writeAll(fd: number, bytes: Buffer, position: number): void {
+  for (let done = 0; done < bytes.length;) {
+    done += writeSync(fd, bytes, done, bytes.length - done, position + done);
+  }
+}
+
+type Failure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
+
+/**
+ * Gives its failure and does not throw it, or it would be run again. NFS reports the loss of an
+ * earlier chunk only once, so a second try could succeed.
+ */
+export const writeWork: Work<{ fd: number; position: number }, Failure | null> = {
+  name: "write",
+  run({ fd, position }, bytes) {
+    try {
+      writeAll(fd, bytes, position);
+    } catch (error) {
+      const { message, code, errno } = error as NodeJS.ErrnoException;
+      return { message, code, errno };
+    }
+    const crossesStep = (position % FLUSH_STEP) + bytes.length >= FLUSH_STEP;
+    if (crossesStep) nativeKernel()?.startFlush?.(fd);
+    return null;
+  },
+};
+
+/** Writes a new file from its start, one chunk at a time: some file systems take no other order. */
+export class FileSink implements Sink {
+  readonly lags = true;
+  private position = 0;
+  private task: Task<Failure | null> | undefined;
+
+  constructor(
+    private readonly fd: number,
+    private readonly label: string,
+  ) {}
+
+  write(chunks: Buffer[]): Promise<void> | void {
+    for (let index = 0; ; index++) {
+      if (!this.finishTask()) return nextTurn().then(() => this.write(chunks.slice(index)));
+      const chunk = chunks.at(index);
+      if (!chunk) return;
+      const task = Task.of(writeWork, { fd: this.fd, position: this.position }, chunk, chunk);
+      this.task = chunk.length >= WORTH_OFFERING ? task.offer() : task;
+      this.position += chunk.length;
+      if (task.isPosted && index === chunks.length - 1) return;
+    }
+  }
+
+  /** Returns false if it is time to let the event loop turn. */
+  private finishTask(): boolean {
+    const { task } = this;
+    if (!task) return true;
+    const overdue = groupDeadline();
+    while (!task.finish()) if (overdue()) return false;
+    this.task = undefined;
+    if (!task.result) return true;
+    throw ioError(`cannot write to ${this.label}`, Object.assign(new Error(), task.result));
+  }
+}

@@ -1,0 +1,15 @@
+import type { JobControl } from "../io/job-control.js";
+import type { GuardedFile } from "./target.js";
+import type { LostAttributes } from "../system/lost-attributes.js";
+
+/** What the work on files needs from the job that it is part of. */
+export interface JobContext {
+  readonly control: JobControl;
+  readonly attributes: LostAttributes;
+  /** Grows as inputs are opened. */
+  readonly guarded: GuardedFile[];
+  readonly keepGoing: boolean;
+  warn(message: string): void;
+  /** For a failure that costs one file. Throws it, unless the job is to keep going. */
+  tolerate(error: unknown, outcome?: string): void;
+}

@@ -1,0 +1,158 @@
+import fs, { type BigIntStats } from "node:fs";
+import { sep } from "node:path";
+import { EstreamError, ioError, systemCode } from "../errors.js";
+import { looksLikeArchive } from "../format/identify.js";
+import { Output, type Sink } from "../io/output.js";
+import type { JobControl } from "../io/job-control.js";
+import { NodeStreamSink, type StreamSink } from "../io/stream-sink.js";
+import { lazy, loadNet } from "../lazy.js";
+import { quote } from "../text/escape.js";
+import { AtomicFile } from "./file/atomic-file.js";
+import { FdSink, growPipe } from "./pipe/fd-sink.js";
+import { FileSink } from "./file/file-sink.js";
+import { readInput } from "./input.js";
+import type { JobContext } from "./job-context.js";
+import {
+  descriptorNamed,
+  type FileId,
+  fsPath,
+  onPath,
+  sameFile,
+  statIfVisible,
+} from "../system/paths.js";
+import { checkNewName, isWindowsNull, WINDOWS_NULL } from "../system/windows-names.js";
+
+/** A file that a command reads, and so must not write over. `role` reads like "a key file". */
+export interface GuardedFile {
+  id: FileId;
+  role: string;
+}
+
+/** Where an archive goes. */
+export interface ArchiveTarget {
+  output: Output;
+  /** The files that are, or are about to be replaced by, the archive. */
+  ids: FileId[];
+  commit(): Promise<void>;
+  /** Call after a failure. What has gone down a pipe stays, and a caller's stream is destroyed. */
+  abandon(): Promise<void>;
+  /** As `abandon`, but ends a stream in the usual way, for an archive that tells of its own failure. */
+  discard(): Promise<void>;
+}
+
+export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[]): void {
+  const clash = guarded.find((file) => sameFile(file.id, id));
+  if (clash)
+    throw new EstreamError("unsafe-path", `will not write to ${label}: it is ${clash.role}`);
+}
+
+export function isStdout(path: string | undefined): boolean {
+  return path === undefined || path === "-" || descriptorNamed(path) === 1;
+}
+
+/** An output that stops the job when it fails, and that the job need not wait for when it stops. */
+function outputOfJob(sink: Sink, control: JobControl): Output {
+  const write = (chunks: Buffer[]): Promise<void> => control.race(() => sink.write(chunks));
+  return new Output({ write, watch: sink.watch?.bind(sink) }, (failure) => control.stop(failure));
+}
+
+export function streamTarget(
+  sink: StreamSink,
+  end: boolean,
+  { control }: JobContext,
+): ArchiveTarget {
+  const output = outputOfJob(sink, control);
+  const commit = async (): Promise<void> => {
+    try {
+      await output.flush();
+      await control.race(() => sink.finish(end));
+    } catch (error) {
+      sink.drop(end);
+      throw error;
+    }
+  };
+  const abandon = (): Promise<void> => output.settle().then(() => sink.drop(end));
+  return { output, ids: [], commit, abandon, discard: () => commit().catch(() => undefined) };
+}
+
+/** `owned` says whether the descriptor is ours to close, for which its writes must have ended. */
+export function descriptorTarget(
+  fd: number,
+  label: string,
+  { guarded, control }: JobContext,
+  owned = false,
+): ArchiveTarget {
+  const stats = fs.fstatSync(fd, { bigint: true });
+  if (stats.isFile()) refuseGuarded(stats, label, guarded);
+  const sink = new FdSink(fd, label);
+  const output = owned
+    ? new Output(sink, (failure) => control.stop(failure))
+    : outputOfJob(sink, control);
+  const commit = lazy(() => output.flush().finally(() => owned && fs.closeSync(fd)));
+  const discard = (): Promise<void> => commit().catch(() => undefined);
+  return { output, ids: stats.isFile() ? [stats] : [], commit, abandon: discard, discard };
+}
+
+/** Waits for a reader, in a way that can be stopped. */
+async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget> {
+  for (;;) {
+    try {
+      const fd = fs.openSync(fsPath(path), fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+      growPipe(fd);
+      const socket = new (loadNet().Socket)({ fd, readable: false, writable: true });
+      return streamTarget(new NodeStreamSink(socket, quote(path)), true, job);
+    } catch (error) {
+      if (systemCode(error) !== "ENXIO") throw ioError(`cannot write ${quote(path)}`, error);
+    }
+    await job.control.race(() => new Promise((resolve) => setTimeout(resolve, 10)));
+  }
+}
+
+function deviceTarget(path: string, job: JobContext): ArchiveTarget {
+  const fd = onPath("write", path, (device) => fs.openSync(device, fs.constants.O_WRONLY));
+  return descriptorTarget(fd, quote(path), job, true);
+}
+
+async function checkReplaceable(path: string, stats: BigIntStats): Promise<void> {
+  if (stats.size === 0n || looksLikeArchive((await readInput(path, "the output", 3)).bytes)) return;
+  throw new EstreamError("exists", `${quote(path)} exists, and is not an archive`, {
+    hint: "choose another name, or replace it with --force",
+  });
+}
+
+/** Opens a file, FIFO or device by its path, or with "-" stdout. */
+export async function openArchiveTarget(
+  path: string,
+  force: boolean | undefined,
+  job: JobContext,
+): Promise<ArchiveTarget> {
+  if (path === "-") return descriptorTarget(1, "stdout", job);
+  if (isWindowsNull(path)) return deviceTarget(WINDOWS_NULL, job);
+  const label = quote(path);
+  const existing = statIfVisible(path);
+  if (existing?.isDirectory() || path.endsWith("/") || path.endsWith(sep) || path === "") {
+    throw new EstreamError("io", `cannot write ${label}: it names a folder, not a file`);
+  }
+  const inherited = existing && descriptorNamed(path);
+  if (inherited !== undefined) return descriptorTarget(inherited, label, job);
+  if (existing?.isFIFO()) return fifoTarget(path, job);
+  if (existing && !existing.isFile()) return deviceTarget(path, job);
+
+  if (existing) refuseGuarded(existing, label, job.guarded);
+  else onPath("write", path, () => checkNewName(path));
+  if (existing && !force) await checkReplaceable(path, existing);
+  const file = new AtomicFile(path, job.attributes, existing && Number(existing.mode) & 0o777);
+  const output = new Output(new FileSink(file.fd, label), (failure) => job.control.stop(failure));
+  const discard = (): Promise<void> => output.settle().then(() => file.discard());
+  return {
+    output,
+    ids: existing ? [file.id, existing] : [file.id],
+    commit: async () => {
+      const shortfall = existing && (await file.inherit(existing));
+      await file.commit({ lastCheck: () => job.control.check() });
+      if (shortfall) job.warn(shortfall.message);
+    },
+    abandon: discard,
+    discard,
+  };
+}

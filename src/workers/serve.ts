@@ -1,0 +1,43 @@
+// The loop that a worker runs.
+import { parentPort, threadId, workerData } from "node:worker_threads";
+import { TaskQueue, DONE, type TaskMessage, RETURNED, type Work } from "./task-queue.js";
+import { workers } from "./pool.js";
+
+const IDLE_MS = 2000;
+
+function run(
+  queue: TaskQueue,
+  slot: number,
+  shared: SharedArrayBuffer,
+  works: Work<never, unknown>[],
+): boolean {
+  try {
+    const [name, request, buffers, input, output] = queue.readMessage(slot) as TaskMessage;
+    for (const field of buffers) request[field] = Buffer.from(request[field] as Uint8Array);
+    const work = works.find((known) => known.name === name)!;
+    const result = work.run(
+      request as never,
+      Buffer.from(shared, ...input),
+      Buffer.from(shared, ...output),
+    );
+    return queue.writeMessage(slot, result);
+  } catch {
+    return false;
+  }
+}
+
+/** Runs tasks until none has come for a while. */
+export function serve(works: Work<never, unknown>[]): void {
+  const [memory, shared] = workerData as SharedArrayBuffer[];
+  const queue = new TaskQueue(memory);
+  workers.onWorker = true;
+  parentPort?.postMessage("ready");
+  for (;;) {
+    const { postCount } = queue;
+    const slot = queue.find("oldest");
+    if (slot < 0 && !queue.awaitPost(postCount, IDLE_MS)) return;
+    if (slot >= 0 && queue.claim(slot, threadId)) {
+      queue.setState(slot, run(queue, slot, shared, works) ? DONE : RETURNED);
+    }
+  }
+}

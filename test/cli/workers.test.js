@@ -1,0 +1,170 @@
+// The same work on machines where threads fare differently.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import { noise, prose } from "../support/data.js";
+import { bareArchive } from "../support/forge.js";
+import { sandbox, until } from "../support/sandbox.js";
+
+/** A script for --require, which notes each thread in the file `started`. */
+const machine = (cores, start) => `
+  const threads = require("node:worker_threads");
+  const { Worker } = threads;
+  require("node:os").availableParallelism = () => ${cores};
+  threads.Worker = function (script, options) {
+    require("node:fs").appendFileSync("started", "x");
+    ${start}
+  };`;
+const USUAL = "return new Worker(script, options);";
+
+/** A machine whose worker runs `hook` before it starts. */
+const hooked = (hook) => {
+  const source = `${JSON.stringify(hook)} + "require(" + JSON.stringify(script) + ")"`;
+  return machine(2, `return new Worker(${source}, { ...options, eval: true });`);
+};
+
+/** A worker that runs `act` in place of each large write. */
+const writing = (act) =>
+  hooked(`
+    const fs = require("node:fs");
+    const { writeSync } = fs;
+    fs.writeSync = (...words) => {
+      if (words[3] < 500000) return writeSync(...words);
+      fs.writeFileSync("met", "");
+      ${act}
+    };`);
+
+const MACHINES = {
+  "one core": machine(1, USUAL),
+  "many cores": machine(16, USUAL),
+  "a thread cannot be made": machine(4, 'throw new Error("EAGAIN");'),
+  "a thread dies as it starts": machine(4, 'return new Worker("/missing.js", options);'),
+  "a thread never gets going": machine(
+    4,
+    'return new Worker("setInterval(() => {}, 1000)", { ...options, eval: true });',
+  ),
+};
+
+const text = prose(1 << 20);
+const large = Buffer.concat(Array.from({ length: 24 }, (_, n) => [noise(300_001, n), text]).flat());
+
+for (const [name, script] of Object.entries(MACHINES)) {
+  test(name, (t) => {
+    const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": large });
+    for (let index = 0; index < 2500; index++)
+      box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 3 * index) });
+    const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+    for (const option of ["", "-z --hide-names"]) {
+      box.ok(`estream pack d ${option} -r ../a.pub | estream unpack -i ../a -C out`, { env });
+      box.ok("diff -r d out/d; rm -r out");
+    }
+    assert.equal(box.read("started") === "", name === "one core");
+  });
+}
+
+test("a small job starts no thread", (t) => {
+  const box = sandbox(t).write({ "machine.cjs": machine(16, USUAL), "d/a": "one", "d/b": "two" });
+  const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+  box.ok("estream pack d -z -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
+  assert.deepEqual(box.ls(), ["d", "machine.cjs", "out", "t"]);
+});
+
+test("a write that fails on a worker fails the command, and leaves nothing", (t) => {
+  const box = sandbox(t).write({ large: Buffer.concat([large, large, large, large]) });
+  box.ok("estream pack large -r ../a.pub -o t");
+  const lines = [
+    "pack large -r ../a.pub -o t",
+    "unpack t -i ../a -C out",
+    "rekey t -i ../a -r ../b.pub --in-place",
+  ];
+  // The second limit is met by the last large chunk.
+  for (const limit of [100_000, Math.floor(large.length / 256) - 100]) {
+    for (const line of lines) box.says(`ulimit -f ${limit}; estream ${line}`, 1, /file too large/);
+  }
+  assert.deepEqual(box.ls(), ["large", "t"]);
+  box.ok("estream verify t -i ../a");
+});
+
+/** Runs a pack of a pipe, which is fed until a worker has come to write. */
+async function packUntilWorkerWrites(box) {
+  const child = box.start("node -r ./machine.cjs ../bin/estream pack -r ../a.pub -o t");
+  while (!box.ls().includes("met") && child.exitCode === null)
+    await new Promise((resolve) => child.stdin.write(large.subarray(0, 4 << 20), resolve));
+  return child;
+}
+
+test("a write that fails only once is not tried again, and does not wait for more input", async (t) => {
+  const lose = 'throw Object.assign(new Error("lost a chunk"), { code: "ENOSPC" });';
+  const box = sandbox(t).write({ "machine.cjs": writing(lose) });
+  const child = await packUntilWorkerWrites(box);
+  await until(() => child.exitCode !== null);
+  const { status, stderr } = await child.ended;
+  assert.deepEqual([status, box.ls()], [1, ["machine.cjs", "met", "started"]]);
+  assert.match(stderr, /cannot write to "t": lost a chunk/);
+});
+
+test("a worker that dies in a write is done without", async (t) => {
+  const box = sandbox(t).write({ "machine.cjs": writing("process.exit(1);") });
+  const child = await packUntilWorkerWrites(box);
+  child.stdin.end();
+  assert.deepEqual(await child.ended, { status: 0, stderr: "" });
+  box.ok("estream verify t -i ../a");
+});
+
+/** A worker that dies in place of its fifth `call`, which is within a group of small files. */
+const dyingAt = (call) =>
+  hooked(`
+    const fs = require("node:fs");
+    const real = fs.${call};
+    let count = 0;
+    fs.${call} = (...words) => {
+      if (++count !== 5) return real(...words);
+      fs.mkdirSync("met");
+      process.exit(1);
+    };`);
+
+/** Unpacks small files from a pipe, which is fed until a worker has died, and then gets `last`. */
+async function unpackUntilWorkerDies(box, ...last) {
+  const child = box.start("node -r ./machine.cjs ../bin/estream unpack -C out");
+  const head = bareArchive().subarray(0, 2);
+  const end = bareArchive().subarray(2);
+  const names = [];
+  child.stdin.write(head);
+  while (!box.ls().includes("met") && child.exitCode === null) {
+    const more = Array.from({ length: 100 }, (_, index) => String(names.length + index));
+    names.push(...more);
+    const blocks = bareArchive(...more.map((name) => [name, name])).subarray(2, -end.length);
+    child.stdin.write(blocks);
+    await sleep(40);
+  }
+  child.stdin.end(bareArchive(...last).subarray(2));
+  return { names, ...(await child.ended) };
+}
+
+for (const call of ["openSync", "writeSync"]) {
+  test(`a worker that dies at ${call} in a group of files is done without`, async (t) => {
+    const box = sandbox(t).write({ "machine.cjs": dyingAt(call) });
+    const { names, ...ending } = await unpackUntilWorkerDies(box);
+    assert.deepEqual(ending, { status: 0, stderr: "" });
+    assert.equal(box.ls("out").length, names.length);
+    for (const name of names) assert.equal(box.read(`out/${name}`), name);
+  });
+}
+
+test("two streams of one name are still refused after a worker has died", async (t) => {
+  const box = sandbox(t).write({ "machine.cjs": dyingAt("writeSync") });
+  const { stderr } = await unpackUntilWorkerDies(box, ["7", "again"]);
+  assert.match(stderr, /two streams would be written to "7"/);
+});
+
+test("a runtime that is not Node gets no thread", (t) => {
+  const box = sandbox(t).write({ large });
+  for (const runtime of ["deno", "bun"]) {
+    box.write({ "machine.cjs": `process.versions.${runtime} = "2"; ${machine(4, USUAL)}` });
+    const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
+    box.ok("estream pack large -z -r ../a.pub -o t; estream unpack t -i ../a -O | cmp - large", {
+      env,
+    });
+    assert.deepEqual(box.ls(), ["large", "machine.cjs", "t"]);
+  }
+});

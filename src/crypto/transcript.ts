@@ -1,72 +1,67 @@
 import { createHash, type Hash } from "node:crypto";
-import { BlockId, type Framed } from "../format/blocks.js";
-import { copyBytes, EMPTY } from "../text/bytes.js";
+import { BlockId } from "../format/blocks.js";
+import { EMPTY } from "../text/bytes.js";
 
 const OPENING_TAG = 0x80;
 const COMMITMENTS_TAG = 0x81;
 const ITEM_HEAD_SIZE = 5;
-/** The items of a stream take no more than this, and its start block's body. */
-export const STREAM_ITEMS_SIZE = 3 * ITEM_HEAD_SIZE + 8 + 32 + 16;
+/** A stream's items take no more than this, and the bodies of its start and end blocks. */
+export const STREAM_ITEMS_SIZE = 3 * ITEM_HEAD_SIZE + 8 + 32;
 
-export function writeItemHead(target: Buffer, at: number, tag: number, length: number): number {
-  target[at] = tag;
-  return target.writeUInt32BE(length, at + 1);
+/** What a seal covers of one stream. */
+export interface StreamRecord {
+  /** The start block's id and body. */
+  id: number;
+  start: Buffer;
+  /** The length of the stored data and, where the seal hashes it, its SHA-256. */
+  size: number;
+  digest: Buffer | undefined;
+  /** The end block's body. */
+  end: Buffer;
 }
 
-export function writeDataItem(
-  target: Buffer,
-  at: number,
-  size: number,
-  digest: Buffer | undefined,
-): number {
-  const start = writeItemHead(target, at, BlockId.data, 8 + (digest?.length ?? 0));
-  target.writeUInt32BE(Math.floor(size / 2 ** 32), start);
-  const end = target.writeUInt32BE(size >>> 0, start + 4);
-  return digest ? end + copyBytes(digest, target, end) : end;
-}
-
-/** Undefined where only the length of a stream's stored bytes counts. */
+/** Undefined where only the length of a stream's stored data counts. */
 export function dataHashFor(encrypted: boolean, signed: boolean): Hash | undefined {
   return signed || !encrypted ? createHash("sha256") : undefined;
+}
+
+/** `gap` bytes are left before the value, for the caller to fill. Returns where the item ends. */
+function writeItem(target: Buffer, at: number, tag: number, value: Buffer, gap = 0): number {
+  target[at] = tag;
+  const start = target.writeUInt32BE(gap + value.length, at + 1) + gap;
+  target.set(value, start);
+  return start + value.length;
+}
+
+/** Returns where the stream's three items end. */
+export function writeStreamItems(target: Buffer, at: number, record: StreamRecord): number {
+  const { id, start, size, digest = EMPTY, end } = record;
+  const dataAt = writeItem(target, at, id, start);
+  const endAt = writeItem(target, dataAt, BlockId.data, digest, 8);
+  target.writeUInt32BE(Math.floor(size / 2 ** 32), dataAt + ITEM_HEAD_SIZE);
+  target.writeUInt32BE(size >>> 0, dataAt + ITEM_HEAD_SIZE + 4);
+  return writeItem(target, endAt, BlockId.end, end);
 }
 
 /** The hash that a seal vouches for. Writer and reader feed it alike; see docs/format.md. */
 export class Transcript {
   private readonly hash = createHash("sha256");
-  /** Items are tiny, and each call into the hash costs more than hashing one. */
-  private readonly pending = Buffer.allocUnsafeSlow(1 << 16);
+  /** Items wait here, as a call into the hash costs more than hashing one of them. */
+  private pending = Buffer.allocUnsafeSlow(1 << 16);
   private filled = 0;
-  private dataHash: Hash | undefined;
 
-  constructor(
-    opening: Framed,
-    private readonly signed: boolean,
-  ) {
-    this.item(OPENING_TAG, opening.body);
-  }
-
-  /** Whether the current stream's stored bytes count, and not only their length. */
-  get wantsData(): boolean {
-    return this.dataHash !== undefined;
+  /** `opening` is the body of the seal's opening block. */
+  constructor(opening: Buffer) {
+    this.item(OPENING_TAG, opening);
   }
 
   key(): void {
     this.item(BlockId.plainKey, EMPTY);
   }
 
-  streamStart(block: Framed, encrypted: boolean): void {
-    this.item(block.id, block.body);
-    this.dataHash = dataHashFor(encrypted, this.signed);
-  }
-
-  data(bytes: Buffer): void {
-    this.dataHash?.update(bytes);
-  }
-
-  streamEnd(block: Framed, storedSize: number): void {
-    this.filled = writeDataItem(this.pending, this.filled, storedSize, this.dataHash?.digest());
-    this.dataHash = undefined;
-    this.item(block.id, block.body);
+  stream(record: StreamRecord): void {
+    this.makeRoom(record.start.length + record.end.length + STREAM_ITEMS_SIZE);
+    this.filled = writeStreamItems(this.pending, this.filled, record);
   }
 
   /** Takes items that were written elsewhere. */
@@ -81,13 +76,13 @@ export class Transcript {
     return this.hash.digest();
   }
 
-  /** Leaves room for a data item and the head of one more. */
   private item(tag: number, value: Buffer): void {
-    const { pending } = this;
-    const fits = this.filled + value.length + STREAM_ITEMS_SIZE <= pending.length;
-    this.filled = writeItemHead(pending, this.filled, tag, value.length);
-    if (!fits) return this.append(value);
-    pending.set(value, this.filled);
-    this.filled += value.length;
+    this.makeRoom(ITEM_HEAD_SIZE + value.length);
+    this.filled = writeItem(this.pending, this.filled, tag, value);
+  }
+
+  private makeRoom(size: number): void {
+    if (this.filled + size > this.pending.length) this.append(EMPTY);
+    if (size > this.pending.length) this.pending = Buffer.allocUnsafeSlow(size);
   }
 }

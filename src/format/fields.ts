@@ -77,7 +77,7 @@ export class FieldReader {
     return value;
   }
 
-  /** For a field that may be missing or be anyone else's, and so can fail nothing. */
+  /** Undefined unless the next field is a bin of this length. Another writer may put anything there. */
   optionalBin(length: number): Buffer | undefined {
     const { bytes, at } = this;
     const fits = bytes[at] === BIN8 && bytes[at + 1] === length && at + 2 + length <= bytes.length;

@@ -15,7 +15,7 @@ function misplaced(what: string): EstreamError {
 export class BlockOrder {
   inStream = false;
   sawEof = false;
-  /** After an error block the writer owes nothing more: no stream end, seal or EOF. */
+  /** After an error block, the stream's end, the seal and the EOF block may all be missing. */
   sawError = false;
   afterKey = false;
   private sawKey = false;

@@ -1,5 +1,5 @@
-// Finds the places in damaged bytes where the parser is worth trying again. It goes by shape alone,
-// and is stricter than the parser, as chance must not fool it.
+// Finds the places in damaged bytes where the parser is worth trying again. It looks only at the
+// shape of blocks, and is stricter than the parser, so that random bytes do not pass for one.
 import { END, type Pause, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import {
@@ -111,9 +111,9 @@ export function firstData(bytes: Buffer): Buffer {
   return end > 0 ? bytes.subarray(start + binHeadWidth(bytes[start]), end) : EMPTY;
 }
 
-/** One search through a window after another. */
+/** Searches a window for the next resync point, each time the parser is lost. */
 export class ResyncSearch {
-  /** Where the furthest data block ends that a search has passed the head of, and that seems real. */
+  /** The furthest end of any data block that the search passed, of those that seem real. */
   dataEnd = 0;
   /** The data blocks that start before this hold ciphertext, and so no archive. */
   ciphertextUntil = 0;

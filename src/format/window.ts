@@ -41,7 +41,7 @@ export class InputWindow {
   take(count: number): Buffer {
     const copy = Buffer.allocUnsafe(count);
     const { bytes, start } = this;
-    // Most blocks are a few bytes, for which a loop beats the call.
+    // Most blocks are a few bytes long, and a loop copies those faster than a native call.
     if (count > LOOP_SIZE) bytes.copy(copy, 0, start, start + count);
     else for (let index = 0; index < count; index++) copy[index] = bytes[start + index];
     this.advance(count);

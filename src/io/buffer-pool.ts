@@ -23,7 +23,7 @@ const idle: Buffer[] = [];
 
 let arena: SharedArrayBuffer | undefined;
 const idleShared: Buffer[] = [];
-/** The offsets in the arena that no buffer stands for. */
+/** The offsets in the arena that are free. A buffer that a failed job dropped returns when collected. */
 const vacant: number[] = [];
 const dropped = new FinalizationRegistry<number>((offset) => vacant.push(offset));
 
@@ -56,7 +56,8 @@ function known(buffer: Buffer): Buffer {
 function newSharedBuffer(): Buffer | undefined {
   const offset = vacant.pop();
   if (offset === undefined) return undefined;
-  // A handle of its own on the same memory, which tells its views apart and lives as long as any.
+  // Each buffer gets its own handle on the arena. `view.buffer` then says which buffer a view is of,
+  // and the handle is collected only when the last such view is.
   const handle = structuredClone(arena!);
   dropped.register(handle, offset);
   return known(Buffer.from(handle, offset, BUFFER_SIZE));

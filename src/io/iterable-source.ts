@@ -34,7 +34,7 @@ function chunkBytes(chunk: unknown): Buffer {
   throw new EstreamError("usage", `the input gave a chunk of type ${typeof chunk}, not bytes`);
 }
 
-/** A Node stream may fail before we listen, which would crash the process. Its first use tells us. */
+/** A Node stream that fails with no listener crashes the process. We get the error when we read it. */
 export function muteErrors(stream: unknown): void {
   (stream as Partial<NodeJS.EventEmitter> | undefined)?.on?.("error", () => undefined);
 }

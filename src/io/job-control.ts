@@ -5,7 +5,7 @@ import { type ClosableSource, type Source, WAIT } from "./source.js";
 
 const MAX_BUSY_MS = 8;
 
-/** Steady milliseconds. The global `performance` takes several to load. */
+/** A monotonic clock in milliseconds. The global `performance` is slow to load. */
 export function clock(): number {
   return process.uptime() * 1000;
 }
@@ -16,16 +16,16 @@ export function nextTurn(): Promise<void> {
 
 /** Work from now until the event loop's next turn. */
 class TimeSlice {
-  /** Undefined once it has come. */
+  /** Resolves at that turn, and is undefined after it. */
   turn: Promise<void> | undefined = nextTurn().then(() => (this.turn = undefined));
 
   constructor(readonly deadline = clock() + MAX_BUSY_MS) {}
 }
 
-/** A new job keeps to its deadline, or short jobs in a row would never pause. */
+/** A new job takes over this slice's deadline. Otherwise short jobs in a row would never yield. */
 let latest: TimeSlice | undefined;
 
-/** One job's turn-taking with the event loop, its count of bytes read, and its cancellation. */
+/** Lets one job's work yield to the event loop, be cancelled, and report how far it has read. */
 export class JobControl {
   bytesRead = 0;
   /** Why the job must stop, once it must. */
@@ -57,7 +57,7 @@ export class JobControl {
     for (const listener of this.listeners) listener(this.failure);
   }
 
-  /** A caller's callback, made one that a stopped job does not wait for. */
+  /** Wraps a caller's callback, so that a job that is stopped does not wait for it. */
   racing<Words extends unknown[], T>(
     callback: (...words: Words) => T | Promise<T>,
   ): (...words: Words) => Promise<T> {
@@ -76,7 +76,7 @@ export class JobControl {
   }
 }
 
-/** Holds a source to a job's control. `counted` says whether its bytes are the job's progress. */
+/** Makes a source yield and stop with its job. With `counted`, its bytes are the job's progress. */
 export function controlled(
   source: ClosableSource | Source,
   control: JobControl,
@@ -94,7 +94,7 @@ export function controlled(
   };
 }
 
-/** Work that stops between its steps only to let the event loop turn, so a signal can finish it. */
+/** Work in steps. A job yields between them, and a signal handler can run the rest at once. */
 export type Steps = Generator<void, void, void>;
 
 export async function runSteps(steps: Steps, wait: () => Promise<void> | undefined): Promise<void> {

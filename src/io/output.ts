@@ -7,7 +7,7 @@ import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
   write(chunks: Buffer[]): Promise<void> | void;
-  /** It uses the chunks until the next `write` is over, which may have none and tells how they fared. */
+  /** It goes on using the chunks until the next `write` returns, and reports their failure from there. */
   lags?: boolean;
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;

@@ -49,7 +49,7 @@ class WorkerPool {
     if (this.busy > BUSY_MS) this.grow();
   }
 
-  /** Starts one more, if it can and none is starting. Nothing depends on that. */
+  /** Starts one more worker. It may fail to, as the main thread can run every task itself. */
   grow(): void {
     if (this.onWorker || this.starting || this.count >= (this.limit ?? 1)) return;
     const script = resolveModule("#estream-worker");

@@ -17,20 +17,21 @@ const WAIT_MS = 4;
 const GROUP_MS = 20;
 const CANCEL_MS = 10_000;
 
-/** Fewer bytes are done before another thread could have woken up. */
+/** A smaller task is finished before another thread could wake up. */
 export const WORTH_OFFERING = 64 << 10;
 
-/** By slot. */
+/** The task in each slot of the queue. */
 const posted: (Task<unknown> | undefined)[] = [];
 
-/** Work keeps its scratch memory to itself, so a task within a task must not make way for others. */
+/** A task that another task starts is never offered. Waiting for it would run other tasks on this
+ * thread, and those would overwrite the scratch memory that the outer task is using. */
 let insideTask = false;
 
 function spanOf({ byteOffset, length }: Buffer): Span {
   return [byteOffset, length];
 }
 
-/** For work on files, which may be slow: tells when the main thread has been kept long enough. */
+/** Gives a function that says when slow work on files should stop, to free the main thread. */
 export function groupDeadline(): () => boolean {
   if (workers.onWorker) return () => false;
   const deadline = clock() + GROUP_MS;
@@ -48,7 +49,7 @@ export function taskDepth(): number {
  */
 export class Task<Result> {
   private outcome: { result: Result } | { error: unknown } | undefined;
-  /** It went on the queue, whoever has run it since. */
+  /** It was put on the queue, even if the main thread then took it back. */
   isShared = false;
   private slot = -1;
   private offered = false;
@@ -102,7 +103,8 @@ export class Task<Result> {
     return this.outcome !== undefined;
   }
 
-  /** Runs it, or while a worker does so, another task. If it returns false, call again next turn. */
+  /** Runs it here, unless a worker is running it: then it runs another task, or waits briefly.
+   * Returns false if it is not done yet, so that the caller can let the event loop turn. */
   finish(): boolean {
     const { queue } = workers;
     if (queue && this.isPosted && this.poll(queue) === "posted" && !this.takeBack(queue)) {
@@ -115,7 +117,7 @@ export class Task<Result> {
     return true;
   }
 
-  /** Blocks until no worker is at work on it. For work with effects, which must end with its job. */
+  /** Blocks until no worker is running it, so that a job's writes do not outlast the job. */
   cancel(): void {
     const { queue } = workers;
     if (queue && this.isPosted && !this.takeBack(queue)) queue.awaitSlot(this.slot, CANCEL_MS);

@@ -16,11 +16,11 @@ export interface CursorOptions extends ScanOptions {
   onKey?: (key: CurrentKey) => Promise<void> | void;
   /** May find another key than the latest for a stream, as where a key block is lost. */
   keyFor?: (nonce: Buffer, latest: CurrentKey | undefined) => Promise<CurrentKey | undefined>;
-  /** Takes the fault of a key that does not open, which then fails no block. */
+  /** Gets the fault of a damaged key block, in place of its being thrown. */
   onKeyFault?: (fault: EstreamError) => void;
   /** Ask for a passphrase only where a name is hidden. */
   namesOnly?: boolean;
-  /** Stands between the archive and the parser. */
+  /** Wraps the source that the parser reads. */
   through?: (archive: Source) => Source;
 }
 

@@ -62,7 +62,7 @@ export class Keyring {
   given: boolean;
   private readonly identities = new Identities();
   private readonly passphrases: Passphrase[] = [];
-  /** In the order to try them: those that bother nobody come first. */
+  /** In the order to try them: those that need no prompt or outside program come first. */
   private readonly unwrappers: Unwrapper[] = [this.identities];
   private readonly askPassphrase: Unwrapper | undefined;
   private readonly remembered = new Memo<Buffer | undefined>();

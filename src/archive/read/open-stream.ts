@@ -104,7 +104,7 @@ export class OpenStream implements Batches {
     return opened ? new BatchSource(opened) : stored;
   }
 
-  /** The stored size, if that is no more than `limit` and `takeStored` would not have to wait. */
+  /** The stored size, if it is at most `limit` and the whole stream can be read without waiting. */
   sizeAtHand(limit: number): number | undefined {
     return this.scanner.parser.sizeInView(limit);
   }
@@ -127,7 +127,7 @@ export class OpenStream implements Batches {
     return end;
   }
 
-  /** All the content, valid until the next stream's, if it is short and sound. Otherwise a way to read it. */
+  /** The content of a short, sound stream, valid until the next is read. Any other gives its batches. */
   readWhole(limit: number): Buffer | Batches {
     const { nonce, compressed } = this.start;
     const size = compressed ? undefined : this.sizeAtHand(limit);
@@ -166,7 +166,7 @@ export class OpenStream implements Batches {
 
   private openContent(stored: Source): Batches {
     if (!this.start.compressed) return this.opened(stored) ?? new PlainBatches(stored);
-    // A few stored bytes can expand for minutes, so the input's control is not enough.
+    // A few stored bytes can expand for minutes, so the output must yield too.
     const expanded = new Decompressor(this.decrypted(stored));
     return new PlainBatches(this.control ? controlled(expanded, this.control, false) : expanded);
   }

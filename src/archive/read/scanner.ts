@@ -22,9 +22,9 @@ export interface ScanOptions {
   passErrors?: boolean;
   /** Sees each block that parses, even one that then fails a check. */
   onBlock?: (block: Block) => void;
-  /** Is lent the payload of other writers' skippable blocks, piece by piece. */
+  /** Sees the payload of other writers' skippable blocks, in pieces that are valid only in the call. */
   onSkippable?: (bytes: Buffer) => void;
-  /** Takes the seal's first fault, which then fails no block. */
+  /** Gets the seal's first fault, in place of its being thrown. */
   onSealFault?: (fault: EstreamError) => void;
 }
 
@@ -132,7 +132,7 @@ export class Scanner {
     return key;
   }
 
-  /** Opens a key, and holds the seal to it. */
+  /** Opens a key, and notes it for the check of the seal. */
   async openKey(stored: StoredKey, keyring: Keyring, mayAsk = true): Promise<Buffer | undefined> {
     const secret = await keyring.open(stored, mayAsk);
     if (secret) this.seal.keyOpened(stored.index, secret, stored.plain === undefined);

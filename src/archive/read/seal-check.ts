@@ -1,7 +1,7 @@
-import type { KeyObject } from "node:crypto";
+import type { Hash, KeyObject } from "node:crypto";
 import { hasSealMark } from "../../crypto/nonce.js";
 import { decodeSigner, keyMatches, repeatsOpenedKey, signatureMatches } from "../../crypto/seal.js";
-import { Transcript } from "../../crypto/transcript.js";
+import { dataHashFor, Transcript } from "../../crypto/transcript.js";
 import { EstreamError } from "../../errors.js";
 import { type Block, DIGEST_SIZE, type SealClose } from "../../format/blocks.js";
 import { MAX_SEALED_KEYS } from "../../format/limits.js";
@@ -21,13 +21,14 @@ function notAuthentic(message: string): EstreamError {
   return new EstreamError("not-authentic", message);
 }
 
-/** Follows an archive's blocks and holds them to its seal, if it has one. */
+/** Checks an archive's blocks against its seal, if it has one. */
 export class SealCheck {
   sealed = false;
   signer: KeyObject | undefined;
   /** The archive is not by a required signer. */
   refused = false;
   private transcript: Transcript | undefined;
+  private stream: { start: Block; dataHash: Hash | undefined } | undefined;
   private closing: SealClose | undefined;
   private started = false;
   private keyCount = 0;
@@ -38,7 +39,7 @@ export class SealCheck {
   constructor(private readonly requiredSigners: KeyObject[]) {}
 
   get wantsData(): boolean {
-    return this.transcript?.wantsData === true && !this.missedData;
+    return this.stream?.dataHash !== undefined && !this.missedData;
   }
 
   get closed(): boolean {
@@ -46,7 +47,7 @@ export class SealCheck {
   }
 
   data(bytes: Buffer): void {
-    this.transcript?.data(bytes);
+    this.stream?.dataHash?.update(bytes);
   }
 
   /** Stored bytes went by unread, as in a listing. */
@@ -58,10 +59,10 @@ export class SealCheck {
     if (this.sealed && !this.abandoned) this.opened.push({ index, secret, wrapped });
   }
 
-  /** After damage there is nothing left to hold the blocks to. */
+  /** Stops checking, as after damage the blocks can no longer match the seal. */
   abandon(): void {
     this.abandoned = true;
-    this.transcript = undefined;
+    this.transcript = this.stream = undefined;
   }
 
   accept(block: Block, storedSize: number): void {
@@ -80,7 +81,8 @@ export class SealCheck {
         return this.content();
       case "stream": {
         const { nonce } = block.start;
-        this.transcript?.streamStart(block, nonce !== undefined);
+        const dataHash = this.transcript && dataHashFor(nonce !== undefined, Boolean(this.signer));
+        this.stream = { start: block, dataHash };
         this.content();
         if (nonce === undefined || hasSealMark(nonce) === this.sealed) return;
         throw notAuthentic(
@@ -89,8 +91,17 @@ export class SealCheck {
             : "this archive's seal has been removed",
         );
       }
-      case "end":
-        return this.transcript?.streamEnd(block, storedSize);
+      case "end": {
+        const [{ id, body }, digest] = [this.stream!.start, this.stream!.dataHash?.digest()];
+        this.stream = undefined;
+        return this.transcript?.stream({
+          id,
+          start: body,
+          size: storedSize,
+          digest,
+          end: block.body,
+        });
+      }
     }
   }
 
@@ -136,7 +147,7 @@ export class SealCheck {
   private open(block: Block, signer: Buffer): void {
     if (this.started) throw notAuthentic("a seal opens in the middle of the archive");
     this.started = this.sealed = true;
-    this.transcript = new Transcript(block, signer.length > 0);
+    this.transcript = new Transcript(block.body);
     if (signer.length > 0) {
       this.signer = decodeSigner(signer);
       if (!this.signer) throw notAuthentic("the signer's key in the archive is invalid");

@@ -22,7 +22,7 @@ const REPEAT_ALLOWANCE = 64 << 20;
 export interface RecoveryOptions extends Pick<CursorOptions, "signers" | "control" | "onBlock"> {
   /** A fault that costs no stream, such as the seal's. With it, damaged lengths are looked for too. */
   onFault?: (fault: EstreamError) => void;
-  /** The streams that start in this range are those of an archive that is stored inside this one. */
+  /** The streams that start in this range belong to a nested archive. */
   onForeign: (range: ByteRange) => void;
   /** A second copy of this archive begins here. */
   onRestart?: (offset: number) => void;
@@ -36,7 +36,7 @@ export class Recovery {
   private search!: ResyncSearch;
   /** Where to search from. A damaged length may have swallowed good blocks since. */
   private anchor = 0;
-  /** Where the blocks end that nothing is wrong with. */
+  /** The end of the last block that is known to be sound. */
   private soundUntil = 0;
   /** The keys and streams since the anchor, which a search need not find again. */
   private readonly tried = new Set<number>();
@@ -124,7 +124,7 @@ export class Recovery {
     return startsWith(bytes.subarray(start, end), first);
   }
 
-  /** Where the failed stream ends, if its framing holds. Then it breaks no segment. */
+  /** Where the failed stream ends, if its blocks still parse. The segment then goes on after it. */
   private async followFailedStream(): Promise<number | undefined> {
     const { scanner } = this.cursor;
     try {

@@ -3,7 +3,7 @@ import type { KeyPlan } from "./key-plan.js";
 import type { SealCheck } from "../read/seal-check.js";
 import type { StoredKey } from "../read/stored-key.js";
 
-/** How many of an archive's keys met each outcome. */
+/** How many of an archive's keys had each outcome. */
 export interface KeyCounts {
   /** Rewrapped, replaced under `rotate`, or left out because no stream uses them. */
   changed: number;

@@ -37,7 +37,10 @@ export function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unprove
   return used ? "unproved" : "unused";
 }
 
-/** Copies an archive byte for byte, but for the key blocks that the policy changes. */
+/**
+ * Copies an archive byte for byte, but for the key blocks that the policy changes. A pipe cannot be
+ * checked first, so a new wrap and the blocks after it are held back until the key has been verified.
+ */
 class Rewrapper {
   private readonly report = new RekeyReport();
   private readonly keyStore = new KeyStore();
@@ -66,7 +69,7 @@ class Rewrapper {
       await this.copyAll();
       return this.report;
     } catch (error) {
-      // In the middle of a block, the cut itself is what makes the far end fail.
+      // An error block cannot go inside another block. The reader will fail on the cut instead.
       const cut = this.midBlock && !this.held;
       if (this.started && !cut) await reportFailure(this.output, "rekey", error);
       throw error;
@@ -150,10 +153,10 @@ class Rewrapper {
   private put(bytes: Buffer): void {
     if (!this.held) return this.output.write(bytes);
     this.held.push(bytes);
-    // Each piece has a cost of its own, however short it is.
+    // Even an empty piece takes memory, so each counts a little more than its length.
     this.heldSize += bytes.length + 16;
     if (this.heldSize <= BATCH_SIZE) return;
-    // With no key unverified these are skippable blocks, which mean the same ahead of the key.
+    // With no unverified key, what is held is skippable blocks, and those may go ahead of the key.
     if (this.unverified) this.writeChange(this.unverified);
     else this.letGo([]);
   }
@@ -173,7 +176,8 @@ class Rewrapper {
     }
     const blocks = await this.keyStore.store(plan.secret, plan.holders);
     this.unverified = { stored, change: plan, blocks, used: false, written: false, head: EMPTY };
-    // Only a seal fixes a key's place. Without one it can wait for its first encrypted stream.
+    // A seal covers the key's place among the streams, so what follows must be held back. With no
+    // seal, the key block itself can move on to its first encrypted stream.
     if (this.scanner.seal.sealed) this.held ??= [];
     else this.letGo([]);
   }

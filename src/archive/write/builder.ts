@@ -1,14 +1,11 @@
 import type { KeyObject } from "node:crypto";
 import * as encode from "../../format/encode.js";
-import { HIDDEN_NAME, hideLabel } from "../../crypto/hidden-name.js";
-import { streamNonce } from "../../crypto/nonce.js";
 import { closeSeal, encodeSigner } from "../../crypto/seal.js";
 import { SioBatches } from "../../crypto/sio.js";
-import { Transcript } from "../../crypto/transcript.js";
+import { dataHashFor, Transcript } from "../../crypto/transcript.js";
 import { EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { StreamChecksum } from "../../format/checksum.js";
-import { checkNameLength } from "../../format/decode.js";
 import { MAX_SEALED_KEYS } from "../../format/limits.js";
 import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
@@ -17,16 +14,9 @@ import { Compressor } from "../../minlz/compressor.js";
 import { textToBytes } from "../../text/bytes.js";
 import type { DataKey } from "./data-key.js";
 import type { GroupSettings } from "./group-encoder.js";
+import { startFor, type StreamPlan } from "./stream-plan.js";
 
-export interface StreamPlan {
-  name: Buffer;
-  extra: Buffer;
-  checksumType: number;
-  encrypt: boolean;
-  hideName: boolean;
-  /** "already" is for content that is a MinLZ stream as it comes. */
-  compress: boolean | "already";
-}
+export type { StreamPlan };
 
 export interface SealOptions {
   seal: boolean;
@@ -42,8 +32,7 @@ export class Builder {
   private readonly checksum = new StreamChecksum();
   private readonly sealedKeys: Buffer[] = [];
   private key: DataKey | undefined;
-  private streamCount = 0;
-  private nonceCount = 0;
+  private nextOrdinal = 0;
   private failed = false;
 
   constructor(
@@ -55,7 +44,7 @@ export class Builder {
     if (!seal) return;
     const opening = encode.encodeSealOpen(encodeSigner(signingKey));
     output.write(opening.raw);
-    this.transcript = new Transcript(opening, signingKey !== undefined);
+    this.transcript = new Transcript(opening.body);
   }
 
   /** Makes `key` the current one. An earlier key may return: nonces count across all of them. */
@@ -78,10 +67,10 @@ export class Builder {
     this.key = undefined;
   }
 
-  /** Numbers the next stream, for its nonce and its hidden name. Numbers may be left out, but never return. */
+  /** Sets the next stream's number. Its nonce is made from that, so no number may come twice. */
   skipTo(ordinal: number): void {
-    if (ordinal < this.nonceCount) throw new Error("a nonce would be used twice");
-    this.nonceCount = this.streamCount = ordinal;
+    if (ordinal < this.nextOrdinal) throw new Error("a nonce would be used twice");
+    this.nextOrdinal = ordinal;
   }
 
   /** For a `GroupEncoder` whose encrypted streams are under `key`. */
@@ -90,7 +79,7 @@ export class Builder {
     return { secret: key?.secret, checksumType, sealed, signed };
   }
 
-  /** Takes over the blocks of a run of `count` streams, which were numbered from `first`. */
+  /** Takes over the blocks of a group of `count` streams, which were numbered from `first`. */
   putGroup(first: number, count: number, blocks: Buffer, items: Buffer): Promise<void> | undefined {
     this.skipTo(first);
     this.skipTo(first + count);
@@ -99,43 +88,12 @@ export class Builder {
   }
 
   addStream(plan: StreamPlan, content: Source): Promise<void> {
-    const { checksumType } = plan;
-    const compressed = plan.compress !== false;
-    checkNameLength(plan.name);
-    const packed = plan.compress === true ? new Compressor(new PlainBatches(content)) : undefined;
-    if (!plan.encrypt) {
-      if (plan.hideName)
-        throw new EstreamError("usage", "only an encrypted stream can hide its name");
-      const start = {
-        name: plan.name,
-        extra: plan.extra,
-        checksumType,
-        compressed,
-        nonce: undefined,
-      };
-      return this.putStream(start, packed ?? new PlainBatches(content));
-    }
-
     const secret = this.key?.secret;
-    if (secret === undefined) {
-      throw new EstreamError("usage", "an encrypted stream needs a key before it", {
-        hint: "call addKey first, or pass { encrypt: false }",
-      });
-    }
-    if (!plan.hideName && HIDDEN_NAME.marks(plan.extra)) {
-      throw new EstreamError("usage", "this extra would be taken for a hidden name");
-    }
-    const nonce = streamNonce(this.nonceCount++, this.transcript !== undefined);
-    const { name, extra } = plan.hideName
-      ? hideLabel(plan, this.streamCount + 1, secret, nonce)
-      : plan;
-    const sealed = new SioBatches(
-      "seal",
-      packed ? new BatchSource(packed) : content,
-      secret,
-      nonce,
-    );
-    return this.putStream({ name, extra, checksumType, compressed, nonce }, sealed);
+    const start = startFor(plan, this.nextOrdinal, secret, this.transcript !== undefined);
+    const packed = plan.compress === true ? new Compressor(new PlainBatches(content)) : undefined;
+    if (!start.nonce) return this.putStream(start, packed ?? new PlainBatches(content));
+    const plaintext = packed ? new BatchSource(packed) : content;
+    return this.putStream(start, new SioBatches("seal", plaintext, secret!, start.nonce));
   }
 
   /** Writes a stream whose bytes are ready to store. */
@@ -144,9 +102,10 @@ export class Builder {
     const startBlock = encode.encodeStreamStart(start);
     this.checkNotFailed();
     this.inStream = true;
-    this.streamCount++;
+    this.nextOrdinal++;
     output.write(startBlock.raw);
-    transcript?.streamStart(startBlock, start.nonce !== undefined);
+    const dataHash =
+      transcript && dataHashFor(start.nonce !== undefined, this.signingKey !== undefined);
     checksum.start(start.checksumType);
 
     let size = 0;
@@ -157,7 +116,7 @@ export class Builder {
       } else {
         size += batch.length;
         checksum.update(batch);
-        transcript?.data(batch);
+        dataHash?.update(batch);
         output.write(encode.encodeDataHead(batch.length));
         pending = output.pass(batch);
       }
@@ -167,7 +126,8 @@ export class Builder {
 
     const endBlock = encode.encodeEnd(checksum.digest());
     output.write(endBlock.raw);
-    transcript?.streamEnd(endBlock, size);
+    const [{ id, body }, digest] = [startBlock, dataHash?.digest()];
+    transcript?.stream({ id, start: body, size, digest, end: endBlock.body });
     this.inStream = false;
     if (output.full) await output.drain();
   }

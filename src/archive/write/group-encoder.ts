@@ -1,18 +1,10 @@
-// The fast path for small streams. It writes what `Builder` would, but straight into memory, with
-// no stages and on any thread.
+// The fast path for small streams. It writes the same blocks as `Builder`, but each stream whole and
+// straight into memory, so it needs no stages and can run on any thread.
 import { sealedSize } from "../../crypto/cipher.js";
-import { hideLabel } from "../../crypto/hidden-name.js";
-import { streamNonce } from "../../crypto/nonce.js";
 import { runWhole } from "../../crypto/sio.js";
-import {
-  dataHashFor,
-  STREAM_ITEMS_SIZE,
-  writeDataItem,
-  writeItemHead,
-} from "../../crypto/transcript.js";
+import { dataHashFor, STREAM_ITEMS_SIZE, writeStreamItems } from "../../crypto/transcript.js";
 import { BlockId } from "../../format/blocks.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
-import { checkNameLength } from "../../format/decode.js";
 import { startFields, startId, writeDataHead } from "../../format/encode.js";
 import { type Field, fieldsWidth, writeFields } from "../../format/fields.js";
 import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
@@ -20,9 +12,9 @@ import { lazy } from "../../lazy.js";
 import { compressWhole } from "../../minlz/compressor.js";
 import { sums } from "../../sums/sums.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
-import type { StreamPlan } from "./builder.js";
+import { startFor, type StreamPlan } from "./stream-plan.js";
 
-/** What the streams of a run have in common. */
+/** What the streams of a group have in common. */
 export interface GroupSettings {
   /** Missing if none of them is encrypted. */
   secret: Buffer | undefined;
@@ -33,7 +25,7 @@ export interface GroupSettings {
 
 /** All that a stream takes but its name, extra and content: heads, a hidden name's padding and MinLZ's framing. */
 const OVERHEAD = 256;
-/** A run's memory is a pooled buffer, and this much content fits beside the longest name and extra. */
+/** A group is written into one pooled buffer, where this much content fits beside the longest name and extra. */
 export const MAX_GROUPED_FILE = BATCH_SIZE * 0.75;
 
 const packed = lazy(() => allocateForIo(BUFFER_SIZE));
@@ -49,43 +41,43 @@ export class GroupEncoder {
     private readonly items: Buffer,
   ) {}
 
-  /** `ordinal` is as in `Builder.skipTo`. Returns false if there is no room; after an error, the ends mean nothing. */
+  /** Returns false if there is no room. If it throws, `end` may lie in the middle of the stream. */
   add(plan: StreamPlan, content: Buffer, ordinal: number): boolean {
     const { blocks, items } = this;
     const { secret, checksumType, sealed, signed } = this.settings;
-    const label = checkNameLength(plan.name).length + plan.extra.length + OVERHEAD;
+    const label = plan.name.length + plan.extra.length + OVERHEAD;
     if (this.end + label + sealedSize(content.length) > blocks.length) return false;
     if (this.itemsEnd + label + STREAM_ITEMS_SIZE > items.length) return false;
 
-    const compressed = plan.compress === true;
-    const nonce = plan.encrypt ? streamNonce(ordinal, sealed) : undefined;
-    const { name, extra } =
-      nonce && plan.hideName ? hideLabel(plan, ordinal + 1, secret!, nonce) : plan;
+    const start = startFor(plan, ordinal, secret, sealed);
+    const { nonce, compressed } = start;
     const plain = compressed ? compressWhole(content, packed()) : content;
     const size = nonce ? sealedSize(plain.length) : plain.length;
-
-    this.putBlock(
-      startId(plan.encrypt, compressed),
-      startFields({ name, extra, checksumType, compressed, nonce }),
-    );
+    const id = startId(plan.encrypt, compressed);
+    const startBody = this.putBlock(id, startFields(start));
     const dataAt = size > 0 ? writeDataHead(blocks, this.end, size) : this.end;
     const stored = blocks.subarray(dataAt, (this.end = dataAt + size));
     if (!nonce) copyBytes(plain, stored, 0);
     else if (!runWhole(true, secret!, nonce, plain, stored)) throw new Error("the cipher failed");
-    if (sealed) {
-      const digest = dataHashFor(plan.encrypt, signed)?.update(stored).digest();
-      this.itemsEnd = writeDataItem(items, this.itemsEnd, size, digest);
-    }
     const checksum = CHECKSUM_NAMES[checksumType];
-    this.putBlock(BlockId.end, [checksum === "none" ? EMPTY : sums.hash(checksum, stored)]);
+    const end = this.putBlock(BlockId.end, [
+      checksum === "none" ? EMPTY : sums.hash(checksum, stored),
+    ]);
+    if (!sealed) return true;
+    const digest = dataHashFor(plan.encrypt, signed)?.update(stored).digest();
+    this.itemsEnd = writeStreamItems(items, this.itemsEnd, {
+      id,
+      start: startBody,
+      size,
+      digest,
+      end,
+    });
     return true;
   }
 
-  private putBlock(id: number, fields: Field[]): void {
-    const { blocks, items } = this;
-    const length = fieldsWidth(fields);
-    this.end = writeFields(blocks, writeFields(blocks, this.end, [id, length]), fields);
-    if (!this.settings.sealed) return;
-    this.itemsEnd = writeFields(items, writeItemHead(items, this.itemsEnd, id, length), fields);
+  /** Returns the block's body. */
+  private putBlock(id: number, fields: Field[]): Buffer {
+    const bodyAt = writeFields(this.blocks, this.end, [id, fieldsWidth(fields)]);
+    return this.blocks.subarray(bodyAt, (this.end = writeFields(this.blocks, bodyAt, fields)));
   }
 }

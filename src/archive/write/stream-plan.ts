@@ -1,0 +1,38 @@
+import { HIDDEN_NAME, hideLabel } from "../../crypto/hidden-name.js";
+import { streamNonce } from "../../crypto/nonce.js";
+import { EstreamError } from "../../errors.js";
+import type { StreamStart } from "../../format/blocks.js";
+import { checkNameLength } from "../../format/decode.js";
+
+export interface StreamPlan {
+  name: Buffer;
+  extra: Buffer;
+  checksumType: number;
+  encrypt: boolean;
+  hideName: boolean;
+  /** "already" is for content that is a MinLZ stream as it comes. */
+  compress: boolean | "already";
+}
+
+/** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */
+export function startFor(
+  plan: StreamPlan,
+  ordinal: number,
+  secret: Buffer | undefined,
+  sealed: boolean,
+): StreamStart {
+  const { checksumType, encrypt, hideName } = plan;
+  checkNameLength(plan.name);
+  if (hideName && !encrypt)
+    throw new EstreamError("usage", "only an encrypted stream can hide its name");
+  if (encrypt && !secret) {
+    throw new EstreamError("usage", "an encrypted stream needs a key before it", {
+      hint: "call addKey first, or pass { encrypt: false }",
+    });
+  }
+  if (encrypt && !hideName && HIDDEN_NAME.marks(plan.extra))
+    throw new EstreamError("usage", "this extra would be taken for a hidden name");
+  const nonce = encrypt ? streamNonce(ordinal, sealed) : undefined;
+  const { name, extra } = hideName ? hideLabel(plan, ordinal + 1, secret!, nonce!) : plan;
+  return { name, extra, checksumType, compressed: plan.compress !== false, nonce };
+}

@@ -11,7 +11,7 @@ const OWN_SCRIPT = ["pack", "unpack", "list", "verify", "rekey"];
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
 const require = createRequire(import.meta.url);
 
-/** Plain bindings. esbuild would require one of Node's modules anew for each import, and copy it. */
+/** Loads one of Node's modules once. esbuild alone would load and copy it for each import. */
 function bindingsOf(name) {
   return (load) => {
     const bind = (key) => `export const ${key} = /* @__PURE__ */ (() => all.${key})();`;
@@ -71,7 +71,7 @@ async function bundle(entry, command) {
     plugins: [plugin(command)],
     logLevel: "warning",
   });
-  // These scripts lie one folder down, and Node's resolver for "#" takes milliseconds to load.
+  // Node takes milliseconds to load its resolver for "#" names, so use paths relative to dist.
   const pathOf = (name) => `.${manifest.imports[name]}`;
   return outputFiles[0].text.replace(/#estream-\w+/g, pathOf);
 }

@@ -62,7 +62,7 @@ export function systemCode(error: unknown): string | undefined {
   return (cause as NodeJS.ErrnoException | undefined)?.code;
 }
 
-const CALLERS_OR_SYSTEMS: ErrorCode[] = [
+const NOT_ARCHIVE_FAULTS: ErrorCode[] = [
   "io",
   "unsafe-path",
   "exists",
@@ -74,5 +74,5 @@ const CALLERS_OR_SYSTEMS: ErrorCode[] = [
 
 /** Whether the fault lies in the archive's bytes, so that what came before it may still be good. */
 export function isArchiveFault(error: unknown): error is EstreamError {
-  return error instanceof EstreamError && !CALLERS_OR_SYSTEMS.includes(error.code);
+  return error instanceof EstreamError && !NOT_ARCHIVE_FAULTS.includes(error.code);
 }

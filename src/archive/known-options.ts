@@ -1,27 +1,26 @@
 import { EstreamError } from "../errors.js";
 import { quote } from "../text/escape.js";
+import { OPTION_NAMES } from "./option-names.js";
 
-/** A misspelt option would otherwise switch a protection off in silence. */
-export function checkOptionNames<Options extends object>(
-  options: Options,
-  known: Record<keyof Options, true>,
-): void {
+/** Refuses what the interface named `type` lacks: a misspelt option could switch a protection off. */
+export function checkOptionNames(options: object, type: string): void {
   if (typeof options !== "object" || options === null) {
     throw new EstreamError("usage", "the options must be an object");
   }
-  const unknown = Object.keys(options).find((name) => !Object.hasOwn(known, name));
+  const known = OPTION_NAMES[type];
+  const unknown = Object.keys(options).find((name) => !known.includes(name));
   if (unknown === undefined) return;
   throw new EstreamError("usage", `unknown option ${quote(unknown)}`, {
-    hint: `the options here are ${Object.keys(known).join(", ")}`,
+    hint: `the options here are ${known.join(", ")}`,
   });
 }
 
-/** Runs the checks that start a call. If they refuse it, `letGo` closes what it was given. */
-export function accepting<T>(checks: () => T, letGo: () => void): T {
+/** Checks a call's arguments. If that throws, `close` closes the streams that the caller passed. */
+export function accepting<T>(checks: () => T, close: () => void): T {
   try {
     return checks();
   } catch (error) {
-    letGo();
+    close();
     throw error;
   }
 }

@@ -1,3 +1,4 @@
+import { OPTION_NAMES } from "../archive/option-names.js";
 import type { GuardedFile } from "../storage/target.js";
 import { isInheritedPipe } from "../storage/input.js";
 import { isTerminal } from "../system/terminal.js";
@@ -6,15 +7,15 @@ import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import type { Reporter } from "./display/reporter.js";
 import type { UnwrapCommand } from "./options/key-commands.js";
 
-/** What one run of the program has at hand. */
+/** The state that one run of the program shares between its parts. */
 export interface Context {
   reporter: Reporter;
   stdout: Output;
-  /** Grows as key files and inputs are opened. */
+  /** The key files and inputs opened so far, which no output may overwrite. */
   guarded: GuardedFile[];
   /** The paths that data will be read from, if the command has named them. */
   inputs?: string[];
-  /** More for the line that --json prints about a failure. */
+  /** Extra fields for the line that --json prints about a failure. */
   failureFields?: object;
   /** What to suggest when no key opens something. */
   noKeyHint?: (message: string) => string;
@@ -49,7 +50,7 @@ export function printLine({ stdout }: Context, line: string): void {
   stdout.write(Buffer.from(`${line}\n`));
 }
 
-/** What ties a job to the terminal. With a `verb`, it shows progress. */
+/** The options that send a job's warnings to stderr and, given a `verb`, its progress too. */
 export function jobOptions(context: Context, verb: string | undefined): JobOptions {
   const { reporter, guarded, inputs } = context;
   const { progress } = reporter;
@@ -67,15 +68,13 @@ export function jobOptions(context: Context, verb: string | undefined): JobOptio
   return { onProgress, onWarning, [HOST]: host } as JobOptions;
 }
 
-/** For a command that prints as it goes: progress would get in the way on the same screen. */
+/** Gives no verb, and so no progress line, if the command prints its results to a terminal. */
 export function unlessPrinting(verb: string): string | undefined {
   return isTerminal(1) ? undefined : verb;
 }
 
-/** The options that a job takes just as the flags give them. */
-export function pick<Options, Name extends keyof Options>(
-  options: Options,
-  ...names: Name[]
-): Pick<Options, Name> {
-  return Object.fromEntries(names.map((name) => [name, options[name]])) as Pick<Options, Name>;
+/** The flags that the job's options interface, named `type`, declares under the same names. */
+export function flagsFor<Flags extends object>(type: string, flags: Flags): Partial<Flags> {
+  const known = Object.entries(flags).filter(([name]) => OPTION_NAMES[type].includes(name));
+  return Object.fromEntries(known) as Partial<Flags>;
 }

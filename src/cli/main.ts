@@ -41,6 +41,6 @@ async function main(): Promise<number> {
   }
 }
 
-// Should the event loop ever run dry before main is done, that must not pass for success.
+// If Node runs out of work and exits before main has finished, the status must not be 0.
 process.exitCode = EXIT_STATUS.io;
 void main().then((status) => (process.exitCode = status));

@@ -13,8 +13,9 @@ function procFile(path: string): string {
 }
 
 /**
- * Node forgets at its start that SIGHUP was ignored, so this goes by nohup's traces. It leaves no
- * stream on the terminal, and the shell names it in `_` or was itself started by it.
+ * nohup sets SIGHUP to be ignored, but Node resets that as it starts. So we infer nohup: no standard
+ * stream is a terminal, and either `$_` names nohup, or we still have a controlling terminal, or
+ * our parent ignores SIGHUP.
  */
 function underNohup(): boolean {
   if (process.platform === "win32" || [0, 1, 2].some(isTerminal)) return false;
@@ -26,7 +27,7 @@ function underNohup(): boolean {
 function die(signal: NodeJS.Signals, number: number): void {
   runCleanup(signal);
   process.removeAllListeners(signal);
-  // Dying of the signal, not exiting, is what makes a shell loop stop as well.
+  // A shell stops its loop only if we are killed by the signal, and not if we merely exit.
   if (process.platform !== "win32") process.kill(process.pid, signal);
   process.exit(128 + number);
 }

@@ -26,20 +26,18 @@ export interface JobOptions {
   onWarning?: (message: string) => void;
 }
 
-export const JOB_OPTIONS = { signal: true, onProgress: true, onWarning: true } as const;
-
 /** What only the command line adds to a job's options. */
 export interface Host {
   /** The files that it has read keys from. */
   guarded: GuardedFile[];
   onStream: (name: string) => void;
-  /** Keeps progress off the terminal for as long as `needed` says, or until the next call. */
+  /** Hides the progress line for as long as `needed` says, or until the next call. */
   holdProgress: (needed: () => boolean) => void;
 }
 
 export const HOST = Symbol("host");
 
-/** Gives a repeatable option as a list, and refuses what would be taken letter by letter or not at all. */
+/** Gives an option that takes one string or several as a list, and refuses any other value. */
 export function listOf(value: string | readonly string[] | undefined, what: string): string[] {
   const list: unknown[] = value === undefined ? [] : [value].flat();
   if (list.every((item) => typeof item === "string")) return list;
@@ -53,7 +51,7 @@ export function refuseTogether(options: Record<string, unknown>): void {
   throw new EstreamError("usage", `${given[0]} cannot be used with ${given[1]}`);
 }
 
-/** One call's dealings with its caller: progress, warnings and cancellation. */
+/** The progress, warnings and cancellation of one library call. */
 export class Job implements JobContext {
   readonly control = new JobControl();
   readonly attributes = new LostAttributes();

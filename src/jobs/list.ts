@@ -1,12 +1,12 @@
 import { Cursor } from "../archive/read/cursor.js";
 import { checkOptionNames } from "../archive/known-options.js";
 import type { OpenStream } from "../archive/read/open-stream.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../archive/read/reader.js";
+import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../crypto/cipher.js";
 import { closeInput, muteErrors } from "../io/iterable-source.js";
 import { hasStrayBytes } from "../text/bytes.js";
 import { type Metadata, modifiedAt } from "../tree/metadata.js";
-import { Job, JOB_OPTIONS, type JobOptions } from "./job.js";
+import { Job, type JobOptions } from "./job.js";
 import {
   type ArchiveInput,
   keyringFor,
@@ -14,12 +14,7 @@ import {
   type OpenArchive,
   openArchive,
 } from "./read-archive.js";
-import {
-  readMetadata,
-  SELECT_OPTIONS,
-  type SelectOptions,
-  StreamFilter,
-} from "./select-streams.js";
+import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
 
 export interface ListOptions extends ReadOptions, SelectOptions, JobOptions {}
 
@@ -52,8 +47,6 @@ export interface Listed {
   metadata: Metadata | undefined;
   storedSize: number;
 }
-
-const OPTIONS = { ...READ_OPTIONS, ...SELECT_OPTIONS, ...JOB_OPTIONS } as const;
 
 export function contentSize({ stream, storedSize }: Listed): number | null {
   if (stream.start.compressed) return null;
@@ -88,7 +81,7 @@ export async function* listStreams<T>(
   let job: Job | undefined;
   let archive: OpenArchive | undefined;
   try {
-    checkOptionNames(options, OPTIONS);
+    checkOptionNames(options, "ListOptions");
     job = new Job(options);
     const keyring = keyringFor(options, job);
     const signers = requiredSigners(options);

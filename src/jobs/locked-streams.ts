@@ -18,7 +18,7 @@ export class LockedStreams {
 
   add({ name, recipients }: OpenStream): void {
     this.count++;
-    // A dump's cluster.info is locked for everyone, so any other stream is the real news.
+    // Only MinIO can open a dump's cluster.info, so the error names another stream if it can.
     if (!this.first || this.first.name === CLUSTER_INFO) this.first = { name, recipients };
   }
 

@@ -83,7 +83,7 @@ export async function withArchive<T>(
   }
 }
 
-/** The caller's keys, with callbacks that a cancelled job does not wait for. */
+/** Makes a keyring of the caller's keys. Once cancelled, the job stops waiting for key callbacks. */
 export function keyringFor(options: KeyOptions, { control }: Job): Keyring {
   const { keys, unwrap, unwrapAny, passphrase } = options;
   return new Keyring({
@@ -96,15 +96,15 @@ export function keyringFor(options: KeyOptions, { control }: Job): Keyring {
 }
 
 /** Runs a job that reads `input`, which is closed however the job ends, even if it never starts. */
-export async function readingJob<Options extends JobOptions, T>(
+export async function readingJob<T>(
   input: ArchiveInput,
-  options: Options,
-  known: Record<keyof Options, true>,
+  options: JobOptions,
+  optionsType: string,
   work: (job: Job) => Promise<T>,
 ): Promise<T> {
   muteErrors(input);
   try {
-    checkOptionNames(options, known);
+    checkOptionNames(options, optionsType);
     return await Job.run(options, work);
   } catch (error) {
     closeInput(input);

@@ -22,14 +22,6 @@ export interface SelectOptions {
   excludeFrom?: Strings;
 }
 
-export const SELECT_OPTIONS = {
-  patterns: true,
-  filesFrom: true,
-  null: true,
-  exclude: true,
-  excludeFrom: true,
-} as const;
-
 export async function loadExcludes(options: SelectOptions, job: Job): Promise<Excludes> {
   const listed = await readLists(listOf(options.excludeFrom, "excludeFrom"), job.control);
   return new Excludes([...listed, ...listOf(options.exclude, "exclude")]);
@@ -88,7 +80,7 @@ export class StreamFilter {
   }
 }
 
-/** In a sealed archive a bad name or bad metadata may be tampering, which is then what to report. */
+/** A bad name or bad metadata may come from tampering, so check any seal before throwing `refusal`. */
 export async function preferSealFault(cursor: Cursor, refusal: unknown): Promise<never> {
   while (cursor.scanner.seal.sealed && (await cursor.next()));
   throw refusal;

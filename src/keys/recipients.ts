@@ -18,8 +18,6 @@ export interface OtherRecipients {
   wrap?: WrapFunction | readonly WrapFunction[];
 }
 
-export const OTHER_RECIPIENTS = { passphrase: true, wrap: true } as const;
-
 /** Whether a recipient is a key pair that a quantum computer could break. */
 export function isClassical({ kind }: { kind: string }): boolean {
   return kind !== "pq" && !isKeyless(kind);

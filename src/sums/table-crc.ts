@@ -1,6 +1,6 @@
 import { lazy } from "../lazy.js";
 
-export const CASTAGNOLI = 0x82f63b78;
+const CASTAGNOLI = 0x82f63b78;
 
 /** Four tables: what a byte adds to the sum when none, one, two or three bytes follow it. */
 const tables = lazy((): Int32Array => {
@@ -13,7 +13,7 @@ const tables = lazy((): Int32Array => {
   return table;
 });
 
-/** CRC-32C with nothing to load or await, so that it can stand in at any moment and on any thread. */
+/** CRC-32C in plain JavaScript, for wherever the native package does not load. */
 export function tableCrc32c(bytes: Buffer): number {
   const table = tables();
   let [sum, at] = [-1, 0];

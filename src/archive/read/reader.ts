@@ -22,14 +22,6 @@ export interface ReadOptions extends KeyOptions {
   signer?: KeyInputs;
 }
 
-export const READ_OPTIONS = {
-  keys: true,
-  unwrap: true,
-  unwrapAny: true,
-  passphrase: true,
-  signer: true,
-} as const;
-
 export interface ReaderOptions extends ReadOptions {
   /** Leave out the streams that no key opens, in place of giving them as `locked`. */
   skipLocked?: boolean;
@@ -72,7 +64,7 @@ export class Reader implements AsyncIterable<Entry> {
   constructor(input: Input, options: ReaderOptions = {}) {
     [this.#keyring, this.#signers, this.#source] = accepting(
       () => {
-        checkOptionNames(options, { ...READ_OPTIONS, skipLocked: true });
+        checkOptionNames(options, "ReaderOptions");
         return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
       },
       () => closeInput(input),

@@ -14,7 +14,7 @@ import { checkArchive } from "../read/check.js";
 import { Keyring } from "../read/keyring.js";
 import { accepting, checkOptionNames } from "../known-options.js";
 import type { OpenStream } from "../read/open-stream.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../read/reader.js";
+import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import { Recovery } from "./recovery.js";
 import type { ByteRange } from "./nested-archives.js";
 
@@ -146,7 +146,7 @@ export async function inspect(
     () => {
       if (typeof onBlock !== "function")
         throw new EstreamError("usage", "inspect takes a function to call for each block");
-      checkOptionNames(options, { ...READ_OPTIONS, onFault: true });
+      checkOptionNames(options, "InspectOptions");
       return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
     },
     () => closeInput(input),

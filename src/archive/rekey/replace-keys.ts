@@ -12,7 +12,7 @@ import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js
 import { Keyring } from "../read/keyring.js";
 import { accepting, checkOptionNames } from "../known-options.js";
 import type { CurrentKey } from "../read/open-stream.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../read/reader.js";
+import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import { type KeyCounts, RekeyReport } from "./report.js";
 import { outcomeWithoutFragment, rewrap } from "./rewrap.js";
 import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
@@ -51,21 +51,6 @@ export interface ReplaceKeysOptions extends ReadOptions {
   /** Whether to end the output. Default true. */
   end?: boolean;
 }
-
-const REPLACE_OPTIONS = {
-  ...READ_OPTIONS,
-  to: true,
-  newPassphrase: true,
-  wrap: true,
-  add: true,
-  encryptAll: true,
-  skipLocked: true,
-  passErrors: true,
-  rotate: true,
-  sign: true,
-  dropSignature: true,
-  end: true,
-} as const;
 
 function conflictIn(options: ReplaceKeysOptions): string | undefined {
   if (typeof options.to === "function" && (options.newPassphrase ?? options.wrap) !== undefined) {
@@ -161,7 +146,7 @@ export async function replaceKeys(
 ): Promise<KeyCounts> {
   const [policy, sink, source] = accepting(
     () => {
-      checkOptionNames(options, REPLACE_OPTIONS);
+      checkOptionNames(options, "ReplaceKeysOptions");
       return [rekeyPolicy(options), sinkFor(output), archiveSource(input)] as const;
     },
     () => {

@@ -7,7 +7,7 @@ import { Output } from "../../io/output.js";
 import { BytesSource } from "../../io/source.js";
 import { closeOutput, type Destination, sinkFor, type StreamSink } from "../../io/stream-sink.js";
 import { type KeyInput, type KeyInputs, requireKeys } from "../../keys/load.js";
-import { OTHER_RECIPIENTS, type OtherRecipients, Recipients } from "../../keys/recipients.js";
+import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import { prepareSums } from "../../sums/sums.js";
 import { asBuffer, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
@@ -40,10 +40,6 @@ export interface StreamOptions extends StreamDefaults {
   /** Default true. */
   encrypt?: boolean;
 }
-
-const SHARED_OPTIONS = { checksum: true, compress: true, hideNames: true } as const;
-export const WRITER_OPTIONS = { ...SHARED_OPTIONS, seal: true, sign: true, end: true } as const;
-const STREAM_OPTIONS = { ...SHARED_OPTIONS, extra: true, encrypt: true } as const;
 
 export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
   if (input === undefined) return undefined;
@@ -87,7 +83,7 @@ export class Writer {
   constructor(output: Destination, options: WriterOptions = {}) {
     const signingKey = accepting(
       () => {
-        checkOptionNames(options, WRITER_OPTIONS);
+        checkOptionNames(options, "WriterOptions");
         checksumType(options.checksum);
         return sealingKey(options);
       },
@@ -102,7 +98,7 @@ export class Writer {
   /** Starts a new data key for the streams that follow. Any one recipient, of either list, can open it. */
   async addKey(recipients: KeyInputs, others: OtherRecipients = {}): Promise<void> {
     this.#checkIdle();
-    checkOptionNames(others, OTHER_RECIPIENTS);
+    checkOptionNames(others, "OtherRecipients");
     await this.#addKey(new Recipients(recipients, others));
   }
 
@@ -164,7 +160,8 @@ export class Writer {
       this.#builder.useKey(key);
     });
     this.#keysAdded = added;
-    // A caller who has seen the failure may go on, but one who did not wait must not get the old key.
+    // On failure, streams that are already waiting fail too, or they would use the previous key.
+    // Later calls may go on, as the caller has then seen the error.
     await added.finally(() => {
       if (this.#keysAdded === added) this.#keysAdded = Promise.resolve();
     });
@@ -184,7 +181,7 @@ export class Writer {
 
   #planStream(name: string | Uint8Array, options: StreamOptions): StreamPlan {
     this.#checkIdle();
-    checkOptionNames(options, STREAM_OPTIONS);
+    checkOptionNames(options, "StreamOptions");
     const encrypt = options.encrypt ?? true;
     return {
       name: bytesOf(name, "name"),

@@ -5,8 +5,8 @@ import { escapeName, jsonLine } from "../../text/escape.js";
 import {
   type CommandSpec,
   type Context,
+  flagsFor,
   jobOptions,
-  pick,
   printLine,
   unlessPrinting,
 } from "../command.js";
@@ -36,7 +36,7 @@ async function run(
   context.inputs = [path];
   const { json = false, long = false } = flags;
   const options = {
-    ...pick(flags, "filesFrom", "null", "exclude", "excludeFrom"),
+    ...flagsFor("ListOptions", flags),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, unlessPrinting("listing")),
     patterns,

@@ -2,7 +2,7 @@ import { signingKeyFrom } from "../../archive/write/writer.js";
 import { STDIN } from "../../storage/input.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
 import { pack, type PackOptions } from "../../jobs/pack/pack.js";
-import { type CommandSpec, type Context, jobOptions, pick } from "../command.js";
+import { type CommandSpec, type Context, flagsFor, jobOptions } from "../command.js";
 import { KeyFiles } from "../options/key-files.js";
 import {
   commandFlags,
@@ -51,27 +51,10 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     context.reporter.warn(warning);
 
   await pack(paths, archiveOutput(flags.output), {
-    ...pick(
-      flags,
-      "directory",
-      "name",
-      "filesFrom",
-      "null",
-      "exclude",
-      "excludeFrom",
-      "dereference",
-    ),
-    ...pick(
-      flags,
-      "recursion",
-      "keepGoing",
-      "clear",
-      "checksum",
-      "compress",
-      "hideNames",
-      "seal",
-      "force",
-    ),
+    ...flagsFor("PackOptions", flags),
+    // `recipients` has these two in the form that the job takes.
+    passphrase: undefined,
+    recipientFor: undefined,
     ...recipients,
     ...jobOptions(context, "packing"),
     meta,

@@ -27,9 +27,9 @@ import {
   WRAP_COMMAND,
 } from "../options/shared.js";
 
-type PassedOn = "add" | "encryptAll" | "skipLocked" | "passErrors" | "rotate" | "dropSignature";
+type PassedOn = Omit<ReplaceKeysOptions, keyof NamingFlags | "to" | "signer" | "sign">;
 
-interface Flags extends ReadingKeyFlags, NamingFlags, Pick<ReplaceKeysOptions, PassedOn> {
+interface Flags extends ReadingKeyFlags, NamingFlags, PassedOn {
   newPassphraseFile?: string;
   sign?: string;
   output?: string;
@@ -90,7 +90,7 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
     wrap,
     sign,
   });
-  // In place, a wrap that does not open would cost the only copy.
+  // --in-place replaces the only copy, so first check that the new wrapped key can be opened.
   if (flags.inPlace && !flags.force) {
     policy.checkWrap = context.unwrapCommand?.checker(
       "nothing else would open the archive; if another command opens this wrap, give --force",

@@ -1,7 +1,13 @@
 import { STDIN } from "../../storage/input.js";
 import { EstreamError } from "../../errors.js";
 import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
-import { type CommandSpec, type Context, jobOptions, pick, unlessPrinting } from "../command.js";
+import {
+  type CommandSpec,
+  type Context,
+  flagsFor,
+  jobOptions,
+  unlessPrinting,
+} from "../command.js";
 import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
 import {
   ARCHIVE,
@@ -28,9 +34,7 @@ async function run(
   context.inputs = [path];
   if (flags.directory === "") throw new EstreamError("usage", "-C was given an empty path");
   await unpack(path, flags.directory, {
-    ...pick(flags, "filesFrom", "null", "exclude", "excludeFrom"),
-    ...pick(flags, "stripComponents", "maxSize", "skipLocked", "salvage"),
-    ...pick(flags, "toStdout", "force", "keepExisting", "keepGoing", "sparse", "samePermissions"),
+    ...flagsFor("UnpackOptions", flags),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, flags.toStdout ? unlessPrinting("unpacking") : "unpacking"),
     patterns,

@@ -3,21 +3,20 @@ import { archiveLabel } from "../../jobs/read-archive.js";
 import { verify } from "../../jobs/verify/verify.js";
 import { count } from "../../text/count.js";
 import { jsonLine } from "../../text/escape.js";
-import { type CommandSpec, type Context, jobOptions, printLine } from "../command.js";
+import { type CommandSpec, type Context, flagsFor, jobOptions, printLine } from "../command.js";
 import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
 import { ARCHIVE, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options/shared.js";
 
 interface Flags extends ReadingKeyFlags {
-  skipLocked?: boolean;
   json?: boolean;
 }
 
 async function run([path = STDIN]: string[], flags: Flags, context: Context): Promise<void> {
   context.inputs = [path];
   const result = await verify(path, {
+    ...flagsFor("VerifyOptions", flags),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, "verifying"),
-    skipLocked: flags.skipLocked,
   });
   context.reporter.progress.stop();
   if (flags.json) return printLine(context, jsonLine(result));

@@ -10,11 +10,11 @@ import { formatDuration, formatSize } from "./units.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
 const FRAME_MS = 250;
-/** Filling a pipe that nobody reads takes fewer frames than this. */
+/** Within this many frames, a pipe that nobody reads has filled up. */
 const FLOWING_FRAMES = 4;
 const ERASE_LINE = "\r\x1b[K";
 
-/** Stderr again, but so that a terminal which is stopped or not being read cannot hold us up. */
+/** Reopens stderr as non-blocking, so that a stopped or unread terminal cannot stall the job. */
 const openUnblocked = lazy((): number | undefined => {
   const { O_WRONLY, O_NONBLOCK, O_NOCTTY } = fs.constants;
   if (process.platform !== "linux") return undefined;
@@ -60,13 +60,13 @@ export class ProgressLine {
     this.clear();
   }
 
-  /** Erases the line, which comes back by itself. */
+  /** Erases the line. The next frame draws it again. */
   clear(): void {
     if (this.shown) show(ERASE_LINE);
     this.shown = false;
   }
 
-  /** Keeps off the terminal while `task` may be using it. */
+  /** Draws nothing while `task` may be using it. */
   async aside<T>(task: () => Promise<T>): Promise<T> {
     const running = this.timer !== undefined;
     this.stop();
@@ -77,7 +77,7 @@ export class ProgressLine {
     }
   }
 
-  /** Keeps off the terminal for as long as `needed` says, or until the next call. */
+  /** Draws nothing for as long as `needed` says, or until the next call. */
   hold(needed: (progress: Progress) => boolean): void {
     this.clear();
     this.isHeld = needed;
@@ -94,7 +94,7 @@ export class ProgressLine {
     this.timer ??= setInterval(() => void this.draw().catch(() => undefined), FRAME_MS).unref();
   }
 
-  /** ora gives the frames but does not draw them: on a terminal of no width, it would never finish. */
+  /** We draw ora's frames ourselves, because ora loops forever on a terminal of zero width. */
   private async draw(): Promise<void> {
     const spinner = await (this.spinner ??= this.loadSpinner().catch(() => undefined));
     if (this.timer === undefined || this.isHeld(this.latest)) return;

@@ -91,7 +91,7 @@ export class RekeySummary {
   private unchanged = 0;
   private readonly failures: EstreamError[] = [];
   private takenOnTrust = 0;
-  /** How many archives each recipient has lost. */
+  /** For each recipient, the number of archives that it can no longer open. */
   private readonly dropped = new Map<string, number>();
 
   constructor(
@@ -133,7 +133,7 @@ export class RekeySummary {
     if (withTally && (total > 1 || reporter.onTerminal || reporter.verbose)) reporter.note(tally);
   }
 
-  /** What would be the same line for every archive of a store. */
+  /** Notes that would otherwise be repeated for every archive. */
   private sayOnce(): void {
     const { reporter } = this.context;
     if (this.takenOnTrust > 0) {

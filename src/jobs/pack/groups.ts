@@ -13,7 +13,7 @@ export interface Group {
   first: number;
   end: number;
   key: DataKey | undefined;
-  /** Missing for an item that only the general path takes. */
+  /** Missing for an item that cannot be grouped, such as a pipe or a symlink. */
   task: Task<PackedGroup> | undefined;
 }
 
@@ -33,7 +33,7 @@ export class PackGroups {
   /** The group that starts at `index`, which is where the last one stopped. */
   at(index: number): Group {
     const { started, items } = this;
-    // What a group has left undone comes before those that are under way.
+    // If the last group stopped early, its remaining items go before the groups already started.
     if (started.at(0)?.first !== index)
       started.unshift(this.start(index, started.at(0)?.first ?? items.length));
     for (let at = 0; at < taskDepth() - 1; at++) {
@@ -44,7 +44,7 @@ export class PackGroups {
     return started.shift()!;
   }
 
-  /** Aims the next groups at half a pooled buffer, so that few overflow. */
+  /** Sizes the next groups to fill half a pooled buffer, so that few overflow. */
   learn({ count, end }: PackedGroup): void {
     if (count === 0) return;
     const fitting = Math.ceil((count * BATCH_SIZE) / 2 / end);

@@ -36,7 +36,7 @@ function streamName(given: string, option: string): string {
     const name = safeSteps(slashed, "linux").join("/");
     if (name !== "" && !slashed.endsWith("/")) return name;
   } catch {
-    // Reported below, as the wrong call that it is.
+    // Reported below as a usage error.
   }
   const message = `${option} takes a relative file name without "..", not ${quote(String(given))}`;
   throw new EstreamError("usage", message);
@@ -74,7 +74,7 @@ export class PackInputs {
     );
   }
 
-  /** The input, if it is a single file: replacing that by its own archive would be a slip. */
+  /** The input, if it is a single file, so that the output cannot overwrite it by mistake. */
   get guarded(): GuardedFile[] {
     const [first] = this.paths;
     if (first === undefined || this.paths.some((path) => path !== first)) return [];

@@ -1,24 +1,18 @@
 import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checkOptionNames } from "../../archive/known-options.js";
-import {
-  checksumType,
-  sealingKey,
-  WRITER_OPTIONS,
-  type WriterOptions,
-} from "../../archive/write/writer.js";
+import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
 import { type ArchiveTarget, openArchiveTarget, streamTarget } from "../../storage/target.js";
 import { statIfVisible } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
 import { muteErrors } from "../../io/iterable-source.js";
 import type { JobControl } from "../../io/job-control.js";
 import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
-import { OTHER_RECIPIENTS } from "../../keys/recipients.js";
 import { prepareSums } from "../../sums/sums.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import type { Metadata } from "../../tree/metadata.js";
 import type { Item } from "../../tree/read/walk.js";
-import { Job, JOB_OPTIONS, type JobOptions, listOf, refuseTogether } from "../job.js";
+import { Job, type JobOptions, listOf, refuseTogether } from "../job.js";
 import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
 import { type InputOptions, PackInputs } from "./inputs.js";
 import { Packer } from "./packer.js";
@@ -31,29 +25,6 @@ export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions
   /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
   keepGoing?: boolean;
 }
-
-const OPTIONS = {
-  ...JOB_OPTIONS,
-  ...WRITER_OPTIONS,
-  ...OTHER_RECIPIENTS,
-  recipients: true,
-  plainKey: true,
-  encrypt: true,
-  recipientFor: true,
-  clear: true,
-  directory: true,
-  name: true,
-  filesFrom: true,
-  null: true,
-  exclude: true,
-  excludeFrom: true,
-  dereference: true,
-  recursion: true,
-  command: true,
-  force: true,
-  meta: true,
-  keepGoing: true,
-} as const;
 
 function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
   const pairs = pairsOf(meta, "meta");
@@ -142,7 +113,7 @@ export async function pack(
   let opened = false;
   muteErrors(output);
   try {
-    checkOptionNames(options, OPTIONS);
+    checkOptionNames(options, "PackOptions");
     return await Job.run(options, (job) => {
       const openTarget = (): Promise<ArchiveTarget> | ArchiveTarget => {
         opened = true;

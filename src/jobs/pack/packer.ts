@@ -24,7 +24,7 @@ export class Packer {
   written = 0;
   private metOutput = false;
   private usedKey = false;
-  /** The index of the last item whose program was started along with us. */
+  /** The index of the last pipe that we inherited. Its program is running already, and may prompt. */
   private lastPipe = -1;
 
   constructor(

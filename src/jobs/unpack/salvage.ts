@@ -10,12 +10,13 @@ import type { Scanner } from "../../archive/read/scanner.js";
 import { doubtAboutId, TELLING_SIZE } from "../../archive/recover/start-damage.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import { FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import type { Spool } from "../../storage/file/spool.js";
+import { Spool } from "../../storage/file/spool.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { encodeStreamStart } from "../../format/encode.js";
 import { forEachBatch, PlainBatches } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
+import { lazy } from "../../lazy.js";
 import { sums } from "../../sums/sums.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
@@ -42,7 +43,7 @@ function withoutSlash(name: string): string {
   return name.endsWith("/") ? name.slice(0, -1) : name;
 }
 
-/** A damaged name can turn into another stream's. `pack` sorts, so the one in its place keeps it. */
+/** Damage can give two streams one name. `pack` sorts names, so the one in sorted order keeps it. */
 function settleNames(saved: Saved[], warn: (message: string) => void): void {
   const names = saved.map(({ name }) => textToBytes(name));
   const inOrder = (index: number): boolean =>
@@ -81,23 +82,33 @@ export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamE
 
 export class Salvage {
   /** The fault to report: the first, unless that is only a writer's error. */
-  fault: EstreamError | undefined;
-  recovery!: Recovery;
+  private fault: EstreamError | undefined;
+  private readonly spool = new Spool(lazy(() => this.placer.spoolFolder()));
+  private recovery!: Recovery;
   private saved: Saved[] = [];
   private readonly identities = new Set<string>();
-  /** Something went wrong that could have changed bytes, which a cut or an error block does not. */
+  /** Whether some fault may have changed bytes. Truncation and error blocks change none. */
   private altered = false;
-  /** Nothing can be placed before the archive's end. */
+  /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
   private mustWait = false;
 
   constructor(
     private readonly unpacker: Unpacker,
     private readonly placer: Placer,
-    private readonly spool: Spool,
     private readonly job: Job,
   ) {}
 
-  async run(source: Source, keyring: Keyring, signers: KeyObject[]): Promise<void> {
+  /** Returns the fault that it went on past, if there was any. */
+  async run(
+    source: Source,
+    keyring: Keyring,
+    signers: KeyObject[],
+  ): Promise<EstreamError | undefined> {
+    await this.read(source, keyring, signers).finally(() => this.spool.close());
+    return this.fault;
+  }
+
+  private async read(source: Source, keyring: Keyring, signers: KeyObject[]): Promise<void> {
     const { job } = this;
     this.recovery = await Recovery.open(source, keyring, {
       signers,
@@ -141,7 +152,7 @@ export class Salvage {
     try {
       const metadata = wanted ? describeStream(name, start.extra) : undefined;
       if (metadata) {
-        await forEachBatch(unpacker.limited(stream, metadata), (batch) => {
+        await forEachBatch(unpacker.limit?.limited(stream, metadata) ?? stream, (batch) => {
           if (head.length < TELLING_SIZE) {
             head = Buffer.concat([head, batch], Math.min(TELLING_SIZE, head.length + batch.length));
           }
@@ -183,7 +194,7 @@ export class Salvage {
     if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
     const { start, end, found } = await recovery.resume();
     if (end > start && !quiet) job.warn(`passed over bytes ${start} to ${end}`);
-    // What seemed a cut was a damaged length, if there is more.
+    // If more streams follow, what looked like truncation was a damaged length field.
     this.altered ||= found && fault.code !== "writer-error" && !nesting.looksForeign;
     return found;
   }
@@ -231,7 +242,7 @@ export class Salvage {
           new PlainBatches(this.spool.range(saved, job.control)),
         );
       } catch (error) {
-        // A name that is refused may be a damaged one, and must not cost the others.
+        // The name may have been refused because it is damaged, so go on with the other streams.
         const isOwn =
           error instanceof Unplaceable || (error instanceof EstreamError && error.code !== "io");
         if (!isOwn || error instanceof OverLimit) throw error;

@@ -8,7 +8,7 @@ import type { Metadata } from "../../tree/metadata.js";
 const FREE_ENTRIES = 4096;
 const BYTES_PER_ENTRY = 512;
 
-/** Not damage, so no salvage goes on past it. */
+/** Passing --max-size is not damage, so it stops a salvage too. */
 export class OverLimit extends EstreamError {}
 
 function tooLarge(what: string): EstreamError {
@@ -17,7 +17,7 @@ function tooLarge(what: string): EstreamError {
   });
 }
 
-/** Holds an unpack to --max-size. */
+/** Enforces --max-size. */
 export class SizeLimit {
   private size = 0;
   private withContent = 0;

@@ -1,22 +1,18 @@
-import type { KeyObject } from "node:crypto";
 import { Cursor } from "../../archive/read/cursor.js";
-import type { Keyring } from "../../archive/read/keyring.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
+import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
 import { type ArchiveTarget, descriptorTarget, streamTarget } from "../../storage/target.js";
-import { ScratchFolder, Spool } from "../../storage/file/spool.js";
+import { ScratchFolder } from "../../storage/file/spool.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { forEachBatch } from "../../io/batches.js";
-import type { Source } from "../../io/source.js";
 import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
-import { lazy } from "../../lazy.js";
 import { count } from "../../text/count.js";
 import { stageStream } from "../../tree/write/stage-stream.js";
 import { Staging } from "../../tree/write/staging.js";
-import { type Job, JOB_OPTIONS, type JobOptions, refuseTogether } from "../job.js";
+import { type Job, type JobOptions, refuseTogether } from "../job.js";
 import { LockedStreams } from "../locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
 import { Salvage, withPartialHint } from "./salvage.js";
-import { SELECT_OPTIONS, type SelectOptions, StreamFilter } from "../select-streams.js";
+import { type SelectOptions, StreamFilter } from "../select-streams.js";
 import { SizeLimit } from "./size-limit.js";
 import { type Placer, Unpacker } from "./unpacker.js";
 
@@ -43,23 +39,6 @@ export interface UnpackOptions extends ReadOptions, SelectOptions, JobOptions {
   end?: boolean;
 }
 
-const OPTIONS = {
-  ...READ_OPTIONS,
-  ...SELECT_OPTIONS,
-  ...JOB_OPTIONS,
-  force: true,
-  keepExisting: true,
-  skipLocked: true,
-  salvage: true,
-  keepGoing: true,
-  stripComponents: true,
-  maxSize: true,
-  sparse: true,
-  samePermissions: true,
-  toStdout: true,
-  end: true,
-} as const;
-
 function checkValues({
   force,
   keepExisting,
@@ -75,41 +54,10 @@ function checkValues({
   }
 }
 
-/** All that reading the archive takes. */
-interface Reading {
-  source: Source;
-  keyring: Keyring;
-  signers: KeyObject[];
-  unpacker: Unpacker;
-  salvage: boolean | undefined;
-  job: Job;
-}
+/** Reads the archive into `placer`. Returns the fault that a salvage went on past, if any. */
+type Read = (placer: Placer) => Promise<EstreamError | undefined>;
 
-/** Returns the fault that a salvage has gone on past, if any. */
-async function read(
-  { source, keyring, signers, unpacker, salvage, job }: Reading,
-  placer: Placer,
-  spoolFolder: () => string,
-): Promise<EstreamError | undefined> {
-  if (!salvage) {
-    const cursor = await Cursor.open(source, keyring, { signers, control: job.control });
-    await unpacker.run(cursor, placer).catch((error) => {
-      throw isArchiveFault(error) && !placer.isStream
-        ? withPartialHint(error, cursor.scanner)
-        : error;
-    });
-    return undefined;
-  }
-  const spool = new Spool(lazy(spoolFolder));
-  const rescue = new Salvage(unpacker, placer, spool, job);
-  await rescue.run(source, keyring, signers).finally(() => spool.close());
-  return rescue.fault;
-}
-
-function salvaged(
-  fault: EstreamError,
-  { unpacker: { placed, locked, filter }, job }: Reading,
-): EstreamError {
+function salvaged(fault: EstreamError, { placed, locked, filter, job }: Unpacker): EstreamError {
   filter.warn();
   if (locked.count > 0) job.warn(`no key opens ${count(locked.count, "stream")}`);
   job.warn(
@@ -118,17 +66,18 @@ function salvaged(
   return fault;
 }
 
-async function toStream(reading: Reading, { output }: ArchiveTarget): Promise<void> {
+async function toStream(read: Read, unpacker: Unpacker, { output }: ArchiveTarget): Promise<void> {
+  const scratch = new ScratchFolder();
   const placer: Placer = {
     isStream: true,
     place: (_name, { type }, content) =>
       type === "file" && forEachBatch(content, (batch) => output.pass(batch)),
     folderCount: () => 0,
+    spoolFolder: () => scratch.path(),
   };
-  const scratch = new ScratchFolder();
-  const fault = await read(reading, placer, () => scratch.path()).finally(() => scratch.remove());
-  if (fault) throw salvaged(fault, reading);
-  reading.unpacker.locked.requireNone();
+  const fault = await read(placer).finally(() => scratch.remove());
+  if (fault) throw salvaged(fault, unpacker);
+  unpacker.locked.requireNone();
 }
 
 function suggestSalvage(error: unknown, whole: number): unknown {
@@ -138,12 +87,16 @@ function suggestSalvage(error: unknown, whole: number): unknown {
   return reword(error, error.message, { hint });
 }
 
-async function toFolder(reading: Reading, folder: string, options: UnpackOptions): Promise<void> {
-  const { stripComponents = 0, sparse = false, samePermissions = true } = options;
-  const { unpacker, job, salvage = false } = reading;
-  const { locked } = unpacker;
+async function toFolder(
+  read: Read,
+  unpacker: Unpacker,
+  folder: string,
+  options: UnpackOptions,
+): Promise<void> {
+  const { stripComponents = 0, sparse = false, samePermissions = true, salvage } = options;
+  const { locked, job } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
-  // Where the others are to go on, each file must fail in its own call.
+  // To go on past a file that fails, we need its error at once, so no write may be deferred.
   const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing };
   const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
   const placer: Placer = {
@@ -151,15 +104,16 @@ async function toFolder(reading: Reading, folder: string, options: UnpackOptions
     place: (name, metadata, content) => stageStream(staging, name, metadata, content, placing),
     drain: () => staging.drain(),
     folderCount: () => staging.folderCount,
+    spoolFolder: () => staging.privateFolder(),
   };
   try {
-    const fault = await read(reading, placer, () => staging.privateFolder()).catch((error) => {
+    const fault = await read(placer).catch((error) => {
       throw salvage ? error : suggestSalvage(error, unpacker.placed);
     });
     const { placed } = unpacker;
     const lose = fault && ((error: EstreamError) => job.warn(`lost a link: ${error.message}`));
     if (placed > 0 || (!fault && locked.count === 0)) await staging.commit(lose);
-    if (fault) throw salvaged(fault, reading);
+    if (fault) throw salvaged(fault, unpacker);
     const filtered = stripComponents > 0 || !unpacker.filter.selectsEverything;
     const someLeftOut = locked.count > 0 ? options.skipLocked : filtered;
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
@@ -191,21 +145,25 @@ export async function unpack(
     return withArchive(input, job, async ({ source, stats }) => {
       if (stats) job.guarded.push({ id: stats, role: "the archive" });
       if (options.toStdout) target ??= descriptorTarget(1, "stdout", job);
-      const unpacker = new Unpacker(
-        filter,
-        new LockedStreams(keyring, options.skipLocked),
-        limit,
-        job,
-      );
-      const reading = { source, keyring, signers, unpacker, salvage: options.salvage, job };
-      await (target
-        ? toStream(reading, target)
-        : toFolder(reading, destination as string, options));
+      const locked = new LockedStreams(keyring, options.skipLocked);
+      const unpacker = new Unpacker(filter, locked, limit, job);
+      const read: Read = async (placer) => {
+        if (options.salvage)
+          return new Salvage(unpacker, placer, job).run(source, keyring, signers);
+        const cursor = await Cursor.open(source, keyring, { signers, control: job.control });
+        await unpacker.run(cursor, placer).catch((error) => {
+          const hinted = isArchiveFault(error) && !placer.isStream;
+          throw hinted ? withPartialHint(error, cursor.scanner) : error;
+        });
+        return undefined;
+      };
+      if (target) await toStream(read, unpacker, target);
+      else await toFolder(read, unpacker, destination as string, options);
       await target?.commit();
       return { streams: unpacker.placed };
     });
   };
-  return readingJob(input, options, OPTIONS, async (job) => {
+  return readingJob(input, options, "UnpackOptions", async (job) => {
     try {
       return await work(job);
     } catch (error) {

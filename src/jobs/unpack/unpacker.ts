@@ -15,12 +15,14 @@ import type { LockedStreams } from "../locked-streams.js";
 import { preferSealFault, readMetadata, type StreamFilter } from "../select-streams.js";
 import type { SizeLimit } from "./size-limit.js";
 
-/** This many of the streams that are passed over are tried, besides the first under each key. */
+/** Of the skipped streams, this many have their first fragment decrypted, as has one for each key. */
 const TRIED_STREAMS = 256;
 
 /** Where an unpack puts its streams. */
 export interface Placer {
   isStream: boolean;
+  /** Where a salvage may keep its temporary file. */
+  spoolFolder(): string;
   /** Returns false, with the content unread, for a stream that has no place there. */
   place(name: string, metadata: Metadata, content: Batches): Placing;
   /** Resolves once all that was placed has been opened and written. */
@@ -28,7 +30,7 @@ export interface Placer {
   folderCount(): number;
 }
 
-/** We will not unpack it, though the archive and the system may be sound. */
+/** Whether we declined a stream, as for an unsafe name, with no damage or I/O error involved. */
 function isRefusal(error: unknown): boolean {
   return error instanceof EstreamError && error.code !== "io" && !isArchiveFault(error);
 }
@@ -43,13 +45,13 @@ export class Unpacker {
   constructor(
     readonly filter: StreamFilter,
     readonly locked: LockedStreams,
-    private readonly limit: SizeLimit | undefined,
-    private readonly job: Job,
+    readonly limit: SizeLimit | undefined,
+    readonly job: Job,
   ) {}
 
   async run(cursor: Cursor, placer: Placer): Promise<void> {
     const failure = await this.placeAll(cursor, placer).catch((error: unknown) => ({ error }));
-    // A file that is still to be written may hold an earlier error.
+    // Files are written in the background, so an earlier stream may yet fail. That error comes first.
     await placer.drain?.().catch((earlier) => {
       const tampered = cursor.scanner.seal.sealed && isArchiveFault(failure?.error);
       if (tampered && isRefusal(earlier)) return;
@@ -67,10 +69,6 @@ export class Unpacker {
     this.mayHaveMatched ||= stream.hidden;
     if (selected || stream.hidden) this.locked.add(stream);
     return false;
-  }
-
-  limited(content: Batches, metadata: Metadata): Batches {
-    return this.limit?.limited(content, metadata) ?? content;
   }
 
   /** Returns false for a stream that has no place. */
@@ -106,7 +104,13 @@ export class Unpacker {
       const metadata = found instanceof Promise ? await found : found;
       try {
         const placed =
-          metadata && this.place(placer, stream.name, metadata, this.limited(stream, metadata));
+          metadata &&
+          this.place(
+            placer,
+            stream.name,
+            metadata,
+            this.limit?.limited(stream, metadata) ?? stream,
+          );
         if (placed === true || (await placed)) continue;
         const unasked =
           cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
@@ -117,7 +121,7 @@ export class Unpacker {
     }
   }
 
-  /** An unsigned seal is anchored in the encrypted streams, so one fragment of those must still open. */
+  /** Skips a stream, but decrypts its first fragment: only that ties an unsigned seal to the data key. */
   private async passOver(stream: OpenStream, scanner: Scanner): Promise<void> {
     const { key, start } = stream;
     scanner.passOverStream();

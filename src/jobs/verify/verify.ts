@@ -1,7 +1,7 @@
 import { checkArchive } from "../../archive/read/check.js";
 import { Cursor } from "../../archive/read/cursor.js";
-import { READ_OPTIONS, type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
-import { JOB_OPTIONS, type JobOptions } from "../job.js";
+import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
+import type { JobOptions } from "../job.js";
 import { LockedStreams } from "../locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
 import { VerifySummary } from "./summary.js";
@@ -28,11 +28,9 @@ export interface VerifyResult {
   summary: string[];
 }
 
-const OPTIONS = { ...READ_OPTIONS, ...JOB_OPTIONS, skipLocked: true } as const;
-
 /** Checks all of an archive that the keys allow, and rejects if any check fails. */
 export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
-  return readingJob(input, options, OPTIONS, (job) => {
+  return readingJob(input, options, "VerifyOptions", (job) => {
     const keyring = keyringFor(options, job);
     const signers = requiredSigners(options);
     return withArchive(input, job, async ({ source }) => {

@@ -1,0 +1,2 @@
+/** The members of each exported options interface. scripts/option-names.js writes the module. */
+export const OPTION_NAMES: Record<string, string[]>;

@@ -18,12 +18,12 @@ export interface OpenInput {
   fd: number;
 }
 
-/** Only an input that can keep its reader waiting has a source from the start. */
+/** `source` is set only for pipes and terminals. A file gets its source in `openInput`. */
 type Opened = Omit<OpenInput, "source"> & { source: ClosableSource | undefined };
 
 let stdinUse: string | undefined;
 
-/** The inherited descriptors that have been opened. One that was only waited for has its input here. */
+/** The inherited descriptors in use. Those that `awaitFirstBytes` opened keep their input here. */
 const inheritedInputs = new Map<number, Opened | undefined>();
 
 function descriptorOf(path: string): number | undefined {
@@ -49,7 +49,7 @@ async function openToRead(path: string): Promise<number> {
   // A socket cannot be opened again by name.
   const inherited = stats?.isSocket() ? descriptorNamed(path) : undefined;
   if (!stats?.isFIFO()) return inherited ?? fs.openSync(fsPath(path), "r");
-  // Opening a FIFO waits for its other end. Linux lets the first read wait instead, which can be stopped.
+  // Opening a FIFO blocks until it has a writer. On Linux the first read can wait instead, and be cancelled.
   const flags = process.platform === "linux" ? fs.constants.O_NONBLOCK : fs.constants.O_RDONLY;
   return new Promise((resolve, reject) =>
     fs.open(fsPath(path), flags, (error, fd) => (error ? reject(error) : resolve(fd))),
@@ -60,7 +60,7 @@ export function isPipe(stats: BigIntStats): boolean {
   return stats.isFIFO() || stats.isSocket();
 }
 
-/** As in `a | estream` and `estream <(a)`: a program that runs beside us, on the same terminal. */
+/** True for `a | estream` and `estream <(a)`, where the other program shares our terminal. */
 export function isInheritedPipe(path: string): boolean {
   const fd = descriptorOf(path);
   const stats = fd === 0 ? fs.fstatSync(0, { bigint: true }) : fd && statIfVisible(path);
@@ -73,7 +73,7 @@ function labelOf(path: string): string {
 
 function waitingSource(fd: number, stats: BigIntStats, label: string): ClosableSource | undefined {
   // On macOS, the event loop is never told that a named FIFO has ended, so a thread reads it.
-  // Only a FIFO with a name has a link there.
+  // There, a link count above 0 tells a named FIFO from a pipe.
   if (process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n) {
     return new IterableSource(fs.createReadStream("", { fd, autoClose: fd > 2 }), label);
   }

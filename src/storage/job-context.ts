@@ -6,7 +6,7 @@ import type { LostAttributes } from "../system/lost-attributes.js";
 export interface JobContext {
   readonly control: JobControl;
   readonly attributes: LostAttributes;
-  /** Grows as inputs are opened. */
+  /** The files that must not be overwritten. Each input is added as it is opened. */
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   warn(message: string): void;

@@ -36,7 +36,7 @@ export interface ArchiveTarget {
   commit(): Promise<void>;
   /** Call after a failure. What has gone down a pipe stays, and a caller's stream is destroyed. */
   abandon(): Promise<void>;
-  /** As `abandon`, but ends a stream in the usual way, for an archive that tells of its own failure. */
+  /** As `abandon`, but ends a stream normally. Use it when the archive ends with an error block. */
   discard(): Promise<void>;
 }
 
@@ -50,7 +50,7 @@ export function isStdout(path: string | undefined): boolean {
   return path === undefined || path === "-" || descriptorNamed(path) === 1;
 }
 
-/** An output that stops the job when it fails, and that the job need not wait for when it stops. */
+/** A failed write cancels the job, and a cancelled job does not wait for a blocked write. */
 function outputOfJob(sink: Sink, control: JobControl): Output {
   const write = (chunks: Buffer[]): Promise<void> => control.race(() => sink.write(chunks));
   return new Output({ write, watch: sink.watch?.bind(sink) }, (failure) => control.stop(failure));
@@ -75,7 +75,7 @@ export function streamTarget(
   return { output, ids: [], commit, abandon, discard: () => commit().catch(() => undefined) };
 }
 
-/** `owned` says whether the descriptor is ours to close, for which its writes must have ended. */
+/** With `owned`, we close the descriptor, so even a cancelled job waits for its writes to end. */
 export function descriptorTarget(
   fd: number,
   label: string,
@@ -93,7 +93,7 @@ export function descriptorTarget(
   return { output, ids: stats.isFile() ? [stats] : [], commit, abandon: discard, discard };
 }
 
-/** Waits for a reader, in a way that can be stopped. */
+/** Polls until the FIFO has a reader, because a blocking open could not be cancelled. */
 async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget> {
   for (;;) {
     try {

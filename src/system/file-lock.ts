@@ -50,7 +50,7 @@ async function lockDescriptor(path: string, access: number): Promise<Attempt> {
   return state === "held" ? "busy" : state;
 }
 
-/** Only one process on a machine can listen on a name, and these two kinds leave no file. */
+/** Locks by listening on a named pipe or abstract socket, which only one process can do at a time. */
 function lockName(path: string): Attempt | Promise<Attempt> {
   const prefix = { win32: "\\\\.\\pipe\\", linux: "\0" }[process.platform as string];
   if (prefix === undefined) return "unsupported";
@@ -71,7 +71,7 @@ function lockName(path: string): Attempt | Promise<Attempt> {
 export async function lockFile(path: string, onWait: () => void): Promise<FileLock | undefined> {
   for (let tries = 0; ; tries++) {
     let attempt = await lockDescriptor(path, fs.constants.O_RDONLY);
-    // NFS locks only what is open for writing. Elsewhere that could copy the file or wake its watchers.
+    // NFS locks only files open for writing. We try that second, as it can copy a file or wake watchers.
     if (attempt === "unsupported") attempt = await lockDescriptor(path, fs.constants.O_RDWR);
     if (attempt === "unsupported") attempt = await lockName(path);
     if (attempt !== "busy") return attempt === "unsupported" ? undefined : attempt;

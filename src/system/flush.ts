@@ -9,7 +9,7 @@ const FLUSHED_SINGLY = 16;
 
 /**
  * On macOS, Node's fsync empties the drive's whole cache, and nothing flushes one file system. So
- * files are written through to the drive there, and one fsync for each volume makes them all last.
+ * files are written through to the drive there, and one fsync for each volume makes them durable.
  */
 const WRITES_THROUGH = process.platform === "darwin";
 
@@ -29,7 +29,7 @@ async function withFolder(path: string, use: (fd: number) => Promise<void>): Pro
   await use(fd).finally(() => fs.closeSync(fd));
 }
 
-/** Makes a rename last. It is too late to fail, and a crash could at worst undo the rename. */
+/** Makes a rename durable. It never throws, because the rename has already happened. */
 export async function flushFolder(path: string, attributes: LostAttributes): Promise<void> {
   await withFolder(path, (fd) => flushFile(fd, path, new LostAttributes())).catch((error) => {
     // Many systems do not let a folder be opened or flushed at all.
@@ -66,14 +66,14 @@ export class TreeFlusher {
     return !this.flushesVolumes;
   }
 
-  /** Flushes the files that were not. They lie below `folders`, which may be on several volumes. */
+  /** Flushes each volume that holds one of `folders`, unless every file was flushed by itself. */
   async finish(folders: string[], label: string): Promise<void> {
     if (!this.flushesVolumes) return;
     const volumes = new Map(folders.map((folder) => [statIfVisible(folder)?.dev, folder]));
     for (const folder of volumes.values()) await flushFileSystem(folder, label, this.attributes);
   }
 
-  /** Makes the renames into `folders` last. */
+  /** Makes the renames into `folders` durable. */
   async finishMoves(folders: string[], label: string): Promise<void> {
     const { attributes } = this;
     if (folders.length > FLUSHED_SINGLY && this.flushesVolumes) {

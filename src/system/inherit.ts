@@ -1,11 +1,11 @@
-// Gives a file's replacement the same users as the file had.
+// Copies a file's owner, group and ACL to the file that replaces it.
 import fs, { type BigIntStats } from "node:fs";
 import { nativeKernel } from "../native.js";
 import { fsPath } from "./paths.js";
 import { runSystemTool } from "./process/system-tool.js";
 import type { LostAttributes } from "./lost-attributes.js";
 
-/** Returns what the system said if it would not allow that. The group alone may still be kept. */
+/** Sets the group and then the owner. Returns the error if either is refused. */
 export function inheritOwner(fd: number, { uid, gid }: Pick<BigIntStats, "uid" | "gid">): unknown {
   const own = fs.fstatSync(fd, { bigint: true });
   try {
@@ -39,7 +39,7 @@ async function inheritAcl(fd: number, path: string): Promise<boolean> {
   }
 }
 
-/** Copies the ACL and group of the file at `path`, and gives the mode that opens `fd` to no one new. */
+/** Copies the ACL and group from `path` to `fd`. Returns a mode that gives nobody new access. */
 export async function inheritAccess(
   fd: number,
   path: string,

@@ -1,13 +1,13 @@
 import { ioError, systemCode } from "../errors.js";
 import { quote } from "../text/escape.js";
 
-/** What a file system says to a call that it lacks, or to a value that it cannot hold. */
+/** The error codes with which a file system refuses a call, or a value that it cannot store. */
 const NOT_SUPPORTED = ["ENOTSUP", "EOPNOTSUPP", "ENOSYS", "EINVAL"];
 const NOT_TAKEN = [...NOT_SUPPORTED, "EPERM", "EACCES", "EOVERFLOW", "ERR_OUT_OF_RANGE"];
 
 export type Attribute = "modes" | "times" | "ACLs" | "flushes";
 
-/** Data matters more than its attributes: what the file system will not take costs one warning. */
+/** Collects the attributes that a file system refuses into one warning, so that the data is kept. */
 export class LostAttributes {
   private readonly lost = new Set<Attribute>();
   private first: string | undefined;

@@ -1,9 +1,19 @@
 import { type BigIntStats, type Dirent, lstatSync, readdirSync, statSync } from "node:fs";
-import { ioError } from "../errors.js";
+import { EstreamError, ioError } from "../errors.js";
 import { bytesToText, hasStrayBytes, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 
 export const MAX_PATH_DEPTH = 1024;
+
+/** The parts of a name between its slashes, without the empty and "." ones. */
+export function pathSteps(name: string): string[] {
+  return name.split("/").filter((step) => step !== "" && step !== ".");
+}
+
+export function checkDepth(name: string, shown = name): void {
+  if (name.length <= 2 * MAX_PATH_DEPTH || pathSteps(name).length <= MAX_PATH_DEPTH) return;
+  throw new EstreamError("too-large", `${quote(shown)} is more than ${MAX_PATH_DEPTH} levels deep`);
+}
 
 /** A path as node:fs needs it: bytes, if it is not UTF-8. */
 export function fsPath(path: string): string | Buffer {
@@ -42,7 +52,7 @@ function lookUpEntry(folder: string, name: string): FolderEntry {
   try {
     return Object.assign(lstatSync(fsPath(childPath(folder, name))), { name });
   } catch {
-    // It passes for a file, so that whoever opens it meets the error and names it.
+    // Report it as a file, so that the caller gets the error on opening it, with its name.
     const no = (): boolean => false;
     return {
       name,
@@ -78,7 +88,7 @@ export function sameFile(one: FileId | undefined, other: FileId | undefined): bo
   return one !== undefined && other !== undefined && one.ino === other.ino && one.dev === other.dev;
 }
 
-/** Follows links. Undefined if there is nothing there that can be seen. */
+/** Follows links. Returns undefined on any error. */
 export function statIfVisible(path: string): BigIntStats | undefined {
   try {
     return statSync(fsPath(path), { bigint: true, throwIfNoEntry: false });

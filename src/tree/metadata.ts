@@ -27,7 +27,7 @@ const markerBytes = encodeFields([{ str: Buffer.from(MARKER) }]);
 const usualExtras: Record<FileType, Buffer[]> = { file: [], directory: [], symlink: [] };
 let lastFileMode = 0o644;
 const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
-// The decoder allocates whatever an array claims.
+// Without a limit, the decoder would allocate any length that an array declares.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
 
 /** Windows has only a read-only flag, which Node shows as 0444 or 0666 and which a folder ignores. */
@@ -63,7 +63,7 @@ function encodeMap(metadata: Metadata): Buffer {
   return Buffer.from(extra);
 }
 
-/** MessagePack writes these in 8 bytes, and so any time from a few hours into 1970. */
+/** Whether MessagePack writes this time as an 8-byte integer, as it does past 2^32 µs (72 minutes). */
 function isWide(mtime: number | undefined): mtime is number {
   return Number.isSafeInteger(mtime) && mtime! >= 2 ** 32;
 }
@@ -101,7 +101,7 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
   }
 }
 
-/** Undefined if the extra is someone else's. */
+/** Returns undefined if the extra is not our file metadata. */
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
   const usual = decodeUsual(extra);
   if (usual) return usual;

@@ -24,7 +24,7 @@ function followLinks(path: string): string {
   throw new Error("too many symbolic links encountered");
 }
 
-/** Stands for a file's name in its temporary one, which must fit however long that name is. */
+/** A short hash of a file's name, which keeps its temporary name within the length limit. */
 function nameTag(path: string): string {
   return createHash("sha256")
     .update(textToBytes(basename(path)))
@@ -60,7 +60,7 @@ export class AtomicFile {
     this.target = onPath("write", path, () => followLinks(path));
     const name = `.estream-${nameTag(this.target)}-${process.pid}-${randomBytes(4).toString("hex")}.tmp`;
     this.temporary = childPath(dirname(this.target), name);
-    this.cancelCleanup = onInterrupt(() => this.removeTemporary());
+    this.cancelCleanup = onInterrupt(() => removeIfThere(this.temporary));
     try {
       this.fd = fs.openSync(fsPath(this.temporary), "wx", mode === undefined ? 0o666 : 0o600);
     } catch (error) {
@@ -73,12 +73,12 @@ export class AtomicFile {
     try {
       if (mode === undefined) fs.fchmodSync(this.fd, 0o600);
     } catch (error) {
-      // It is no more open now than it will be in the end.
+      // This is safe to pass over: the file already has the permissions that it will end with.
       attributes.lose("modes", path, error);
     }
   }
 
-  /** Takes on the owner and ACL of the file that it replaces. Says why, if not the owner. */
+  /** Copies the owner and ACL of the file that it replaces. Returns an error if the owner is lost. */
   async inherit(old: BigIntStats): Promise<EstreamError | undefined> {
     this.mode &= await inheritAccess(this.fd, this.target, old, this.attributes);
     const refusal = inheritOwner(this.fd, old);
@@ -107,7 +107,7 @@ export class AtomicFile {
 
   discard(): void {
     this.close();
-    this.removeTemporary();
+    removeIfThere(this.temporary);
     this.cancelCleanup();
   }
 
@@ -128,10 +128,6 @@ export class AtomicFile {
     if (!this.open) return;
     this.open = false;
     fs.closeSync(this.fd);
-  }
-
-  private removeTemporary(): void {
-    removeIfThere(this.temporary);
   }
 }
 

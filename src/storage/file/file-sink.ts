@@ -6,7 +6,7 @@ import type { Work } from "../../workers/task-queue.js";
 import { groupDeadline, Task, WORTH_OFFERING } from "../../workers/task.js";
 import { nativeKernel } from "../../native.js";
 
-/** The disk works on these while more is written, which shortens the flush at the end. */
+/** A background flush starts after each this many bytes, which shortens the final flush. */
 const FLUSH_STEP = 32 << 20;
 
 export function writeAll(fd: number, bytes: Buffer, position: number): void {
@@ -18,8 +18,8 @@ export function writeAll(fd: number, bytes: Buffer, position: number): void {
 type Failure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
 
 /**
- * Gives its failure and does not throw it, or it would be run again. NFS reports the loss of an
- * earlier chunk only once, so a second try could succeed.
+ * Returns its failure, because a task that throws is retried. NFS reports a lost earlier write only
+ * once, so the retry could succeed and hide the loss.
  */
 export const writeWork: Work<{ fd: number; position: number }, Failure | null> = {
   name: "write",
@@ -36,7 +36,7 @@ export const writeWork: Work<{ fd: number; position: number }, Failure | null> =
   },
 };
 
-/** Writes a new file from its start, one chunk at a time: some file systems take no other order. */
+/** Starts each write after the last has ended, as some file systems allow only sequential writes. */
 export class FileSink implements Sink {
   readonly lags = true;
   private position = 0;

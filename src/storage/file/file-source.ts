@@ -3,7 +3,7 @@ import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
 import { type ClosableSource, END, WAIT } from "../../io/source.js";
 
-/** Reads a descriptor that never blocks for long, from wherever it stands. */
+/** Reads a descriptor that never blocks for long, from its current position. */
 export class FileSource implements ClosableSource {
   protected position: number | null = null;
   private closed = false;

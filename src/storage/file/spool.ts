@@ -10,7 +10,7 @@ import { onInterrupt } from "../../system/cleanup.js";
 import { writeAll } from "./file-sink.js";
 import { fsPath, onPath } from "../../system/paths.js";
 
-/** Pieces are removed once they have been read, so a spool needs little room beside its final place. */
+/** A spool is split into files of this size, so that disk space is freed as it is read. */
 const PIECE_SIZE = 32 << 20;
 
 /** A private folder among the system's temporary files, made on first use. */
@@ -49,7 +49,7 @@ export class Spool {
     }
   }
 
-  /** Reads a range, and gives up all that lies before it. */
+  /** Reads a range, and deletes the pieces that lie before it. */
   range({ start, end }: ByteRange, control: JobControl): Source {
     let position = start;
     const read = (target: Buffer, from: number, length: number): number => {

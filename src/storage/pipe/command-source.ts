@@ -1,10 +1,10 @@
-// A shell command's output as a source, which ends well only if the command does.
+// A shell command's output as a source, which throws at its end if the command failed.
 import { EstreamError } from "../../errors.js";
 import { IterableSource } from "../../io/iterable-source.js";
 import type { ClosableSource } from "../../io/source.js";
 import { ShellCommand } from "../../system/process/shell-command.js";
 
-/** The places where a `|` makes no pipeline, or none that gives the command's output. */
+/** Shell syntax in which a `|` is not a pipe, or not one that feeds the command's output. */
 const SH_NOT_A_PIPE = [
   /\\./,
   /'[^']*'/,

@@ -9,12 +9,12 @@ import { EMPTY } from "../../text/bytes.js";
 import { growPipe } from "./fd-sink.js";
 
 /**
- * Reads a pipe or socket straight into the reader's memory. Node's socket serves to wait for it, and
- * reads into one reused buffer.
+ * Reads a pipe or socket. Node's socket waits for data, and reads the first of it into a reused buffer.
+ * While more is ready, we read the descriptor straight into the caller's memory.
  */
 export class PipeSource implements ClosableSource {
   private readonly socket: net.Socket;
-  /** Any process that shares the pipe can make it a blocking one, so we ask before we read. */
+  /** Any process that shares the pipe can make it a blocking one, so we poll before each read. */
   private readonly checkReadable = nativeKernel()?.checkReadable;
   private chunk = new BytesSource(EMPTY);
   private usedUp = true;

@@ -3,7 +3,7 @@
 import fs from "node:fs";
 import { loadChildProcess } from "../../lazy.js";
 
-/** How long to wait for a tree to stand still, before it is signalled as it is. */
+/** How long to wait for all the processes to stop, before they are signalled anyway. */
 const MAX_FREEZE_MS = 2000;
 
 type ProcessRow = [pid: string, state: string, parent: string];
@@ -35,7 +35,7 @@ function send(pid: number, signal: NodeJS.Signals): boolean {
   }
 }
 
-/** Stops every descendant of the processes in `tree`, and adds it. The value says if that worked. */
+/** Sends SIGSTOP to every descendant and adds it to `tree`, which maps a pid to whether that worked. */
 function freezeDescendants(tree: Map<number, boolean>): void {
   const deadline = performance.now() + MAX_FREEZE_MS;
   // A process may finish a fork just before it stops, and only the next look shows that child.

@@ -30,7 +30,7 @@ export interface ShellOptions {
 export interface CommandFailure {
   /** Undefined if the shell itself did not start, or was killed. */
   status?: number;
-  /** Reads on from "the command". */
+  /** Completes a sentence that starts with "the command". */
   reason: string;
 }
 

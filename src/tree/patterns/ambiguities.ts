@@ -4,7 +4,7 @@ import { withSlashes } from "./glob-set.js";
 /** Gives the globs that match a name or one of its folders. */
 export type Matcher = (name: string) => Set<string>;
 
-/** A glob with its special characters escaped, and the first names that showed the difference. */
+/** A glob, its escaped form, and the first names on which the two agreed or differed. */
 interface Reading {
   glob: string;
   escaped: string;
@@ -16,7 +16,7 @@ interface Reading {
   extra?: string;
 }
 
-/** A glob to copy from a message. In single quotes its backslashes need no doubling. */
+/** Quotes a glob so that it can be pasted from a message into a shell. */
 export function suggestion(glob: string): string {
   return `'${printable(glob).replaceAll("'", "'\\''")}'`;
 }

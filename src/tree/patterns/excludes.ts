@@ -9,7 +9,7 @@ function folded(text: string): string {
   return process.platform === "win32" ? text.toLowerCase() : text;
 }
 
-/** What a rule may have meant, had a shell read it. */
+/** The globs that a mistyped rule may have meant: without quotes or a comment, with ~ expanded. */
 function loosely(glob: string): string[] {
   const bare = glob
     .trim()
@@ -21,7 +21,7 @@ function loosely(glob: string): string[] {
   return [...spellings].map(folded).flatMap(withBracesExpanded);
 }
 
-/** The --exclude rules. One that misses lets a secret through, so near misses are reported. */
+/** The --exclude rules. A mistyped one could let a secret be packed, so near misses get a warning. */
 export class Excludes {
   private readonly strict: Gitignore;
   private readonly loose: Gitignore;

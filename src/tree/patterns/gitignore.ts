@@ -1,3 +1,4 @@
+import { pathSteps } from "../../system/paths.js";
 import { Ambiguities } from "./ambiguities.js";
 import { GlobSet, withSlashes } from "./glob-set.js";
 import { escapeWildcards } from "./wildcard.js";
@@ -21,16 +22,12 @@ function withoutTrailingSpaces(rule: string): string {
   return rule.slice(0, end);
 }
 
-function stepsOf(name: string): string[] {
-  return name.split("/").filter((step) => step !== "" && step !== ".");
-}
-
-/** The rule that stands for a name, whatever characters that has. */
+/** Escapes a name into a rule that matches it literally. */
 export function ruleForName(name: string): string {
   return escapeWildcards(name).replace(/^[#!]| $/g, "\\$&");
 }
 
-/** Watches for the rules that were meant as names. */
+/** Detects rules that were meant as literal names, but are read as globs. */
 export function ruleAmbiguities(rules: string[], spellings?: Spellings): Ambiguities {
   return new Ambiguities(rules, ruleForName, (all) => new Gitignore(all, spellings).allMatching);
 }
@@ -55,7 +52,7 @@ export class Gitignore {
 
   /** Every rule that matches a name or one of its folders, whichever of them would win. */
   readonly allMatching = (name: string): Set<string> => {
-    const steps = stepsOf(name);
+    const steps = pathSteps(name);
     const found = new Set<string>();
     this.globs.match(steps, (rules, depth) => {
       const isFolder = depth < steps.length - 1 || name.endsWith("/");
@@ -65,9 +62,9 @@ export class Gitignore {
     return found;
   };
 
-  /** The rule that matches a name or, unless `itself`, one of its folders. */
+  /** The rule that excludes a name or a folder above it. With `itself`, the folders are ignored. */
   ruleFor(name: string, itself = false): Rule | undefined {
-    const steps = stepsOf(name);
+    const steps = pathSteps(name);
     let found: Rule | undefined;
     this.globs.match(steps, (rules, depth) => {
       const last = depth === steps.length - 1;
@@ -87,7 +84,7 @@ export class Gitignore {
   private add(glob: string, text: string, negated: boolean): void {
     const anchored = /\/[^/]/.test(glob);
     // Shell completion writes ./build or ../build, which is build in an archive.
-    const steps = stepsOf(glob.replace(/^(?:\.\.?\/)+/, ""));
+    const steps = pathSteps(glob.replace(/^(?:\.\.?\/)+/, ""));
     if (steps.length === 0) return;
     if (steps.at(-1) === "**") steps.push("*");
     const rule = { text, order: this.count++, negated, foldersOnly: glob.endsWith("/") };

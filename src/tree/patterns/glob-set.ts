@@ -17,7 +17,7 @@ class Node<T> {
   // Most nodes of a long list are leaves, so the maps are made on first use.
   named: Map<string, Node<T>> | undefined;
   wild: Map<string, { test: (name: string) => boolean; next: Node<T> }> | undefined;
-  /** Where `**` leads. That node takes any step and stays. */
+  /** The node after a `**`. It matches any number of steps. */
   anyDepth: Node<T> | undefined;
   readonly values: T[] = [];
 
@@ -28,7 +28,7 @@ function enter<T>(node: Node<T> | undefined, nodes: Set<Node<T>>): void {
   for (let next = node; next; next = next.anyDepth) nodes.add(next);
 }
 
-/** Many globs as one tree of their steps, so that plain names cost the same however many there are. */
+/** A trie of globs, by path step. Matching is no slower for holding many literal names. */
 export class GlobSet<T> {
   private readonly root = new Node<T>();
 
@@ -38,7 +38,7 @@ export class GlobSet<T> {
     node.values.push(value);
   }
 
-  /** Gives `visit` the globs that match each of a name's folders and then itself, until it says stop. */
+  /** Calls `visit` with the matches for each leading part of `steps`, until it returns true. */
   match(steps: string[], visit: (values: T[], depth: number) => boolean): void {
     let nodes = new Set<Node<T>>();
     enter(this.root, nodes);
@@ -52,17 +52,9 @@ export class GlobSet<T> {
         for (const { test, next } of node.wild.values()) if (test(step)) enter(next, reached);
       }
       nodes = reached;
-      for (const { values } of nodes) {
-        if (values.length === 0) continue;
-        if (
-          visit(
-            [...nodes].flatMap((node) => node.values),
-            depth,
-          )
-        )
-          return;
-        break;
-      }
+      const values: T[] = [];
+      for (const node of nodes) for (const value of node.values) values.push(value);
+      if (values.length > 0 && visit(values, depth)) return;
     }
   }
 
@@ -88,7 +80,7 @@ export function withBracesExpanded(glob: string): string[] {
   throw new EstreamError("usage", `the braces in ${quote(glob)} give more than 10,000 names`);
 }
 
-/** On Windows a backslash parts the steps of a path, unless it escapes what only a rule would. */
+/** On Windows, turns backslashes into slashes, unless they escape [, ], a space, or a first # or !. */
 export function withSlashes(glob: string): string {
   return process.platform === "win32"
     ? glob.replace(/^\\[#!]|\\[[\] ]?/g, (found) => (found === "\\" ? "/" : found))

@@ -1,4 +1,5 @@
 import { EstreamError } from "../../errors.js";
+import { pathSteps } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { Ambiguities, type Matcher } from "./ambiguities.js";
@@ -12,12 +13,12 @@ const SHOWN_MISSES = 20;
 interface Request {
   text: string;
   listed: boolean;
-  /** The first name that it matched, unless `text` is ASCII. */
+  /** The first name that it matched, to notice a second Unicode form. Unset for ASCII. */
   form?: string;
 }
 
 function stepsOf(name: string): string[] {
-  const steps = name.split("/").filter((step) => step !== "" && step !== ".");
+  const steps = pathSteps(name);
   if (name.startsWith("/")) return ["", ...steps];
   return steps.length > 0 ? steps : [name];
 }

@@ -1,5 +1,5 @@
-// One step of a glob. The packages for this build regular expressions, on which a long name from an
-// archive can backtrack for hours. Here a match costs at most the product of the two lengths.
+// Matches one path step against a glob. The npm packages use regular expressions, which can backtrack
+// for hours on a long name. Here a match costs at most the product of the two lengths.
 
 const STAR = Symbol("*");
 type Token = typeof STAR | number | ((code: number) => boolean);
@@ -47,7 +47,7 @@ function tokenOf(text: string): Token {
 
 function matches(tokens: Token[], name: string): boolean {
   let [token, at] = [0, 0];
-  // Only the latest star ever needs to take more.
+  // On a mismatch, it is enough to let the last star match one more character.
   let [afterStar, starEnd] = [-1, 0];
   while (at < name.length) {
     const current = tokens[token];
@@ -73,7 +73,7 @@ function textOf(tokens: Token[]): string {
   return tokens.map((code) => String.fromCodePoint(code as number)).join("");
 }
 
-/** The one name that `glob` stands for, or else a test. */
+/** Returns the literal name if `glob` has no wildcards, and otherwise a function that matches. */
 export function compileWildcard(glob: string): string | ((name: string) => boolean) {
   if (!/[*?[\\]/.test(glob)) return glob;
   const tokens = Array.from(glob.match(TOKEN) ?? [], tokenOf);

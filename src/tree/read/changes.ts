@@ -1,7 +1,7 @@
-// Tells whether a file changed while it was read, from an fstat before and one after. Every write
-// moves the ctime, which no program can put back. But a write in the same tick of the file system's
-// clock leaves it as it is, and a write stamps the file before it copies its bytes. So the reading
-// must not start until the last change is a little while ago.
+// Tells whether a file changed while it was read, by comparing an fstat before with one after. Every
+// write updates the ctime, which no program can reset. But two writes in one clock tick get the same
+// ctime, and it is set before the bytes are copied. So a file that has just changed is not read until
+// it has "settled", which means that its ctime is a little while ago.
 import { type BigIntStats, fstatSync } from "node:fs";
 
 /** More than a tick of the clock that stamps files, which is up to 10 ms on Linux and 16 on Windows. */
@@ -12,8 +12,8 @@ const COARSE_SETTLE_MS = 2000 + SETTLE_MS;
 /** The time, as by `Date.now`, from which a read of the file can be trusted. */
 export function settledAt(ctimeMs: number, blocks: number): number {
   const settle = ctimeMs % 1000 === 0 ? COARSE_SETTLE_MS : SETTLE_MS;
-  // Files in /proc and /sys have no blocks, and are stamped as they are looked up. A stamp in the
-  // future is from a server's clock, and does not tell the file's age.
+  // Files in /proc and /sys have no blocks, and get a new ctime on lookup. A ctime in the
+  // future comes from a server's clock, and does not tell the file's age.
   return blocks === 0 || ctimeMs > Date.now() + SETTLE_MS ? 0 : ctimeMs + settle;
 }
 

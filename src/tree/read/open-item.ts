@@ -18,14 +18,14 @@ export interface OpenItem {
   content: Source;
   /** Set for a regular file that is open. */
   stats?: BigIntStats;
-  /** Nothing tells whether the program that fills it has failed. */
+  /** Set for a pipe, where we cannot tell whether the writing program has failed. */
   isPipe?: boolean;
   handle?: { close(): void };
 }
 
 export interface OpenSettings {
   dereference: boolean;
-  /** Whether a command's stderr is ours. */
+  /** Whether a command writes to our stderr. */
   showsErrors: boolean;
 }
 

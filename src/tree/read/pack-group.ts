@@ -1,5 +1,5 @@
-// Packs a group of small files and folders in one task. It stops at the first item that is large or
-// that anything is wrong with, and leaves that to the general path, which says what.
+// The small-file fast path of pack: one task packs a group of files and folders. It stops at the first
+// item that is large or fails, and the general path then packs that item or reports its error.
 import type { StreamPlan } from "../../archive/write/builder.js";
 import {
   MAX_GROUPED_FILE,
@@ -25,7 +25,7 @@ export interface GroupRequest extends StreamSettings, GroupSettings {
   dereference: boolean;
   /** The inode numbers of files to leave to the general path. */
   avoid: number[];
-  /** The first item's number. */
+  /** The first item's position in the walk, from which its nonce is made. */
   first: number;
   /** A file has its path, and a folder its metadata. */
   items: [name: string, source: string | Metadata, encrypt: boolean][];
@@ -33,7 +33,7 @@ export interface GroupRequest extends StreamSettings, GroupSettings {
 
 export interface PackedGroup {
   count: number;
-  /** Of the files, on disk. */
+  /** The total size of the files on disk. */
   size: number;
   end: number;
   itemsEnd: number;
@@ -51,7 +51,7 @@ export function planStream(
   const hideName = hideNames && encrypt;
   // Every stream has the same labels, so one in the clear would give them all away.
   const extra = encodeMetadata(metadata, hideNames && !hideName ? undefined : settings.labels);
-  // Whether a stream is compressed shows, so that must not tell a hidden one's type.
+  // The compression flag is visible, so all hidden streams get it, or it would reveal their type.
   const compress = settings.compress && (metadata.type === "file" || hideName);
   return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
 }
@@ -59,7 +59,7 @@ export function planStream(
 export const packGroupWork: Work<GroupRequest, PackedGroup> = {
   name: "pack group",
   run(request, transcriptItems, blocks) {
-    const run = new GroupEncoder(request, blocks, transcriptItems);
+    const encoder = new GroupEncoder(request, blocks, transcriptItems);
     const overdue = groupDeadline();
     const packed = { count: 0, size: 0, end: 0, itemsEnd: 0 };
     try {
@@ -71,22 +71,16 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
         const metadata = typeof source === "string" ? file : source;
         if (!metadata || (file && request.avoid.includes(file.inode))) break;
         const bytes = file ? content().subarray(0, file.size) : EMPTY;
-        if (
-          !run.add(
-            planStream(name, metadata, encrypt, request),
-            bytes,
-            request.first + packed.count,
-          )
-        )
-          break;
+        const plan = planStream(name, metadata, encrypt, request);
+        if (!encoder.add(plan, bytes, request.first + packed.count)) break;
         packed.count++;
         packed.size += bytes.length;
-        packed.end = run.end;
-        packed.itemsEnd = run.itemsEnd;
+        packed.end = encoder.end;
+        packed.itemsEnd = encoder.itemsEnd;
         if (overdue()) break;
       }
     } catch {
-      // The general path meets the same error.
+      // The general path retries this item, and reports the error.
     }
     return packed;
   },

@@ -10,6 +10,7 @@ export interface SmallFile extends Metadata {
   inode: number;
 }
 
+/** Filled by `peekFile`: size, inode, mode, mtime in s and ns, ctime in ms, and blocks. */
 const facts = new Float64Array(7);
 
 function readThroughNode(
@@ -30,7 +31,7 @@ function readThroughNode(
   }
 }
 
-/** Reads a whole regular file that is at rest into `target`. Gives undefined or throws if it cannot. */
+/** Reads a whole file into `target`. Returns undefined if it is too large or has just changed. */
 export function readSmallFile(
   path: string,
   dereference: boolean,

@@ -17,7 +17,7 @@ function changed(path: string, how: string): EstreamError {
   });
 }
 
-/** These matter if a link or a FIFO has taken the file's place since it was listed. */
+/** If a link or FIFO has replaced the file since the walk, these flags stop us following or hanging. */
 export function readingFlags(dereference: boolean): number {
   return constants.O_RDONLY | constants.O_NONBLOCK | (dereference ? 0 : constants.O_NOFOLLOW);
 }
@@ -38,9 +38,9 @@ function digestOf(piece: Buffer): number {
 export class SteadyFileSource extends FileSource {
   private left: number;
   private ended = false;
-  /** The length and digest of each read, to compare with if the file is touched. */
+  /** The length and digest of each read. If only the ctime changes, a second pass checks these. */
   private readonly pieces: number[] = [];
-  /** How many of those a second reading has got past, once one has begun. */
+  /** How far the second pass has got in `pieces`. Undefined until it begins. */
   private compared: number | undefined;
   /** The milliseconds to wait before the first read, if positive. */
   private delay: number;
@@ -76,7 +76,7 @@ export class SteadyFileSource extends FileSource {
 
   override async wait(): Promise<void> {
     if (this.delay <= 0) return super.wait();
-    // In short steps, so that a job that is stopped does not sit out the rest.
+    // Sleep in short steps, so that a cancelled job ends promptly.
     const step = Math.min(this.delay, MAX_SLEEP_MS);
     this.sleep ??= new Promise((resolve) => setTimeout(resolve, Math.ceil(step))).then(() => {
       this.delay -= step;
@@ -91,7 +91,7 @@ export class SteadyFileSource extends FileSource {
     const count = Math.max(read, 0);
     if (count > 0) this.pieces.push(count, digestOf(target.subarray(start, start + count)));
     const misfit = count > this.left || (read === END && this.left > 0);
-    // A short read that stops where the file should is its end, which saves a system call.
+    // A short read that reaches the expected size counts as the end, which saves a system call.
     const atEnd = count === this.left && count < length;
     if (!misfit && !atEnd) {
       this.left -= count;

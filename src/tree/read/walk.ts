@@ -3,13 +3,14 @@ import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:
 import { STDIN } from "../../storage/input.js";
 import type { JobContext } from "../../storage/job-context.js";
 import {
+  checkDepth,
   childPath,
   descriptorNamed,
   type FileKind,
   type FolderEntry,
   fsPath,
-  MAX_PATH_DEPTH,
   onPath,
+  pathSteps,
   readFolder,
   sameFile,
 } from "../../system/paths.js";
@@ -20,12 +21,13 @@ import { quote } from "../../text/escape.js";
 import type { FileType } from "../metadata.js";
 import type { Excludes } from "../patterns/excludes.js";
 
-/** Something to pack. A `stream` is stdin, or a pipe or device that was named outright. A `command` has its text as its path. */
+/** Something to pack. A `stream` is stdin, or a pipe or device that was given as an input. */
 export interface Item {
   name: string;
+  /** For a `command`, the text of the command. */
   path: string;
   type: FileType | "stream" | "command";
-  /** Known at once for folders, which need it to find loops. */
+  /** Set for folders, which the walk has to stat anyway to find loops. */
   stats?: BigIntStats;
 }
 
@@ -33,7 +35,7 @@ export interface WalkOptions {
   /** The folder that relative paths start from. */
   base: string | undefined;
   dereference: boolean;
-  /** The name for stdin or, where that is no input, for a pipe. */
+  /** The name for stdin or, if stdin is not among the inputs, for a pipe. */
   streamName: string | undefined;
   recursion: boolean;
   /** Shell commands, by the names of their streams. */
@@ -44,8 +46,9 @@ export interface WalkOptions {
 /** The path as given, less `.` steps and any leading root or `..`. Empty for `.` itself. */
 export function nameForPath(path: string): string {
   const rootless = path.slice(parse(path).root.length).replaceAll(sep, "/");
-  const steps = posix.normalize(rootless).split("/");
-  return steps.filter((step) => step !== "" && step !== "." && step !== "..").join("/");
+  return pathSteps(posix.normalize(rootless))
+    .filter((step) => step !== "..")
+    .join("/");
 }
 
 export function resolveInput(path: string, base: string | undefined): string {
@@ -98,7 +101,7 @@ class Walker {
   async addInput(given: string): Promise<void> {
     const { base, dereference, streamName, recursion } = this.options;
     if (given === STDIN)
-      return void this.add({ name: streamName ?? "stdin", path: STDIN, type: "stream" });
+      return this.add({ name: streamName ?? "stdin", path: STDIN, type: "stream" });
     const path = resolveInput(given, base);
     const name = nameForPath(given);
     const inherited = descriptorNamed(path) !== undefined;
@@ -108,7 +111,7 @@ class Walker {
     const type = inherited ? undefined : typeOf(stats);
     if (type === "directory") return this.addFolder(name, path, stats);
     if (this.excluded(name, path)) return;
-    // What find lists is the content of a folder, where a FIFO would wait for ever.
+    // Without recursion the paths usually come from find, so skip a FIFO as we would in a folder.
     if (!type && !inherited && !recursion) return this.leaveOut(path, stats);
     if (type === "symlink" && recursion) this.links.push(path);
     const pipeName = type || this.hasStdin ? undefined : streamName;
@@ -135,7 +138,7 @@ class Walker {
     const prefix = name === "" ? "" : `${name}/`;
     if (prefix !== "" && this.excluded(prefix, path)) return;
     const item: Item = { name: prefix, path, type: "directory", stats };
-    if (this.byName?.has(prefix)) return void this.add(item);
+    if (this.byName?.has(prefix)) return this.add(item);
     const entries = recursion ? this.attempt(() => this.readFolder(path, stats)) : [];
     if (!entries) return;
     if (prefix !== "") this.add(item);
@@ -149,8 +152,8 @@ class Walker {
       const isFolder = entry.isDirectory();
       // An excluded link is not followed, so it may dangle.
       if (!isFolder && this.excluded(childName, child)) continue;
-      const looksCloser = isFolder || (dereference && entry.isSymbolicLink());
-      const found = looksCloser ? this.attempt(() => statItem(child, !isFolder)) : entry;
+      const needsStat = isFolder || (dereference && entry.isSymbolicLink());
+      const found = needsStat ? this.attempt(() => statItem(child, !isFolder)) : entry;
       if (!found) continue;
       const type = typeOf(found);
       if (type === "directory") await this.addFolder(childName, child, found as BigIntStats);
@@ -188,27 +191,19 @@ class Walker {
     });
   }
 
-  /** Returns false for something that is already there. */
-  add(item: Item): boolean {
+  /** Ignores an item that was added before, and refuses a different one with the same name. */
+  add(item: Item): void {
     const { name, path } = item;
-    if (
-      name.length > 2 * MAX_PATH_DEPTH &&
-      name.split("/").filter(Boolean).length > MAX_PATH_DEPTH
-    ) {
-      throw new EstreamError(
-        "too-large",
-        `${quote(path)} is more than ${MAX_PATH_DEPTH} levels deep`,
-      );
-    }
+    checkDepth(name, path);
     const earlier = this.byName?.get(name);
     if (earlier === undefined) {
       this.byName?.set(name, item);
       // A worker takes a while to start, and the walk leaves a core free for that.
       if (this.items.push(item) === MANY_FILES) workers.grow();
-      return true;
+      return;
     }
     const isPath = earlier.type !== "command" && item.type !== "command";
-    if (isPath && (earlier.path === path || this.isSame(earlier.path, path))) return false;
+    if (isPath && (earlier.path === path || this.isSame(earlier.path, path))) return;
     throw conflict(`${quote(earlier.path)} and ${quote(path)} would both be named ${quote(name)}`);
   }
 
@@ -238,10 +233,11 @@ function realPath(path: string): string | undefined {
   }
 }
 
-/** `pack current`, where that is a link, stores none of the data that was most likely meant. */
-function linksToNothingPacked(links: string[], inputs: string[]): string[] {
+/** The links whose targets are not packed. Whoever gave such a link probably meant its target. */
+function linksToNothingPacked(links: string[], paths: string[], base?: string): string[] {
   if (links.length === 0) return [];
   const isLink = new Set(links);
+  const inputs = paths.map((path) => resolveInput(path, base));
   const packed = new Set(inputs.filter((path) => !isLink.has(path)).map(realPath));
   return links.filter((link) => {
     for (let path = realPath(link); path && path !== dirname(path); path = dirname(path)) {
@@ -264,9 +260,7 @@ export async function listItems(
   }
   for (const [name, path] of options.commands) walker.add({ name, path, type: "command" });
   walker.checkParents();
-  const inputs =
-    walker.links.length > 0 ? paths.map((path) => resolveInput(path, options.base)) : [];
-  for (const link of linksToNothingPacked(walker.links, inputs)) {
+  for (const link of linksToNothingPacked(walker.links, paths, options.base)) {
     job.warn(
       `${quote(link)} is a symlink, and only the link is packed; -L packs what it points to`,
     );

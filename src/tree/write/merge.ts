@@ -19,7 +19,7 @@ interface Move {
   area: StagingArea;
 }
 
-/** Throws unless what is at `path` may give way to the staged file or folder. */
+/** Throws unless the staged file or folder may replace what is at `path`. */
 function checkReplace(
   path: string,
   found: BigIntStats,
@@ -54,7 +54,7 @@ function rename(from: string, to: string): void {
   fs.renameSync(fsPath(from), fsPath(to));
 }
 
-/** A second link keeps the old file at its name until the new one takes over in a single step. */
+/** Backs up a file as a hard link, so that its name exists until one rename replaces it. */
 function keepByLink(path: string, backup: string): boolean {
   try {
     fs.linkSync(fsPath(path), fsPath(backup));
@@ -69,8 +69,8 @@ export class UndoFailure extends EstreamError {}
 
 export class Merge {
   readonly moves: Move[] = [];
-  /** The names of staged folders that someone else has made in the meantime. */
-  readonly met: string[] = [];
+  /** The staged folders that another process has created in the destination in the meantime. */
+  readonly appeared: string[] = [];
   private readonly done: [from: string, to: string][] = [];
 
   constructor(
@@ -88,7 +88,7 @@ export class Merge {
         fs.lstatSync(path, { bigint: true, throwIfNoEntry: false }),
       );
       if (isFolder && replaced?.isDirectory()) {
-        this.met.push(area.prefix + name);
+        this.appeared.push(area.prefix + name);
         yield* this.plan(area, `${name}/`);
       } else if (!replaced || isFolder || this.existing !== "keep") {
         if (replaced) checkReplace(to, replaced, isFolder, this.existing, this.guarded);

@@ -1,4 +1,4 @@
-import { MAX_PATH_DEPTH } from "../../system/paths.js";
+import { checkDepth, MAX_PATH_DEPTH, pathSteps } from "../../system/paths.js";
 import { windowsProblem } from "../../system/windows-names.js";
 import { EstreamError } from "../../errors.js";
 import { quote } from "../../text/escape.js";
@@ -22,17 +22,12 @@ export function unsafeName(name: string, problem: string): EstreamError {
 
 /** The steps from the destination to a stream's place. Throws for a name that could lead elsewhere. */
 export function safeSteps(name: string, platform: string = process.platform): string[] {
-  const steps = name.split("/").filter((step) => step !== "" && step !== ".");
+  const steps = pathSteps(name);
   const problem = problemWith(name, steps);
   if (problem) throw unsafeName(name, problem);
   const misfit = platform === "win32" && steps.map(windowsProblem).find(Boolean);
   if (misfit) throw new Unplaceable("unsafe-path", unsafeName(name, misfit).message);
-  if (steps.length > MAX_PATH_DEPTH) {
-    throw new EstreamError(
-      "too-large",
-      `${quote(name)} is more than ${MAX_PATH_DEPTH} levels deep`,
-    );
-  }
+  checkDepth(name);
   return steps;
 }
 

@@ -10,7 +10,7 @@ import type { Staging } from "./staging.js";
 /** PATH_MAX on Linux, the most that any system takes. */
 const MAX_LINK_TARGET = 4096;
 
-/** Whether a stream has a place, or a promise if there is more to wait for. */
+/** True if the stream was staged, false if it was skipped, or a promise while it is being staged. */
 export type Placing = Promise<void> | boolean;
 
 /**
@@ -34,10 +34,7 @@ export function stageStream(
   }
   if (place === "") return false;
   if (metadata.type === "file") {
-    const defers = mayDefer && content instanceof OpenStream;
-    return defers
-      ? (staging.addFileSoon(place, metadata, content) ?? true)
-      : staging.addFile(place, metadata, content);
+    return staging.addFile(place, metadata, content, mayDefer) ?? true;
   }
 
   const stage = (target: Buffer): true => {

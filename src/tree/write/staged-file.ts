@@ -19,7 +19,7 @@ export interface StagedFile {
   name: string;
   path: string;
   mode: number | undefined;
-  /** Creating the file with its mode is not enough. */
+  /** Whether it needs a chmod, as when the umask would take bits from its mode. */
   setsMode: boolean;
   mtime: number | undefined;
   flush: boolean;
@@ -34,7 +34,7 @@ export function nameClash(name: string): EstreamError {
   );
 }
 
-/** What a file system says to a name, or a kind of file, that it cannot hold. */
+/** The error codes with which a file system refuses a name or a kind of file. */
 const CANNOT_HOLD = [
   "EINVAL",
   "EILSEQ",
@@ -48,12 +48,12 @@ const CANNOT_HOLD = [
 /** This one entry cannot be made here, though others may. */
 export class Unplaceable extends EstreamError {}
 
-/** Runs a call that makes `path` and fails if that exists. `excuses` adds to the codes above. */
+/** Runs `make`, which must fail if `path` exists. `moreCodes` also count as `Unplaceable`. */
 export function createNew<T>(
   name: string,
   path: string,
   make: (path: string | Buffer) => T,
-  excuses?: string[],
+  moreCodes?: string[],
 ): T {
   try {
     return make(fsPath(path));
@@ -61,8 +61,8 @@ export function createNew<T>(
     const code = systemCode(cause) ?? "";
     if (code === "EEXIST") throw nameClash(name);
     const error = ioError(`cannot create ${quote(name)}`, cause);
-    const isOwn = CANNOT_HOLD.includes(code) || excuses?.includes(code);
-    throw isOwn ? new Unplaceable("io", error.message, { cause }) : error;
+    const refused = CANNOT_HOLD.includes(code) || moreCodes?.includes(code);
+    throw refused ? new Unplaceable("io", error.message, { cause }) : error;
   }
 }
 
@@ -96,7 +96,7 @@ function abandon({ name, path }: StagedFile, error: unknown, fd?: number): Estre
   try {
     if (fd !== undefined) fs.closeSync(fd);
   } catch {
-    // The first error says more.
+    // The first error is the one to report.
   }
   fs.unlinkSync(fsPath(path));
   return ioError(`cannot write to ${quote(name)}`, error);

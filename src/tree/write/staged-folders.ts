@@ -25,7 +25,7 @@ export interface Folder {
   staged?: { path: string; area: StagingArea };
 }
 
-/** Finds where each folder's entries wait: in a new folder's staged self, or inside an existing one. */
+/** A new folder is staged whole. An existing one gets a staging area for its new entries. */
 export class StagedFolders {
   /** Parents before children. The destination itself is "". */
   readonly all = new Map<string, Folder>();
@@ -65,7 +65,7 @@ export class StagedFolders {
 
   private below(name: string, mode: number): Folder {
     const parent = this.folder(name.slice(0, Math.max(name.lastIndexOf("/"), 0)));
-    // A link is no folder here, so nothing is ever staged through one.
+    // lstat does not count a symlink as a folder, so nothing is ever staged through one.
     const found =
       parent.presentMode === undefined
         ? undefined
@@ -111,14 +111,14 @@ export class StagedFolders {
     } catch (error) {
       const code = systemCode(error) ?? "";
       const refusal = ioError(`cannot unpack into ${quote(path)}`, error);
-      // The same folder under another name, as where case is folded.
+      // On a case-insensitive file system, this folder may already have an area under another name.
       const shared =
         code === "EEXIST" &&
         this.areas.find((area) => sameFile(statIfVisible(area.root), statIfVisible(root)));
       if (shared) return shared;
       if (!parent || !READ_ONLY.includes(code)) throw refusal;
       try {
-        // Nothing may have to move in, or --force may unlock it, so wait further up.
+        // Stage in the parent's area: perhaps no file has to move in, or --force unlocks the folder.
         return open(`${this.staged(parent).area.root}/${this.areas.length}`);
       } catch {
         throw refusal;

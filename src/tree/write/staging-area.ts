@@ -23,7 +23,7 @@ export class StagingArea {
   readonly tree: string;
   /** The mode bits that creating a file here does not set. */
   readonly lostBits: number;
-  /** Something has been moved into the folder for good. */
+  /** The folder's contents have really changed, so its old mtime must not be restored. */
   used = false;
   private readonly timeBefore: bigint | undefined;
   private timeAfter: bigint | undefined;
@@ -48,7 +48,7 @@ export class StagingArea {
     }
   }
 
-  /** Call before changing the folder again. If others have changed it too, its time is theirs. */
+  /** Call before changing the folder again, to notice whether another process has changed it. */
   noteTime(): void {
     if (this.timeAfter !== undefined && mtimeOf(this.folder) !== this.timeAfter) this.used = true;
     this.timeAfter = undefined;

@@ -1,5 +1,5 @@
 import fs from "node:fs";
-import type { OpenStream } from "../../archive/read/open-stream.js";
+import { OpenStream } from "../../archive/read/open-stream.js";
 import { cannotReplace } from "../../storage/file/atomic-file.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { TreeFlusher } from "../../system/flush.js";
@@ -14,7 +14,7 @@ import { quote } from "../../text/escape.js";
 import type { Metadata } from "../metadata.js";
 import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
-import { createNew, nameClash, type StagedFile, Unplaceable, writeFile } from "./staged-file.js";
+import { createNew, nameClash, Unplaceable, writeFile } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
 import { MAX_QUEUED_FILE, WriteBehind } from "./write-behind.js";
 
@@ -27,7 +27,7 @@ export interface StagingOptions {
   sparse: boolean;
 }
 
-/** Two unpacks in one process must not both find a name free. */
+/** Merges in one process take turns, or two could both find a name free and then both take it. */
 let merging: Promise<unknown> = Promise.resolve();
 
 /**
@@ -44,9 +44,9 @@ export class Staging {
   private readonly smallFiles: WriteBehind;
   private readonly merge: Merge;
   private readonly unlocked: Folder[] = [];
-  private landed = false;
-  private readonly windingUp = this.windUp();
-  private readonly cancelCleanup = onInterrupt(() => Array.from(this.windingUp));
+  private committed = false;
+  private readonly cleanup = this.cleanUp();
+  private readonly cancelCleanup = onInterrupt(() => Array.from(this.cleanup));
 
   constructor(
     private readonly destination: string,
@@ -79,17 +79,25 @@ export class Staging {
     this.links.push({ name, target, metadata });
   }
 
-  addFile(name: string, metadata: Metadata, content: Batches): Promise<void> {
-    return writeFile(this.stage(name, metadata), content, this.job.attributes);
-  }
-
-  /** As `addFile`, but a small file may be written later, and its error come from a later call. */
-  addFileSoon(name: string, metadata: Metadata, stream: OpenStream): Promise<void> | undefined {
-    const file = this.stage(name, metadata);
-    const size = stream.sizeAtHand(MAX_QUEUED_FILE);
-    return size !== undefined
-      ? this.smallFiles.add(file, stream, size)
-      : writeFile(file, stream, this.job.attributes);
+  /** With `mayDefer`, a small file may be written later, and a later call may throw its error. */
+  addFile(
+    name: string,
+    metadata: Metadata,
+    content: Batches,
+    mayDefer: boolean,
+  ): Promise<void> | undefined {
+    const { samePermissions, sparse, existing } = this.options;
+    const { mode, mtime } = metadata;
+    const { path, area } = this.folders.placeFor(name);
+    const flush = this.flusher.flushesNext();
+    const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
+    if (mode === undefined && existing === "replace") this.modeless.add(path);
+    const file = { name, path, mode, setsMode, mtime, flush, sparse };
+    if (mayDefer && content instanceof OpenStream) {
+      const size = content.sizeAtHand(MAX_QUEUED_FILE);
+      if (size !== undefined) return this.smallFiles.add(file, content, size);
+    }
+    return writeFile(file, content, this.job.attributes);
   }
 
   /** Resolves once every file is written. */
@@ -97,7 +105,7 @@ export class Staging {
     return this.smallFiles.drain();
   }
 
-  /** Moves the tree in; if that fails, `close` puts all back. `lose` takes the links that fail. */
+  /** Moves the tree into place. After a failure, `close` undoes that. `lose` is told of bad links. */
   async commit(lose?: (error: EstreamError) => void): Promise<void> {
     const { folders, flusher, destination } = this;
     await this.drain();
@@ -117,18 +125,9 @@ export class Staging {
     await flusher.finishMoves(changed, destination);
   }
 
-  /** Removes the staging folders, and unless `commit` has succeeded undoes all else. */
+  /** Removes the staging folders. Unless `commit` has succeeded, it also restores the destination. */
   async close(): Promise<void> {
-    await runSteps(this.windingUp, () => this.job.control.yieldIfDue()).finally(this.cancelCleanup);
-  }
-
-  private stage(name: string, { mode, mtime }: Metadata): StagedFile {
-    const { samePermissions, sparse, existing } = this.options;
-    const { path, area } = this.folders.placeFor(name);
-    const flush = this.flusher.flushesNext();
-    const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
-    if (mode === undefined && existing === "replace") this.modeless.add(path);
-    return { name, path, mode, setsMode, mtime, flush, sparse };
+    await runSteps(this.cleanup, () => this.job.control.yieldIfDue()).finally(this.cancelCleanup);
   }
 
   private *makeLinks(lose: ((error: EstreamError) => void) | undefined): Steps {
@@ -148,16 +147,9 @@ export class Staging {
       }
       const { mtime } = metadata;
       if (mtime === undefined) continue;
-      yield onPath(
-        "set the time of",
-        path,
-        (link) => {
-          this.job.attributes.attempt("times", name, () =>
-            fs.lutimesSync(link, ...fileTimes(mtime)),
-          );
-        },
-        name,
-      );
+      const setTime = (link: string | Buffer): void =>
+        this.job.attributes.attempt("times", name, () => fs.lutimesSync(link, ...fileTimes(mtime)));
+      yield onPath("set the time of", path, setTime, name);
     }
   }
 
@@ -165,7 +157,7 @@ export class Staging {
     const { merge, folders } = this;
     const pause = (): Promise<void> | undefined => this.job.control.checkpoint();
     for (const area of folders.areas) await runSteps(merge.plan(area), pause);
-    for (const name of merge.met) {
+    for (const name of merge.appeared) {
       const folder = folders.all.get(name);
       if (folder) folder.presentMode = Number(statIfVisible(folders.pathOf(name))?.mode ?? 0o700);
     }
@@ -175,7 +167,7 @@ export class Staging {
     for (const area of folders.areas) area.noteTime();
     if (this.options.existing === "replace") this.unlockFolders();
     await runSteps(merge.apply(), pause);
-    this.landed = true;
+    this.committed = true;
     for (const { area } of merge.moves) area.used = true;
   }
 
@@ -193,7 +185,7 @@ export class Staging {
     await control.checkpoint();
   }
 
-  /** Makes writable the read-only folders that the archive lists too, such as an earlier unpack's. */
+  /** Makes existing read-only folders writable for the merge, if the archive lists them too. */
   private unlockFolders(): void {
     for (const folder of this.folders.all.values()) {
       const { presentMode, metadata } = folder;
@@ -211,11 +203,11 @@ export class Staging {
     }
   }
 
-  private *windUp(): Steps {
+  private *cleanUp(): Steps {
     const { folders, job } = this;
     this.smallFiles.halt();
     try {
-      if (!this.landed) yield* this.merge.undo();
+      if (!this.committed) yield* this.merge.undo();
     } finally {
       for (const folder of this.unlocked) this.resetMode(folder, 0);
     }
@@ -226,8 +218,8 @@ export class Staging {
         job.warn(ioError(`cannot remove ${quote(area.root)}`, error).message);
       }
     }
-    if (this.landed) {
-      // After the moves, which a read-only folder would block and which change a folder's time.
+    if (this.committed) {
+      // Folder modes and times come last: a read-only mode would block moves, and moves change times.
       for (const folder of [...folders.all.values()].reverse()) yield this.finishFolder(folder);
       return;
     }
@@ -257,7 +249,7 @@ export class Staging {
     if (mode === madeWith && presentMode === undefined) return;
     set("modes", (folder) => {
       const now = fs.lstatSync(folder).mode & 0o7777;
-      // With no area to tell the umask by, the folder at least becomes no more open.
+      // Only a staging area reveals the umask. Without one, add no permission to the folder.
       const allowed = samePermissions ? 0o1777 : staged ? ~staged.area.lostBits | 0o1700 : now;
       const wanted = (mode & allowed) | (now & SETGID);
       if (wanted !== now) fs.chmodSync(folder, wanted);

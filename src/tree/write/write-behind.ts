@@ -9,7 +9,7 @@ import { FLAGS_SIZE, HALT, type QueuedFile, writeGroupWork } from "./write-group
 
 /** The most stored bytes of a file that takes the fast path. */
 export const MAX_QUEUED_FILE = 128 << 10;
-/** A task counts its files in one byte. */
+/** Must stay below 256, because a task counts its files in one byte. */
 const GROUP_FILES = 96;
 
 interface WriteGroup {
@@ -17,14 +17,14 @@ interface WriteGroup {
   memory: Buffer;
   filled: number;
   queued: QueuedFile[];
-  /** For the general path. */
+  /** Kept so that the general path can write the files that the task leaves. */
   files: [StagedFile, OpenStream][];
 }
 
-/** Collects small files as they are stored, and has whole groups of them opened and written. */
+/** Collects the stored bytes of small files in groups, each of which one task decrypts and writes. */
 export class WriteBehind {
   private filling: WriteGroup | undefined;
-  /** A job of one group has nothing to overlap, and must not start a worker. */
+  /** Whether a group has been offered to the workers. A job with only one must not start any. */
   private offered = false;
   private readonly sent: [WriteGroup, Task<number>][] = [];
 
@@ -33,7 +33,7 @@ export class WriteBehind {
     private readonly sparse: boolean,
   ) {}
 
-  /** Takes a stream whose `size` stored bytes are at hand. Await any result before the next. */
+  /** Queues a stream whose `size` stored bytes are in memory. Await any result before the next call. */
   add(file: StagedFile, stream: OpenStream, size: number): Promise<void> | undefined {
     const { nonce, compressed } = stream.start;
     const secret = stream.key?.secret;

@@ -1,5 +1,5 @@
-// Opens and writes a group of small files in one task. It stops at the first that anything is wrong
-// with, and leaves that to the general path, which says what.
+// The small-file fast path of unpack: one task decrypts and writes a group of files. It stops at the
+// first file that fails, and the general path then writes that file or reports its error.
 import { unlinkSync } from "node:fs";
 import { openWhole } from "../../archive/read/open-whole.js";
 import { fsPath } from "../../system/paths.js";
@@ -34,13 +34,13 @@ export interface WriteRequest {
   files: QueuedFile[];
 }
 
-/** What the file system will not take is for the main thread to meet again, and report. */
+/** A refused mode or time stops the task too, because only the main thread can warn of it. */
 const strict = new LostAttributes();
 strict.refused = (_kind, _path, error) => {
   throw error;
 };
 
-/** Gives how many files were written. */
+/** Returns the number of files written. */
 export const writeGroupWork: Work<WriteRequest, number> = {
   name: "write group",
   run({ secret, sparse, files }, stored, flags) {
@@ -66,7 +66,7 @@ export const writeGroupWork: Work<WriteRequest, number> = {
         flags[WRITTEN]++;
       }
     } catch {
-      // The general path meets the same error.
+      // The general path retries this file, and reports the error.
     }
     return flags[WRITTEN];
   },

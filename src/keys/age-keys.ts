@@ -14,7 +14,9 @@ const FORMS = new Map([
   ["AGE-SECRET-KEY-1", 58],
   ["AGE-SECRET-KEY-PQ-1", 58],
 ]);
-const KEY_START = /\b(age1(?:pq1)?)(?=[02-9ac-hj-np-z]{20})|(AGE-SECRET-KEY-(?:PQ-)?1)/g;
+/** A recipient starts a word, or follows another one whose line end is missing. */
+const KEY_START =
+  /(?=age1)(?:\b|(?<=[a-z0-9]{58}))(age1(?:pq1)?)(?=[02-9ac-hj-np-z]{20})|(AGE-SECRET-KEY-(?:PQ-)?1)/g;
 
 function encode(prefix: string, bytes: Buffer): string {
   const text = bech32.encode(prefix.toLowerCase(), bech32.toWords(bytes), false);

@@ -30,7 +30,7 @@ function sequenceAt(bytes: Buffer): Span | undefined {
   return bytes.length >= 8 && bytes[0] === SEQUENCE ? elementAt(bytes) : undefined;
 }
 
-/** PKCS#8 version 2 adds the public key, which OpenSSL may refuse. So it is given version 1. */
+/** PKCS#8 version 2 adds the public key, which OpenSSL may refuse, so we convert it to version 1. */
 function curve25519Key(content: Buffer): Found | undefined {
   const algorithm = CURVE_25519_HEAD.exec(content.toString("hex", 0, CURVE_25519_HEAD_SIZE))?.[1];
   if (!algorithm) return undefined;

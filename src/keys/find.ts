@@ -5,7 +5,7 @@ import { decodeTextFile } from "../text/decode.js";
 import { findAgeKeys } from "./age-keys.js";
 import { findDerKeys } from "./der.js";
 import { attempt, type Found, fromBase64, keyOrDamaged } from "./found.js";
-import { otherText, type Piece, readKeyText } from "./key-text.js";
+import { KEY_IN_COMMENT, otherText, type Piece, readKeyText } from "./key-text.js";
 import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
 import { withoutRevoked } from "./ssh-line.js";
 import { findSshKey } from "./ssh.js";
@@ -122,8 +122,11 @@ function find(bytes: Buffer, wrappings: number): Found[] {
     if (pattern.test(text)) found.push({ kind: "other", what, hint });
   }
   if (found.length === 0) found.push(...(text.match(LEGACY_KEY) ?? []).map(parseLegacyKey));
-  if (found.length > 0 || keyText.hasCommentedPem || wrappings === MAX_WRAPPINGS) return found;
-  return findBase64(text, wrappings);
+  if (found.length === 0 && !keyText.hasCommentedPem && wrappings < MAX_WRAPPINGS) {
+    found.push(...findBase64(text, wrappings));
+  }
+  if (keyText.hasIgnoredKey) found.push({ kind: "other", what: KEY_IN_COMMENT });
+  return found;
 }
 
 export function findKeys(bytes: Buffer): Found[] {

@@ -5,6 +5,7 @@ import {
   COMMENT_MARK,
   hidesKeyLine,
   isUrlEncoded,
+  KEY_START,
   QUOTED,
   restoreLines,
   unescapeKeyText,
@@ -24,7 +25,7 @@ const TOKEN = new RegExp(
     "(?<value>#(?<=(?:^|\\n)\\w{1,64}=#)[^\\n]*)",
     `(?<comment>${COMMENT_MARK.source}[^\\n]*)`,
     // RFC 4716's header, which a backslash continues.
-    "(?<![^\\n])[ \\t]*Comment:(?:[^\\n]*\\\\\\r?\\n)*[^\\n]*(?=\\n)",
+    "(?<header>(?<=\\n)[ \\t]*Comment:(?:[^\\n]*\\\\\\r?\\n)*[^\\n]*(?=\\n))",
     `(?<option>${QUOTED_OPTION.source})`,
     `(?<quoted>${QUOTED.source})`,
     `(?<sshType>${SSH_TYPE.source})`,
@@ -33,24 +34,26 @@ const TOKEN = new RegExp(
 );
 /** Text with none of these has no comment, escape or SSH key. */
 const NEEDS_READING = /[#%\\\u200b-\u200d\u2060\ufeff]|AAAA|="|Comment:/;
-const REST_OF_LINE = /^([^\r\n#]*)(?:#[^\n]*)?/;
-const RUN_ON_KEY = new RegExp(`${SSH_TYPE.source}|-{4} ?BEGIN\\s`);
+/** An SSH key's last word and its comment. A separator right after the key starts no comment. */
+const REST_OF_KEY = /^(?:[\w+/=]+[,;<]|[^\r\n#]*(?:#[^\n]*)?)/;
+const RUN_ON_KEY = new RegExp(`${SSH_TYPE.source}|-{4} ?BEGIN\\s|#`);
+/** How far after an option its SSH key is looked for. */
+const MAX_OPTIONS = 8192;
 const COMMENTED_PEM = /^#+[ \t]*-{4,5} ?BEGIN\s/;
 
-const KEY_IN_COMMENT: Found = {
-  kind: "other",
-  what: "a key in a comment, which needs a line of its own to count",
-};
-const KEY_IN_OPTION: Found = { kind: "other", what: "an SSH key after a quote that is not closed" };
+export const KEY_IN_COMMENT =
+  "a key in a comment, in an SSH option or after a quote that is not closed, which needs a line of its own to count";
 
 export interface KeyText {
   pieces: Piece[];
   /** The first line of a PEM block is commented out, so bare base64 may be that block's body. */
   hasCommentedPem: boolean;
+  /** A key was passed over that may have been meant to count. One on a `#` line was not. */
+  hasIgnoredKey: boolean;
 }
 
 export function readKeyText(file: string): KeyText {
-  const result: KeyText = { pieces: [], hasCommentedPem: false };
+  const result: KeyText = { pieces: [], hasCommentedPem: false, hasIgnoredKey: false };
   const { pieces } = result;
 
   function add(piece: Piece): void {
@@ -74,10 +77,10 @@ export function readKeyText(file: string): KeyText {
     if (!NEEDS_READING.test(pasted)) return add(pasted);
     if (isUrlEncoded(pasted)) return read(unescapeKeyText(pasted), depth + 1);
     const text = restoreLines(pasted);
-    const isOneLine = !text.trim().includes("\n");
+    const wasOneLine = !pasted.trim().includes("\n");
     const tokens = new RegExp(TOKEN);
     let at = 0;
-    // The current line so far, less its quotes.
+    // The current line up to the token, without its quoted parts.
     let options = "";
     for (let token; (token = tokens.exec(text)); at = tokens.lastIndex) {
       const code = text.slice(at, token.index);
@@ -85,15 +88,19 @@ export function readKeyText(file: string): KeyText {
       const lines = unescapeKeyText(code).split(/[\r\n]/);
       options = (lines.length > 1 ? "" : options) + lines.at(-1)!;
 
-      const { value, comment, option, quoted, sshType } = token.groups as Partial<
-        Record<string, string>
-      >;
+      const groups: Partial<Record<string, string>> = token.groups!;
+      const { value, comment, header, option, quoted, sshType } = groups;
+      let ignored = header;
       if (value) read(value, depth + 1);
       if (comment) {
         result.hasCommentedPem ||= COMMENTED_PEM.test(comment);
-        if (isOneLine && hidesKeyLine(comment)) add(KEY_IN_COMMENT);
+        const before = text.slice(text.lastIndexOf("\n", token.index) + 1, token.index);
+        if (before.trim() !== "" || (wasOneLine && hidesKeyLine(comment))) ignored = comment;
       }
-      if (option && !option.endsWith('"') && SSH_TYPE.test(option)) add(KEY_IN_OPTION);
+      if (option && KEY_START.test(option)) {
+        const [after] = text.slice(tokens.lastIndex, tokens.lastIndex + MAX_OPTIONS).split("\n", 1);
+        if (!SSH_TYPE.test(after)) ignored = option;
+      }
       if (quoted) {
         add(quoted[0]);
         read(unquote(quoted), depth + 1);
@@ -102,12 +109,11 @@ export function readKeyText(file: string): KeyText {
       if (sshType) {
         const [key, lastWord] = readSshKey(text.slice(tokens.lastIndex), unescapeKeyText);
         add(applyOptions(key, options));
-        const [rest, commentField] = REST_OF_LINE.exec(text.slice(tokens.lastIndex + lastWord))!;
-        if (RUN_ON_KEY.test(commentField) || hidesKeyLine(isOneLine ? rest : commentField)) {
-          add(KEY_IN_COMMENT);
-        }
+        const [rest] = REST_OF_KEY.exec(text.slice(tokens.lastIndex + lastWord))!;
+        if (wasOneLine || RUN_ON_KEY.test(rest) || hidesKeyLine(rest)) ignored = rest;
         tokens.lastIndex += lastWord + rest.length;
       }
+      if (ignored && KEY_START.test(ignored)) result.hasIgnoredKey = true;
     }
     addRepaired(text.slice(at), depth);
   }

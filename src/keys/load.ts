@@ -1,8 +1,10 @@
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
+import { lazy } from "../lazy.js";
 import { isPrivate } from "./age-keys.js";
 import { findKeys } from "./find.js";
 import { fingerprint } from "./fingerprint.js";
+import { KEY_IN_COMMENT } from "./key-text.js";
 import { distinctKeys, type KeyUse, selectKeys } from "./select.js";
 
 /** A key, or the contents of a key file in any form that `loadKeys` reads. */
@@ -10,11 +12,15 @@ export type KeyInput = KeyObject | string | Uint8Array;
 
 export type KeyInputs = KeyInput | readonly KeyInput[];
 
+const warnOfIgnoredKey = lazy(() => process.emitWarning(`estream left out ${KEY_IN_COMMENT}`));
+
 function parseKeys(contents: string | Uint8Array, use: KeyUse, passphrase?: Buffer): KeyObject[] {
   if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
     throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
   }
-  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase);
+  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase, (what) => {
+    if (use === "encrypt" && what === KEY_IN_COMMENT) warnOfIgnoredKey();
+  });
 }
 
 /**

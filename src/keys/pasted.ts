@@ -11,15 +11,16 @@ const ESCAPE =
   /\\{1,8}(?:u([\da-fA-F]{4})|[nrt])|%([\da-fA-F]{2})|&#[xX]?(?:[adAD]|10|13);|[\u200b-\u200d\u2060\ufeff]/g;
 const ESCAPED_LINE_END = /(?:\r|\\{1,8}(?:[nr]|u000[ad])|%0[ad]|&#x?(?:a|d|10|13);){1,16}/i;
 const ENDS_ESCAPED = new RegExp(`${ESCAPED_LINE_END.source}$`, "i");
+const ESCAPED_COMMENT = new RegExp(`${ESCAPED_LINE_END.source}#`, "i");
 const ONE_LINE_KEY = new RegExp(`${SSH_TYPE.source}|age1\\w{20}|AGE-SECRET-KEY-`);
 const PEM_BEGIN = /-{4,5} ?BEGIN\s/;
-const KEY_START = new RegExp(`${ONE_LINE_KEY.source}|${PEM_BEGIN.source}`);
+export const KEY_START = new RegExp(`${ONE_LINE_KEY.source}|${PEM_BEGIN.source}|"kty"`);
 /** A host, a label or a list's dash, which may stand before a key. */
 const FIELD = /[^\s\\"'#]{1,255}[ \t]*["']?/;
 const HOST_OR_DASH = /(?:-|[\w[*-]{0,63}[.,|][^\s\\"'#]{1,255})[ \t]+["']?/;
 const QUOTES = new RegExp(`${QUOTED_OPTION.source}|${QUOTED.source}`, "gi");
 
-/** Only what follows it tells a line end from the `\n` in a comment such as `CORP\nick left`. */
+/** An escaped line end counts only before what can start a line, unlike the one in `CORP\nick`. */
 function lostLineEnds(beforeKey: string): RegExp {
   const lineStart = `$|[#@{]|[\\w+/]{40}|${OPTION_NAME.source}|${beforeKey}(?:${KEY_START.source})`;
   return new RegExp(
@@ -28,14 +29,12 @@ function lostLineEnds(beforeKey: string): RegExp {
   );
 }
 
-/** A comment that ran into the key below it: age-keygen's, or the title of a PEM block. */
+/** Comments that ran into the key below them: age-keygen's, or the title of a PEM block. */
 const TITLE = new RegExp(
   "#[^]{0,200}? public key: *age1[a-z0-9]{58,1955}[ \\t]*(?=AGE-SECRET-KEY-)|" +
+    `^#(?:(?!${PEM_BEGIN.source})[^]){0,999}(?=${PEM_BEGIN.source})(?<!#[ \\t]*)|` +
     `#[ \\t]*[^#\\s-][^#]{0,999}?(?=${PEM_BEGIN.source})`,
   "g",
-);
-const SWALLOWED_KEY = new RegExp(
-  `${ESCAPED_LINE_END.source}[ \\t]*(?:${FIELD.source})?(?:${KEY_START.source})|${TITLE.source}`,
 );
 
 /** Undoes what JSON, shells, URLs and word processors do to a pasted key. */
@@ -60,9 +59,10 @@ export function unquote(quoted: string): string {
   return inner.includes("\\") ? (attempt(() => JSON.parse(quoted) as string) ?? inner) : inner;
 }
 
-/** Whether a comment looks as if it has swallowed the next line's key. */
+/** Whether a key follows an escaped line end, other than one that closes a quoted string. */
 export function hidesKeyLine(comment: string): boolean {
-  return SWALLOWED_KEY.test(comment);
+  const lineEnd = comment.search(new RegExp(`${ESCAPED_LINE_END.source}(?!["'])`, "i"));
+  return lineEnd >= 0 && KEY_START.test(comment.slice(lineEnd));
 }
 
 /**
@@ -77,7 +77,7 @@ function splitSshList(line: string): string {
   return areAlike || line.endsWith(" ") ? keys.join("\n") : line;
 }
 
-/** Gives a text of one line the line ends that pasting took. Any other text is a file as it stands. */
+/** Puts back the line ends of a text that was pasted on one line. Longer texts are left alone. */
 export function restoreLines(text: string): string {
   const hasLineEnd = text.includes("\n");
   if (!hasLineEnd && text.includes("\r")) return text.replaceAll("\r", "\n");
@@ -92,8 +92,9 @@ export function restoreLines(text: string): string {
     if (hasLineEnd ? KEY_START.test(code) : ONE_LINE_KEY.test(code) && !endsEscaped) return text;
   }
 
-  // The surer it is that the text was escaped, the more may stand before a line's key.
-  const field = endsEscaped ? FIELD.source : hasLineEnd ? "" : HOST_OR_DASH.source;
+  // Any word may stand before a key only if the text was clearly escaped.
+  const isEscaped = endsEscaped || ESCAPED_COMMENT.test(line);
+  const field = isEscaped ? FIELD.source : hasLineEnd ? "" : HOST_OR_DASH.source;
   const lineEnds = lostLineEnds(`(?:${field})?`);
   const lines = line.replace(lineEnds, (_, quoted?: string) => quoted ?? "\n");
   if (lines !== line) return lines;

@@ -1,7 +1,7 @@
 // One passphrase reaches us as different bytes, depending on the system and on how it was given.
 import { isUtf8 } from "node:buffer";
 
-/** What the prompt of earlier releases made of the same keystrokes: it kept most editing keys. */
+/** The passphrase with most editing keys left in it, as the prompt of earlier releases read it. */
 export const UNEDITED = Symbol("unedited");
 export type GivenPassphrase = Uint8Array & { [UNEDITED]?: Buffer };
 

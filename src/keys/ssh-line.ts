@@ -43,14 +43,14 @@ export function readSshKey(text: string, repair: (word: string) => string): [Fou
   return [{ kind: "damaged", what: "OpenSSH public key" }, 0];
 }
 
-/** What `key` is, given the marker, options or hosts before it, less the options' values. */
+/** Sets aside an authority's or revoked key. `options` is what precedes it, without quoted values. */
 export function applyOptions(key: Found, options: string): Found {
   if (!AUTHORITY.test(options)) return key;
   const revokes = /@revoked/i.test(options) && key.kind === "key" ? key.key : undefined;
   return { kind: "other", what: "an SSH authority's or revoked key", revokes };
 }
 
-/** A revoked key is out on whatever other line the file lists it. */
+/** Drops a revoked key even where another line lists it. */
 export function withoutRevoked(found: Found[]): Found[] {
   const revoked = found.flatMap((item) => (item.kind === "other" && item.revokes) || []);
   if (revoked.length === 0) return found;

@@ -24,7 +24,7 @@ export interface RekeyPolicy {
   rotate?: boolean;
   signingKey?: KeyObject;
   dropSignature?: boolean;
-  /** Is run on the first wrap of a key that only new wrap commands will open. */
+  /** Checks the first wrap of a data key that only new wrap commands will open. */
   checkWrap?: WrapCheck;
 }
 
@@ -32,7 +32,7 @@ export interface KeyChange {
   outcome: "changed";
   secret: Buffer;
   holders: Holder[];
-  /** Nothing is known to open it but what wrap commands are about to print. */
+  /** Only the output of new wrap commands will open the key. */
   restsOnCommands: boolean;
   /** Fingerprints. */
   added: string[];
@@ -120,7 +120,7 @@ async function keptRecipients(
     const key = proved && storedPublicKey(wrap);
     kept.push(named ?? (key ? keyWrapper(key) : await keyring.passphraseFor(wrap, secret)));
   }
-  // Nothing says whose a passphrase or a command was, so a new one may take the place of one old one.
+  // Passphrases and commands have no fingerprint, so each new one may replace one old one.
   const substitutes = new Set(wanted.filter(({ kind }) => !kept.some((one) => one?.kind === kind)));
   const lost = present.filter(({ wrap }, index) => {
     if (kept[index]) return false;
@@ -162,7 +162,7 @@ export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<Key
     : wanted;
   refuseMixedStrength(holders, "leave out --add, and name all who should stay");
 
-  // One of the copied wraps has just opened the key, unless the key was in the clear.
+  // Copied wraps count as a way in, as one has just opened the key. A plain key's were never tried.
   const counted = holders.filter((holder) => "wrap" in holder || !stored.plain);
   const restsOnCommands = counted.every((holder) => "wrap" in holder && holder.kind === "command");
   const { checkWrap } = policy;

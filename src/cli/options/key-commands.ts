@@ -14,13 +14,17 @@ import type { Reporter } from "../display/reporter.js";
 const NOT_RUNNABLE = [126, 127];
 /** A shell reports a program that a signal killed as 128 plus the signal's number. */
 const KILLED = { first: 129, last: 159 };
-/** For one archive, which could otherwise start the command for every few bytes of its length. */
+/** Limits for one archive. Without them, one made of tiny wraps could start endless commands. */
 const MAX_FRUITLESS_RUNS = 256;
 const MAX_RUNS = 4096;
 /** OAEP with SHA-512 cannot put a data key into less. */
 const MIN_RSA_WRAP = 162;
 
-/** What the command printed, or as a string how it declined. Throws if it broke down instead. */
+function isBlank(output: Buffer): boolean {
+  return output.length < DATA_KEY_SIZE && output.toString().trim() === "";
+}
+
+/** Gives what the command printed, or a string that says how it failed. Throws if it crashed. */
 async function run(
   what: string,
   command: string,
@@ -54,7 +58,7 @@ export function wrapCommand(command: string, { progress }: Reporter): WrapFuncti
     const answer = await progress.aside(() => run("wrap", command, dataKey));
     if (typeof answer === "string") throw new EstreamError("bad-key", `the wrap command ${answer}`);
     // Blank output has an error of its own, which the library's callers get too.
-    if (answer.length >= DATA_KEY_SIZE || answer.toString().trim() === "") return answer;
+    if (answer.length >= DATA_KEY_SIZE || isBlank(answer)) return answer;
     const message = `the wrapped data key is too short to hold the ${DATA_KEY_SIZE} bytes of a key`;
     throw new EstreamError("bad-key", message);
   };
@@ -88,7 +92,7 @@ export class UnwrapCommand {
     const answer = await this.reporter.progress.aside(() =>
       run("unwrap", this.command, wrapped, variables),
     );
-    if (typeof answer !== "string" && answer.length > 0) {
+    if (typeof answer !== "string" && !isBlank(answer)) {
       if (answer.length === DATA_KEY_SIZE) this.keysGiven++;
       return answer;
     }

@@ -66,7 +66,7 @@ export class Passphrases {
     return passphrase;
   }
 
-  /** A file that no key has needed is the archive's, and so asks for the archive to be opened. */
+  /** If no key has needed the passphrase file, it was given to open the archive. */
   async meantForArchive(): Promise<Buffer | undefined> {
     return this.file !== undefined && this.typed.size === 0 ? this.stored() : undefined;
   }

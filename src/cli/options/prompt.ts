@@ -36,7 +36,7 @@ function sendSignal(terminal: ReadStream, signal: NodeJS.Signals): void {
 async function readLine(terminal: ReadStream, showPrompt: () => void): Promise<Buffer> {
   let keystrokes = "";
   let lineStart = 0;
-  // After a suspension, nobody remembers how far they had come.
+  // After Ctrl-Z and fg, the passphrase is typed again from its start.
   const restart = (): void => {
     lineStart = keystrokes.length;
     terminal.setRawMode(false).setRawMode(true);

@@ -1,5 +1,5 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
-import type { GuardedFile } from "../storage/target.js";
+import type { GuardedFile } from "../storage/job-context.js";
 import { isInheritedPipe } from "../storage/input.js";
 import { isTerminal } from "../system/terminal.js";
 import type { Output } from "../io/output.js";

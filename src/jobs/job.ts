@@ -1,5 +1,4 @@
-import type { GuardedFile } from "../storage/target.js";
-import type { JobContext } from "../storage/job-context.js";
+import type { GuardedFile, JobContext } from "../storage/job-context.js";
 import { LostAttributes } from "../system/lost-attributes.js";
 import { EstreamError, reword } from "../errors.js";
 import { JobControl } from "../io/job-control.js";

@@ -1,6 +1,12 @@
 import type { JobControl } from "../io/job-control.js";
-import type { GuardedFile } from "./target.js";
+import type { FileId } from "../system/paths.js";
 import type { LostAttributes } from "../system/lost-attributes.js";
+
+/** A file that a command reads, and so must not write over. `role` reads like "a key file". */
+export interface GuardedFile {
+  id: FileId;
+  role: string;
+}
 
 /** What the work on files needs from the job that it is part of. */
 export interface JobContext {

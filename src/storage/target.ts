@@ -11,7 +11,7 @@ import { AtomicFile } from "./file/atomic-file.js";
 import { FdSink, growPipe } from "./pipe/fd-sink.js";
 import { FileSink } from "./file/file-sink.js";
 import { readInput } from "./input.js";
-import type { JobContext } from "./job-context.js";
+import type { GuardedFile, JobContext } from "./job-context.js";
 import {
   descriptorNamed,
   type FileId,
@@ -21,12 +21,6 @@ import {
   statIfVisible,
 } from "../system/paths.js";
 import { checkNewName, isWindowsNull, WINDOWS_NULL } from "../system/windows-names.js";
-
-/** A file that a command reads, and so must not write over. `role` reads like "a key file". */
-export interface GuardedFile {
-  id: FileId;
-  role: string;
-}
 
 /** Where an archive goes. */
 export interface ArchiveTarget {

@@ -1,6 +1,6 @@
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
-import type { GuardedFile } from "../../storage/target.js";
+import type { GuardedFile } from "../../storage/job-context.js";
 import { hasUncheckedPipeline } from "../../storage/pipe/command-source.js";
 import { isStdin } from "../../storage/input.js";
 import { readLists } from "../path-list.js";

@@ -3,8 +3,9 @@
 import fs from "node:fs";
 import { loadChildProcess } from "../../lazy.js";
 
-/** How long to wait for all the processes to stop, before they are signalled anyway. */
+/** The wait for the processes to stop ends only once it has passed both, as a look can be slow. */
 const MAX_FREEZE_MS = 2000;
+const MIN_LOOKS = 20;
 
 type ProcessRow = [pid: string, state: string, parent: string];
 
@@ -39,7 +40,8 @@ function send(pid: number, signal: NodeJS.Signals): boolean {
 function freezeDescendants(tree: Map<number, boolean>): void {
   const deadline = performance.now() + MAX_FREEZE_MS;
   // A process may finish a fork just before it stops, and only the next look shows that child.
-  for (let quietLooks = 0; quietLooks < 2 && performance.now() < deadline; quietLooks++) {
+  for (let looks = 0, quietLooks = 0; quietLooks < 2; looks++, quietLooks++) {
+    if (looks >= MIN_LOOKS && performance.now() > deadline) return;
     for (const [id, state, parent] of processTable()) {
       const pid = Number(id);
       const isNew = !tree.has(pid) && tree.has(Number(parent));

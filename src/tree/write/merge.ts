@@ -1,6 +1,7 @@
 // Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
-import { type GuardedFile, refuseGuarded } from "../../storage/target.js";
+import type { GuardedFile } from "../../storage/job-context.js";
+import { refuseGuarded } from "../../storage/target.js";
 import { cannotReplace } from "../../storage/file/atomic-file.js";
 import { childPath, fsPath, onPath, readFolder } from "../../system/paths.js";
 import { EstreamError, ioError } from "../../errors.js";

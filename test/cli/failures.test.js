@@ -7,9 +7,14 @@ import { noise, sha256 } from "../support/data.js";
 import { ROOT, sandbox, until } from "../support/sandbox.js";
 import { vector } from "../support/vectors.js";
 
+const big = noise(8 << 20);
+let packedOnce;
+
 function withArchive(t) {
-  const box = sandbox(t).write({ big: noise(8 << 20) });
+  const box = sandbox(t).write({ big });
+  if (packedOnce) return box.write({ t: packedOnce });
   box.ok("estream pack big -r ../a.pub -o t");
+  packedOnce = box.bytes("t");
   return box;
 }
 

@@ -4,6 +4,7 @@ import { createPrivateKey } from "node:crypto";
 import { test } from "node:test";
 import * as age from "age-encryption";
 import { pack } from "../../dist/index.js";
+import "../support/cheap-scrypt.cjs";
 import { keys, privatePem } from "../support/keys.js";
 import { protectedPem } from "../support/protected-key.js";
 import { sandbox } from "../support/sandbox.js";
@@ -80,7 +81,7 @@ test("a protected key opens in either Unicode form, with or without a final newl
 });
 
 test("an archive opens in the other Unicode form, and without its final newline", async (t) => {
-  const box = sandbox(t).write({ file: "content", pass: `${NFC}\n` });
+  const box = sandbox(t, { cheapScrypt: true }).write({ file: "content", pass: `${NFC}\n` });
   await pack("file", box.path("t"), { directory: box.path("."), passphrase: `${NFD}\n` });
   assert.equal(box.ok("estream unpack t -O --passphrase-file pass"), "content");
 });

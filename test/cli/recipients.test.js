@@ -41,7 +41,11 @@ test("an age key can have a passphrase", (t) => {
 });
 
 test("a passphrase opens an archive, and can be changed", (t) => {
-  const box = sandbox(t).write({ file: "content", one: "one\n", two: "two\r\n" });
+  const box = sandbox(t, { cheapScrypt: true }).write({
+    file: "content",
+    one: "one\n",
+    two: "two\r\n",
+  });
   box.says("estream pack file -p -o t", 2, /no terminal[^]*ESTREAM_PASSPHRASE/);
   box.says("estream pack file -p --passphrase-file /dev/null -o t", 2, /empty/);
   box.ok(

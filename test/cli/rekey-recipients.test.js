@@ -31,7 +31,7 @@ test("--rotate --add does not drop a vouched recipient of an unknown kind", (t) 
 });
 
 test("a new passphrase does not silently take the place of one of two", (t) => {
-  const box = sandbox(t).write({ file: "content", one: "1", three: "3" });
+  const box = sandbox(t, { cheapScrypt: true }).write({ file: "content", one: "1", three: "3" });
   box.ok("estream pack file -p --passphrase-file one -o t");
   const blocks = parse(box.bytes("t"));
   const second = block(ID.ours, "estream/wrap", 1, "passphrase", NONE, noise(80));
@@ -44,9 +44,12 @@ test("a new passphrase does not silently take the place of one of two", (t) => {
 });
 
 /** An archive whose two data keys take turns, at 40 places or more. */
-function withReturningKeys(t) {
+function withReturningKeys(t, options) {
   const names = Array.from({ length: 40 }, (_, index) => `d/${10 + index}.${index % 2}`);
-  const box = sandbox(t).write({ flip: FLIP, ...Object.fromEntries(names.map((n) => [n, n])) });
+  const box = sandbox(t, options).write({
+    flip: FLIP,
+    ...Object.fromEntries(names.map((n) => [n, n])),
+  });
   box.ok("estream pack d -r ../a.pub --recipient-for '*.1=../b.pub' -o t");
   box.keysIn = (name) => {
     const stored = parse(box.bytes(name)).filter(isKey);
@@ -71,7 +74,7 @@ test("a data key that returns is wrapped once, and unwrapped once", (t) => {
 });
 
 test("rotating recognizes a data key that has another wrap at each place", (t) => {
-  const box = withReturningKeys(t);
+  const box = withReturningKeys(t, { cheapScrypt: true });
   const blocks = parse(box.bytes("t"));
   const forA = blocks.find(isKey).fields[0];
   const rewrapped = (item) =>

@@ -4,7 +4,8 @@ import { createHmac } from "node:crypto";
 import fs from "node:fs";
 import { test } from "node:test";
 import { encode } from "@msgpack/msgpack";
-import { fingerprint } from "estream";
+import { fingerprint, unpack } from "estream";
+import { collector } from "../support/archives.js";
 import { flipBit, noise } from "../support/data.js";
 import {
   block,
@@ -19,7 +20,7 @@ import {
   serialize,
   span,
 } from "../support/forge.js";
-import { keys } from "../support/keys.js";
+import { keys, newSigningKey, privatePem, publicPem } from "../support/keys.js";
 import { isRoot, sandbox } from "../support/sandbox.js";
 import { keyBlock, unwrap } from "../support/sio.js";
 
@@ -29,9 +30,16 @@ const isWrap = (item) => item.id === ID.key || isOurs("recipient")(item);
 const falseListing = (key) =>
   block(ID.ours, "estream/recipient", 1, keyBlock(noise(32), key).fields[0], noise(256), noise(32));
 
+const ci = newSigningKey();
+/** Many tests start from the same archive, so each set of options is packed once. */
+const archives = new Map();
+
 function packed(t, options = "-r ../a.pub --sign ci") {
-  const box = sandbox(t).write({ file: "secret" });
-  box.ok(`estream keygen --type ed25519 -o ci; estream pack file ${options} -o t`);
+  const box = sandbox(t).write({ file: "secret", ci: privatePem(ci), "ci.pub": publicPem(ci) });
+  fs.chmodSync(box.path("ci"), 0o600);
+  if (archives.has(options)) box.write({ t: archives.get(options) });
+  else box.ok(`estream pack file ${options} -o t`);
+  archives.set(options, box.bytes("t"));
   box.edit = (change, name = "t") => {
     const blocks = parse(box.bytes(name));
     change(blocks);
@@ -39,14 +47,19 @@ function packed(t, options = "-r ../a.pub --sign ci") {
   };
   box.list = (key) =>
     box.edit((blocks) => blocks.splice(blocks.findLastIndex(isWrap) + 1, 0, falseListing(key)));
-  box.openers = (name) =>
-    ["a", "b", "c"]
-      .filter((key) => box.run(`estream unpack ${name} -O -i ../${key}`).stdout === "secret")
-      .join("");
+  box.openers = async (name) => {
+    let openers = "";
+    for (const [letter, key] of Object.entries(keys)) {
+      const output = collector();
+      await unpack(box.path(name), output, { keys: key }).catch(() => {});
+      if (String(output.bytes()) === "secret") openers += letter;
+    }
+    return openers;
+  };
   return box;
 }
 
-test("a voucher is what docs/format.md says, and no read depends on it", (t) => {
+test("a voucher is what docs/format.md says, and no read depends on it", async (t) => {
   const box = packed(t, "-r ../a.pub -r ../b.pub");
   const blocks = parse(box.bytes("t"));
   const secret = derive(unwrap(blocks.find(isKey), keys.a), "voucher");
@@ -57,16 +70,16 @@ test("a voucher is what docs/format.md says, and no read depends on it", (t) => 
   for (const other of [[], [noise(32)], [noise(5)], ["text"], [null]]) {
     box.write({ t: serialize(blocks) });
     box.edit((all) => all.filter(isWrap).forEach(({ fields }) => fields.splice(-1, 1, ...other)));
-    assert.equal(box.openers("t"), "ab");
+    assert.equal(await box.openers("t"), "ab");
   }
 });
 
-test("--add copies a false recipient as it is, and --rotate --add refuses it", (t) => {
+test("--add copies a false recipient as it is, and --rotate --add refuses it", async (t) => {
   const box = packed(t);
   box.list(keys.c);
   const before = box.bytes("t");
   box.ok("estream verify t --signer ci.pub; estream rekey t -i ../a --add -r ../b.pub -o added");
-  assert.equal(box.openers("added"), "ab");
+  assert.equal(await box.openers("added"), "ab");
   assert.deepEqual(
     parse(box.bytes("added")).filter(isWrap).slice(0, 2),
     parse(before).filter(isWrap),
@@ -76,19 +89,19 @@ test("--add copies a false recipient as it is, and --rotate --add refuses it", (
     box.says(`${rotate} ${more}`, 2, new RegExp(`listed ${short(c)} .*\n.*-r KEY.pub`));
   assert.deepEqual([box.bytes("t"), box.ls().includes("out")], [before, false]);
   box.ok(`${rotate} -r ../c.pub -o named`);
-  assert.equal(box.openers("named"), "abc");
+  assert.equal(await box.openers("named"), "abc");
 });
 
-test("--rotate --add keeps vouched recipients, and of unvouched ones those that -i opens", (t) => {
+test("--rotate --add keeps vouched recipients, and of unvouched ones those that -i opens", async (t) => {
   const box = packed(t, "-r ../a.pub -r ../b.pub");
   box.ok("estream rekey t -i ../a --add --rotate -r ../c.pub -o one");
   box.ok("estream rekey --in-place one -i ../c --add --rotate -r ../c.pub");
-  assert.equal(box.openers("one"), "abc");
+  assert.equal(await box.openers("one"), "abc");
   box.edit((blocks) => blocks.filter(isWrap).forEach(({ fields }) => fields.pop()));
   box.says("estream rekey t -i ../a --add --rotate -r ../c.pub -o two", 2, new RegExp(short(b)));
   box.ok("estream rekey t -i ../a -i ../b --add -r ../c.pub -o two");
   box.ok("estream rekey --in-place two -i ../c --add --rotate -r ../c.pub");
-  assert.equal(box.openers("two"), "abc");
+  assert.equal(await box.openers("two"), "abc");
 });
 
 test("neither a plain key nor an unwrap command proves a listed public key", (t) => {
@@ -108,13 +121,13 @@ test("neither a plain key nor an unwrap command proves a listed public key", (t)
   box.says(`${rotate} --unwrap-command 'cat secret'`, 2, new RegExp(short(a)));
 });
 
-test("a recipient who is falsely listed gets a real wrap, or the run fails", (t) => {
+test("a recipient who is falsely listed gets a real wrap, or the run fails", async (t) => {
   const box = packed(t);
   box.list(keys.b);
   box.says("estream rekey t --add -r ../b.pub -o out", 4, /no key opens/);
   for (const options of ["--add -r ../b.pub", "-r ../a.pub -r ../b.pub"]) {
     box.ok(`cp t copy; estream rekey --in-place copy -i ../a ${options}`);
-    assert.equal(box.openers("copy"), "ab");
+    assert.equal(await box.openers("copy"), "ab");
     assert.deepEqual(box.json("estream list --json copy")[0].recipients, [a, b]);
   }
 });

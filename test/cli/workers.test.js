@@ -1,4 +1,4 @@
-// The same work on machines where threads fare differently.
+// The same work on machines where worker threads are absent, plentiful or failing.
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -6,7 +6,7 @@ import { noise, prose } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
 import { sandbox, until } from "../support/sandbox.js";
 
-/** A script for --require, which notes each thread in the file `started`. */
+/** A script for --require, which notes each worker in the file `started`. */
 const machine = (cores, start) => `
   const threads = require("node:worker_threads");
   const { Worker } = threads;
@@ -37,9 +37,9 @@ const writing = (act) =>
 const MACHINES = {
   "one core": machine(1, USUAL),
   "many cores": machine(16, USUAL),
-  "a thread cannot be made": machine(4, 'throw new Error("EAGAIN");'),
-  "a thread dies as it starts": machine(4, 'return new Worker("/missing.js", options);'),
-  "a thread never gets going": machine(
+  "a worker cannot be made": machine(4, 'throw new Error("EAGAIN");'),
+  "a worker dies as it starts": machine(4, 'return new Worker("/missing.js", options);'),
+  "a worker never gets going": machine(
     4,
     'return new Worker("setInterval(() => {}, 1000)", { ...options, eval: true });',
   ),
@@ -49,7 +49,7 @@ const text = prose(1 << 20);
 const large = Buffer.concat(Array.from({ length: 24 }, (_, n) => [noise(300_001, n), text]).flat());
 
 for (const [name, script] of Object.entries(MACHINES)) {
-  test(name, (t) => {
+  test(`a tree comes back exact: ${name}`, (t) => {
     const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": large });
     for (let index = 0; index < 2500; index++)
       box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 3 * index) });
@@ -62,7 +62,7 @@ for (const [name, script] of Object.entries(MACHINES)) {
   });
 }
 
-test("a small job starts no thread", (t) => {
+test("a small job starts no worker", (t) => {
   const box = sandbox(t).write({ "machine.cjs": machine(16, USUAL), "d/a": "one", "d/b": "two" });
   const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
   box.ok("estream pack d -z -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
@@ -85,7 +85,7 @@ test("a write that fails on a worker fails the command, and leaves nothing", (t)
   box.ok("estream verify t -i ../a");
 });
 
-/** Runs a pack of a pipe, which is fed until a worker has come to write. */
+/** Runs a pack of a pipe, which is fed until a worker makes a large write. */
 async function packUntilWorkerWrites(box) {
   const child = box.start("node -r ./machine.cjs ../bin/estream pack -r ../a.pub -o t");
   while (!box.ls().includes("met") && child.exitCode === null)
@@ -103,7 +103,7 @@ test("a write that fails only once is not tried again, and does not wait for mor
   assert.match(stderr, /cannot write to "t": lost a chunk/);
 });
 
-test("a worker that dies in a write is done without", async (t) => {
+test("a pack goes on when a worker dies in a write", async (t) => {
   const box = sandbox(t).write({ "machine.cjs": writing("process.exit(1);") });
   const child = await packUntilWorkerWrites(box);
   child.stdin.end();
@@ -142,7 +142,7 @@ async function unpackUntilWorkerDies(box, ...last) {
 }
 
 for (const call of ["openSync", "writeSync"]) {
-  test(`a worker that dies at ${call} in a group of files is done without`, async (t) => {
+  test(`an unpack goes on when a worker dies at ${call} in a group of files`, async (t) => {
     const box = sandbox(t).write({ "machine.cjs": dyingAt(call) });
     const { names, ...ending } = await unpackUntilWorkerDies(box);
     assert.deepEqual(ending, { status: 0, stderr: "" });
@@ -157,7 +157,7 @@ test("two streams of one name are still refused after a worker has died", async 
   assert.match(stderr, /two streams would be written to "7"/);
 });
 
-test("a runtime that is not Node gets no thread", (t) => {
+test("a runtime that is not Node gets no worker", (t) => {
   const box = sandbox(t).write({ large });
   for (const runtime of ["deno", "bun"]) {
     box.write({ "machine.cjs": `process.versions.${runtime} = "2"; ${machine(4, USUAL)}` });

@@ -214,7 +214,7 @@ const APPLICATION = `
 
 for (const [format, file] of Object.entries({ esm: "app.mjs", cjs: "app.cjs" })) {
   test(`bundled as ${format}, it prints nothing and takes no key from the environment`, (t) => {
-    const box = sandbox(t).write({
+    const box = sandbox(t, { cheapScrypt: true }).write({
       "d/big": noise(3 << 20),
       "d/text": "text ".repeat(999),
       "d/a.pem": "",

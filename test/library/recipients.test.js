@@ -5,6 +5,7 @@ import { test } from "node:test";
 import * as age from "age-encryption";
 import { fingerprint, loadKeys, Writer } from "estream";
 import { blocksOf, build, collector, rekeyed, texts, tryRead } from "../support/archives.js";
+import "../support/cheap-scrypt.cjs";
 import { block, ID, isOurs, NONE, parse, serialize } from "../support/forge.js";
 import { TEXT_SAVINGS } from "../support/key-savings.js";
 import { keys, newSigningKey } from "../support/keys.js";

@@ -1,5 +1,7 @@
 // Damage costs only the streams that it touches, and never gives wrong content.
 import assert from "node:assert/strict";
+import childProcess from "node:child_process";
+import { EventEmitter } from "node:events";
 import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { test } from "node:test";
@@ -9,6 +11,16 @@ import { blocksOf, build, collector } from "../support/archives.js";
 import { flipBit, noise, prose, randomChunks, sha256 } from "../support/data.js";
 import { bareArchive, isKey, parse, serialize } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
+
+// An unpack of many files starts `sync` to flush them. These tests unpack a thousand times and do
+// not depend on flushing, so the program is not started.
+const { spawn } = childProcess;
+childProcess.spawn = (program, ...rest) => {
+  if (!program.endsWith("/sync")) return spawn(program, ...rest);
+  const child = new EventEmitter();
+  setImmediate(() => child.emit("close", 0));
+  return child;
+};
 
 const RUNS = Number(process.env.SALVAGE_RUNS ?? 100);
 const SIZES = [0, 1, 40, 40, 40, 300, 300, 5000, 16384, 40_000];

@@ -8,14 +8,20 @@ export function noise(length, seed = 0) {
   return createCipheriv("aes-256-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(length));
 }
 
+const WORDS = "the of archive stream key block seal fragment nonce\n checksum"
+  .split(" ")
+  .map((word) => Buffer.from(`${word} `));
+
 /** Compressible bytes, the same for the same seed. */
 export function prose(length, seed = 0) {
-  const words = "the of archive stream key block seal fragment nonce\n checksum".split(" ");
   const picks = noise(Math.ceil(length / 3), seed);
-  return Buffer.from(Array.from(picks, (pick) => words[pick % words.length]).join(" ")).subarray(
-    0,
-    length,
-  );
+  const text = Buffer.alloc(length);
+  let at = 0;
+  for (let index = 0; at < length; index++) {
+    const word = WORDS[picks[index] % WORDS.length];
+    for (let letter = 0; letter < word.length && at < length; letter++) text[at++] = word[letter];
+  }
+  return text;
 }
 
 export function* inChunks(bytes, nextSize) {

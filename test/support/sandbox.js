@@ -6,12 +6,13 @@ import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { keys, privatePem, publicPem } from "./keys.js";
+import { COMMAND_SECONDS } from "./limits.js";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const NOBODY = 65534;
 export const isRoot = process.getuid() === 0;
 
-/** What the executable needs. Root's checkout may be closed to others, so `nobody` gets a copy. */
+/** What the executable needs. If root's checkout is closed to others, `nobody` gets a copy. */
 const RUNTIME_FILES = [
   "bin",
   "dist",
@@ -21,26 +22,44 @@ const RUNTIME_FILES = [
   "node_modules/node-gyp-build",
 ];
 
+function nobodyCanRead(...paths) {
+  const script = 'for path; do test -r "$path" || exit; done';
+  return spawnSync("sh", ["-c", script, "sh", ...paths], { uid: NOBODY, gid: NOBODY }).status === 0;
+}
+
 function install(home, unprivileged) {
-  const root = unprivileged ? join(home, "estream") : ROOT;
   const bin = join(home, "bin");
   fs.mkdirSync(bin);
-  if (unprivileged) {
+  let root = ROOT;
+  if (unprivileged && !nobodyCanRead(...RUNTIME_FILES.map((path) => join(ROOT, path)))) {
+    root = join(home, "estream");
     for (const path of RUNTIME_FILES)
       fs.cpSync(join(ROOT, path), join(root, path), { recursive: true });
-    fs.copyFileSync(process.execPath, join(bin, "node"));
-  } else {
-    fs.symlinkSync(process.execPath, join(bin, "node"));
   }
+  const copiesNode = unprivileged && !nobodyCanRead(process.execPath);
+  (copiesNode ? fs.copyFileSync : fs.symlinkSync)(process.execPath, join(bin, "node"));
   fs.symlinkSync(join(root, "bin/estream.js"), join(bin, "estream"));
   return bin;
 }
 
+function killGroup(pid) {
+  try {
+    process.kill(-pid, "SIGKILL");
+  } catch {
+    // All of its processes have ended.
+  }
+}
+
+/** The commands that are still running, which must not outlive a test that timed out. */
+const running = new Set();
+process.on("exit", () => running.forEach(killGroup));
+
 /**
  * A folder in which to run command lines, with `estream` on the PATH. The test keys are beside it:
- * ../a, ../b and ../c, each with a .pub. With `unprivileged`, commands never run as root.
+ * ../a, ../b and ../c, each with a .pub. With `unprivileged`, commands never run as root. With
+ * `cheapScrypt`, passphrases cost no time, but open only what was protected in the same way.
  */
-export function sandbox(t, { unprivileged = false } = {}) {
+export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
   const home = fs.mkdtempSync(join(tmpdir(), "estream-test-"));
   t.after(() => spawnSync("sh", ["-c", 'chmod -R u+rwx "$0"; rm -rf "$0"', home]));
   const dir = join(home, "work");
@@ -65,6 +84,7 @@ export function sandbox(t, { unprivileged = false } = {}) {
       HOME: home,
       PATH: `${bin}:${process.env.PATH}`,
       TZ: "UTC",
+      ...(cheapScrypt && { NODE_OPTIONS: `--require "${ROOT}/test/support/cheap-scrypt.cjs"` }),
       ...env,
     },
     ...(dropRoot && { uid: NOBODY, gid: NOBODY }),
@@ -89,9 +109,15 @@ export function sandbox(t, { unprivileged = false } = {}) {
         input,
         encoding: "utf8",
         maxBuffer: 1 << 28,
-        timeout: 300_000,
+        timeout: COMMAND_SECONDS * 1000,
+        killSignal: "SIGKILL",
       };
-      return spawnSync(...shell(line), options);
+      const result = spawnSync(...shell(line), options);
+      if (result.error?.code === "ETIMEDOUT") {
+        killGroup(result.pid);
+        assert.fail(`timed out after ${COMMAND_SECONDS} s: ${line}\n${result.stderr}`);
+      }
+      return result;
     },
     /** Requires success and a silent stderr, and gives stdout. */
     ok(line, options) {
@@ -116,6 +142,8 @@ export function sandbox(t, { unprivileged = false } = {}) {
     /** Starts one command. Its `ended` gives the status or signal, and stderr. */
     start(line, env) {
       const child = spawn(...shell(`exec ${line}`), spawning(env));
+      running.add(child.pid);
+      child.on("close", () => running.delete(child.pid));
       t.after(() => child.kill("SIGKILL"));
       let stderr = "";
       child.stderr.on("data", (chunk) => (stderr += chunk));

@@ -63,7 +63,10 @@ for (const [name, script] of Object.entries(MACHINES)) {
 }
 
 test("a small job starts no worker", (t) => {
-  const box = sandbox(t).write({ "machine.cjs": machine(16, USUAL), "d/a": "one", "d/b": "two" });
+  // The pool measures elapsed time, so a busy machine would make any job look long.
+  const cpuClock = "process.uptime = () => process.cpuUsage().user / 1e6;";
+  const script = cpuClock + machine(16, USUAL);
+  const box = sandbox(t).write({ "machine.cjs": script, "d/a": "one", "d/b": "two" });
   const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
   box.ok("estream pack d -z -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
   assert.deepEqual(box.ls(), ["d", "machine.cjs", "out", "t"]);

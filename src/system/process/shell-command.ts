@@ -65,7 +65,8 @@ export class ShellCommand {
         else resolve(status ? { status, reason: `exited with ${status}${said}` } : undefined);
       });
     });
-    if (child.stdout) yield* child.stdout;
+    // The pipe stays open until `close` has signalled the command, which would otherwise complain.
+    if (child.stdout) yield* child.stdout.iterator({ destroyOnReturn: false });
     this.failure = await ended;
   }
 

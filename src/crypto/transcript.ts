@@ -1,4 +1,5 @@
 import { createHash, type Hash } from "node:crypto";
+import { EstreamError } from "../errors.js";
 import { BlockId } from "../format/blocks.js";
 import { EMPTY } from "../text/bytes.js";
 
@@ -43,16 +44,49 @@ export function writeStreamItems(target: Buffer, at: number, record: StreamRecor
   return writeItem(target, endAt, BlockId.end, end);
 }
 
-/** The hash that a seal vouches for. Writer and reader feed it alike; see docs/format.md. */
-export class Transcript {
-  private readonly hash = createHash("sha256");
-  /** Items wait here, as a call into the hash costs more than hashing one of them. */
+export function sameRecord(known: StreamRecord, found: StreamRecord): boolean {
+  const sameData =
+    known.size === found.size && (!known.digest || found.digest?.equals(known.digest));
+  const sameBlocks =
+    known.id === found.id && known.start.equals(found.start) && known.end.equals(found.end);
+  return sameBlocks && sameData === true;
+}
+
+export type Item = { opening: Buffer } | "key" | StreamRecord;
+
+/** Throws unless `items` are whole ones, with each stream's three together. */
+export function* readItems(items: Buffer): Generator<Item, void> {
+  let at = 0;
+  const take = (tag: number): Buffer => {
+    const start = at + ITEM_HEAD_SIZE;
+    const end = start <= items.length ? start + items.readUInt32BE(at + 1) : Infinity;
+    if (items[at] !== tag || end > items.length)
+      throw new EstreamError("malformed", "an item of the transcript is invalid");
+    return items.subarray(start, (at = end));
+  };
+  while (at < items.length) {
+    const id = items[at];
+    const start = take(id);
+    if (id === OPENING_TAG) yield { opening: start };
+    else if (id === BlockId.plainKey) yield "key";
+    else {
+      const [data, end] = [take(BlockId.data), take(BlockId.end)];
+      const size = data.length < 8 ? NaN : data.readUInt32BE(0) * 2 ** 32 + data.readUInt32BE(4);
+      yield { id, start, size, digest: data.length > 8 ? data.subarray(8) : undefined, end };
+    }
+  }
+}
+
+/** Turns an archive's blocks into the transcript's items; see docs/format.md. */
+export abstract class ItemWriter {
+  /** Items wait here, as a call into a hash costs more than hashing one of them. */
   private pending = Buffer.allocUnsafeSlow(1 << 16);
   private filled = 0;
 
-  /** `opening` is the body of the seal's opening block. */
-  constructor(opening: Buffer) {
+  /** Takes the body of the seal's opening block. */
+  open(opening: Buffer): this {
     this.item(OPENING_TAG, opening);
+    return this;
   }
 
   key(): void {
@@ -66,23 +100,40 @@ export class Transcript {
 
   /** Takes items that were written elsewhere. */
   append(items: Buffer): void {
-    this.hash.update(this.pending.subarray(0, this.filled)).update(items);
+    this.flush();
+    this.consume(items);
+  }
+
+  /** `items` are valid only during the call. */
+  protected abstract consume(items: Buffer): void;
+
+  protected flush(): void {
+    if (this.filled > 0) this.consume(this.pending.subarray(0, this.filled));
     this.filled = 0;
   }
 
-  digest(commitments: Buffer): Buffer {
-    this.item(COMMITMENTS_TAG, commitments);
-    this.append(EMPTY);
-    return this.hash.digest();
-  }
-
-  private item(tag: number, value: Buffer): void {
+  protected item(tag: number, value: Buffer): void {
     this.makeRoom(ITEM_HEAD_SIZE + value.length);
     this.filled = writeItem(this.pending, this.filled, tag, value);
   }
 
   private makeRoom(size: number): void {
-    if (this.filled + size > this.pending.length) this.append(EMPTY);
+    if (this.filled + size > this.pending.length) this.flush();
     if (size > this.pending.length) this.pending = Buffer.allocUnsafeSlow(size);
+  }
+}
+
+/** The hash that a seal vouches for. */
+export class Transcript extends ItemWriter {
+  private readonly hash = createHash("sha256");
+
+  digest(commitments: Buffer): Buffer {
+    this.item(COMMITMENTS_TAG, commitments);
+    this.flush();
+    return this.hash.digest();
+  }
+
+  protected consume(items: Buffer): void {
+    this.hash.update(items);
   }
 }

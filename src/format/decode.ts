@@ -51,7 +51,8 @@ function otherWrap(fields: FieldReader): WrappedKey {
   return { kind, publicKey, wrapped, voucher: fields.optionalBin(DIGEST_SIZE) };
 }
 
-function streamStart(id: number, fields: FieldReader): StreamStart {
+export function decodeStreamStart(id: number, body: Buffer): StreamStart {
+  const fields = new FieldReader(body);
   const name = checkNameLength(fields.str("name"));
   const extra = fields.bin("extra");
   const checksumType = fields.integer("checksum type");
@@ -102,6 +103,6 @@ export function decodeBody(id: number, body: Buffer): BlockContent {
     case BlockId.addition:
       return addition(body);
     default:
-      return { kind: "stream", start: streamStart(id, fields) };
+      return { kind: "stream", start: decodeStreamStart(id, body) };
   }
 }

@@ -17,7 +17,7 @@ import { MAX_BUFFERED_BLOCK } from "./limits.js";
 
 export const HEADER: Buffer = Buffer.of(MAJOR_VERSION, MINOR_VERSION);
 
-function encodeBlock(id: number, fields: Field[]): Framed {
+export function encodeBlock(id: number, fields: Field[]): Framed {
   const length = fieldsWidth(fields);
   if (length > MAX_BUFFERED_BLOCK) {
     throw new EstreamError("too-large", `a block of ${length} bytes is past the limit of 16 MiB`);

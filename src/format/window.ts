@@ -76,10 +76,15 @@ export class InputWindow {
     if (distance <= this.start) return -this.advance(-distance);
     const repeated = distance + this.available;
     source.rewind(offset);
+    this.moveTo(offset);
+    return repeated;
+  }
+
+  /** Call when the source has been moved to `offset`. */
+  moveTo(offset: number): void {
     this.offset = offset;
     this.start = this.end = 0;
     this.exhausted = false;
-    return repeated;
   }
 
   advance(count: number): number {

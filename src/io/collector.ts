@@ -1,3 +1,4 @@
+import { ForgedData } from "../errors.js";
 import { copyBytes } from "../text/bytes.js";
 import { release, takeBuffer } from "./buffer-pool.js";
 import { END, type Source, WAIT } from "./source.js";
@@ -27,6 +28,7 @@ export class Collector {
       }
     } catch (error) {
       this.failure = error as Error;
+      if (error instanceof ForgedData) this.length = 0;
     }
     if (this.length === 0) {
       release(buffer);

@@ -19,6 +19,8 @@ const MAX_QUEUED = 6 * BATCH_SIZE;
 
 /** Joins small writes, and goes on while a slow sink writes. Producers stop while it is `full`. */
 export class Output {
+  /** How many bytes it has been given. */
+  size = 0;
   private buffer: Buffer | undefined;
   private filled = 0;
   private queue: Buffer[] = [];
@@ -44,6 +46,7 @@ export class Output {
 
   /** Copies `bytes`. */
   write(bytes: Buffer): void {
+    this.size += bytes.length;
     let rest = bytes;
     while (rest.length > BATCH_SIZE - this.filled) {
       const room = BATCH_SIZE - this.filled;
@@ -60,6 +63,7 @@ export class Output {
       this.write(batch);
       release(batch);
     } else {
+      this.size += batch.length;
       this.enqueueBuffer();
       this.enqueue(batch);
       this.startWriting();

@@ -38,6 +38,16 @@ export class RewindableSource implements Source {
     return this.position < this.total ? Promise.resolve() : this.source.wait();
   }
 
+  /** The bytes from `earliest` on. */
+  history(): Buffer {
+    const { ring, total } = this;
+    if (total <= HISTORY_SIZE) return ring.subarray(0, total);
+    return Buffer.concat([
+      ring.subarray(total % HISTORY_SIZE),
+      ring.subarray(0, total % HISTORY_SIZE),
+    ]);
+  }
+
   rewind(position: number): void {
     this.position = position;
   }

@@ -14,6 +14,8 @@ export interface Source {
   wait(): Promise<void>;
   /** As `read`, but passes over the bytes. Only a source that can seek has it. */
   skip?(length: number): number;
+  /** After END: the last 64 KiB. A source that can skip must have it. */
+  lastBytes?(): Buffer;
 }
 
 /** A source that holds a descriptor or an iterator. */

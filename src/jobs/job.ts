@@ -118,7 +118,8 @@ export class Job implements JobContext {
 
   reportProgress(): void {
     const { name, totalBytes, reported } = this;
-    const bytes = this.control.bytesRead;
+    // A reader may look ahead, or at the index first, and so read a little more than the total.
+    const bytes = Math.min(this.control.bytesRead, totalBytes ?? Infinity);
     if (reported?.bytes === bytes && reported.name === name) return;
     this.reported = { bytes, totalBytes, name };
     this.callBack(() => this.options.onProgress?.({ bytes, totalBytes, name }));

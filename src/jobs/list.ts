@@ -1,11 +1,13 @@
 import { Cursor } from "../archive/read/cursor.js";
 import { checkOptionNames } from "../archive/known-options.js";
-import type { OpenStream } from "../archive/read/open-stream.js";
+import { IndexedArchive, type IndexedOptions } from "../archive/index/indexed-archive.js";
+import type { StreamInfo } from "../archive/read/stream-info.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../crypto/cipher.js";
 import { closeInput, muteErrors } from "../io/iterable-source.js";
+import type { Source } from "../io/source.js";
 import { hasStrayBytes } from "../text/bytes.js";
-import { type Metadata, modifiedAt } from "../tree/metadata.js";
+import { describeStream, type Metadata, modifiedAt } from "../tree/metadata.js";
 import { Job, type JobOptions } from "./job.js";
 import {
   type ArchiveInput,
@@ -42,7 +44,7 @@ export interface ListEntry {
 }
 
 export interface Listed {
-  stream: OpenStream;
+  stream: StreamInfo;
   /** Missing while it is hidden, and unless asked for. */
   metadata: Metadata | undefined;
   storedSize: number;
@@ -72,6 +74,42 @@ export function listEntry(listed: Listed): ListEntry {
   };
 }
 
+async function* fromScan(
+  source: Source,
+  { keyring, ...options }: IndexedOptions,
+  filter: StreamFilter,
+  wantsMetadata: (stream: StreamInfo) => boolean,
+): AsyncGenerator<Listed, void> {
+  // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
+  const seek = keyring.given || options.signers.length > 0 ? "unless-sealed" : "always";
+  const cursor = await Cursor.open(source, keyring, { ...options, seek });
+  for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
+    if (!filter.includes(stream)) continue;
+    const storedSize = await stream.finish();
+    const metadata = wantsMetadata(stream) ? await readMetadata(stream, cursor) : undefined;
+    yield { stream, metadata, storedSize };
+  }
+}
+
+async function* fromIndex(
+  archive: IndexedArchive,
+  filter: StreamFilter,
+  wantsMetadata: (stream: StreamInfo) => boolean,
+): AsyncGenerator<Listed, void> {
+  for (const { info: stream, entry } of archive.streams()) {
+    const turn = archive.options.control.checkpoint();
+    if (turn) await turn;
+    if (!filter.includes(stream)) continue;
+    let metadata: Metadata | undefined;
+    try {
+      if (wantsMetadata(stream)) metadata = describeStream(stream.name, stream.start.extra);
+    } catch (error) {
+      throw archive.locate(error, stream);
+    }
+    yield { stream, metadata, storedSize: entry.record.size };
+  }
+}
+
 export async function* listStreams<T>(
   input: ArchiveInput,
   options: ListOptions,
@@ -87,21 +125,14 @@ export async function* listStreams<T>(
     const signers = requiredSigners(options);
     const filter = await StreamFilter.load(options, job);
     archive = await openArchive(input, job);
-    // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
-    const seek = keyring.given || signers.length > 0 ? "unless-sealed" : "always";
-    const cursor = await Cursor.open(archive.source, keyring, {
-      signers,
-      seek,
-      control: job.control,
-      namesOnly: true,
-    });
-    for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      if (!filter.includes(stream)) continue;
-      const storedSize = await stream.finish();
-      const readable = withMetadata && !(stream.hidden && stream.locked);
-      const metadata = readable ? await readMetadata(stream, cursor) : undefined;
-      yield describe({ stream, metadata, storedSize });
-    }
+    const reading = { keyring, signers, control: job.control, namesOnly: true };
+    const indexed = archive.stored && (await IndexedArchive.open(archive.stored, reading));
+    const wantsMetadata = (stream: StreamInfo): boolean =>
+      withMetadata && !(stream.hidden && stream.locked);
+    const found = indexed
+      ? fromIndex(indexed, filter, wantsMetadata)
+      : fromScan(archive.source, reading, filter, wantsMetadata);
+    for await (const listed of found) yield describe(listed);
     job.reportProgress();
     job.control.check();
     filter.finish();

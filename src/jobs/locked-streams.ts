@@ -1,5 +1,5 @@
 import { type Keyring, noKeyError } from "../archive/read/keyring.js";
-import type { OpenStream } from "../archive/read/open-stream.js";
+import type { StreamInfo } from "../archive/read/stream-info.js";
 import { reword } from "../errors.js";
 import { count } from "../text/count.js";
 import { quote } from "../text/escape.js";
@@ -9,14 +9,14 @@ const CLUSTER_INFO = "cluster.info";
 /** The streams that a job's keys leave locked. */
 export class LockedStreams {
   count = 0;
-  private first: Pick<OpenStream, "name" | "recipients"> | undefined;
+  private first: Pick<StreamInfo, "name" | "recipients"> | undefined;
 
   constructor(
     private readonly keyring: Keyring,
     private readonly allowed: boolean | undefined,
   ) {}
 
-  add({ name, recipients }: OpenStream): void {
+  add({ name, recipients }: StreamInfo): void {
     this.count++;
     // Only MinIO can open a dump's cluster.info, so the error names another stream if it can.
     if (!this.first || this.first.name === CLUSTER_INFO) this.first = { name, recipients };

@@ -1,13 +1,15 @@
 import { type BigIntStats, fstatSync } from "node:fs";
 import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { checkOptionNames } from "../archive/known-options.js";
-import { BorrowedFileSource } from "../storage/file/file-source.js";
-import { isStdin, openInput, STDIN } from "../storage/input.js";
+import { BorrowedFileSource, SeekingFileSource } from "../storage/file/file-source.js";
+import { isStdin, type OpenInput, openInput, STDIN } from "../storage/input.js";
 import { isTerminal } from "../system/terminal.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
 import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
 import { controlled } from "../io/job-control.js";
 import type { ClosableSource } from "../io/source.js";
+import { type StoredArchive, storedBytes } from "../io/stored-archive.js";
+import { asBuffer } from "../text/bytes.js";
 import { escapeName, quote } from "../text/escape.js";
 import { Job, type JobOptions } from "./job.js";
 
@@ -31,12 +33,15 @@ export function naming(input: ArchiveInput, error: unknown): unknown {
 }
 
 export interface OpenArchive {
+  /** Reads it from its start. */
   source: ClosableSource;
+  /** Missing unless it can seek. */
+  stored?: StoredArchive;
   /** Missing for a caller's stream. */
   stats?: BigIntStats;
 }
 
-function borrowFile(fd: number, path: string, { control }: Job): Required<OpenArchive> {
+function borrowFile(fd: number, path: string, { control }: Job): Omit<OpenInput, "fd"> {
   const stats = fstatSync(fd, { bigint: true });
   return {
     source: new BorrowedFileSource(fd, () => quote(path), control, Number(stats.size)),
@@ -51,8 +56,12 @@ export async function openArchive(
   fd?: number,
 ): Promise<OpenArchive> {
   if (typeof input !== "string") {
-    if (input instanceof Uint8Array) job.totalBytes = input.length;
-    return { source: controlled(archiveSource(input), job.control) };
+    const source = controlled(archiveSource(input), job.control);
+    if (!(input instanceof Uint8Array)) return { source };
+    job.totalBytes = input.length;
+    const whole = storedBytes(asBuffer(input));
+    const read: StoredArchive["read"] = (...range) => controlled(whole.read(...range), job.control);
+    return { source, stored: { ...whole, read } };
   }
   if (isStdin(input) && isTerminal(0)) {
     throw new EstreamError("usage", "no archive was given, and stdin is a terminal", {
@@ -64,7 +73,7 @@ export async function openArchive(
       ? await openInput(input, "the archive", job.control)
       : borrowFile(fd, input, job);
   if (stats.isFile()) job.totalBytes ??= Number(stats.size);
-  return { source, stats };
+  return { source, stats, stored: source instanceof SeekingFileSource ? source.stored : undefined };
 }
 
 export async function withArchive<T>(

@@ -1,5 +1,6 @@
-import type { Cursor } from "../archive/read/cursor.js";
+import type { StreamCursor } from "../archive/read/cursor.js";
 import type { OpenStream } from "../archive/read/open-stream.js";
+import type { StreamInfo } from "../archive/read/stream-info.js";
 import { readLists } from "./path-list.js";
 import { EstreamError } from "../errors.js";
 import { quote } from "../text/escape.js";
@@ -62,7 +63,7 @@ export class StreamFilter {
     return this.selection.selectsAll && this.excludes.isEmpty;
   }
 
-  includes({ name }: OpenStream): boolean {
+  includes({ name }: StreamInfo): boolean {
     if (!this.selection.includes(name)) return false;
     return !this.excludes.has(name, () => [name.slice(name.indexOf("/") + 1)]);
   }
@@ -81,12 +82,12 @@ export class StreamFilter {
 }
 
 /** A bad name or bad metadata may come from tampering, so check any seal before throwing `refusal`. */
-export async function preferSealFault(cursor: Cursor, refusal: unknown): Promise<never> {
-  while (cursor.scanner.seal.sealed && (await cursor.next()));
+export async function preferSealFault(cursor: StreamCursor, refusal: unknown): Promise<never> {
+  while (cursor.sealPending && (await cursor.next()));
   throw refusal;
 }
 
-export function readMetadata(stream: OpenStream, cursor: Cursor): Metadata | Promise<never> {
+export function readMetadata(stream: OpenStream, cursor: StreamCursor): Metadata | Promise<never> {
   try {
     return describeStream(stream.name, stream.start.extra);
   } catch (error) {

@@ -83,11 +83,8 @@ function item(tag, bytes) {
   return Buffer.concat([head, bytes]);
 }
 
-/**
- * Recomputes every checksum and the transcript. `secrets` maps a key's place to a data key that the
- * forger holds, whose commitment and HMAC are then redone as well.
- */
-export function recompute(blocks, secrets = {}) {
+/** All the transcript's items but the last. Each stream's checksum is redone on the way. */
+export function transcriptItems(blocks) {
   const opening = blocks.find(isOurs("seal-open"));
   const items = opening ? [item(0x80, bodyOf(opening))] : [];
   let start, data;
@@ -103,6 +100,15 @@ export function recompute(blocks, secrets = {}) {
     const stored = digested ? Buffer.concat([size, sha256(data)]) : size;
     items.push(item(start.id, bodyOf(start)), item(5, stored), item(6, bodyOf(current)));
   }
+  return Buffer.concat(items);
+}
+
+/**
+ * Recomputes every checksum and the transcript. `secrets` maps a key's place to a data key that the
+ * forger holds, whose commitment and HMAC are then redone as well.
+ */
+export function recompute(blocks, secrets = {}) {
+  const items = transcriptItems(blocks);
   const closing = blocks.find(isOurs("seal-close"));
   if (!closing) return serialize(blocks);
   const listSize = blocks.filter(isKey).length * 32;
@@ -111,7 +117,7 @@ export function recompute(blocks, secrets = {}) {
   );
   const held = Object.entries(secrets);
   for (const [place, secret] of held) commitments.set(derive(secret, "commitment"), place * 32);
-  const transcript = sha256(...items, item(0x81, commitments));
+  const transcript = sha256(items, item(0x81, commitments));
   for (const [place, secret] of held) {
     macs.set(
       createHmac("sha256", derive(secret, "seal-mac")).update(transcript).digest(),

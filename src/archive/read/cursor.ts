@@ -1,4 +1,4 @@
-import { HIDDEN_NAME, revealLabel } from "../../crypto/hidden-name.js";
+import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import type { JobControl } from "../../io/job-control.js";
@@ -6,9 +6,10 @@ import { END, type Source, WAIT } from "../../io/source.js";
 import { prepareSums } from "../../sums/sums.js";
 import type { Keyring } from "./keyring.js";
 import { frameLegacyDump } from "./legacy.js";
-import { type CurrentKey, OpenStream } from "./open-stream.js";
+import { OpenStream } from "./open-stream.js";
 import { Scanner, type ScanOptions } from "./scanner.js";
 import type { Proof } from "./seal-check.js";
+import type { CurrentKey } from "./stream-info.js";
 
 export interface CursorOptions extends ScanOptions {
   control?: JobControl;
@@ -24,8 +25,15 @@ export interface CursorOptions extends ScanOptions {
   through?: (archive: Source) => Source;
 }
 
-/** Steps through an archive's streams, and opens its keys on the way. */
-export class Cursor {
+export interface StreamCursor {
+  /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
+  next(): Promise<OpenStream | undefined>;
+  /** There is a seal, and only the end will show whether it holds. */
+  readonly sealPending: boolean;
+}
+
+/** Steps through all of an archive's streams, and opens its keys on the way. */
+export class Cursor implements StreamCursor {
   atEnd = false;
   /** Set at the end, if all is well there. */
   proof: Proof | undefined;
@@ -52,7 +60,10 @@ export class Cursor {
     );
   }
 
-  /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
+  get sealPending(): boolean {
+    return this.scanner.seal.sealed;
+  }
+
   async next(): Promise<OpenStream | undefined> {
     const { scanner } = this;
     // Reading ahead may have met a fault that the caller stopped short of.
@@ -95,10 +106,11 @@ export class Cursor {
     }
   }
 
-  /** As `Scanner.resume`. */
+  /** Starts afresh after damage, which leaves no seal to check. */
   resume(): void {
     this.stream = undefined;
     this.scanner.resume();
+    this.scanner.seal.abandon();
   }
 
   private enter(start: StreamStart, offset: number, key: CurrentKey | undefined): OpenStream {
@@ -107,14 +119,10 @@ export class Cursor {
     if (start.nonce && !key) {
       throw scanner.locate(new EstreamError("malformed", "the stream's key is lost"), offset);
     }
-    const hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
-    if (!hidden || !key.secret || !start.nonce) {
-      return new OpenStream(scanner, start, offset, key, hidden, control);
-    }
     try {
-      const label = revealLabel(start, key.secret, start.nonce);
-      scanner.streamName = label.name;
-      return new OpenStream(scanner, { ...start, ...label }, offset, key, hidden, control);
+      const stream = new OpenStream(scanner, start, offset, key, control);
+      scanner.streamName = stream.start.name;
+      return stream;
     } catch (error) {
       throw scanner.locate(error, offset);
     }

@@ -4,19 +4,11 @@ import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
 import { type JobControl, controlled } from "../../io/job-control.js";
 import { BytesSource, END, type Pause, type Source, WAIT } from "../../io/source.js";
 import { Decompressor } from "../../minlz/decompressor.js";
-import { bytesToText } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { noKeyError } from "./keyring.js";
 import { openWhole } from "./open-whole.js";
 import type { Scanner } from "./scanner.js";
-import type { StoredKey } from "./stored-key.js";
-
-export interface CurrentKey {
-  stored: StoredKey;
-  secret: Buffer | undefined;
-  /** It has opened a fragment. */
-  proved?: boolean;
-}
+import { type CurrentKey, StreamInfo } from "./stream-info.js";
 
 /** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
 export class StoredBytes implements Source {
@@ -56,31 +48,19 @@ export class StoredBytes implements Source {
 }
 
 /** The stream that a cursor stands at. As `Batches`, it gives the checked, original content. */
-export class OpenStream implements Batches {
-  readonly name: string;
+export class OpenStream extends StreamInfo implements Batches {
   readonly stored: StoredBytes;
   private content: Batches | undefined;
 
   constructor(
-    private readonly scanner: Scanner,
-    /** With the real name and extra, if those are hidden and the key is open. */
-    readonly start: StreamStart,
-    readonly offset: number,
-    /** Set for an encrypted stream. */
-    readonly key: CurrentKey | undefined,
-    readonly hidden: boolean,
+    readonly scanner: Scanner,
+    start: StreamStart,
+    offset: number,
+    key: CurrentKey | undefined,
     private readonly control: JobControl | undefined,
   ) {
-    this.name = bytesToText(start.name);
+    super(start, offset, key);
     this.stored = new StoredBytes(scanner);
-  }
-
-  get locked(): boolean {
-    return this.key !== undefined && this.key.secret === undefined;
-  }
-
-  get recipients(): string[] {
-    return this.key?.stored.recipients ?? [];
   }
 
   take(): Buffer | Pause {

@@ -1,10 +1,13 @@
 import type { KeyObject } from "node:crypto";
+import type { StreamRecord } from "../../crypto/transcript.js";
 import { EstreamError, reword } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { StreamChecksum } from "../../format/checksum.js";
 import { reencodingFault } from "../../format/identify.js";
+import { locatedSeal } from "../../format/index-blocks.js";
 import { BlockOrder, trailingBytesError } from "../../format/order.js";
 import { BlockParser } from "../../format/parser.js";
+import { withLastBytes } from "../../io/last-bytes.js";
 import { END, type Pause, type Source, WAIT } from "../../io/source.js";
 import { ScryptWork } from "../../keys/kinds/passphrase.js";
 import { bytesToText, EMPTY } from "../../text/bytes.js";
@@ -21,7 +24,11 @@ export interface ScanOptions {
   /** Hand a writer's error block on, in place of failing. */
   passErrors?: boolean;
   /** Sees each block that parses, even one that then fails a check. */
-  onBlock?: (block: Block) => void;
+  onBlock?: (block: Block, payloadSize: number) => void;
+  /** Sees what a seal would cover of each stream that has passed its checks. */
+  onRecord?: (record: StreamRecord) => void;
+  /** Hash the data of every stream, as under a signature. */
+  hashAll?: boolean;
   /** Sees the payload of other writers' skippable blocks, in pieces that are valid only in the call. */
   onSkippable?: (bytes: Buffer) => void;
   /** Gets the seal's first fault, in place of its being thrown. */
@@ -53,12 +60,15 @@ export class Scanner {
   private wholeKey: StoredKey | undefined;
   private errorBlock: (Block & { kind: "error" }) | undefined;
 
+  private readonly source: Source;
+
   constructor(
-    private readonly source: Source,
+    source: Source,
     private readonly options: ScanOptions = {},
   ) {
-    this.parser = new BlockParser(source);
-    this.seal = new SealCheck(options.signers ?? []);
+    this.source = withLastBytes(source);
+    this.parser = new BlockParser(this.source);
+    this.seal = new SealCheck(options.signers ?? [], options.hashAll);
   }
 
   /** The unread payload of the current block, if that is a data block. */
@@ -82,7 +92,7 @@ export class Scanner {
     }
     if (typeof block === "number") return block;
     this.track(block);
-    this.options.onBlock?.(block);
+    this.options.onBlock?.(block, this.parser.payloadLeft);
     try {
       this.check(block);
     } catch (error) {
@@ -114,11 +124,16 @@ export class Scanner {
     this.checksum.start(0);
   }
 
-  /** Starts afresh between two streams, for when the parser's window has been moved past damage. */
+  /** Goes on between two streams, at the `offset` that the source has been moved to. */
+  moveTo(offset: number): void {
+    this.parser.window.moveTo(offset);
+    this.resume();
+  }
+
+  /** Forgets the current block and stream, for when the parser's window is moved. */
   resume(): void {
     this.parser.reset();
     this.order.resume();
-    this.seal.abandon();
     this.fatal = this.errorBlock = this.streamName = undefined;
     this.inData = false;
     this.wholeKey = this.growingKey ?? this.wholeKey;
@@ -141,7 +156,14 @@ export class Scanner {
 
   /** Call after END. */
   finish(): Proof {
-    return this.seal.finish(this.order.sawError);
+    const proof = this.seal.finish(this.order.sawError);
+    this.seal.requireSame(locatedSeal(this.lastBytes()));
+    return proof;
+  }
+
+  /** Call after END. */
+  lastBytes(): Buffer {
+    return this.source.lastBytes!();
   }
 
   /** Says where in the archive a fault lies, unless it is the system's or says so already. */
@@ -212,6 +234,7 @@ export class Scanner {
     if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
       throw new EstreamError("checksum", "the stored data does not match its checksum");
     }
+    if (block.kind === "end" && this.seal.record) this.options.onRecord?.(this.seal.record);
   }
 
   /** No seal covers an error block, but a writer that seals puts nothing after one except EOF. */

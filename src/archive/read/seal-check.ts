@@ -1,7 +1,7 @@
 import type { Hash, KeyObject } from "node:crypto";
 import { hasSealMark } from "../../crypto/nonce.js";
 import { decodeSigner, keyMatches, repeatsOpenedKey, signatureMatches } from "../../crypto/seal.js";
-import { dataHashFor, Transcript } from "../../crypto/transcript.js";
+import { dataHashFor, type StreamRecord, Transcript } from "../../crypto/transcript.js";
 import { EstreamError } from "../../errors.js";
 import { type Block, DIGEST_SIZE, type SealClose } from "../../format/blocks.js";
 import { MAX_SEALED_KEYS } from "../../format/limits.js";
@@ -27,16 +27,21 @@ export class SealCheck {
   signer: KeyObject | undefined;
   /** The archive is not by a required signer. */
   refused = false;
+  closing: SealClose | undefined;
+  /** Of the latest stream to have ended. */
+  record: StreamRecord | undefined;
   private transcript: Transcript | undefined;
-  private stream: { start: Block; dataHash: Hash | undefined } | undefined;
-  private closing: SealClose | undefined;
+  private stream: { start: Block & { kind: "stream" }; dataHash: Hash | undefined } | undefined;
   private started = false;
   private keyCount = 0;
   private missedData = false;
   private abandoned = false;
   private readonly opened: { index: number; secret: Buffer; wrapped: boolean }[] = [];
 
-  constructor(private readonly requiredSigners: KeyObject[]) {}
+  constructor(
+    private readonly requiredSigners: KeyObject[],
+    private readonly hashAll = false,
+  ) {}
 
   get wantsData(): boolean {
     return this.stream?.dataHash !== undefined && !this.missedData;
@@ -62,10 +67,12 @@ export class SealCheck {
   /** Stops checking, as after damage the blocks can no longer match the seal. */
   abandon(): void {
     this.abandoned = true;
-    this.transcript = this.stream = undefined;
+    this.transcript = undefined;
   }
 
   accept(block: Block, storedSize: number): void {
+    if (block.kind === "stream") this.beginRecord(block);
+    if (block.kind === "end") this.endRecord(block, storedSize);
     if (this.abandoned) return block.kind === "stream" ? this.checkSigner() : undefined;
     switch (block.kind) {
       case "seal-open":
@@ -81,8 +88,6 @@ export class SealCheck {
         return this.content();
       case "stream": {
         const { nonce } = block.start;
-        const dataHash = this.transcript && dataHashFor(nonce !== undefined, Boolean(this.signer));
-        this.stream = { start: block, dataHash };
         this.content();
         if (nonce === undefined || hasSealMark(nonce) === this.sealed) return;
         throw notAuthentic(
@@ -90,17 +95,6 @@ export class SealCheck {
             ? "a stream was added to this archive after it was sealed"
             : "this archive's seal has been removed",
         );
-      }
-      case "end": {
-        const [{ id, body }, digest] = [this.stream!.start, this.stream!.dataHash?.digest()];
-        this.stream = undefined;
-        return this.transcript?.stream({
-          id,
-          start: body,
-          size: storedSize,
-          digest,
-          end: block.body,
-        });
       }
     }
   }
@@ -144,10 +138,49 @@ export class SealCheck {
     return { sealed, authenticated, signer: signer && fingerprint(signer) };
   }
 
+  /** In place of a scan's end: checks a seal whose transcript an index has been found to match. */
+  finishWith(seal: SealClose): Proof {
+    this.close(seal, true);
+    const proof = this.finish(false);
+    this.abandon();
+    return proof;
+  }
+
+  /** A second archive can hide in a skippable block. A reader of its index would see only that one. */
+  requireSame(located: SealClose | undefined): void {
+    if (!located || this.abandoned || this.closing?.transcript.equals(located.transcript)) return;
+    throw notAuthentic(
+      "the archive has two faces: its last bytes lead to another seal than its own",
+    );
+  }
+
+  private beginRecord(start: Block & { kind: "stream" }): void {
+    const { sealed, hashAll, signer } = this;
+    const encrypted = start.start.nonce !== undefined;
+    const dataHash =
+      sealed || hashAll ? dataHashFor(encrypted, hashAll || Boolean(signer)) : undefined;
+    this.stream = { start, dataHash };
+  }
+
+  private endRecord(end: Block, size: number): void {
+    const { start, dataHash } = this.stream!;
+    this.stream = undefined;
+    const record = {
+      id: start.id,
+      start: start.body,
+      size,
+      digest: dataHash?.digest(),
+      end: end.body,
+    };
+    this.record = record;
+    const isUnhashed = this.hashAll && !this.signer && start.start.nonce;
+    this.transcript?.stream(isUnhashed ? { ...record, digest: undefined } : record);
+  }
+
   private open(block: Block, signer: Buffer): void {
     if (this.started) throw notAuthentic("a seal opens in the middle of the archive");
     this.started = this.sealed = true;
-    this.transcript = new Transcript(block.body);
+    this.transcript = new Transcript().open(block.body);
     if (signer.length > 0) {
       this.signer = decodeSigner(signer);
       if (!this.signer) throw notAuthentic("the signer's key in the archive is invalid");
@@ -162,7 +195,7 @@ export class SealCheck {
     this.checkSigner();
   }
 
-  private close(seal: SealClose): void {
+  private close(seal: SealClose, transcriptChecked = this.missedData): void {
     const { transcript, signer } = this;
     if (!transcript) throw notAuthentic("a seal closes that was never opened");
     this.transcript = undefined;
@@ -171,7 +204,7 @@ export class SealCheck {
       throw notAuthentic("the archive was changed after it was sealed: a key was added or removed");
     }
     this.closing = seal;
-    if (!this.missedData && !transcript.digest(seal.commitments).equals(seal.transcript)) {
+    if (!transcriptChecked && !transcript.digest(seal.commitments).equals(seal.transcript)) {
       throw notAuthentic("the archive was changed or damaged after it was sealed");
     }
     if (signer ? !signatureMatches(seal, signer) : seal.signature.length > 0) {

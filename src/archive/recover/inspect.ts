@@ -3,6 +3,7 @@ import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
 import { decodeSigner } from "../../crypto/seal.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, DIGEST_SIZE } from "../../format/blocks.js";
+import { decodeLocator, decodePiece, indexBlockKind } from "../../format/index-blocks.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
 import { archiveSource, closeInput, type Input } from "../../io/iterable-source.js";
 import type { Source } from "../../io/source.js";
@@ -23,7 +24,7 @@ export interface BlockInfo {
   offset: number;
   /** The block's id in the format, or 0 for the archive's two version bytes. */
   id: number;
-  type: Block["kind"];
+  type: Block["kind"] | "index" | "index-locator";
   /** The length of its body. */
   length: number;
   /** Its decoded fields, by name. docs/commands.md lists them. */
@@ -37,6 +38,12 @@ export interface InspectOptions extends ReadOptions {
 
 function hex(bytes: Buffer): string {
   return bytes.toString("hex");
+}
+
+function indexFields(block: Block): BlockInfo["fields"] {
+  const kind = indexBlockKind(block);
+  if (kind === "index") return { streams: decodePiece(block)?.spans.length ?? null };
+  return kind ? { ...decodeLocator(block.body) } : {};
 }
 
 function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
@@ -78,7 +85,7 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
       return { keys, transcript: hex(transcript), signature: hex(signature) || null };
     }
     default:
-      return {};
+      return indexFields(block);
   }
 }
 
@@ -103,7 +110,8 @@ export async function inspectSource(
     signers: hooks.signers,
     onForeign: (range) => hooks.onForeign?.(range),
     onBlock: (block) => {
-      const { offset, id, kind: type, length } = block;
+      const { offset, id, length } = block;
+      const type = indexBlockKind(block) ?? block.kind;
       const fields = fieldsOf(block, recovery.cursor.scanner.computedChecksum);
       hooks.onBlock({ offset, id, type, length, fields });
     },

@@ -8,10 +8,12 @@ import { MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/limits.
 import type { InputWindow } from "../../format/window.js";
 import { RewindableSource } from "../../io/rewindable.js";
 import { END, type Source, WAIT } from "../../io/source.js";
+import { type StoredArchive, storedBytes } from "../../io/stored-archive.js";
 import { startsWith } from "../../text/bytes.js";
 import { Cursor, type CursorOptions } from "../read/cursor.js";
 import type { Keyring } from "../read/keyring.js";
-import type { CurrentKey, OpenStream } from "../read/open-stream.js";
+import type { OpenStream } from "../read/open-stream.js";
+import type { CurrentKey } from "../read/stream-info.js";
 import { type ByteRange, NestedArchives } from "./nested-archives.js";
 
 const MAX_KNOWN_KEYS = 16;
@@ -19,7 +21,10 @@ const MAX_KNOWN_KEYS = 16;
 const REPEAT_FACTOR = 8;
 const REPEAT_ALLOWANCE = 64 << 20;
 
-export interface RecoveryOptions extends Pick<CursorOptions, "signers" | "control" | "onBlock"> {
+export interface RecoveryOptions extends Pick<
+  CursorOptions,
+  "signers" | "control" | "onBlock" | "onKey" | "hashAll"
+> {
   /** A fault that costs no stream, such as the seal's. With it, damaged lengths are looked for too. */
   onFault?: (fault: EstreamError) => void;
   /** The streams that start in this range belong to a nested archive. */
@@ -60,7 +65,7 @@ export class Recovery {
     recovery.cursor = await Cursor.open(source, keyring, {
       ...options,
       through: (archive) => (recovery.source = new RewindableSource(archive)),
-      onBlock: (block) => recovery.onBlock(block),
+      onBlock: (block, payloadSize) => recovery.onBlock(block, payloadSize),
       onKey: (key) => recovery.onKey(key),
       keyFor: options.onFault && ((nonce, latest) => recovery.keyFor(nonce, latest)),
       onSealFault: options.onFault,
@@ -84,6 +89,11 @@ export class Recovery {
   /** Call when the cursor has reached the end. */
   finish(): void {
     this.nesting.end(this.cursor.scanner.order.sawEof ? "the last EOF block" : "fault");
+  }
+
+  /** The last megabytes that were read, which from a pipe is where the index lies. */
+  tail(): StoredArchive {
+    return storedBytes(this.source.history(), this.source.earliest);
   }
 
   /** Call after a fault. Gives the bytes that it passed over, and whether there is more to read. */
@@ -145,10 +155,10 @@ export class Recovery {
     return window.offset;
   }
 
-  private onBlock(block: Block): void {
+  private onBlock(block: Block, payloadSize: number): void {
     const { kind, offset } = block;
     this.latest = block;
-    this.options.onBlock?.(block);
+    this.options.onBlock?.(block, payloadSize);
     if (kind === "eof") this.sawRealEof = block.length === 0;
     if (kind === "stream") this.inCiphertext = block.start.nonce !== undefined;
     if (kind === "data" && this.inCiphertext && !this.nesting.looksForeign) {
@@ -175,6 +185,7 @@ export class Recovery {
 
   private onKey(key: CurrentKey): void {
     const { secret } = key;
+    void this.options.onKey?.(key);
     if (secret === undefined) return;
     if (this.nesting.trusted) this.outerKeys.add(secret);
     const others = this.knownKeys.filter((known) => !known.secret?.equals(secret));

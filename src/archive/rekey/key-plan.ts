@@ -9,7 +9,7 @@ import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js"
 import { refuseMixedStrength } from "../../keys/recipients.js";
 import type { Holder } from "../write/data-key.js";
 import { type Keyring, noKeyError, recipientName } from "../read/keyring.js";
-import type { CurrentKey } from "../read/open-stream.js";
+import type { CurrentKey } from "../read/stream-info.js";
 import type { StoredKey } from "../read/stored-key.js";
 
 export interface RekeyPolicy {

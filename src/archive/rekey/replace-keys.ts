@@ -11,7 +11,7 @@ import { Cursor } from "../read/cursor.js";
 import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
 import { Keyring } from "../read/keyring.js";
 import { accepting, checkOptionNames } from "../known-options.js";
-import type { CurrentKey } from "../read/open-stream.js";
+import type { CurrentKey } from "../read/stream-info.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import { type KeyCounts, RekeyReport } from "./report.js";
 import { outcomeWithoutFragment, rewrap } from "./rewrap.js";

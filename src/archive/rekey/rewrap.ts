@@ -2,11 +2,13 @@ import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
 import { opensFirstFragment } from "../../crypto/key-proof.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
+import { indexBlockKind } from "../../format/index-blocks.js";
 import type { Output } from "../../io/output.js";
 import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
 import { END, type Source, WAIT } from "../../io/source.js";
 import { prepareSums } from "../../sums/sums.js";
 import { EMPTY } from "../../text/bytes.js";
+import { IndexWriter } from "../index/index-writer.js";
 import { reportFailure } from "../write/builder.js";
 import { KeyStore } from "../write/data-key.js";
 import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
@@ -53,6 +55,9 @@ class Rewrapper {
   private needsSeal = false;
   /** Goes out last, once the seal has checked out and nothing else follows. */
   private eof: Buffer | undefined;
+  /** A new index, in case the archive turns out to have one. The old one may be stale. */
+  private index: IndexWriter | undefined;
+  private hadIndex = false;
   private started = false;
   private midBlock = false;
 
@@ -109,8 +114,14 @@ class Rewrapper {
 
   private putBlock(block: Block): void {
     this.started = true;
-    const { unverified } = this;
+    const { unverified, scanner } = this;
+    if (block.kind === "seal-open") this.index = new IndexWriter();
+    this.index?.observe(block, scanner.parser.payloadLeft, scanner.seal.record);
+    if (indexBlockKind(block)) return void (this.hadIndex = true);
     switch (block.kind) {
+      case "seal-close":
+        if (!this.index || !this.hadIndex) break;
+        return this.index.around(block.raw).forEach((bytes) => this.put(bytes));
       case "plain-key":
       case "wrapped-key":
         this.settleUnverified();
@@ -158,7 +169,13 @@ class Rewrapper {
     if (this.heldSize <= BATCH_SIZE) return;
     // With no unverified key, what is held is skippable blocks, and those may go ahead of the key.
     if (this.unverified) this.writeChange(this.unverified);
-    else this.letGo([]);
+    else this.moveAheadOfKey();
+  }
+
+  private moveAheadOfKey(): void {
+    // That lengthens the span of the stream before, which the index has measured already.
+    this.index = undefined;
+    this.letGo([]);
   }
 
   private letGo(keyBlocks: Buffer[]): void {

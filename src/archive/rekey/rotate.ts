@@ -1,4 +1,5 @@
 import { EstreamError } from "../../errors.js";
+import { indexBlockKind } from "../../format/index-blocks.js";
 import { MAX_BUFFERED_BLOCK } from "../../format/limits.js";
 import { PlainBatches } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
@@ -10,7 +11,8 @@ import { Builder, reportFailure } from "../write/builder.js";
 import { Cursor } from "../read/cursor.js";
 import { type DataKey, KeyStore } from "../write/data-key.js";
 import { planKey, type RekeyPolicy } from "./key-plan.js";
-import type { CurrentKey, OpenStream } from "../read/open-stream.js";
+import type { OpenStream } from "../read/open-stream.js";
+import type { CurrentKey } from "../read/stream-info.js";
 import { RekeyReport } from "./report.js";
 import type { SealCheck } from "../read/seal-check.js";
 
@@ -55,6 +57,7 @@ class Rotator {
   /** Other writers' skippable blocks, which move to the next gap between streams. */
   private carried = EMPTY;
   private carriedSize = 0;
+  private hadIndex = false;
 
   constructor(
     private readonly output: Output,
@@ -66,7 +69,8 @@ class Rotator {
       signers: this.policy.signers,
       onKey: (key) => this.putKey(key),
       onBlock: (block) => {
-        if (block.kind === "skippable") this.carry(block.raw);
+        if (indexBlockKind(block)) this.hadIndex = true;
+        else if (block.kind === "skippable") this.carry(block.raw);
       },
       onSkippable: (bytes) => this.carry(bytes),
     }));
@@ -75,7 +79,7 @@ class Rotator {
         await this.putStream(stream);
       }
       // Only here, with the old seal checked, does the new archive get its own.
-      await this.betweenStreams().finish();
+      await this.betweenStreams().finish({ index: this.hadIndex });
       this.report.oldSigner = cursor.proof?.signer;
       this.report.newSigner = signerAfterRotating(this.report.oldSigner, this.policy);
       return this.report;
@@ -93,8 +97,10 @@ class Rotator {
     this.builder ??= new Builder(this.output, {
       seal: willSeal(old, policy),
       signingKey: policy.signingKey,
+      // Only the end shows whether the old archive has one.
+      index: true,
     });
-    if (this.carriedSize > 0) this.output.write(this.carried.subarray(0, this.carriedSize));
+    if (this.carriedSize > 0) this.builder.putSkippable(this.carried.subarray(0, this.carriedSize));
     this.carriedSize = 0;
     return this.builder;
   }

@@ -10,17 +10,19 @@ import { MAX_SEALED_KEYS } from "../../format/limits.js";
 import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
 import { END, type Source, WAIT } from "../../io/source.js";
-import { Compressor } from "../../minlz/compressor.js";
 import { textToBytes } from "../../text/bytes.js";
+import { IndexWriter } from "../index/index-writer.js";
 import type { DataKey } from "./data-key.js";
 import type { GroupSettings } from "./group-encoder.js";
-import { startFor, type StreamPlan } from "./stream-plan.js";
+import { compressorFor, startFor, type StreamPlan } from "./stream-plan.js";
 
 export type { StreamPlan };
 
 export interface SealOptions {
   seal: boolean;
   signingKey?: KeyObject;
+  /** Collect an index, for `finish` to write. It takes a seal. */
+  index?: boolean;
 }
 
 /** Writes an archive's blocks. One call at a time: `Writer` guards that for the library's users. */
@@ -28,6 +30,7 @@ export class Builder {
   /** A stream was begun and not ended, so only `fail` can follow. */
   inStream = false;
   private readonly transcript: Transcript | undefined;
+  private readonly index: IndexWriter | undefined;
   private readonly signingKey: KeyObject | undefined;
   private readonly checksum = new StreamChecksum();
   private readonly sealedKeys: Buffer[] = [];
@@ -37,14 +40,15 @@ export class Builder {
 
   constructor(
     private readonly output: Output,
-    { seal, signingKey }: SealOptions,
+    { seal, signingKey, index }: SealOptions,
   ) {
     this.signingKey = signingKey;
     output.write(encode.HEADER);
     if (!seal) return;
     const opening = encode.encodeSealOpen(encodeSigner(signingKey));
     output.write(opening.raw);
-    this.transcript = new Transcript(opening.body);
+    this.transcript = new Transcript().open(opening.body);
+    if (index) this.index = new IndexWriter().open(opening.body);
   }
 
   /** Makes `key` the current one. An earlier key may return: nonces count across all of them. */
@@ -56,6 +60,7 @@ export class Builder {
       }
       this.sealedKeys.push(key.secret);
       this.transcript.key();
+      this.index?.key();
     }
     this.output.write(key.blocks);
     this.key = key;
@@ -84,13 +89,14 @@ export class Builder {
     this.skipTo(first);
     this.skipTo(first + count);
     this.transcript?.append(items);
+    this.index?.addGroup(blocks, items);
     return this.output.pass(blocks);
   }
 
   addStream(plan: StreamPlan, content: Source): Promise<void> {
     const secret = this.key?.secret;
     const start = startFor(plan, this.nextOrdinal, secret, this.transcript !== undefined);
-    const packed = plan.compress === true ? new Compressor(new PlainBatches(content)) : undefined;
+    const packed = compressorFor(plan, content);
     if (!start.nonce) return this.putStream(start, packed ?? new PlainBatches(content));
     const plaintext = packed ? new BatchSource(packed) : content;
     return this.putStream(start, new SioBatches("seal", plaintext, secret!, start.nonce));
@@ -103,6 +109,7 @@ export class Builder {
     this.checkNotFailed();
     this.inStream = true;
     this.nextOrdinal++;
+    const offset = output.size;
     output.write(startBlock.raw);
     const dataHash =
       transcript && dataHashFor(start.nonce !== undefined, this.signingKey !== undefined);
@@ -127,15 +134,27 @@ export class Builder {
     const endBlock = encode.encodeEnd(checksum.digest());
     output.write(endBlock.raw);
     const [{ id, body }, digest] = [startBlock, dataHash?.digest()];
-    transcript?.stream({ id, start: body, size, digest, end: endBlock.body });
+    const record = { id, start: body, size, digest, end: endBlock.body };
+    transcript?.stream(record);
+    this.index?.addStream(record, output.size - offset);
     this.inStream = false;
     if (output.full) await output.drain();
   }
 
-  finish(): Promise<void> {
+  /** Copies other writers' skippable blocks, between two streams. */
+  putSkippable(blocks: Buffer): void {
+    this.output.write(blocks);
+    this.index?.spans.add(blocks.length);
+  }
+
+  async finish({ index = true } = {}): Promise<void> {
     if (this.transcript) {
       const seal = closeSeal(this.transcript, this.sealedKeys, this.signingKey);
-      this.output.write(encode.encodeSealClose(seal).raw);
+      const { raw } = encode.encodeSealClose(seal);
+      for (const block of index && this.index ? this.index.around(raw) : [raw]) {
+        this.output.write(block);
+        if (this.output.full) await this.output.drain();
+      }
     }
     this.output.write(encode.encodeEof().raw);
     return this.output.flush();

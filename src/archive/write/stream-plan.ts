@@ -3,6 +3,9 @@ import { streamNonce } from "../../crypto/nonce.js";
 import { EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { checkNameLength } from "../../format/decode.js";
+import { type Batches, PlainBatches } from "../../io/batches.js";
+import type { Source } from "../../io/source.js";
+import { Compressor } from "../../minlz/compressor.js";
 
 export interface StreamPlan {
   name: Buffer;
@@ -12,6 +15,11 @@ export interface StreamPlan {
   hideName: boolean;
   /** "already" is for content that is a MinLZ stream as it comes. */
   compress: boolean | "already";
+}
+
+/** Undefined if the content is stored as it comes. */
+export function compressorFor({ compress }: StreamPlan, content: Source): Batches | undefined {
+  return compress === true ? new Compressor(new PlainBatches(content)) : undefined;
 }
 
 /** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */

@@ -28,6 +28,8 @@ export interface StreamDefaults {
 export interface WriterOptions extends StreamDefaults {
   /** Default true. Without the seal, nothing protects names, extras or the order of streams. */
   seal?: boolean;
+  /** Add an index, so that one stream can be read cheaply. It takes the seal, and memory for each stream. */
+  index?: boolean;
   /** An Ed25519 or RSA private key to sign the seal with. */
   sign?: KeyInput;
   /** Whether `close` and `abort` end the output. Default true. */
@@ -85,6 +87,8 @@ export class Writer {
       () => {
         checkOptionNames(options, "WriterOptions");
         checksumType(options.checksum);
+        if (options.index && options.seal === false)
+          throw new EstreamError("usage", "an index needs the seal");
         return sealingKey(options);
       },
       () => closeOutput(output, options),
@@ -92,7 +96,11 @@ export class Writer {
     this.#options = options;
     this.#sink = sinkFor(output);
     this.#output = new Output(this.#sink, (failure) => this.#interrupt(failure));
-    this.#builder = new Builder(this.#output, { seal: options.seal ?? true, signingKey });
+    this.#builder = new Builder(this.#output, {
+      seal: options.seal ?? true,
+      signingKey,
+      index: options.index,
+    });
   }
 
   /** Starts a new data key for the streams that follow. Any one recipient, of either list, can open it. */

@@ -139,6 +139,7 @@ export const packCommand: CommandSpec<Flags> = {
         help: "each stream's checksum; default xxh64",
         choices: CHECKSUM_NAMES,
       },
+      { flags: "--no-index", help: "leave out the index that makes list and one file quick" },
       { flags: "--no-seal", help: "write the bare format, with names and order unprotected" },
     ),
   ],

@@ -107,6 +107,10 @@ function describe({ type, id, fields }: BlockInfo): string[] {
         : [];
       return [`${count(Number(fields.keys), "key")}, ${transcript}...`, ...signature];
     }
+    case "index":
+      return [fields.streams === null ? "damaged" : count(Number(fields.streams), "stream")];
+    case "index-locator":
+      return [`index of ${count(Number(fields.indexSize), "byte")}, seal of ${fields.sealSize}`];
     case "skippable":
       return [`id ${id}`];
     default:
@@ -116,7 +120,10 @@ function describe({ type, id, fields }: BlockInfo): string[] {
 
 export function blockLines(block: BlockInfo): string[] {
   const [first = "", ...rest] = describe(block);
-  return [row(String(block.offset), block.type, String(block.length), first), ...rest.map(remark)];
+  return [
+    row(String(block.offset), block.type.replace("index-", ""), String(block.length), first),
+    ...rest.map(remark),
+  ];
 }
 
 export function stopLines(offset: number, bytes: Buffer): string[] {

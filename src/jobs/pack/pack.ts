@@ -17,7 +17,12 @@ import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
 import { type InputOptions, PackInputs } from "./inputs.js";
 import { Packer } from "./packer.js";
 
+/** A smaller archive is read whole about as fast as its index. */
+const MIN_INDEXED_SIZE = 1 << 20;
+
 export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions, JobOptions {
+  /** Default true: a sealed archive of more than 1 MiB gets an index. */
+  index?: boolean;
   /** Let the output replace a file that is not an archive. */
   force?: boolean;
   /** Labels for every stream. */
@@ -77,7 +82,7 @@ async function packInto(
   const target = await openTarget();
   let streams: number;
   try {
-    const builder = new Builder(target.output, { seal, signingKey });
+    const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
     const items = await inputs.list(job);
     if (options.onProgress) job.totalBytes = await totalSize(items, job.control);
     const packer = new Packer(
@@ -90,7 +95,7 @@ async function packInto(
     for (const warning of settings.rules.warnings()) job.warn(warning);
     job.reportProgress();
     job.control.check();
-    await builder.finish();
+    await builder.finish({ index: target.output.size > MIN_INDEXED_SIZE });
     streams = packer.written;
   } catch (error) {
     await reportFailure(target.output, "pack", error);

@@ -1,23 +1,29 @@
-// Reads a damaged archive to its end. Streams wait in a spool, as it may show only later that one
-// belongs to an inner archive, or has a name that is not its own.
+// Reads a damaged archive to its end. Streams wait in a spool, as only the index at the end shows
+// which are the archive's own. With no index, that is judged from where the damage lies.
 
-import type { KeyObject } from "node:crypto";
+import { ArchiveIndex } from "../../archive/index/archive-index.js";
+import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
 import { checkStream } from "../../archive/read/check.js";
-import type { Keyring } from "../../archive/read/keyring.js";
+import type { CurrentKey } from "../../archive/read/stream-info.js";
+import {
+  type FoundStream,
+  type IndexMatch,
+  matchToIndex,
+} from "../../archive/recover/index-match.js";
 import type { OpenStream } from "../../archive/read/open-stream.js";
 import { Recovery } from "../../archive/recover/recovery.js";
 import type { Scanner } from "../../archive/read/scanner.js";
 import { doubtAboutId, TELLING_SIZE } from "../../archive/recover/start-damage.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import { FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
 import { Spool } from "../../storage/file/spool.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
-import { encodeStreamStart } from "../../format/encode.js";
 import { forEachBatch, PlainBatches } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
+import type { StoredArchive } from "../../io/stored-archive.js";
 import { lazy } from "../../lazy.js";
-import { sums } from "../../sums/sums.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { describeStream, type Metadata } from "../../tree/metadata.js";
@@ -26,17 +32,24 @@ import type { Job } from "../job.js";
 import { OverLimit } from "./size-limit.js";
 import type { Placer, Unpacker } from "./unpacker.js";
 
-interface Saved extends ByteRange {
+export interface Damage {
+  /** The first fault, unless that is only a writer's error. */
+  fault: EstreamError;
+  /** Every stream that was kept equals its item in an index whose seal holds. */
+  vouchedFor: boolean;
+}
+
+interface Saved extends ByteRange, FoundStream {
   name: string;
   metadata: Metadata;
   /** In the archive. */
   offset: number;
-  /** The same in each copy, where the input holds the archive more than once. */
-  identity: string;
   /** Nothing but the seal could show that its content is right. */
   unchecked: boolean;
   /** Why its content is likely wrong, unless the seal says otherwise. */
   doubt: string | undefined;
+  /** It seems to belong to an archive inside a stream. */
+  nested?: boolean;
 }
 
 function withoutSlash(name: string): string {
@@ -64,11 +77,6 @@ function settleNames(saved: Saved[], warn: (message: string) => void): void {
   }
 }
 
-function identify({ start }: OpenStream, { storedSize, computedChecksum }: Scanner): string {
-  const stored = Buffer.concat([encodeStreamStart(start).raw, computedChecksum]);
-  return `${sums.hash("xxh3", stored).toString("hex")} ${storedSize}`;
-}
-
 /** Salvage keeps only whole streams, which is nothing for a dump that is one long stream. */
 export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamError {
   const { streamName, storedSize, order } = scanner;
@@ -81,11 +89,16 @@ export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamE
 }
 
 export class Salvage {
-  /** The fault to report: the first, unless that is only a writer's error. */
   private fault: EstreamError | undefined;
   private readonly spool = new Spool(lazy(() => this.placer.spoolFolder()));
   private recovery!: Recovery;
+  /** Every stream that passed its own checks, and of those the wanted ones that are not placed yet. */
+  private readonly found: FoundStream[] = [];
   private saved: Saved[] = [];
+  private readonly placed: Saved[] = [];
+  private readonly keys = new Map<Buffer | undefined, CurrentKey>();
+  private readonly namedAsLost = new Set<string>();
+  private readonly nestedRanges: ByteRange[] = [];
   private readonly identities = new Set<string>();
   /** Whether some fault may have changed bytes. Truncation and error blocks change none. */
   private altered = false;
@@ -98,35 +111,42 @@ export class Salvage {
     private readonly job: Job,
   ) {}
 
-  /** Returns the fault that it went on past, if there was any. */
+  /** Returns the damage that it went on past, if there was any. */
   async run(
     source: Source,
-    keyring: Keyring,
-    signers: KeyObject[],
-  ): Promise<EstreamError | undefined> {
-    await this.read(source, keyring, signers).finally(() => this.spool.close());
-    return this.fault;
-  }
-
-  private async read(source: Source, keyring: Keyring, signers: KeyObject[]): Promise<void> {
+    stored: StoredArchive | undefined,
+    { keyring, signers }: IndexedOptions,
+  ): Promise<Damage | undefined> {
     const { job } = this;
-    this.recovery = await Recovery.open(source, keyring, {
-      signers,
-      control: job.control,
-      onFault: (fault) => {
-        this.note(fault);
-        job.warn(fault.message);
-      },
-      onForeign: (range) => this.dropNested(range),
-      onRestart: (offset) =>
-        job.warn(`the archive starts again at byte ${offset}; what was lost is taken from there`),
-    });
-    while (await this.step());
-    this.dropUnsound();
-    if (this.fault && !this.placer.isStream)
-      settleNames(this.saved, (message) => job.warn(message));
-    await this.placeSaved();
-    if (!this.fault) this.unpacker.finish();
+    try {
+      const recovery = (this.recovery = await Recovery.open(source, keyring, {
+        signers,
+        control: job.control,
+        hashAll: true,
+        onKey: (key) => void this.keys.set(key.secret, key),
+        onFault: (fault) => {
+          this.note(fault);
+          job.warn(fault.message);
+        },
+        onForeign: (range) => this.markNested(range),
+        onRestart: (offset) =>
+          job.warn(`the archive starts again at byte ${offset}; what was lost is taken from there`),
+      }));
+      while (await this.step());
+      const index = this.fault && (await ArchiveIndex.load(stored ?? recovery.tail(), job.control));
+      const match =
+        index && (await matchToIndex(index, this.found, [...this.keys.values()], job.control));
+      if (match) this.keepListed(match);
+      else this.keepLikely();
+      if (this.fault && !this.placer.isStream)
+        settleNames(this.saved, (message) => job.warn(message));
+      await this.placeSaved();
+      if (!this.fault) return void this.unpacker.finish();
+      const isListed = match && this.placed.every(({ record }) => match.listed.has(record));
+      return { fault: this.fault, vouchedFor: isListed === true && match.sealHolds(signers) };
+    } finally {
+      this.spool.close();
+    }
   }
 
   /** Returns whether there is more to read. */
@@ -162,23 +182,27 @@ export class Salvage {
       } else {
         await checkStream(stream);
       }
-      const unchecked = !key && !start.compressed && start.checksumType === 0;
-      const [identity, doubt] = [
-        identify(stream, recovery.cursor.scanner),
-        doubtAboutId(stream, head),
-      ];
-      const range = { start: spoolStart, end: spool.size };
+      const found = {
+        record: recovery.cursor.scanner.seal.record!,
+        secret: key?.secret,
+        offset,
+        beforeDamage: recovery.nesting.isFirst,
+        unchecked: !key && !start.compressed && start.checksumType === 0,
+        doubt: doubtAboutId(stream, head),
+      };
+      this.found.push(found);
       if (metadata)
-        this.saved.push({ name, metadata, offset, identity, unchecked, doubt, ...range });
-      this.mustWait ||= metadata !== undefined && (unchecked || doubt !== undefined);
+        this.saved.push({ ...found, name, metadata, start: spoolStart, end: spool.size });
+      this.mustWait ||= metadata !== undefined && (found.unchecked || found.doubt !== undefined);
     } catch (error) {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
     }
     recovery.cursor.scanner.streamName = undefined;
     recovery.streamEnded(stream);
-    if (this.mustWait || !this.placer.isStream || !recovery.nesting.trusted) return;
-    this.dropUnsound();
+    this.mustWait ||= !this.placer.isStream || !recovery.nesting.trusted;
+    if (this.mustWait) return;
+    this.keepLikely();
     await this.placeSaved();
   }
 
@@ -188,8 +212,8 @@ export class Salvage {
     const { streamName, order, fatal } = cursor.scanner;
     const quiet = nesting.looksForeign;
     if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
-    const name = streamName && quote(bytesToText(streamName));
-    if (!quiet) job.warn(name ? `lost ${name}: ${fault.message}` : fault.message);
+    if (!quiet && streamName) this.lose(bytesToText(streamName), fault.message);
+    else if (!quiet) job.warn(fault.message);
     if (cursor.atEnd) return false;
     if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
     const { start, end, found } = await recovery.resume();
@@ -204,27 +228,42 @@ export class Salvage {
     this.altered ||= fault.code !== "truncated" && fault.code !== "writer-error";
   }
 
-  private dropNested({ start, end }: ByteRange): void {
-    const { saved } = this;
-    const first = saved.findLastIndex(({ offset }) => offset < start) + 1;
-    const later = saved.splice(first).filter(({ offset }) => offset >= end);
-    for (const stream of later) saved.push(stream);
-    this.job.warn(
-      `passed over bytes ${start} to ${end}, which seem to be an archive inside a stream`,
-    );
+  private lose(name: string, reason: string): void {
+    this.namedAsLost.add(name);
+    this.job.warn(`lost ${quote(name)}: ${reason}`);
   }
 
-  /** Leaves out the streams that may be wrong, and those that an earlier copy has given. */
-  private dropUnsound(): void {
-    const vouchedFor = !this.fault && this.recovery.cursor.proof?.sealed === true;
-    this.saved = this.saved.filter(({ name, offset, identity, unchecked, doubt }) => {
-      if (this.fault && this.identities.has(identity)) return false;
+  private markNested(range: ByteRange): void {
+    const { saved } = this;
+    for (let at = saved.length - 1; at >= 0 && saved[at].offset >= range.start; at--)
+      saved[at].nested ||= saved[at].offset < range.end;
+    this.nestedRanges.push(range);
+  }
+
+  private keepListed({ listed, missing }: IndexMatch): void {
+    this.saved = this.saved.filter(({ record }) => listed.has(record));
+    for (const stream of missing) {
+      const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
+      if ((isHidden || this.unpacker.filter.includes(stream)) && !this.namedAsLost.has(stream.name))
+        this.lose(stream.name, "the index lists it, but it was not found whole");
+    }
+  }
+
+  /** With no index: leaves out the streams that may be wrong, and those that an earlier copy has given. */
+  private keepLikely(): void {
+    for (const { start, end } of this.nestedRanges.splice(0))
+      this.job.warn(
+        `passed over bytes ${start} to ${end}, which seem to be an archive inside a stream`,
+      );
+    const sealHolds = !this.fault && this.recovery.cursor.proof?.sealed === true;
+    this.saved = this.saved.filter(({ name, offset, record, nested, unchecked, doubt }) => {
+      const identity = record.start.toString("latin1") + record.digest!.toString("latin1");
+      if (nested || (this.fault && this.identities.has(identity))) return false;
       const blind = unchecked && this.altered;
       const reason = blind ? "it has no checksum to show that the damage missed it" : doubt;
-      if (reason === undefined || vouchedFor) return this.identities.add(identity);
-      const message = `lost ${quote(name)}: ${reason}`;
-      this.fault ??= new EstreamError("malformed", message, { offset });
-      this.job.warn(message);
+      if (reason === undefined || sealHolds) return this.identities.add(identity);
+      this.fault ??= new EstreamError("malformed", `lost ${quote(name)}: ${reason}`, { offset });
+      this.lose(name, reason);
       return false;
     });
   }
@@ -232,6 +271,7 @@ export class Salvage {
   private async placeSaved(): Promise<void> {
     const { job, unpacker } = this;
     for (const saved of this.saved.splice(0)) {
+      this.placed.push(saved);
       const { name, metadata } = saved;
       await job.control.checkpoint();
       try {
@@ -246,7 +286,7 @@ export class Salvage {
         const isOwn =
           error instanceof Unplaceable || (error instanceof EstreamError && error.code !== "io");
         if (!isOwn || error instanceof OverLimit) throw error;
-        if (this.fault) job.warn(`lost ${quote(name)}: ${error.message}`);
+        if (this.fault) this.lose(name, error.message);
         else if (error instanceof Unplaceable) job.tolerate(error);
         else throw error;
       }

@@ -1,3 +1,4 @@
+import { IndexedArchive } from "../../archive/index/indexed-archive.js";
 import { Cursor } from "../../archive/read/cursor.js";
 import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
 import { type ArchiveTarget, descriptorTarget, streamTarget } from "../../storage/target.js";
@@ -11,7 +12,7 @@ import { Staging } from "../../tree/write/staging.js";
 import { type Job, type JobOptions, refuseTogether } from "../job.js";
 import { LockedStreams } from "../locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
-import { Salvage, withPartialHint } from "./salvage.js";
+import { type Damage, Salvage, withPartialHint } from "./salvage.js";
 import { type SelectOptions, StreamFilter } from "../select-streams.js";
 import { SizeLimit } from "./size-limit.js";
 import { type Placer, Unpacker } from "./unpacker.js";
@@ -54,15 +55,19 @@ function checkValues({
   }
 }
 
-/** Reads the archive into `placer`. Returns the fault that a salvage went on past, if any. */
-type Read = (placer: Placer) => Promise<EstreamError | undefined>;
+/** Reads the archive into `placer`. Returns the damage that a salvage went on past, if any. */
+type Read = (placer: Placer) => Promise<Damage | undefined>;
 
-function salvaged(fault: EstreamError, { placed, locked, filter, job }: Unpacker): EstreamError {
+function salvaged(
+  { fault, vouchedFor }: Damage,
+  { placed, locked, filter, job }: Unpacker,
+): EstreamError {
   filter.warn();
   if (locked.count > 0) job.warn(`no key opens ${count(locked.count, "stream")}`);
-  job.warn(
-    `salvaged ${count(placed, "stream")}${placed > 0 ? ", whose names no seal vouches for" : ""}`,
-  );
+  const trust = vouchedFor
+    ? ", whose names and content the seal vouches for"
+    : ", whose names no seal vouches for";
+  job.warn(`salvaged ${count(placed, "stream")}${placed > 0 ? trust : ""}`);
   return fault;
 }
 
@@ -75,8 +80,8 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: ArchiveTarge
     folderCount: () => 0,
     spoolFolder: () => scratch.path(),
   };
-  const fault = await read(placer).finally(() => scratch.remove());
-  if (fault) throw salvaged(fault, unpacker);
+  const damage = await read(placer).finally(() => scratch.remove());
+  if (damage) throw salvaged(damage, unpacker);
   unpacker.locked.requireNone();
 }
 
@@ -107,13 +112,13 @@ async function toFolder(
     spoolFolder: () => staging.privateFolder(),
   };
   try {
-    const fault = await read(placer).catch((error) => {
+    const damage = await read(placer).catch((error) => {
       throw salvage ? error : suggestSalvage(error, unpacker.placed);
     });
     const { placed } = unpacker;
-    const lose = fault && ((error: EstreamError) => job.warn(`lost a link: ${error.message}`));
-    if (placed > 0 || (!fault && locked.count === 0)) await staging.commit(lose);
-    if (fault) throw salvaged(fault, unpacker);
+    const lose = damage && ((error: EstreamError) => job.warn(`lost a link: ${error.message}`));
+    if (placed > 0 || (!damage && locked.count === 0)) await staging.commit(lose);
+    if (damage) throw salvaged(damage, unpacker);
     const filtered = stripComponents > 0 || !unpacker.filter.selectsEverything;
     const someLeftOut = locked.count > 0 ? options.skipLocked : filtered;
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
@@ -142,15 +147,18 @@ export async function unpack(
     const signers = requiredSigners(options);
     const filter = await StreamFilter.load(options, job);
     const limit = options.maxSize === undefined ? undefined : new SizeLimit(options.maxSize);
-    return withArchive(input, job, async ({ source, stats }) => {
+    return withArchive(input, job, async ({ source, stored, stats }) => {
       if (stats) job.guarded.push({ id: stats, role: "the archive" });
       if (options.toStdout) target ??= descriptorTarget(1, "stdout", job);
       const locked = new LockedStreams(keyring, options.skipLocked);
       const unpacker = new Unpacker(filter, locked, limit, job);
       const read: Read = async (placer) => {
-        if (options.salvage)
-          return new Salvage(unpacker, placer, job).run(source, keyring, signers);
-        const cursor = await Cursor.open(source, keyring, { signers, control: job.control });
+        const reading = { keyring, signers, control: job.control };
+        if (options.salvage) return new Salvage(unpacker, placer, job).run(source, stored, reading);
+        const indexed =
+          stored && !filter.selection.selectsAll && (await IndexedArchive.open(stored, reading));
+        if (indexed) return void (await unpacker.runIndexed(indexed, placer));
+        const cursor = await Cursor.open(source, keyring, reading);
         await unpacker.run(cursor, placer).catch((error) => {
           const hinted = isArchiveFault(error) && !placer.isStream;
           throw hinted ? withPartialHint(error, cursor.scanner) : error;

@@ -1,7 +1,9 @@
+import type { IndexedArchive } from "../../archive/index/indexed-archive.js";
+import { IndexedCursor } from "../../archive/index/indexed-cursor.js";
 import { checkStream } from "../../archive/read/check.js";
-import type { Cursor } from "../../archive/read/cursor.js";
+import type { StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream } from "../../archive/read/open-stream.js";
-import type { Scanner } from "../../archive/read/scanner.js";
+import type { StreamInfo } from "../../archive/read/stream-info.js";
 import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
 import { opensFirstFragment } from "../../crypto/key-proof.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
@@ -49,11 +51,11 @@ export class Unpacker {
     readonly job: Job,
   ) {}
 
-  async run(cursor: Cursor, placer: Placer): Promise<void> {
+  async run(cursor: StreamCursor, placer: Placer): Promise<void> {
     const failure = await this.placeAll(cursor, placer).catch((error: unknown) => ({ error }));
     // Files are written in the background, so an earlier stream may yet fail. That error comes first.
     await placer.drain?.().catch((earlier) => {
-      const tampered = cursor.scanner.seal.sealed && isArchiveFault(failure?.error);
+      const tampered = cursor.sealPending && isArchiveFault(failure?.error);
       if (tampered && isRefusal(earlier)) return;
       if (earlier instanceof Unplaceable) this.job.tolerate(earlier);
       throw earlier;
@@ -62,8 +64,15 @@ export class Unpacker {
     this.finish();
   }
 
+  /** As `run`, but reads only the streams that were asked for. */
+  async runIndexed(archive: IndexedArchive, placer: Placer): Promise<void> {
+    const cursor = await IndexedCursor.over(archive, (stream) => this.wants(stream));
+    this.job.totalBytes = this.job.control.bytesRead + cursor.size;
+    await this.run(cursor, placer).finally(() => cursor.close());
+  }
+
   /** Whether a stream was asked for and can be read. */
-  wants(stream: OpenStream): boolean {
+  wants(stream: StreamInfo): boolean {
     const selected = this.filter.includes(stream);
     if (!stream.locked) return selected;
     this.mayHaveMatched ||= stream.hidden;
@@ -98,7 +107,7 @@ export class Unpacker {
     job.control.check();
   }
 
-  private async placeAll(cursor: Cursor, placer: Placer): Promise<undefined> {
+  private async placeAll(cursor: StreamCursor, placer: Placer): Promise<undefined> {
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
       const found = this.wants(stream) && readMetadata(stream, cursor);
       const metadata = found instanceof Promise ? await found : found;
@@ -113,8 +122,8 @@ export class Unpacker {
           );
         if (placed === true || (await placed)) continue;
         const unasked =
-          cursor.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
-        await (unasked ? this.passOver(stream, cursor.scanner) : checkStream(stream));
+          stream.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
+        await (unasked ? this.passOver(stream) : checkStream(stream));
       } catch (error) {
         await this.onFailure(stream, cursor, error);
       }
@@ -122,8 +131,8 @@ export class Unpacker {
   }
 
   /** Skips a stream, but decrypts its first fragment: only that ties an unsigned seal to the data key. */
-  private async passOver(stream: OpenStream, scanner: Scanner): Promise<void> {
-    const { key, start } = stream;
+  private async passOver(stream: OpenStream): Promise<void> {
+    const { key, start, scanner } = stream;
     scanner.passOverStream();
     if (!key?.secret || !start.nonce || (key.proved && this.tried >= TRIED_STREAMS)) return;
     this.tried++;
@@ -134,7 +143,11 @@ export class Unpacker {
     key.proved = true;
   }
 
-  private async onFailure(stream: OpenStream, cursor: Cursor, error: unknown): Promise<unknown> {
+  private async onFailure(
+    stream: OpenStream,
+    cursor: StreamCursor,
+    error: unknown,
+  ): Promise<unknown> {
     if (isArchiveFault(error)) throw stream.locate(error);
     if (error instanceof Unplaceable) {
       this.job.tolerate(error);

@@ -1,3 +1,4 @@
+import { IndexCheck } from "../../archive/index/index-check.js";
 import { checkArchive } from "../../archive/read/check.js";
 import { Cursor } from "../../archive/read/cursor.js";
 import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
@@ -28,13 +29,21 @@ export interface VerifyResult {
   summary: string[];
 }
 
+const STALE_INDEX =
+  "the index does not fit the archive, so only a whole read is sure to give what was checked here; a rekey writes a new one";
+
 /** Checks all of an archive that the keys allow, and rejects if any check fails. */
 export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
   return readingJob(input, options, "VerifyOptions", (job) => {
     const keyring = keyringFor(options, job);
     const signers = requiredSigners(options);
     return withArchive(input, job, async ({ source }) => {
-      const cursor = await Cursor.open(source, keyring, { signers, control: job.control });
+      const index = new IndexCheck();
+      const cursor = await Cursor.open(source, keyring, {
+        signers,
+        control: job.control,
+        onBlock: (block, payloadSize) => index.observe(block, payloadSize),
+      });
       const lockedStreams = new LockedStreams(keyring, options.skipLocked);
       const found = new VerifySummary();
       await checkArchive(cursor, {
@@ -50,6 +59,10 @@ export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promis
       const proof = cursor.proof!;
       const { streams, decrypted, locked, unchecked } = found;
       const summary = found.sentences(proof, signers.length > 0);
+      if (index.isStale(cursor.scanner)) {
+        job.warn(STALE_INDEX);
+        summary.push(STALE_INDEX);
+      }
       const counts = { streams, decrypted, locked, unchecked };
       return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
     });

@@ -1,7 +1,11 @@
 import { closeSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
+import { LAST_BYTES } from "../../io/last-bytes.js";
 import { type ClosableSource, END, WAIT } from "../../io/source.js";
+import type { StoredArchive } from "../../io/stored-archive.js";
+
+const PAGE_SIZE = 4096;
 
 /** Reads a descriptor that never blocks for long, from its current position. */
 export class FileSource implements ClosableSource {
@@ -17,12 +21,7 @@ export class FileSource implements ClosableSource {
 
   read(target: Buffer, start: number, length: number): number {
     if (this.control.checkpoint()) return WAIT;
-    let read: number;
-    try {
-      read = readSync(this.fd, target, start, length, this.position);
-    } catch (error) {
-      throw ioError(`cannot read ${this.label()}`, error);
-    }
+    const read = this.readAt(target, start, length, this.position);
     this.control.bytesRead += read;
     if (this.position !== null) this.position += read;
     return read === 0 ? END : read;
@@ -35,6 +34,14 @@ export class FileSource implements ClosableSource {
   close(): void {
     if (this.fd > 2 && !this.closed) closeSync(this.fd);
     this.closed = true;
+  }
+
+  protected readAt(target: Buffer, start: number, length: number, position: number | null): number {
+    try {
+      return readSync(this.fd, target, start, length, position);
+    } catch (error) {
+      throw ioError(`cannot read ${this.label()}`, error);
+    }
   }
 }
 
@@ -57,6 +64,36 @@ export class SeekingFileSource extends FileSource {
     this.position += skipped;
     this.control.bytesRead += skipped;
     return skipped;
+  }
+
+  lastBytes(): Buffer {
+    const bytes = Buffer.allocUnsafe(Math.min(this.position, LAST_BYTES));
+    for (let filled = 0, read = 1; read > 0 && filled < bytes.length; filled += read)
+      read = this.readAt(
+        bytes,
+        filled,
+        bytes.length - filled,
+        this.position - bytes.length + filled,
+      );
+    return bytes;
+  }
+
+  /** The same file, to read parts of for as long as this source is open. */
+  get stored(): StoredArchive {
+    const { fd, label, control, size } = this;
+    const read = (offset: number, length = size): ClosableSource => {
+      const range = new BorrowedFileSource(fd, label, control, size);
+      range.position = offset;
+      return {
+        read: (target, start, room) => {
+          const left = offset + length - range.position;
+          return left > 0 ? range.read(target, start, Math.min(room, left)) : END;
+        },
+        wait: () => range.wait(),
+        close: () => undefined,
+      };
+    };
+    return { size, seekCost: PAGE_SIZE, read };
   }
 
   rewind(): void {

@@ -1,0 +1,111 @@
+import { ItemWriter, type StreamRecord } from "../../crypto/transcript.js";
+import { type Block, BlockId } from "../../format/blocks.js";
+import { fieldEnd, readInteger } from "../../format/fields.js";
+import {
+  encodeLocator,
+  encodePiece,
+  indexBlockKind,
+  MAX_INDEXED_SEAL,
+} from "../../format/index-blocks.js";
+import { ownCopy } from "../../text/bytes.js";
+
+/** A reader expands one piece at a time, so its memory does not grow with the number of streams. */
+const PIECE_SIZE = 256 << 10;
+
+/** Measures how many bytes each stream takes in the archive, with any skippable blocks after it. */
+export class Spans {
+  readonly list: number[] = [];
+  private measuring = false;
+
+  begin(): void {
+    this.list.push(0);
+    this.measuring = true;
+  }
+
+  add(size: number): void {
+    if (this.measuring) this.list[this.list.length - 1] += size;
+  }
+
+  /** Call at a key block. A reader measures those itself, as a rewrap changes their size. */
+  end(): void {
+    this.measuring = false;
+  }
+
+  /** Measures a block that is being read. `payload` is what follows its `raw` bytes. */
+  observe(block: Block, payload: number): void {
+    const { kind } = block;
+    if (kind === "stream") this.begin();
+    if (kind === "plain-key" || kind === "wrapped-key" || kind === "seal-close") this.end();
+    if (!indexBlockKind(block)) this.add(block.raw.length + payload);
+  }
+}
+
+/** Collects an archive's index, which is held compressed in memory until the seal closes. */
+export class IndexWriter extends ItemWriter {
+  readonly spans = new Spans();
+  private items: Buffer[] = [];
+  private itemsSize = 0;
+  /** Undefined once a piece has been too large, for a stream with a huge extra. */
+  private pieces: Buffer[] | undefined = [];
+
+  override key(): void {
+    super.key();
+    this.spans.end();
+  }
+
+  /** Adds a stream that takes `span` bytes. */
+  addStream(record: StreamRecord, span: number): void {
+    this.cutIfFull();
+    this.stream(record);
+    this.spans.begin();
+    this.spans.add(span);
+  }
+
+  /** Adds the streams that a `GroupEncoder` has written. */
+  addGroup(blocks: Buffer, items: Buffer): void {
+    this.cutIfFull();
+    this.append(items);
+    for (let at = 0, end; at < blocks.length; at = end) {
+      end = fieldEnd(blocks, at + 1, "integer") + readInteger(blocks, at + 1);
+      if (blocks[at] !== BlockId.data && blocks[at] !== BlockId.end) this.spans.begin();
+      this.spans.add(end - at);
+    }
+  }
+
+  /** Adds a block that is being copied. `record` is that of the latest stream to have ended. */
+  observe(block: Block, payload: number, record: StreamRecord | undefined): void {
+    if (block.kind === "stream") this.cutIfFull();
+    else if (block.kind === "seal-open") this.open(block.body);
+    else if (block.kind === "plain-key" || block.kind === "wrapped-key") this.key();
+    else if (block.kind === "end") this.stream(record!);
+    this.spans.observe(block, payload);
+  }
+
+  /** The seal's closing block, with the pieces before it and the locator after. */
+  around(sealClose: Buffer): Buffer[] {
+    this.cut();
+    const { pieces } = this;
+    if (!pieces || sealClose.length > MAX_INDEXED_SEAL) return [sealClose];
+    const indexSize = pieces.reduce((size, piece) => size + piece.length, 0);
+    return [...pieces, sealClose, encodeLocator({ indexSize, sealSize: sealClose.length })];
+  }
+
+  protected consume(items: Buffer): void {
+    this.items.push(ownCopy(items));
+    this.itemsSize += items.length;
+  }
+
+  private cutIfFull(): void {
+    if (this.itemsSize >= PIECE_SIZE) this.cut();
+  }
+
+  private cut(): void {
+    this.flush();
+    const content = { spans: this.spans.list.splice(0), items: Buffer.concat(this.items) };
+    const piece = this.pieces && encodePiece(content);
+    if (piece) this.pieces!.push(piece);
+    else this.pieces = undefined;
+    this.items = [];
+    this.itemsSize = 0;
+  }
+}

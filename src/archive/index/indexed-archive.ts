@@ -1,0 +1,224 @@
+// Reads an archive by its index. The seal covers the index's items but not its positions, so what is
+// read at a position is compared with its item.
+import type { KeyObject } from "node:crypto";
+import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
+import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { sameRecord, type StreamRecord } from "../../crypto/transcript.js";
+import { EstreamError, ForgedData, isArchiveFault } from "../../errors.js";
+import type { Block } from "../../format/blocks.js";
+import { indexBlockKind } from "../../format/index-blocks.js";
+import type { JobControl } from "../../io/job-control.js";
+import { END, readUpTo, WAIT } from "../../io/source.js";
+import { SeekableSource, type StoredArchive } from "../../io/stored-archive.js";
+import { prepareSums } from "../../sums/sums.js";
+import { EMPTY } from "../../text/bytes.js";
+import type { Keyring } from "../read/keyring.js";
+import { OpenStream, StoredBytes } from "../read/open-stream.js";
+import { Scanner } from "../read/scanner.js";
+import type { Proof } from "../read/seal-check.js";
+import { type CurrentKey, StreamInfo } from "../read/stream-info.js";
+import { ArchiveIndex, type IndexEntry } from "./archive-index.js";
+
+export interface IndexedOptions {
+  keyring: Keyring;
+  signers: KeyObject[];
+  control: JobControl;
+  /** No content will be read: ask for a passphrase only where a name is hidden, and try no fragment. */
+  namesOnly?: boolean;
+}
+
+export interface IndexedStream {
+  info: StreamInfo;
+  entry: IndexEntry;
+  /** Its place among the archive's streams, from 0. */
+  ordinal: number;
+}
+
+function isKeyBlock(block: Block | undefined): boolean {
+  return block?.kind === "plain-key" || block?.kind === "wrapped-key";
+}
+
+function isStartOf(block: Block | undefined, { id, start }: StreamRecord): boolean {
+  return block?.id === id && block.body.equals(start);
+}
+
+/** An archive whose seal and signature have been checked from its index and its key blocks. */
+export class IndexedArchive {
+  readonly keys: CurrentKey[] = [];
+  proof!: Proof;
+  private readonly source: SeekableSource;
+  private readonly scanner: Scanner;
+  /** Where each section's streams begin. */
+  private readonly sectionOffsets: number[] = [];
+  /** The first fragment under each distinct data key. */
+  private readonly samples: { entry: IndexEntry; fragment: Buffer }[] = [];
+  private opening = EMPTY;
+  private expected: StreamRecord | undefined;
+
+  private constructor(
+    readonly stored: StoredArchive,
+    private readonly index: ArchiveIndex,
+    readonly options: IndexedOptions,
+  ) {
+    this.source = new SeekableSource(stored);
+    this.scanner = new Scanner(this.source, {
+      signers: options.signers,
+      onRecord: (record) => {
+        if (!this.expected || sameRecord(this.expected, record)) return;
+        throw new ForgedData(
+          "not-authentic",
+          "the stream was changed after the archive was sealed",
+        );
+      },
+    });
+  }
+
+  /** Undefined if the archive has no index that fits it. Throws if it has one, and the seal fails. */
+  static async open(
+    stored: StoredArchive,
+    options: IndexedOptions,
+  ): Promise<IndexedArchive | undefined> {
+    const index = await ArchiveIndex.load(stored, options.control);
+    if (!index) return undefined;
+    await prepareSums();
+    const archive = new IndexedArchive(stored, index, options);
+    const fits = await archive.unlessFaulty(archive.findSections()).finally(() => archive.close());
+    if (!fits) return undefined;
+    await archive.checkSeal();
+    return archive;
+  }
+
+  *streams(): Generator<IndexedStream, void> {
+    let ordinal = 0;
+    for (const entry of this.index.entries()) {
+      const { start, section } = entry;
+      const offset = this.offsetOf(entry);
+      let info: StreamInfo;
+      try {
+        info = new StreamInfo(start, offset, start.nonce && this.keys[section - 1]);
+      } catch (error) {
+        throw this.locate(error, { start, offset });
+      }
+      yield { info, entry, ordinal: ordinal++ };
+    }
+  }
+
+  /** Starts one read for the streams from `offset` to `end`. */
+  seek(offset: number, end?: number): void {
+    // The parser looks a little past a stream's end, which must not cost a read of its own.
+    this.source.seek(offset, end === undefined ? undefined : end - offset + 32);
+    this.scanner.moveTo(offset);
+  }
+
+  /** Reads on to a stream. Undefined if it is not where the index says. */
+  async enter({ info, entry }: IndexedStream): Promise<OpenStream | undefined> {
+    const { scanner } = this;
+    const { window } = scanner.parser;
+    if (window.offset > info.offset) return undefined;
+    scanner.resume();
+    while (window.offset < info.offset) {
+      const skipped = window.skip(info.offset - window.offset);
+      if (skipped === END) return undefined;
+      if (skipped === WAIT) await scanner.wait();
+    }
+    if (!isStartOf(await this.unlessFaulty(this.nextBoundary()), entry.record)) return undefined;
+    this.expected = entry.record;
+    scanner.streamName = info.start.name;
+    return new OpenStream(scanner, entry.start, info.offset, info.key, this.options.control);
+  }
+
+  /** Says in an error which stream it is about. */
+  locate(error: unknown, { start, offset }: Pick<StreamInfo, "start" | "offset">): unknown {
+    return this.scanner.locate(error, offset, `which starts at byte ${offset}`, start.name);
+  }
+
+  close(): void {
+    this.source.close();
+  }
+
+  private offsetOf({ section, position }: IndexEntry): number {
+    return this.sectionOffsets[section] + position;
+  }
+
+  private unlessFaulty<T>(reading: Promise<T>): Promise<T | undefined> {
+    return reading.catch((error) => {
+      if (!isArchiveFault(error)) throw error;
+      return undefined;
+    });
+  }
+
+  /** The next block that is not part of the archive's head or of a key. */
+  private async nextBoundary(): Promise<Block | undefined> {
+    for (;;) {
+      const block = this.scanner.next();
+      if (block === END) return undefined;
+      if (block === WAIT) await this.scanner.wait();
+      else if (block.kind === "seal-open") this.opening = block.body;
+      else if (indexBlockKind(block) || !["header", "recipient", "skippable"].includes(block.kind))
+        return block;
+    }
+  }
+
+  /**
+   * Goes from key block to key block, which the index gives no size for, as a rewrap changes that.
+   * Returns whether the way ends just where the index begins.
+   */
+  private async findSections(): Promise<boolean> {
+    const { index, scanner } = this;
+    let block = await this.nextBoundary();
+    if (!this.opening.equals(index.opening)) return false;
+    for (const [number, { length, firstEncrypted }] of index.sections.entries()) {
+      if (number > 0 && !isKeyBlock(block)) return false;
+      if (number > 0) block = await this.nextBoundary();
+      if (!block) return false;
+      const end = block.offset + length;
+      this.sectionOffsets.push(block.offset);
+      const isLast = number === index.sections.length - 1;
+      if (isLast ? end !== index.offset : end > index.offset) return false;
+      // At the index, nothing else tells the scanner that the last key has no more recipients.
+      if (isLast && length === 0) this.seek(end);
+      const stored = scanner.takeKey();
+      if (stored) this.keys.push({ stored, secret: undefined });
+      if (firstEncrypted && !(await this.takeSample(firstEncrypted, block))) return false;
+      if (isLast || length === 0) continue;
+      this.seek(end);
+      block = await this.nextBoundary();
+    }
+    return this.keys.length === index.sections.length - 1;
+  }
+
+  /** `current` is the block that the scanner has just read. Returns whether the stream is in its place. */
+  private async takeSample(entry: IndexEntry, current: Block): Promise<boolean> {
+    const { index, samples } = this;
+    const commitment = index.commitment(entry.section);
+    const isSampled = samples.some((one) => index.commitment(one.entry.section).equals(commitment));
+    if (this.options.namesOnly || isSampled) return true;
+    if (entry.position > 0) this.seek(this.offsetOf(entry));
+    const block = entry.position > 0 ? await this.nextBoundary() : current;
+    if (!isStartOf(block, entry.record)) return false;
+    samples.push({
+      entry,
+      fragment: await readUpTo(new StoredBytes(this.scanner), SEALED_FRAGMENT_SIZE),
+    });
+    return true;
+  }
+
+  private async checkSeal(): Promise<void> {
+    const { index, scanner, keys } = this;
+    const { keyring, namesOnly } = this.options;
+    for (const [number, key] of keys.entries()) {
+      const mayAsk = !namesOnly || index.sections[number + 1].hidesNames === true;
+      key.secret = await scanner.openKey(key.stored, keyring, mayAsk);
+    }
+    this.proof = scanner.seal.finishWith(index.seal);
+    // An unsigned seal counts only under a key that really encrypts the archive's streams.
+    for (const { entry, fragment } of this.samples) {
+      const key = keys[entry.section - 1];
+      if (!key.secret) continue;
+      key.proved = opensFirstFragment(fragment, key.secret, entry.start.nonce!);
+      if (key.proved) continue;
+      const error = new EstreamError("not-authentic", "the encrypted data was changed or damaged");
+      throw this.locate(error, { start: entry.start, offset: this.offsetOf(entry) });
+    }
+  }
+}

@@ -1,0 +1,135 @@
+// The index's two kinds of block. Both are skippable, and nothing that is wrong inside one is an
+// error: a reader then does without the index.
+import type * as zlib from "node:zlib";
+import { LAST_BYTES } from "../io/last-bytes.js";
+import { BytesSource } from "../io/source.js";
+import { lazyRequire } from "../lazy.js";
+import { type Block, BlockId, type SealClose } from "./blocks.js";
+import { encodeBlock, encodeEof, HEADER } from "./encode.js";
+import { MAX_BUFFERED_BLOCK } from "./limits.js";
+import { Marker } from "./marker.js";
+import { BlockParser } from "./parser.js";
+
+const PIECE = new Marker("estream/index");
+const LOCATOR = new Marker("estream/index-locator");
+const NUMBER_SIZE = 6;
+/** The most that a piece expands to. Even if it does not compress at all, it fits in a block. */
+export const MAX_PIECE_SIZE = MAX_BUFFERED_BLOCK / 2;
+/** Go writes the EOF block once more for each time that it is closed. */
+const MAX_EOF_BLOCKS = 4;
+
+const loadZlib = lazyRequire<typeof zlib>("node:zlib");
+
+export interface Piece {
+  /** For each stream, the bytes from its start block to the next stream, key or index block. */
+  spans: number[];
+  /** Whole items of the seal's transcript. */
+  items: Buffer;
+}
+
+export interface Locator {
+  /** Of all the pieces' blocks together, which the seal's closing block follows. */
+  indexSize: number;
+  sealSize: number;
+}
+
+function encodeNumbers(numbers: number[]): Buffer {
+  const bytes = Buffer.allocUnsafe(numbers.length * NUMBER_SIZE);
+  numbers.forEach((number, at) => bytes.writeUIntBE(number, at * NUMBER_SIZE, NUMBER_SIZE));
+  return bytes;
+}
+
+function decodeNumbers(bytes: Buffer, count: number): number[] {
+  if (count * NUMBER_SIZE > bytes.length) throw new RangeError("too few bytes");
+  return Array.from({ length: count }, (_, at) => bytes.readUIntBE(at * NUMBER_SIZE, NUMBER_SIZE));
+}
+
+function orUndefined<T>(decode: () => T): T | undefined {
+  try {
+    return decode();
+  } catch {
+    return undefined;
+  }
+}
+
+export function indexBlockKind({ id, body }: Block): "index" | "index-locator" | undefined {
+  if (id !== BlockId.addition) return undefined;
+  return PIECE.marks(body) ? "index" : LOCATOR.marks(body) ? "index-locator" : undefined;
+}
+
+/** Undefined if it is too large. */
+export function encodePiece({ spans, items }: Piece): Buffer | undefined {
+  const content = Buffer.concat([encodeNumbers(spans), items]);
+  if (content.length > MAX_PIECE_SIZE) return undefined;
+  const packed = loadZlib().deflateSync(content, { level: 1 });
+  return encodeBlock(BlockId.addition, [...PIECE.fields, spans.length, packed]).raw;
+}
+
+export function decodePiece(block: Block): Piece | undefined {
+  if (indexBlockKind(block) !== "index") return undefined;
+  return orUndefined(() => {
+    const fields = PIECE.open(block.body);
+    const count = fields.integer("count");
+    const limits = { maxOutputLength: MAX_PIECE_SIZE, chunkSize: 512 << 10 };
+    const content = loadZlib().inflateSync(fields.bin("piece"), limits);
+    return { spans: decodeNumbers(content, count), items: content.subarray(count * NUMBER_SIZE) };
+  });
+}
+
+export function encodeLocator({ indexSize, sealSize }: Locator): Buffer {
+  return encodeBlock(BlockId.addition, [...LOCATOR.fields, encodeNumbers([indexSize, sealSize])])
+    .raw;
+}
+
+/** `bytes` end with the locator's body. */
+export function decodeLocator(bytes: Buffer): Locator | undefined {
+  return orUndefined(() => {
+    const [indexSize, sealSize] = decodeNumbers(bytes.subarray(-2 * NUMBER_SIZE), 2);
+    return { indexSize, sealSize };
+  });
+}
+
+const BLANK_LOCATOR = encodeLocator({ indexSize: 0, sealSize: 0 });
+const EOF = encodeEof().raw;
+/** The locator lies within this many bytes of the archive's end. */
+export const TRAILER_SIZE = BLANK_LOCATOR.length + MAX_EOF_BLOCKS * EOF.length;
+/** A larger closing block would not be among the last bytes that a scan keeps. */
+export const MAX_INDEXED_SEAL = LAST_BYTES - TRAILER_SIZE;
+
+/** The locator that an archive's last bytes hold, and how far before their end the seal closes. */
+export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number }) | undefined {
+  const constant = BLANK_LOCATOR.subarray(0, -2 * NUMBER_SIZE);
+  for (let count = 1; count <= MAX_EOF_BLOCKS; count++) {
+    const end = lastBytes.length - count * EOF.length;
+    const start = end - BLANK_LOCATOR.length;
+    if (start < 0 || !lastBytes.subarray(end, end + EOF.length).equals(EOF)) break;
+    if (!lastBytes.subarray(start, start + constant.length).equals(constant)) continue;
+    const locator = decodeLocator(lastBytes.subarray(start, end))!;
+    const sealFromEnd = lastBytes.length - start + locator.sealSize;
+    return locator.sealSize <= MAX_INDEXED_SEAL ? { ...locator, sealFromEnd } : undefined;
+  }
+  return undefined;
+}
+
+/** The blocks that fill `bytes`, if all of them are our additions. */
+export function additionsIn(bytes: Buffer): Block[] | undefined {
+  const parser = new BlockParser(new BytesSource(bytes));
+  parser.window.moveTo(HEADER.length);
+  return orUndefined(() => {
+    const blocks: Block[] = [];
+    for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
+      if (block.id !== BlockId.addition || parser.payloadLeft > 0) return undefined;
+      blocks.push(block);
+    }
+    return blocks;
+  });
+}
+
+/** The seal that an archive's last bytes lead to. A reader of the index takes this one. */
+export function locatedSeal(lastBytes: Buffer): SealClose | undefined {
+  const locator = findLocator(lastBytes);
+  if (!locator || locator.sealFromEnd > lastBytes.length) return undefined;
+  const start = lastBytes.length - locator.sealFromEnd;
+  const blocks = additionsIn(lastBytes.subarray(start, start + locator.sealSize));
+  return blocks?.length === 1 && blocks[0].kind === "seal-close" ? blocks[0].seal : undefined;
+}

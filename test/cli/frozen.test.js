@@ -37,6 +37,7 @@ const TREE = {
 const TREE_SAMPLES = {
   sealed: "-i rsa",
   unsealed: "-i rsa",
+  indexed: "-i rsa -i rsa-protected --signer ed25519.pub",
   "plain-key": "",
   unencrypted: "",
   "two-recipients": "-i rsa",

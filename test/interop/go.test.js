@@ -3,6 +3,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
+import { unpack } from "estream";
+import { collector } from "../support/archives.js";
+import { keys } from "../support/keys.js";
 import { noise, sha256 } from "../support/data.js";
 import { MAKE_ODD_TREE } from "../support/odd-tree.js";
 import { buildPeer } from "../support/peer.js";
@@ -122,3 +125,21 @@ test("Go refuses an archive with no RSA recipient, and does not use the previous
     }
   }
 });
+
+for (const options of ["", "--sign ../c --hide-names", "--recipient-for '*-1048577=../a.pub'"]) {
+  test(`after Go's rekey, one file is still read by the index ${options}`, async (t) => {
+    const box = sandbox(t).write(FILES);
+    box.ok(`estream pack d -r ../a.pub -r ../c.pub ${options} -o ours`);
+    box.ok("peer rekey ../a ../b.pub ours theirs && estream verify theirs -i ../b");
+    let read;
+    const onProgress = ({ bytes }) => (read = bytes);
+    const output = collector();
+    await unpack(box.path("theirs"), output, {
+      keys: keys.b,
+      patterns: "d/size-16385",
+      onProgress,
+    });
+    assert.ok(output.bytes().equals(FILES["d/size-16385"]));
+    assert.ok(read < box.bytes("theirs").length / 50, `read ${read}`);
+  });
+}

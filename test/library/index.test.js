@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
+import { gunzipSync } from "node:zlib";
 import { list, pack, unpack, verify } from "estream";
 import { blocksOf, build, collector, rekeyed } from "../support/archives.js";
 import { flipBit, noise } from "../support/data.js";
@@ -445,4 +446,23 @@ test("salvage does not take a nested archive's index, nor a forged one's word", 
   assert.deepEqual(await salvaged(outer), [["ours"], true]);
   const renamed = withIndex(parse(TAMPERINGS["a rename"](withoutIndex(parse(sample)))));
   assert.deepEqual(await salvaged(renamed), [["last", "notice", "public"], true]);
+});
+
+test("the frozen sample is still read by its index", async () => {
+  const frozen = (name) => fs.readFileSync(new URL(`../frozen/${name}`, import.meta.url));
+  const [key, signer] = ["rsa", "ed25519.pub"].map((name) => gunzipSync(frozen(`keys/${name}.gz`)));
+  const archive = frozen("indexed.estream");
+  // Only a reader that uses the index gets past this damage to the last stream's start block.
+  const { offset } = (await blocksOf(archive)).findLast(({ type }) => type === "stream");
+  const damaged = flipBit(archive, offset + 10);
+  const { code, bytes } = await printed(damaged, "tree/caf*", {
+    keys: key,
+    signer,
+    skipLocked: true,
+  });
+  assert.deepEqual([code, String(bytes)], ["ok", "a stray byte\n"]);
+  assert.notEqual(
+    (await printed(piped(damaged), "tree/caf*", { keys: key, signer, skipLocked: true })).code,
+    "ok",
+  );
 });

@@ -15,6 +15,10 @@ const LOCATOR = new Marker("estream/index-locator");
 const NUMBER_SIZE = 6;
 /** The most that a piece expands to. Even if it does not compress at all, it fits in a block. */
 export const MAX_PIECE_SIZE = MAX_BUFFERED_BLOCK / 2;
+/** The index is held in memory, compressed. This is enough for ten million files or so. */
+export const MAX_INDEX_SIZE = 512 << 20;
+/** Each piece costs a reader some memory, however short it is. */
+export const MAX_PIECES = 1 << 16;
 /** Go writes the EOF block once more for each time that it is closed. */
 const MAX_EOF_BLOCKS = 4;
 
@@ -111,7 +115,7 @@ export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number
   return undefined;
 }
 
-/** The blocks that fill `bytes`, if all of them are our additions. */
+/** The blocks that fill `bytes`, if all of them are our additions and they are not too many. */
 export function additionsIn(bytes: Buffer): Block[] | undefined {
   const parser = new BlockParser(new BytesSource(bytes));
   parser.window.moveTo(HEADER.length);
@@ -119,7 +123,7 @@ export function additionsIn(bytes: Buffer): Block[] | undefined {
     const blocks: Block[] = [];
     for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
       if (block.id !== BlockId.addition || parser.payloadLeft > 0) return undefined;
-      blocks.push(block);
+      if (blocks.push(block) > MAX_PIECES) return undefined;
     }
     return blocks;
   });

@@ -36,7 +36,7 @@ const TOKEN = new RegExp(
 const NEEDS_READING = /[#%\\\u200b-\u200d\u2060\ufeff]|AAAA|="|Comment:/;
 /** An SSH key's last word and its comment. A separator right after the key starts no comment. */
 const REST_OF_KEY = /^(?:[\w+/=]+[,;<]|[^\r\n#]*(?:#[^\n]*)?)/;
-const RUN_ON_KEY = new RegExp(`${SSH_TYPE.source}|-{4} ?BEGIN\\s|#`);
+const RUN_ON_KEY = new RegExp(`${SSH_TYPE.source}|-{4} ?BEGIN\\s|age1\\w{20}|#`);
 /** How far after an option its SSH key is looked for. */
 const MAX_OPTIONS = 8192;
 const COMMENTED_PEM = /^#+[ \t]*-{4,5} ?BEGIN\s/;

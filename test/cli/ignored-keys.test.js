@@ -19,6 +19,7 @@ const DOUBTFUL = {
   "as the value of what looks like an option": `to="${alice.line}"\nfrom="${carol.line}"\n`,
   "flattened after an SSH key": `${alice.line} alice ${carol.line}`,
   "flattened after a comment": `${alice.line} alice # carol ${carol.line}`,
+  "run into an SSH key's comment": `# team\n${alice.line} alice${carol.line}\n`,
   "escaped after a comment": `${alice.line}\\n# bob\\nBob Jones: ${bob.line}`,
   "escaped among other variables": `A=1\nKEYS=${alice.line}\\n# bob\\n${bob.line}\n`,
 };

@@ -1,5 +1,6 @@
 // The index makes reading cheap, and changes no result.
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { test } from "node:test";
 import { gunzipSync } from "node:zlib";
@@ -465,4 +466,122 @@ test("the frozen sample is still read by its index", async () => {
     (await printed(piped(damaged), "tree/caf*", { keys: key, signer, skipLocked: true })).code,
     "ok",
   );
+
+const clearArchive = (files, options) =>
+  build(
+    async (writer) => {
+      for (const [name, content] of Object.entries(files))
+        await writer.addStream(name, content, { encrypt: false });
+    },
+    { index: true, ...options },
+  );
+
+/** The files that a salvage keeps, and all that it says. */
+async function salvage(t, input, options) {
+  const folder = sandbox(t).path("out");
+  const { warnings } = await watch((watching) =>
+    unpack(input, folder, { ...own, salvage: true, ...options, ...watching }),
+  );
+  const names = fs.existsSync(folder) ? fs.readdirSync(folder) : [];
+  const files = names.map((name) => [name, fs.readFileSync(`${folder}/${name}`, "utf8")]);
+  return { files: Object.fromEntries(files), said: warnings.join("\n") };
+}
+
+test("salvage does not judge an archive by the index of one that is appended", async (t) => {
+  const files = { same: "1", changed: "old", removed: "3" };
+  const [old, next] = [
+    await clearArchive(files),
+    await clearArchive({ same: "1", changed: "new" }),
+  ];
+  const joined = Buffer.concat([old, next]);
+  for (const input of [joined, piped(joined)])
+    assert.deepEqual((await salvage(t, input)).files, files);
+});
+
+test("salvage names a whole stream that it leaves out", async (t) => {
+  const blocks = parse(sample);
+  const added = blocks.toSpliced(span(blocks, "last")[0], 0, ...plainStream("added", "x"));
+  const { files, said } = await salvage(t, serialize(added));
+  assert.deepEqual(files, TRUE_CONTENT);
+  assert.match(said, /left out "added"/);
+});
+
+test("salvage calls nothing lost when it refuses the signer", async (t) => {
+  const { files, said } = await salvage(t, sample, { signer: signingKey });
+  assert.deepEqual(files, {});
+  assert.doesNotMatch(said, /lost/);
+});
+
+test("salvage does not say that a seal under a forger's key vouches", async (t) => {
+  const secret = noise(32, "forger");
+  const edited = () => {
+    const blocks = withoutIndex(parse(sample));
+    blocks[span(blocks, "notice")[0] + 1].fields[0] = Buffer.from("in the CLEAR");
+    return blocks;
+  };
+  const swapped = edited().map((one) => (isKey(one) ? block(ID.plainKey, secret) : one));
+  assert.match(
+    (await salvage(t, withIndex(parse(recompute(swapped, { 0: secret }))))).said,
+    /no seal vouches/,
+  );
+  const added = edited().toSpliced(-2, 0, block(ID.plainKey, secret));
+  const forged = withIndex(parse(recompute(added, { 0: noise(32, "nobody"), 1: secret })));
+  const { files, said } = await salvage(t, forged);
+  assert.match(said, /no seal vouches/);
+  assert.equal(files.secret, TRUE_CONTENT.secret);
+});
+
+test("salvage does not take the index of an archive in the first stream", async (t) => {
+  const head = parse(sample).slice(0, 2);
+  const inner = await clearArchive({ planted: "x" });
+  const { files } = await salvage(t, serialize([...head, ...plainStream("a", inner).slice(0, 2)]));
+  assert.deepEqual(files, {});
+});
+
+test("salvage goes on when the seal's list of MACs is short", async (t) => {
+  const blocks = parse(sample);
+  blocks.find(isOurs("seal-close")).fields[4] = Buffer.alloc(1);
+  const { files, said } = await salvage(t, withIndex(blocks));
+  assert.deepEqual(files, TRUE_CONTENT);
+  assert.match(said, /no seal vouches/);
+});
+
+test("an item that leaves out its data's digest does not pass for any data", async () => {
+  const blocks = parse(await clearArchive({ bill: "pay 100" }));
+  const { spans, items } = readIndex(blocks);
+  const at = items.indexOf(Buffer.of(ID.data, 0, 0, 0, 40));
+  const short = Buffer.concat([items.subarray(0, at + 13), items.subarray(at + 45)]);
+  short[at + 4] = 8;
+  const hash = createHash("sha256").update(short);
+  blocks.find(isOurs("seal-close")).fields[3] = hash.update(Buffer.of(0x81, 0, 0, 0, 0)).digest();
+  const forged = withIndex(blocks, { spans, items: short });
+  assert.equal((await printed(forged, "bill")).code, "not-authentic");
+});
+
+test("an index of countless empty blocks takes no more memory than a scan", (t) => {
+  const blocks = withoutIndex(parse(sample));
+  const closing = blocks.at(-2);
+  const filler = Buffer.alloc(2_000_000, Buffer.of(0xe5, 0));
+  const pointer = locator([], closing);
+  pointer.fields[2].writeUIntBE(filler.length, 0, 6);
+  const end = serialize([closing, pointer, blocks.at(-1)]).subarray(2);
+  const box = sandbox(t).write({ x: Buffer.concat([serialize(blocks.slice(0, -2)), filler, end]) });
+  assert.match(box.ok("NODE_OPTIONS=--max-old-space-size=64 estream list x"), /notice/);
+});
+
+test("more streams can be selected than the reader holds at once", async () => {
+  const names = Array.from({ length: 2500 }, (_, number) => `${number % 2 ? "a" : "b"}/${number}`);
+  const archive = await clearArchive(Object.fromEntries(names.map((name) => [name, name])));
+  const { code, bytes } = await printed(archive, "b");
+  assert.deepEqual([code, String(bytes)], ["ok", names.filter((name) => name > "b").join("")]);
+});
+
+test("a rewrap's index fits, wherever other blocks stood", async () => {
+  const blocks = parse(sample);
+  const stray = block(ID.ours, "estream/wrap", 1, "command", Buffer.alloc(0), noise(40));
+  for (const bytes of [
+    serialize(blocks.toSpliced(-1, 0, block(-1, "note"))),
+    withIndex(blocks.toSpliced(span(blocks, "last")[0], 0, stray)),
+  ])
+    await assertIndexFits((await rekeyed(bytes, { ...own, to: keys.b })).bytes);
 });

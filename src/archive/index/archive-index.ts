@@ -2,21 +2,26 @@ import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
 import { hasSealMark } from "../../crypto/nonce.js";
 import { readItems, type StreamRecord, Transcript } from "../../crypto/transcript.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
-import { type Block, DIGEST_SIZE, type SealClose, type StreamStart } from "../../format/blocks.js";
-import { decodeStreamStart } from "../../format/decode.js";
+import {
+  type Block,
+  BlockId,
+  DIGEST_SIZE,
+  type SealClose,
+  type StreamStart,
+} from "../../format/blocks.js";
+import { decodeBody, decodeStreamStart } from "../../format/decode.js";
 import {
   additionsIn,
   decodePiece,
   findLocator,
   locatedSeal,
+  MAX_INDEX_SIZE,
   TRAILER_SIZE,
 } from "../../format/index-blocks.js";
 import type { JobControl } from "../../io/job-control.js";
 import { readRange, type StoredArchive } from "../../io/stored-archive.js";
 import { EMPTY } from "../../text/bytes.js";
 
-/** The index is held in memory, compressed. This is enough for ten million files or so. */
-const MAX_INDEX_SIZE = 512 << 20;
 /** A stream's items are never this many times as long as its blocks. */
 const MAX_EXPANSION = 8;
 
@@ -45,6 +50,8 @@ function misfit(): EstreamError {
 export class ArchiveIndex {
   /** The body of the seal's opening block. */
   opening = EMPTY;
+  /** The signer's public key as that block holds it. Empty if the archive is not signed. */
+  signer = EMPTY;
   readonly sections: Section[] = [{ length: 0 }];
 
   private constructor(
@@ -84,19 +91,24 @@ export class ArchiveIndex {
   /** `onItems` sees each piece's items before their entries. */
   *entries(onItems?: (items: Buffer) => void): Generator<IndexEntry, void> {
     let [section, position] = [0, 0];
+    let opened = false;
     for (const block of this.pieces) {
       const piece = decodePiece(block);
       if (!piece) throw misfit();
       onItems?.(piece.items);
       let count = 0;
       for (const item of readItems(piece.items)) {
+        // The opening comes first, and only once.
+        if (opened === (item !== "key" && "opening" in item)) throw misfit();
+        opened = true;
         if (item === "key") {
           [section, position] = [section + 1, 0];
+          if (section >= this.sections.length) throw misfit();
         } else if ("opening" in item) {
-          this.opening = item.opening;
+          this.takeOpening(item.opening);
         } else {
           const span = piece.spans[count++];
-          if (!(span > item.size)) throw misfit();
+          if (!(span > item.start.length + item.size + item.end.length)) throw misfit();
           yield {
             record: item,
             start: decodeStreamStart(item.id, item.start),
@@ -107,8 +119,20 @@ export class ArchiveIndex {
           position += span;
         }
       }
+      if (count !== piece.spans.length) throw misfit();
     }
     if (section * DIGEST_SIZE !== this.seal.commitments.length) throw misfit();
+  }
+
+  /** Whether the seal covers the stored data of such a stream, and not just its length. */
+  coversData(encrypted: boolean): boolean {
+    return !encrypted || this.signer.length > 0;
+  }
+
+  private takeOpening(opening: Buffer): void {
+    const block = decodeBody(BlockId.addition, opening);
+    if (block.kind !== "seal-open") throw misfit();
+    [this.opening, this.signer] = [opening, block.signer];
   }
 
   private async check(control: JobControl): Promise<void> {
@@ -122,9 +146,12 @@ export class ArchiveIndex {
       transcript.append(items);
     };
     for (const entry of this.entries(hash)) {
-      const section = sections.at(entry.section);
+      const section = sections[entry.section];
       const { nonce, extra } = entry.start;
-      if (!section || (nonce && (entry.section === 0 || !hasSealMark(nonce)))) throw misfit();
+      if (nonce && (entry.section === 0 || !hasSealMark(nonce))) throw misfit();
+      // An item without its digest would match any data.
+      if (this.coversData(nonce !== undefined) !== (entry.record.digest !== undefined))
+        throw misfit();
       section.length += entry.span;
       if (nonce) section.firstEncrypted ??= entry;
       if (nonce) section.hidesNames ||= HIDDEN_NAME.marks(extra);

@@ -5,7 +5,9 @@ import {
   encodeLocator,
   encodePiece,
   indexBlockKind,
+  MAX_INDEX_SIZE,
   MAX_INDEXED_SEAL,
+  MAX_PIECES,
 } from "../../format/index-blocks.js";
 import { ownCopy } from "../../text/bytes.js";
 
@@ -45,8 +47,9 @@ export class IndexWriter extends ItemWriter {
   readonly spans = new Spans();
   private items: Buffer[] = [];
   private itemsSize = 0;
-  /** Undefined once a piece has been too large, for a stream with a huge extra. */
+  /** Undefined once a piece, or all of them together, are more than a reader would take. */
   private pieces: Buffer[] | undefined = [];
+  private indexSize = 0;
 
   override key(): void {
     super.key();
@@ -84,9 +87,8 @@ export class IndexWriter extends ItemWriter {
   /** The seal's closing block, with the pieces before it and the locator after. */
   around(sealClose: Buffer): Buffer[] {
     this.cut();
-    const { pieces } = this;
+    const { pieces, indexSize } = this;
     if (!pieces || sealClose.length > MAX_INDEXED_SEAL) return [sealClose];
-    const indexSize = pieces.reduce((size, piece) => size + piece.length, 0);
     return [...pieces, sealClose, encodeLocator({ indexSize, sealSize: sealClose.length })];
   }
 
@@ -103,8 +105,9 @@ export class IndexWriter extends ItemWriter {
     this.flush();
     const content = { spans: this.spans.list.splice(0), items: Buffer.concat(this.items) };
     const piece = this.pieces && encodePiece(content);
-    if (piece) this.pieces!.push(piece);
-    else this.pieces = undefined;
+    this.indexSize += piece?.length ?? Infinity;
+    if (this.indexSize > MAX_INDEX_SIZE || this.pieces!.push(piece!) > MAX_PIECES)
+      this.pieces = undefined;
     this.items = [];
     this.itemsSize = 0;
   }

@@ -6,6 +6,23 @@ import type { IndexedArchive, IndexedStream } from "./indexed-archive.js";
 
 /** Streams that are less than this many seeks apart are read in one go. */
 const SEEKS_WORTH_SAVING = 8;
+/** More streams than this are not kept in memory, but taken from the index a second time. */
+const MAX_HELD_STREAMS = 1024;
+
+interface Place {
+  ordinal: number;
+  offset: number;
+  span: number;
+}
+
+function* streamsAt(archive: IndexedArchive, places: Place[]): Generator<IndexedStream, void> {
+  let at = 0;
+  for (const stream of archive.streams()) {
+    if (stream.ordinal !== places[at].ordinal) continue;
+    yield stream;
+    if (++at === places.length) return;
+  }
+}
 
 /** Steps through some of an indexed archive's streams. If one is not in its place, it scans for the rest. */
 export class IndexedCursor implements StreamCursor {
@@ -16,7 +33,8 @@ export class IndexedCursor implements StreamCursor {
 
   private constructor(
     private readonly archive: IndexedArchive,
-    private readonly wanted: IndexedStream[],
+    private readonly wanted: Place[],
+    private readonly streams: Iterator<IndexedStream, void>,
   ) {}
 
   /** `wants` is asked about every stream first, so that neighbours can share a read. */
@@ -24,18 +42,24 @@ export class IndexedCursor implements StreamCursor {
     archive: IndexedArchive,
     wants: (stream: StreamInfo) => boolean,
   ): Promise<IndexedCursor> {
-    const wanted: IndexedStream[] = [];
+    const wanted: Place[] = [];
+    const held: IndexedStream[] = [];
     for (const stream of archive.streams()) {
-      if (wants(stream.info)) wanted.push(stream);
+      const { ordinal, info, entry } = stream;
+      if (wants(info)) {
+        wanted.push({ ordinal, offset: info.offset, span: entry.span });
+        if (held.length < MAX_HELD_STREAMS) held.push(stream);
+      }
       const turn = archive.options.control.checkpoint();
       if (turn) await turn;
     }
-    return new IndexedCursor(archive, wanted);
+    const streams = held.length === wanted.length ? held.values() : streamsAt(archive, wanted);
+    return new IndexedCursor(archive, wanted, streams);
   }
 
   /** How many bytes the streams take in the archive. */
   get size(): number {
-    return this.wanted.reduce((size, { entry }) => size + entry.span, 0);
+    return this.wanted.reduce((size, { span }) => size + span, 0);
   }
 
   get sealPending(): boolean {
@@ -50,7 +74,7 @@ export class IndexedCursor implements StreamCursor {
     // This makes its last checks, and throws any fault that reading ahead has met.
     await stream?.finish();
     await control.checkpoint();
-    const wanted = this.wanted.at(this.given);
+    const wanted = this.streams.next().value;
     if (!wanted) return undefined;
     if (wanted.info.offset >= this.rangeEnd) this.startRange();
     this.stream = await archive.enter(wanted);
@@ -76,13 +100,9 @@ export class IndexedCursor implements StreamCursor {
   private startRange(): void {
     const { archive, wanted, given } = this;
     const maxGap = SEEKS_WORTH_SAVING * archive.stored.seekCost;
-    const start = (this.rangeEnd = wanted[given].info.offset);
-    for (
-      let at = given;
-      at < wanted.length && wanted[at].info.offset <= this.rangeEnd + maxGap;
-      at++
-    )
-      this.rangeEnd = wanted[at].info.offset + wanted[at].entry.span;
+    const start = (this.rangeEnd = wanted[given].offset);
+    for (let at = given; at < wanted.length && wanted[at].offset <= this.rangeEnd + maxGap; at++)
+      this.rangeEnd = wanted[at].offset + wanted[at].span;
     archive.seek(start, this.rangeEnd);
   }
 

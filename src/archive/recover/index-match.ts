@@ -3,9 +3,8 @@
 import type { KeyObject } from "node:crypto";
 import { derive } from "../../crypto/derive.js";
 import { decodeSigner, keyMatches, signatureMatches } from "../../crypto/seal.js";
-import { sameRecord, type StreamRecord } from "../../crypto/transcript.js";
+import type { StreamRecord } from "../../crypto/transcript.js";
 import { BlockId } from "../../format/blocks.js";
-import { decodeBody } from "../../format/decode.js";
 import type { JobControl } from "../../io/job-control.js";
 import { fingerprint } from "../../keys/fingerprint.js";
 import { attempt } from "../../keys/found.js";
@@ -43,47 +42,69 @@ function keysBySection(index: ArchiveIndex, keys: CurrentKey[]): Map<number, Cur
   return found;
 }
 
+/** `provedKeys` is false if an open key has streams in the index, and opens none of them. */
 function sealHolds(
-  { opening, seal }: ArchiveIndex,
+  index: ArchiveIndex,
   keys: Map<number, CurrentKey>,
+  provedKeys: boolean,
   signers: KeyObject[],
 ): boolean {
-  const block = attempt(() => decodeBody(BlockId.addition, opening));
-  const macsMatch = [...keys].every(([section, { secret }]) =>
-    keyMatches(seal, section - 1, secret!),
-  );
-  if (block?.kind !== "seal-open" || !macsMatch) return false;
-  const signer = decodeSigner(block.signer);
+  const { seal } = index;
+  const macsMatch =
+    seal.macs.length === seal.commitments.length &&
+    [...keys].every(([section, { secret }]) => keyMatches(seal, section - 1, secret!));
+  if (!macsMatch) return false;
+  const signer = decodeSigner(index.signer);
   if (signers.length > 0 && !(signer && signers.map(fingerprint).includes(fingerprint(signer))))
     return false;
   if (signer) return signatureMatches(seal, signer);
   // If the seal has keys and none is open, nothing of it was checked.
-  return block.signer.length === 0 && (keys.size > 0 || seal.commitments.length === 0);
+  const isChecked = keys.size > 0 || seal.commitments.length === 0;
+  return index.signer.length === 0 && isChecked && provedKeys;
 }
 
-/** Undefined if the index is another archive's, as when the input is cut just where a nested one ends. */
+/** The same for an entry and for each found stream that equals it. */
+function identity(index: ArchiveIndex, record: StreamRecord, secret: Buffer | undefined): string {
+  const { id, start, size, digest, end } = record;
+  const encrypted = id === BlockId.encryptedStream || id === BlockId.compressedEncryptedStream;
+  const parts = [start, end, index.coversData(encrypted) ? digest : undefined, secret];
+  return [id, size, ...parts.map((part) => part?.toString("base64"))].join();
+}
+
+/**
+ * Undefined if the index is another archive's, as when the input is cut just where a nested one ends.
+ * `ownKeys` are those that came before any damage.
+ */
 export async function matchToIndex(
   index: ArchiveIndex,
   found: FoundStream[],
   openKeys: CurrentKey[],
   control: JobControl,
+  ownKeys: CurrentKey[] = [],
 ): Promise<IndexMatch | undefined> {
   const keys = keysBySection(index, openKeys);
-  const byStart = new Map<string, FoundStream[]>();
-  for (const stream of found) {
-    const start = stream.record.start.toString("latin1");
-    if (!byStart.get(start)?.push(stream)) byStart.set(start, [stream]);
+  const secrets = new Set(Array.from(keys.values(), ({ secret }) => secret!.toString("hex")));
+  const own = found.filter(({ beforeDamage }) => beforeDamage);
+  // Damage can change a plain key unseen, so one counts only through the streams that it opens.
+  const wrapped = ownKeys.filter(({ stored }) => !stored.plain);
+  if ([...own, ...wrapped].some(({ secret }) => secret && !secrets.has(secret.toString("hex"))))
+    return undefined;
+
+  const unmatched = new Map<string, StreamRecord[]>();
+  for (const { record, secret } of found.toReversed()) {
+    const id = identity(index, record, secret);
+    if (!unmatched.get(id)?.push(record)) unmatched.set(id, [record]);
   }
 
   const listed = new Set<StreamRecord>();
   const missing: StreamInfo[] = [];
+  const proved = new Map<CurrentKey, boolean>();
   for (const { record, start, section } of index.entries()) {
     const key = start.nonce && keys.get(section);
-    const candidates = byStart.get(record.start.toString("latin1")) ?? [];
-    const at = candidates.findIndex(
-      (one) => sameRecord(record, one.record) && (!one.secret || key?.secret?.equals(one.secret)),
-    );
-    if (at >= 0) listed.add(candidates.splice(at, 1)[0].record);
+    const opened = key && unmatched.get(identity(index, record, key.secret))?.pop();
+    const match = opened ?? unmatched.get(identity(index, record, undefined))?.pop();
+    if (key && !proved.get(key)) proved.set(key, opened !== undefined || key.proved === true);
+    if (match) listed.add(match);
     else
       missing.push(
         attempt(() => new StreamInfo(start, 0, key)) ?? new StreamInfo(start, 0, undefined),
@@ -91,11 +112,8 @@ export async function matchToIndex(
     await control.checkpoint();
   }
 
-  const own = found.filter(({ beforeDamage }) => beforeDamage);
-  const secrets = new Set(Array.from(keys.values(), ({ secret }) => secret));
-  const belongs =
-    own.length === 0 || own.some(({ record, secret }) => listed.has(record) || secrets.has(secret));
-  return belongs
-    ? { listed, missing, sealHolds: (signers) => sealHolds(index, keys, signers) }
-    : undefined;
+  if (own.length > 0 && !own.some(({ record, secret }) => secret || listed.has(record)))
+    return undefined;
+  const provedKeys = [...proved.values()].every(Boolean);
+  return { listed, missing, sealHolds: (signers) => sealHolds(index, keys, provedKeys, signers) };
 }

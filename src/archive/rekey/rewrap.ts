@@ -58,6 +58,8 @@ class Rewrapper {
   /** A new index, in case the archive turns out to have one. The old one may be stale. */
   private index: IndexWriter | undefined;
   private hadIndex = false;
+  /** With an index, it waits for the EOF block, as no other may stand between the two. */
+  private sealClose: Buffer | undefined;
   private started = false;
   private midBlock = false;
 
@@ -116,18 +118,17 @@ class Rewrapper {
     this.started = true;
     const { unverified, scanner } = this;
     if (block.kind === "seal-open") this.index = new IndexWriter();
-    this.index?.observe(block, scanner.parser.payloadLeft, scanner.seal.record);
     if (indexBlockKind(block)) return void (this.hadIndex = true);
+    if (block.kind === "seal-close" && this.hadIndex) return void (this.sealClose = block.raw);
+    // A recipient goes out with its key, and one that follows no key is dropped.
+    if (block.kind === "recipient") return;
+    if (block.kind === "eof") this.putIndexedSeal();
+    this.index?.observe(block, scanner.parser.payloadLeft, scanner.seal.record);
     switch (block.kind) {
-      case "seal-close":
-        if (!this.index || !this.hadIndex) break;
-        return this.index.around(block.raw).forEach((bytes) => this.put(bytes));
       case "plain-key":
       case "wrapped-key":
         this.settleUnverified();
         this.held = [];
-        return;
-      case "recipient":
         return;
       case "eof":
         if (this.eof) this.put(this.eof);
@@ -144,6 +145,12 @@ class Rewrapper {
         break;
     }
     this.put(block.raw);
+  }
+
+  private putIndexedSeal(): void {
+    const { sealClose, index } = this;
+    this.sealClose = undefined;
+    if (sealClose) for (const bytes of index?.around(sealClose) ?? [sealClose]) this.put(bytes);
   }
 
   private copyPayload(block: Block): Promise<void> | undefined {

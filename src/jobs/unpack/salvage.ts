@@ -97,6 +97,7 @@ export class Salvage {
   private saved: Saved[] = [];
   private readonly placed: Saved[] = [];
   private readonly keys = new Map<Buffer | undefined, CurrentKey>();
+  private readonly keysBeforeDamage: CurrentKey[] = [];
   private readonly namedAsLost = new Set<string>();
   private readonly nestedRanges: ByteRange[] = [];
   private readonly identities = new Set<string>();
@@ -119,11 +120,14 @@ export class Salvage {
   ): Promise<Damage | undefined> {
     const { job } = this;
     try {
-      const recovery = (this.recovery = await Recovery.open(source, keyring, {
+      this.recovery = await Recovery.open(source, keyring, {
         signers,
         control: job.control,
         hashAll: true,
-        onKey: (key) => void this.keys.set(key.secret, key),
+        onKey: (key) => {
+          this.keys.set(key.secret, key);
+          if (this.recovery.nesting.isFirst && key.secret) this.keysBeforeDamage.push(key);
+        },
         onFault: (fault) => {
           this.note(fault);
           job.warn(fault.message);
@@ -131,11 +135,9 @@ export class Salvage {
         onForeign: (range) => this.markNested(range),
         onRestart: (offset) =>
           job.warn(`the archive starts again at byte ${offset}; what was lost is taken from there`),
-      }));
+      });
       while (await this.step());
-      const index = this.fault && (await ArchiveIndex.load(stored ?? recovery.tail(), job.control));
-      const match =
-        index && (await matchToIndex(index, this.found, [...this.keys.values()], job.control));
+      const match = this.fault && (await this.matchIndex(stored ?? this.recovery.tail()));
       if (match) this.keepListed(match);
       else this.keepLikely();
       if (this.fault && !this.placer.isStream)
@@ -147,6 +149,15 @@ export class Salvage {
     } finally {
       this.spool.close();
     }
+  }
+
+  private async matchIndex(stored: StoredArchive): Promise<IndexMatch | undefined> {
+    const { control } = this.job;
+    const index = await ArchiveIndex.load(stored, control);
+    // Reading stops at a sound archive's end, so an index beyond that is an appended archive's.
+    if (!index || index.offset > this.recovery.cursor.scanner.parser.window.offset)
+      return undefined;
+    return matchToIndex(index, this.found, [...this.keys.values()], control, this.keysBeforeDamage);
   }
 
   /** Returns whether there is more to read. */
@@ -241,11 +252,17 @@ export class Salvage {
   }
 
   private keepListed({ listed, missing }: IndexMatch): void {
+    const unlisted = this.saved.filter(({ record, nested }) => !listed.has(record) && !nested);
     this.saved = this.saved.filter(({ record }) => listed.has(record));
     for (const stream of missing) {
       const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
       if ((isHidden || this.unpacker.filter.includes(stream)) && !this.namedAsLost.has(stream.name))
         this.lose(stream.name, "the index lists it, but it was not found whole");
+    }
+    const kept = new Set([...this.placed, ...this.saved].map(({ name }) => name));
+    for (const { name } of unlisted) {
+      if (!kept.has(name) && !this.namedAsLost.has(name))
+        this.job.warn(`left out ${quote(name)}: the index does not list it`);
     }
   }
 

@@ -81,7 +81,9 @@ async function* fromScan(
   wantsMetadata: (stream: StreamInfo) => boolean,
 ): AsyncGenerator<Listed, void> {
   // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
-  const seek = keyring.given || options.signers.length > 0 ? "unless-sealed" : "always";
+  // A pipe is read anyway, and its names must not differ from those that the archive's index gives.
+  const checksSeal = keyring.given || options.signers.length > 0 || !source.skip;
+  const seek = checksSeal ? "unless-sealed" : "always";
   const cursor = await Cursor.open(source, keyring, { ...options, seek });
   for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
     if (!filter.includes(stream)) continue;

@@ -466,6 +466,7 @@ test("the frozen sample is still read by its index", async () => {
     (await printed(piped(damaged), "tree/caf*", { keys: key, signer, skipLocked: true })).code,
     "ok",
   );
+});
 
 const clearArchive = (files, options) =>
   build(
@@ -584,4 +585,11 @@ test("a rewrap's index fits, wherever other blocks stood", async () => {
     withIndex(blocks.toSpliced(span(blocks, "last")[0], 0, stray)),
   ])
     await assertIndexFits((await rekeyed(bytes, { ...own, to: keys.b })).bytes);
+});
+
+test("with no key, a pipe does not list other names than the index", async () => {
+  const blocks = parse(sample);
+  blocks[span(blocks, "notice")[0]].fields[0] = "NOTICE";
+  assert.equal((await listed(serialize(blocks))).entries[1].name, "notice");
+  assert.equal((await listed(piped(serialize(blocks)))).code, "not-authentic");
 });

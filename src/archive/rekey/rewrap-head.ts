@@ -1,0 +1,61 @@
+// A rewrap changes only key blocks, and the index does not count their size. So where they all stand
+// near the start, a store that can copy ranges by itself need not send us the rest.
+import type { JobControl } from "../../io/job-control.js";
+import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import { IndexedArchive } from "../index/indexed-archive.js";
+import type { StoredKey } from "../read/stored-key.js";
+import { KeyStore } from "../write/data-key.js";
+import { planKey, type RekeyPolicy } from "./key-plan.js";
+import { RekeyReport } from "./report.js";
+
+/** The new archive is `head`, and then the old one's bytes from `replacedLength` on. */
+export interface RewrappedHead {
+  report: RekeyReport;
+  head: Buffer;
+  replacedLength: number;
+}
+
+function endOf({ offset, blocks }: StoredKey): number {
+  return blocks.reduce((end, block) => end + block.length, offset);
+}
+
+/**
+ * Proves the keys and checks the seal and signature by the index, but reads no other content.
+ * Undefined if the archive must be read through: to rotate, with no index, or with keys past `maxHead`.
+ */
+export async function rewrapHead(
+  stored: StoredArchive,
+  policy: RekeyPolicy,
+  control: JobControl,
+  maxHead: number,
+): Promise<RewrappedHead | undefined> {
+  const { keyring, signers } = policy;
+  const archive =
+    !policy.rotate && (await IndexedArchive.open(stored, { keyring, signers, control }));
+  if (!archive) return undefined;
+  const last = archive.keys.at(-1);
+  const replacedLength = last ? endOf(last.stored) : 0;
+  if (replacedLength > maxHead) return undefined;
+  const old = last ? await readRange(stored, 0, replacedLength) : Buffer.alloc(0);
+  // Another writer's skippable block may stand among a key's recipients.
+  const isInOnePiece = (key: StoredKey): boolean =>
+    old.subarray(key.offset, endOf(key)).equals(Buffer.concat(key.blocks));
+  if (!archive.keys.every((key) => isInOnePiece(key.stored))) return undefined;
+
+  const report = new RekeyReport();
+  report.oldSigner = report.newSigner = archive.proof.signer;
+  const keyStore = new KeyStore();
+  const parts: Buffer[] = [];
+  let copied = 0;
+  for (const key of archive.keys) {
+    const plan = await planKey(key, policy);
+    report.record(key.stored, plan);
+    if (plan.outcome !== "changed") continue;
+    parts.push(
+      old.subarray(copied, key.stored.offset),
+      await keyStore.store(plan.secret, plan.holders),
+    );
+    copied = endOf(key.stored);
+  }
+  return { report, head: Buffer.concat([...parts, old.subarray(copied)]), replacedLength };
+}

@@ -8,6 +8,7 @@ import { manPage } from "../dist/cli/manual/man-page.js";
 const BUNDLED = ["commander", "@msgpack/msgpack", "@scure/base"];
 /** Each of these gets a script without the other commands, as loading is much of a short run. */
 const OWN_SCRIPT = ["pack", "unpack", "list", "verify", "rekey"];
+const S3_SDK = "dist/storage/s3/sdk.js";
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
 const require = createRequire(import.meta.url);
 
@@ -46,6 +47,8 @@ function plugin(command) {
       bundler.onLoad({ filter: /./, namespace: "stand-in" }, ({ path }) => ({
         contents: (STAND_INS[path] ?? BOUND[path])(`require("${path}")`),
       }));
+      // This path holds from both bin and dist.
+      bundler.onResolve({ filter: /^\.\/sdk\.js$/ }, () => ({ path: `../${S3_SDK}`, external: true }));
       if (!command) return;
       bundler.onLoad({ filter: /cli[\\/]commands[\\/]index\.js$/ }, () => ({
         contents: `import { ${command}Command } from "./${command}.js"; export const COMMANDS = [${command}Command];`,
@@ -76,10 +79,42 @@ async function bundle(entry, command) {
   return outputFiles[0].text.replace(/#estream-\w+/g, pathOf);
 }
 
-const licences = BUNDLED.map(
-  (name) => `Includes ${name}:\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`,
-);
-const notice = `/*\n${licences.join("\n")}*/\n`;
+/** A comment with the licences of the packages in these folders. A text that several share is given once. */
+function noticeFor(folders) {
+  const users = new Map();
+  for (const folder of folders) {
+    const { name, license } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
+    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+    const text = file ? readFileSync(`${folder}/${file}`, "utf8") : `Licence: ${license}\n`;
+    users.set(text, [...(users.get(text) ?? []), name]);
+  }
+  const licences = [...users].map(([text, names]) => `Includes ${names.join(", ")}:\n\n${text}`);
+  return `/*!\n${licences.join("\n")}*/\n`;
+}
+
+/** The SDK's own dependencies float, and may drop Node 20, so users get the versions that we tested. */
+async function bundleS3Sdk() {
+  const { outputFiles, metafile } = await build({
+    entryPoints: [S3_SDK],
+    write: false,
+    metafile: true,
+    bundle: true,
+    platform: "node",
+    target: "node20",
+    format: "esm",
+    mainFields: ["module", "main"],
+    // Its warning is about later versions than the one in this file.
+    define: { "process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED": '"true"' },
+    minify: true,
+    logLevel: "warning",
+  });
+  const folders = Object.keys(metafile.inputs).flatMap(
+    (path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? [],
+  );
+  writeFileSync(S3_SDK, noticeFor(new Set(folders)) + outputFiles[0].text);
+}
+
+const notice = noticeFor(BUNDLED.map((name) => `node_modules/${name}`));
 
 // V8 tells an old cache from a current one only by the length of the source.
 for (const name of readdirSync("dist")) if (name.endsWith(".cache")) rmSync(`dist/${name}`);
@@ -93,4 +128,5 @@ for (const command of [undefined, ...OWN_SCRIPT]) {
   writeFileSync(`dist/${command ?? "estream"}.bundle`, script);
 }
 writeFileSync("dist/worker.cjs", notice + (await bundle("dist/worker.js")));
+await bundleS3Sdk();
 writeFileSync("dist/estream.1", manPage(manifest.version));

@@ -1,0 +1,116 @@
+// What requests to S3 and to web servers share: proxies, the timeout, and the words for a failure.
+import type { Agent } from "node:http";
+import { EstreamError, ioError } from "../../errors.js";
+import { printable } from "../../text/escape.js";
+import { withoutUrlSecrets } from "../location.js";
+
+const DEFAULT_TIMEOUT_SECONDS = 60;
+const MAX_TIMEOUT_SECONDS = 86_400;
+
+/** A failure of the connection or of the server, which may be gone at the next attempt. */
+export class TransientFailure extends EstreamError {}
+
+/** For how many milliseconds a connection may be silent before it counts as dropped. */
+export function networkTimeout(): number {
+  const seconds = Number(process.env.ESTREAM_TIMEOUT || DEFAULT_TIMEOUT_SECONDS);
+  if (seconds > 0 && seconds <= MAX_TIMEOUT_SECONDS) return Math.ceil(seconds * 1000);
+  throw new EstreamError("usage", "ESTREAM_TIMEOUT must be a number of seconds, up to a day");
+}
+
+function variable(name: string): string {
+  return process.env[name.toLowerCase()] || process.env[name] || "";
+}
+
+function isExempt({ hostname, port, protocol }: URL): boolean {
+  const host = hostname.replace(/^\[|\]$/g, "");
+  const names = [host, hostname, `${hostname}:${port || (protocol === "https:" ? 443 : 80)}`];
+  const covers = (entry: string): boolean => {
+    const domain = entry.replace(/^\*?\./, "");
+    return entry === "*" || names.some((name) => name === domain || name.endsWith(`.${domain}`));
+  };
+  return (
+    variable("NO_PROXY")
+      .toLowerCase()
+      .match(/[^\s,]+/g)
+      ?.some(covers) ?? false
+  );
+}
+
+function proxyFor(url: URL): string {
+  const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
+  const value = isExempt(url) ? "" : variable(name);
+  const proxy = value === "" || value.includes("://") ? value : `http://${value}`;
+  if (proxy === "" || (/^https?:/i.test(proxy) && URL.canParse(proxy))) return proxy;
+  throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
+}
+
+async function newAgent(isSecure: boolean, proxy: string, ca?: Buffer): Promise<Agent> {
+  const options = { keepAlive: true, ...(ca && { ca }) };
+  if (!proxy) {
+    const { Agent } = isSecure ? await import("node:https") : await import("node:http");
+    return new Agent(options);
+  }
+  if (!isSecure) {
+    const { HttpProxyAgent } = await import("http-proxy-agent");
+    return new HttpProxyAgent(proxy, options);
+  }
+  const { HttpsProxyAgent } = await import("https-proxy-agent");
+  const agent = new HttpsProxyAgent(proxy, options);
+  // The agent's own options apply to the proxy, and not to the server behind it.
+  const connect = agent.connect.bind(agent);
+  agent.connect = (request, target) => connect(request, { ...target, ...options });
+  return agent;
+}
+
+const agents = new Map<string, Promise<Agent>>();
+
+/**
+ * Holds the connections for a URL, which go through a proxy if the environment names one. `ca` holds
+ * the authorities to trust in place of Node's.
+ */
+export function agentFor(url: URL, ca?: Buffer): Promise<Agent> {
+  const proxy = proxyFor(url);
+  const route = `${url.protocol}${proxy} ${ca?.toString("latin1")}`;
+  if (!agents.has(route)) agents.set(route, newAgent(url.protocol === "https:", proxy, ca));
+  return agents.get(route)!;
+}
+
+/** Words from a server or a package, made fit for a message. */
+export function foreignText(text: string): string {
+  return printable(withoutUrlSecrets(text).trim().split("\n")[0].slice(0, 300));
+}
+
+export function stalled(action: string): TransientFailure {
+  return new TransientFailure(
+    "io",
+    `${action}: the server was silent for ${networkTimeout() / 1000} s`,
+    { hint: "ESTREAM_TIMEOUT sets how many seconds to wait" },
+  );
+}
+
+/** Explains a request that got no answer, or only part of one. `action` reads like "cannot read x". */
+export function networkFailure(action: string, error: unknown): EstreamError {
+  if (error instanceof EstreamError) return error;
+  // Where a name has several addresses, each one has failed.
+  const cause: unknown = error instanceof AggregateError ? error.errors[0] : error;
+  const { code = "", name, message = "", hostname = "" } = cause as Record<string, string>;
+  // The cause is not kept, as it may hold the whole URL, and its EPIPE would pass for stdout's.
+  const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
+    new kind("io", `${action}: ${foreignText(reason)}`, { hint });
+  if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)) {
+    return failure(
+      `the server's certificate is not trusted (${message})`,
+      "check its name and dates; for a private authority, name its PEM file in NODE_EXTRA_CA_CERTS",
+    );
+  }
+  if (code === "EPROTO" || code.startsWith("ERR_SSL"))
+    return failure("the TLS handshake failed", "check that the server speaks https on this port");
+  const checkAddress = "check the address, and any proxy; for s3://, AWS_ENDPOINT_URL gives it";
+  if (code === "ENOTFOUND") return failure(`there is no host ${hostname}`, checkAddress);
+  if (/^(ECONNRESET|EPIPE|ERR_STREAM_PREMATURE_CLOSE)$/.test(code))
+    return failure("the connection was dropped", undefined, TransientFailure);
+  if (name === "TimeoutError" && !code) return stalled(action);
+  const reason = ioError("", cause).message.slice(": ".length);
+  if (!/^E(CONN|HOST|NET|AI_|TIMEDOUT)/.test(code)) return failure(reason);
+  return failure(reason, checkAddress, TransientFailure);
+}

@@ -1,0 +1,106 @@
+import { readFileSync } from "node:fs";
+import type { JobControl } from "../../io/job-control.js";
+import { onPath } from "../../system/paths.js";
+import { agentFor, networkTimeout } from "../http/network.js";
+import { s3Failure } from "./errors.js";
+import type * as Sdk from "./sdk.js";
+import { loadSettings } from "./settings.js";
+
+/** Such as "HeadObject": the commands that sdk.ts exports. */
+export type CommandName = keyof typeof Sdk extends infer Export
+  ? Export extends `${infer Name}Command`
+    ? Name
+    : never
+  : never;
+type Command<Name extends CommandName> = InstanceType<(typeof Sdk)[`${Name}Command`]>;
+export type InputOf<Name extends CommandName> = Command<Name>["input"];
+export type OutputOf<Name extends CommandName> = Awaited<
+  ReturnType<ReturnType<Command<Name>["resolveMiddleware"]>>
+>["output"];
+
+export interface Sending {
+  /** Starts the message of a failure, and reads like `cannot write "s3://bucket/key"`. */
+  action: string;
+  /** Stopping it ends the request. Leave it out for cleaning up after a job that has stopped. */
+  control?: JobControl;
+  /** Also ends the request. */
+  signal?: AbortSignal;
+}
+
+interface Connection {
+  sdk: typeof Sdk;
+  client: Sdk.S3Client;
+}
+
+/** The SDK knows of no proxies, so this picks an agent for each request. */
+function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler, "handle"> {
+  const timeout = networkTimeout();
+  return {
+    async handle(request, options) {
+      const { protocol, hostname, port } = request;
+      const agent = await agentFor(new URL(`${protocol}//${hostname}:${port ?? ""}`), ca);
+      const handler = new sdk.NodeHttpHandler({
+        httpAgent: agent,
+        httpsAgent: agent,
+        connectionTimeout: timeout,
+        socketTimeout: timeout,
+      });
+      return handler.handle(request, options);
+    },
+  };
+}
+
+async function connect(): Promise<Connection> {
+  const sdk = await import("./sdk.js");
+  const { config, caBundle } = await loadSettings(sdk);
+  const ca = caBundle ? onPath("read", caBundle, (path) => readFileSync(path)) : undefined;
+  const client = new sdk.S3Client({
+    ...config,
+    followRegionRedirects: true,
+    // Servers other than AWS refuse or misread the checksums that the SDK would add.
+    requestChecksumCalculation: "WHEN_REQUIRED",
+    responseChecksumValidation: "WHEN_REQUIRED",
+    // Waiting for "100 Continue" costs a round trip for each part, and seconds behind some proxies.
+    expectContinueHeader: false,
+    requestHandler: requestHandler(sdk, ca),
+  });
+  return { sdk, client };
+}
+
+let shared: { environment: string; connection: Promise<Connection> } | undefined;
+
+/** Jobs share a client, and so its credentials, for as long as the environment stays the same. */
+function connection(): Promise<Connection> {
+  const variables = Object.entries(process.env).filter(([name]) => /^(AWS|ESTREAM)_/.test(name));
+  const environment = JSON.stringify(variables);
+  if (shared?.environment !== environment) {
+    shared = { environment, connection: connect() };
+    shared.connection.catch(() => (shared = undefined));
+  }
+  return shared.connection;
+}
+
+/** Sends one command, with the SDK's retries. `refusalIn` gives the answer behind a failure. */
+export async function send<Name extends CommandName>(
+  name: Name,
+  input: InputOf<Name>,
+  { action, control, signal }: Sending,
+): Promise<OutputOf<Name>> {
+  const request = new AbortController();
+  const abort = (): void => request.abort();
+  const run = async (): Promise<unknown> => {
+    const { sdk, client } = await connection();
+    const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
+    return client.send(new Command(input), { abortSignal: request.signal });
+  };
+  if (signal?.aborted) abort();
+  signal?.addEventListener("abort", abort);
+  try {
+    return (await (control ? control.race(run) : run())) as OutputOf<Name>;
+  } catch (error) {
+    abort();
+    throw s3Failure(action, error);
+  } finally {
+    signal?.removeEventListener("abort", abort);
+  }
+}

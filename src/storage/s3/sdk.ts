@@ -1,0 +1,22 @@
+// All that we use of the AWS SDK. The build replaces this module by one file that holds the SDK, in
+// the versions of our lockfile. Only client.ts may load it; elsewhere, import types alone.
+export {
+  AbortMultipartUploadCommand,
+  CompleteMultipartUploadCommand,
+  CreateMultipartUploadCommand,
+  GetBucketVersioningCommand,
+  GetObjectAclCommand,
+  GetObjectCommand,
+  GetObjectTaggingCommand,
+  HeadObjectCommand,
+  ListObjectsV2Command,
+  ListObjectVersionsCommand,
+  PutObjectAclCommand,
+  PutObjectCommand,
+  PutObjectTaggingCommand,
+  S3Client,
+  UploadPartCommand,
+  UploadPartCopyCommand,
+} from "@aws-sdk/client-s3";
+export { loadSharedConfigFiles } from "@smithy/core/config";
+export { NodeHttpHandler } from "@smithy/node-http-handler";

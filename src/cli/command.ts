@@ -1,6 +1,7 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
 import type { GuardedFile } from "../storage/job-context.js";
 import { isInheritedPipe } from "../storage/input.js";
+import type { Location } from "../storage/location.js";
 import { isTerminal } from "../system/terminal.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
@@ -13,8 +14,8 @@ export interface Context {
   stdout: Output;
   /** The key files and inputs opened so far, which no output may overwrite. */
   guarded: GuardedFile[];
-  /** The paths that data will be read from, if the command has named them. */
-  inputs?: string[];
+  /** Where data will be read from, if the command has said. */
+  inputs?: Location[];
   /** Extra fields for the line that --json prints about a failure. */
   failureFields?: object;
   /** What to suggest when no key opens something. */

@@ -1,5 +1,6 @@
 import { FdSink } from "../storage/pipe/fd-sink.js";
-import { ioError, systemCode } from "../errors.js";
+import { withoutUrlSecrets } from "../storage/location.js";
+import { ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { jsonLine } from "../text/escape.js";
 import { commandFirst, exactArguments } from "./argv.js";
@@ -13,7 +14,8 @@ import { handleSignals } from "./signals.js";
 
 async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {
   if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;
-  const error = withKeyHint(ioError("unexpected failure", thrown), context);
+  const failure = withKeyHint(ioError("unexpected failure", thrown), context);
+  const error = reword(failure, withoutUrlSecrets(failure.message, words));
   const { code, message, hint, offset } = error;
   if (words.includes("--json"))
     printLine(

@@ -3,6 +3,8 @@ import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { checkOptionNames } from "../archive/known-options.js";
 import { BorrowedFileSource, SeekingFileSource } from "../storage/file/file-source.js";
 import { isStdin, type OpenInput, openInput, STDIN } from "../storage/input.js";
+import { type Location, locationName } from "../storage/location.js";
+import { type ObjectVersion, openRemote } from "../storage/remote-input.js";
 import { isTerminal } from "../system/terminal.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
 import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
@@ -15,19 +17,22 @@ import { Job, type JobOptions } from "./job.js";
 
 const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;
 
-/** The path of an archive, "-" for stdin, or its bytes in any form that `Reader` takes. */
-export type ArchiveInput = string | Input;
+/**
+ * The path of an archive, "-" for stdin, a `URL` object with the scheme s3, https or http, or the
+ * archive's bytes in any form that `Reader` takes.
+ */
+export type ArchiveInput = string | URL | Input;
 
-export function archiveLabel(path: string): string {
-  return path === STDIN ? "stdin" : escapeName(path);
+export function archiveLabel(location: Location): string {
+  return location === STDIN ? "stdin" : escapeName(locationName(location));
 }
 
 /** Says in an error which archive it is about. */
 export function naming(input: ArchiveInput, error: unknown): unknown {
-  if (typeof input !== "string" || !(error instanceof EstreamError) || error.code === "io")
-    return error;
+  const isNamed = typeof input === "string" || input instanceof URL;
+  if (!isNamed || !(error instanceof EstreamError) || error.code === "io") return error;
   const message = `${archiveLabel(input)}: ${error.message}`;
-  const mayBeLegacy = isArchiveFault(error) && LEGACY_NAME.test(input) && (error.offset ?? 3) <= 2;
+  const mayBeLegacy = isArchiveFault(error) && LEGACY_NAME.test(locationName(input)) && (error.offset ?? 3) <= 2;
   const legacyHint = "this looks like an older MinIO dump: give its 72-digit hex key with -i";
   return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }
@@ -37,8 +42,10 @@ export interface OpenArchive {
   source: ClosableSource;
   /** Missing unless it can seek. */
   stored?: StoredArchive;
-  /** Missing for a caller's stream. */
+  /** Missing for a caller's stream and for a URL. */
   stats?: BigIntStats;
+  /** For an object in a bucket: the version that every byte comes from. */
+  version?: ObjectVersion;
 }
 
 function borrowFile(fd: number, path: string, { control }: Job): Omit<OpenInput, "fd"> {
@@ -55,6 +62,11 @@ export async function openArchive(
   job: Job,
   fd?: number,
 ): Promise<OpenArchive> {
+  if (input instanceof URL) {
+    const { size, ...archive } = await openRemote(input, job.control);
+    job.totalBytes ??= size;
+    return archive;
+  }
   if (typeof input !== "string") {
     const source = controlled(archiveSource(input), job.control);
     if (!(input instanceof Uint8Array)) return { source };

@@ -6,6 +6,7 @@ import { type ClosableSource, readUpTo } from "../io/source.js";
 import { quote } from "../text/escape.js";
 import { FileSource, SeekingFileSource } from "./file/file-source.js";
 import { descriptorNamed, fsPath, statIfVisible } from "../system/paths.js";
+import type { Location } from "./location.js";
 import { PipeSource } from "./pipe/pipe-source.js";
 import { isTerminal } from "../system/terminal.js";
 import { isWindowsNull, WINDOWS_NULL } from "../system/windows-names.js";
@@ -61,7 +62,8 @@ export function isPipe(stats: BigIntStats): boolean {
 }
 
 /** True for `a | estream` and `estream <(a)`, where the other program shares our terminal. */
-export function isInheritedPipe(path: string): boolean {
+export function isInheritedPipe(path: Location): path is string {
+  if (path instanceof URL) return false;
   const fd = descriptorOf(path);
   const stats = fd === 0 ? fs.fstatSync(0, { bigint: true }) : fd && statIfVisible(path);
   return stats ? isPipe(stats) : false;
@@ -119,7 +121,7 @@ export async function openInput(
  * Waits until each inherited pipe among `paths` has given bytes or ended, unless it is being read
  * already. The bytes are kept for `openInput`.
  */
-export async function awaitFirstBytes(paths: string[]): Promise<void> {
+export async function awaitFirstBytes(paths: Location[]): Promise<void> {
   for (const path of paths.filter(isInheritedPipe)) {
     const descriptor = descriptorOf(path)!;
     if (inheritedInputs.has(descriptor)) continue;

@@ -78,7 +78,13 @@ export function locationName(location: Location): string {
   return `${location.protocol}//${location.host}${path}`;
 }
 
-/** Makes any URL in a text that we did not write as safe to show as `locationName` does. */
-export function withoutUrlSecrets(text: string): string {
-  return text.replace(/\b(https?:\/\/)(?:[^\s/?#]*@)?([^\s?#]*)(?:[?#][^\s'"]*)?/gi, "$1$2");
+/** Removes the query, user and password of each URL in `sources` from a message that may repeat it. */
+export function withoutUrlSecrets(message: string, sources = message.split(/[\s"']/)): string {
+  const urls = sources.flatMap((source) => /https?:\/\/.*[?@].*/is.exec(source) ?? []);
+  for (const url of urls.sort((a, b) => b.length - a.length)) {
+    const name = URL.canParse(url) ? locationName(new URL(url)) : "a URL";
+    for (const spelling of [quote(url).slice(1, -1), url])
+      message = message.replaceAll(spelling, () => name);
+  }
+  return message;
 }

@@ -2,6 +2,7 @@ import { inspectSource } from "../../archive/recover/inspect.js";
 import { Keyring } from "../../archive/read/keyring.js";
 import { requiredSigners } from "../../archive/read/reader.js";
 import { STDIN } from "../../storage/input.js";
+import { parseLocation } from "../../storage/location.js";
 import type { Output } from "../../io/output.js";
 import { type Source, WAIT } from "../../io/source.js";
 import { Job } from "../../jobs/job.js";
@@ -34,7 +35,8 @@ function heldBackBy(output: Output, source: Source): Source {
 }
 
 async function run([path = STDIN]: string[], flags: Flags, context: Context): Promise<void> {
-  context.inputs = [path];
+  const archive = parseLocation(path);
+  context.inputs = [archive];
   const keys = await readingKeys(flags, context);
   const keyring = new Keyring(keys);
   if (keyring.legacyKeys.length > 0) {
@@ -60,7 +62,7 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
     locked.requireNone();
   };
   await Job.run(jobOptions(context, unlessPrinting("reading")), (job) =>
-    withArchive(path, job, show),
+    withArchive(archive, job, show),
   );
   if (flags.json) printLine(context, jsonLine({ ok: true }));
 }

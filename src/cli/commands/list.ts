@@ -1,4 +1,5 @@
 import { STDIN } from "../../storage/input.js";
+import { parseLocation } from "../../storage/location.js";
 import { type Listed, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
 import { escapeName, jsonLine } from "../../text/escape.js";
@@ -33,7 +34,8 @@ async function run(
   flags: Flags,
   context: Context,
 ): Promise<void> {
-  context.inputs = [path];
+  const archive = parseLocation(path);
+  context.inputs = [archive];
   const { json = false, long = false } = flags;
   const options = {
     ...flagsFor("ListOptions", flags),
@@ -43,7 +45,7 @@ async function run(
   };
   const describe = (listed: Listed): string =>
     json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.stream.name);
-  for await (const line of listStreams(path, options, json || long, describe)) {
+  for await (const line of listStreams(archive, options, json || long, describe)) {
     printLine(context, line);
     if (context.stdout.full) await context.stdout.drain();
   }

@@ -1,4 +1,5 @@
 import { STDIN } from "../../storage/input.js";
+import { parseLocation } from "../../storage/location.js";
 import { EstreamError } from "../../errors.js";
 import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
 import {
@@ -31,9 +32,12 @@ async function run(
   flags: Flags,
   context: Context,
 ): Promise<void> {
-  context.inputs = [path];
+  const archive = parseLocation(path);
+  context.inputs = [archive];
   if (flags.directory === "") throw new EstreamError("usage", "-C was given an empty path");
-  await unpack(path, flags.directory, {
+  if (parseLocation(flags.directory ?? ".") instanceof URL)
+    throw new EstreamError("usage", "-C takes a local folder, not a URL");
+  await unpack(archive, flags.directory, {
     ...flagsFor("UnpackOptions", flags),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, flags.toStdout ? unlessPrinting("unpacking") : "unpacking"),
@@ -88,6 +92,10 @@ export const unpackCommand: CommandSpec<Flags> = {
     [
       "one file, into a pipeline",
       "estream unpack shop.estream shop.sql -i backup.key -O | psql shop",
+    ],
+    [
+      "one file from a bucket, without downloading the rest",
+      "estream unpack s3://backups/home.estream home/notes.txt -i backup.key",
     ],
     [
       "a dump from mc support inspect",

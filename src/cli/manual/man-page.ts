@@ -9,6 +9,10 @@ const ENVIRONMENT = [
   ["ESTREAM_IDENTITY", "The text of the private keys to use when there is no -i."],
   ["ESTREAM_PASSPHRASE", "The passphrase to use when there is no --passphrase-file."],
   ["ESTREAM_NATIVE", "0 forces the portable cipher."],
+  ["ESTREAM_TIMEOUT", "For how many seconds a server may be silent. The default is 60."],
+  ["AWS_ENDPOINT_URL", "The server for s3://, if it is not AWS."],
+  ["AWS_PROFILE, AWS_REGION, AWS_ACCESS_KEY_ID, ...", "As for the aws command."],
+  ["HTTPS_PROXY, HTTP_PROXY, NO_PROXY", "The proxy to use, and the hosts to reach without it."],
   ["NO_COLOR", "Any value turns colour off."],
 ];
 

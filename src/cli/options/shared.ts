@@ -6,7 +6,7 @@ import type { CommandSpec, OptionSpec } from "../command.js";
 
 export const ARCHIVE: CommandSpec["arguments"][number] = {
   syntax: "[archive]",
-  help: "the archive; stdin if missing or -",
+  help: "a path, s3://BUCKET/KEY or an http(s) URL; stdin if missing or -",
 };
 
 export const PATTERNS: CommandSpec["arguments"][number] = {

@@ -1,20 +1,43 @@
 // What requests to S3 and to web servers share: proxies, the timeout, and the words for a failure.
-import type { Agent } from "node:http";
+import type * as http from "node:http";
+import type * as timers from "node:timers/promises";
 import { EstreamError, ioError } from "../../errors.js";
+import { lazyRequire } from "../../lazy.js";
 import { printable } from "../../text/escape.js";
 import { withoutUrlSecrets } from "../location.js";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
 const MAX_TIMEOUT_SECONDS = 86_400;
+const FIRST_PAUSE_MS = 500;
+
+type Protocol = Pick<typeof http, "Agent" | "get">;
+const loadTimers = lazyRequire<typeof timers>("node:timers/promises");
+const loadHttp = lazyRequire<Protocol>("node:http");
+const loadHttps = lazyRequire<Protocol>("node:https");
+
+export function protocolOf(url: URL): Protocol {
+  return url.protocol === "https:" ? loadHttps() : loadHttp();
+}
 
 /** A failure of the connection or of the server, which may be gone at the next attempt. */
 export class TransientFailure extends EstreamError {}
+
+export function isTransientStatus(status: number): boolean {
+  return status === 408 || status === 429 || (status >= 500 && status !== 501);
+}
 
 /** For how many milliseconds a connection may be silent before it counts as dropped. */
 export function networkTimeout(): number {
   const seconds = Number(process.env.ESTREAM_TIMEOUT || DEFAULT_TIMEOUT_SECONDS);
   if (seconds > 0 && seconds <= MAX_TIMEOUT_SECONDS) return Math.ceil(seconds * 1000);
   throw new EstreamError("usage", "ESTREAM_TIMEOUT must be a number of seconds, up to a day");
+}
+
+/** Waits before the next attempt. The first repeat is at once, and each later pause is twice the last. */
+export function backOff(failedAttempts: number, signal: AbortSignal): Promise<void> {
+  if (failedAttempts < 2) return Promise.resolve();
+  const pause = Math.min(FIRST_PAUSE_MS << (failedAttempts - 2), networkTimeout());
+  return loadTimers().setTimeout(pause, undefined, { signal });
 }
 
 function variable(name: string): string {
@@ -44,40 +67,53 @@ function proxyFor(url: URL): string {
   throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
 }
 
-async function newAgent(isSecure: boolean, proxy: string, ca?: Buffer): Promise<Agent> {
-  const options = { keepAlive: true, ...(ca && { ca }) };
-  if (!proxy) {
-    const { Agent } = isSecure ? await import("node:https") : await import("node:http");
-    return new Agent(options);
-  }
-  if (!isSecure) {
-    const { HttpProxyAgent } = await import("http-proxy-agent");
-    return new HttpProxyAgent(proxy, options);
-  }
+async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promise<http.Agent> {
   const { HttpsProxyAgent } = await import("https-proxy-agent");
   const agent = new HttpsProxyAgent(proxy, options);
-  // The agent's own options apply to the proxy, and not to the server behind it.
-  const connect = agent.connect.bind(agent);
-  agent.connect = (request, target) => connect(request, { ...target, ...options });
+  // Left alone, the agent waits for a proxy for ever, keeps our options from the server behind it,
+  // and passes off the proxy's refusal as that server's answer.
+  agent.connect = async (request, target) => {
+    const waiting = new AbortController();
+    const timer = setTimeout(() => waiting.abort(), networkTimeout()).unref();
+    let status = 0;
+    const socket = await new HttpsProxyAgent(proxy, { ...options, signal: waiting.signal })
+      .on("proxyConnect", (answer: { statusCode: number }) => (status = answer.statusCode))
+      .connect(request, { ...target, ...options })
+      .finally(() => clearTimeout(timer));
+    if (status !== 200) throw new Error(`the proxy in HTTPS_PROXY answered ${status}`);
+    return socket;
+  };
   return agent;
 }
 
-const agents = new Map<string, Promise<Agent>>();
+async function newAgent(url: URL, proxy: string, ca?: Buffer): Promise<http.Agent> {
+  const options = { keepAlive: true, ...(ca && { ca }) };
+  if (!proxy) return new (protocolOf(url).Agent)(options);
+  if (url.protocol === "https:") return tunnellingAgent(proxy, options);
+  const { HttpProxyAgent } = await import("http-proxy-agent");
+  return new HttpProxyAgent(proxy, options);
+}
+
+const agents = new Map<string, Promise<http.Agent>>();
 
 /**
  * Holds the connections for a URL, which go through a proxy if the environment names one. `ca` holds
  * the authorities to trust in place of Node's.
  */
-export function agentFor(url: URL, ca?: Buffer): Promise<Agent> {
+export function agentFor(url: URL, ca?: Buffer): Promise<http.Agent> {
   const proxy = proxyFor(url);
   const route = `${url.protocol}${proxy} ${ca?.toString("latin1")}`;
-  if (!agents.has(route)) agents.set(route, newAgent(url.protocol === "https:", proxy, ca));
+  if (!agents.has(route)) agents.set(route, newAgent(url, proxy, ca));
   return agents.get(route)!;
 }
 
 /** Words from a server or a package, made fit for a message. */
 export function foreignText(text: string): string {
   return printable(withoutUrlSecrets(text).trim().split("\n")[0].slice(0, 300));
+}
+
+export function dropped(action: string): TransientFailure {
+  return new TransientFailure("io", `${action}: the connection was dropped`);
 }
 
 export function stalled(action: string): TransientFailure {
@@ -107,8 +143,7 @@ export function networkFailure(action: string, error: unknown): EstreamError {
     return failure("the TLS handshake failed", "check that the server speaks https on this port");
   const checkAddress = "check the address, and any proxy; for s3://, AWS_ENDPOINT_URL gives it";
   if (code === "ENOTFOUND") return failure(`there is no host ${hostname}`, checkAddress);
-  if (/^(ECONNRESET|EPIPE|ERR_STREAM_PREMATURE_CLOSE)$/.test(code))
-    return failure("the connection was dropped", undefined, TransientFailure);
+  if (code === "ECONNRESET" || code === "EPIPE") return dropped(action);
   if (name === "TimeoutError" && !code) return stalled(action);
   const reason = ioError("", cause).message.slice(": ".length);
   if (!/^E(CONN|HOST|NET|AI_|TIMEDOUT)/.test(code)) return failure(reason);

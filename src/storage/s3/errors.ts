@@ -1,5 +1,5 @@
 import { EstreamError } from "../../errors.js";
-import { foreignText, networkFailure, TransientFailure } from "../http/network.js";
+import { foreignText, isTransientStatus, networkFailure, TransientFailure } from "../http/network.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
 class Refusal {
@@ -82,8 +82,8 @@ export function s3Failure(action: string, thrown: unknown): EstreamError {
   const status = error.$metadata?.httpStatusCode ?? error.$response?.statusCode;
   if (status === undefined || "code" in error) return networkFailure(action, error);
   const [reason, hint] = explain(error, status);
-  const isTransient = status === 429 || (status >= 500 && status !== 501);
-  return new (isTransient ? TransientFailure : EstreamError)("io", `${action}: ${reason}`, {
+  const Failure = isTransientStatus(status) ? TransientFailure : EstreamError;
+  return new Failure("io", `${action}: ${reason}`, {
     hint,
     cause: new Refusal(status, error.name),
   });

@@ -3,6 +3,9 @@ import { runCleanup, whenCleanupIsNeeded } from "../system/cleanup.js";
 import { isTerminal } from "../system/terminal.js";
 
 const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGTERM: 15 } as const;
+const MAX_CLEANUP_MS = 5000;
+const CLEANUP_FAILED =
+  "the server did not answer in time, so an unfinished upload may be left there";
 
 function procFile(path: string): string {
   try {
@@ -25,11 +28,21 @@ function underNohup(): boolean {
 }
 
 function die(signal: NodeJS.Signals, number: number): void {
-  runCleanup(signal);
   process.removeAllListeners(signal);
   // A shell stops its loop only if we are killed by the signal, and not if we merely exit.
   if (process.platform !== "win32") process.kill(process.pid, signal);
   process.exit(128 + number);
+}
+
+/** A second signal finds nothing left to clean up, and so ends the wait. */
+function cleanUpAndDie(signal: NodeJS.Signals, number: number): void {
+  const unfinished = runCleanup(signal);
+  if (unfinished.length === 0) return die(signal, number);
+  void Promise.all(unfinished).then(() => die(signal, number));
+  setTimeout(() => {
+    process.stderr.write(`estream: warning: ${CLEANUP_FAILED}\n`);
+    die(signal, number);
+  }, MAX_CLEANUP_MS);
 }
 
 export function handleSignals(): void {
@@ -37,7 +50,8 @@ export function handleSignals(): void {
   if (ignoresHangup) process.on("SIGHUP", () => undefined);
   whenCleanupIsNeeded(() => {
     for (const [signal, number] of Object.entries(SIGNALS) as [NodeJS.Signals, number][]) {
-      if (signal !== "SIGHUP" || !ignoresHangup) process.on(signal, () => die(signal, number));
+      if (signal !== "SIGHUP" || !ignoresHangup)
+        process.on(signal, () => cleanUpAndDie(signal, number));
     }
   });
 }

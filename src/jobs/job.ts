@@ -53,7 +53,6 @@ export function refuseTogether(options: Record<string, unknown>): void {
 /** The progress, warnings and cancellation of one library call. */
 export class Job implements JobContext {
   readonly control = new JobControl();
-  readonly attributes = new LostAttributes();
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   readonly host: Host | undefined;
@@ -63,8 +62,12 @@ export class Job implements JobContext {
   private tolerated = 0;
   private readonly timer: NodeJS.Timeout | undefined;
   private cancelled: { reason: unknown } | undefined;
+  private readonly parts = new Set<Job>();
 
-  constructor(private readonly options: JobOptions & { keepGoing?: boolean; [HOST]?: Host }) {
+  constructor(
+    private readonly options: JobOptions & { keepGoing?: boolean; [HOST]?: Host },
+    readonly attributes = new LostAttributes(),
+  ) {
     const { signal, onProgress, onWarning } = options;
     const isCallback = (value: unknown): boolean =>
       value === undefined || typeof value === "function";
@@ -95,6 +98,22 @@ export class Job implements JobContext {
     }
   }
 
+  /** Runs work that can fail by itself, such as one archive of many. Its progress counts as ours. */
+  async runPart<T>(
+    onWarning: (message: string) => void,
+    work: (part: Job) => Promise<T>,
+  ): Promise<T> {
+    const part = new Job({ onWarning }, this.attributes);
+    part.guarded.push(...this.guarded);
+    this.parts.add(part);
+    try {
+      return await work(part);
+    } finally {
+      this.parts.delete(part);
+      this.control.bytesRead += part.control.bytesRead;
+    }
+  }
+
   warn(message: string): void {
     this.callBack(() => this.options.onWarning?.(message));
   }
@@ -119,7 +138,8 @@ export class Job implements JobContext {
   reportProgress(): void {
     const { name, totalBytes, reported } = this;
     // A reader may look ahead, or at the index first, and so read a little more than the total.
-    const bytes = Math.min(this.control.bytesRead, totalBytes ?? Infinity);
+    const read = [this, ...this.parts].reduce((sum, { control }) => sum + control.bytesRead, 0);
+    const bytes = Math.min(read, totalBytes ?? Infinity);
     if (reported?.bytes === bytes && reported.name === name) return;
     this.reported = { bytes, totalBytes, name };
     this.callBack(() => this.options.onProgress?.({ bytes, totalBytes, name }));

@@ -2,16 +2,18 @@ import fs, { type BigIntStats } from "node:fs";
 import { sep } from "node:path";
 import { EstreamError, ioError, systemCode } from "../errors.js";
 import { looksLikeArchive } from "../format/identify.js";
-import { Output, type Sink } from "../io/output.js";
-import type { JobControl } from "../io/job-control.js";
+import { Output } from "../io/output.js";
 import { NodeStreamSink, type StreamSink } from "../io/stream-sink.js";
 import { lazy, loadNet } from "../lazy.js";
 import { quote } from "../text/escape.js";
+import { type ArchiveTarget, notAnArchiveError, outputOfJob } from "./archive-target.js";
 import { AtomicFile } from "./file/atomic-file.js";
 import { FdSink, growPipe } from "./pipe/fd-sink.js";
 import { FileSink } from "./file/file-sink.js";
 import { readInput } from "./input.js";
 import type { GuardedFile, JobContext } from "./job-context.js";
+import type { Location } from "./location.js";
+import type { UploadLimits } from "./s3/part-sink.js";
 import {
   descriptorNamed,
   type FileId,
@@ -22,16 +24,11 @@ import {
 } from "../system/paths.js";
 import { checkNewName, isWindowsNull, WINDOWS_NULL } from "../system/windows-names.js";
 
-/** Where an archive goes. */
-export interface ArchiveTarget {
-  output: Output;
-  /** The files that are, or are about to be replaced by, the archive. */
-  ids: FileId[];
-  commit(): Promise<void>;
-  /** Call after a failure. What has gone down a pipe stays, and a caller's stream is destroyed. */
-  abandon(): Promise<void>;
-  /** As `abandon`, but ends a stream normally. Use it when the archive ends with an error block. */
-  discard(): Promise<void>;
+export type { ArchiveTarget };
+
+export interface TargetOptions extends UploadLimits {
+  /** Replace what is there even if it is not an archive. */
+  force?: boolean;
 }
 
 export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[]): void {
@@ -42,12 +39,6 @@ export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[])
 
 export function isStdout(path: string | undefined): boolean {
   return path === undefined || path === "-" || descriptorNamed(path) === 1;
-}
-
-/** A failed write cancels the job, and a cancelled job does not wait for a blocked write. */
-function outputOfJob(sink: Sink, control: JobControl): Output {
-  const write = (chunks: Buffer[]): Promise<void> => control.race(() => sink.write(chunks));
-  return new Output({ write, watch: sink.watch?.bind(sink) }, (failure) => control.stop(failure));
 }
 
 export function streamTarget(
@@ -109,17 +100,18 @@ function deviceTarget(path: string, job: JobContext): ArchiveTarget {
 
 async function checkReplaceable(path: string, stats: BigIntStats): Promise<void> {
   if (stats.size === 0n || looksLikeArchive((await readInput(path, "the output", 3)).bytes)) return;
-  throw new EstreamError("exists", `${quote(path)} exists, and is not an archive`, {
-    hint: "choose another name, or replace it with --force",
-  });
+  throw notAnArchiveError(quote(path));
 }
 
-/** Opens a file, FIFO or device by its path, or with "-" stdout. */
+/** Opens a file, FIFO or device by its path, with "-" stdout, or an object by its URL. */
 export async function openArchiveTarget(
-  path: string,
-  force: boolean | undefined,
+  path: Location,
+  options: TargetOptions,
   job: JobContext,
 ): Promise<ArchiveTarget> {
+  const { force } = options;
+  if (typeof path !== "string")
+    return (await import("./s3/object-target.js")).openObjectTarget(path, options, job);
   if (path === "-") return descriptorTarget(1, "stdout", job);
   if (isWindowsNull(path)) return deviceTarget(WINDOWS_NULL, job);
   const label = quote(path);

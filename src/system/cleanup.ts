@@ -1,21 +1,35 @@
-type Task = (signal?: NodeJS.Signals) => void;
+import { EstreamError } from "../errors.js";
+
+/** Only a signal's handler waits for a task's promise, and not for long. */
+type Task = (signal?: NodeJS.Signals) => unknown;
 
 const tasks = new Set<Task>();
 let onFirstTask: (() => void) | undefined;
+let ending = false;
 
-export function runCleanup(signal?: NodeJS.Signals): void {
+/** The process is on its way out, and only cleanup should still be at work. */
+export function isEnding(): boolean {
+  return ending;
+}
+
+/** Returns the promises of the tasks that could not finish at once. */
+export function runCleanup(signal?: NodeJS.Signals): Promise<unknown>[] {
+  ending = true;
+  const unfinished: Promise<unknown>[] = [];
   for (const task of [...tasks].reverse()) {
     try {
-      task(signal);
+      const result = task(signal);
+      if (result instanceof Promise) unfinished.push(result.catch(() => undefined));
     } catch {
       // The process is on its way out, and the other tasks must still run.
     }
   }
   tasks.clear();
+  return unfinished;
 }
 
 function onExit(): void {
-  runCleanup();
+  void runCleanup();
 }
 
 /** The library leaves signals alone. The command line starts to listen for them in `hook`. */
@@ -23,8 +37,12 @@ export function whenCleanupIsNeeded(hook: () => void): void {
   onFirstTask = hook;
 }
 
-/** Runs `task` if the process ends first. Returns a function that cancels that. */
+/**
+ * Runs `task` if the process ends first. Returns a function that cancels that. Once cleanup has
+ * begun it throws, so that nothing starts which would be left behind.
+ */
 export function onInterrupt(task: Task): () => void {
+  if (ending) throw new EstreamError("io", "interrupted");
   onFirstTask?.();
   onFirstTask = undefined;
   if (tasks.size === 0) process.on("exit", onExit);

@@ -1,5 +1,6 @@
 import { signingKeyFrom } from "../../archive/write/writer.js";
 import { STDIN } from "../../storage/input.js";
+import { parseLocation } from "../../storage/location.js";
 import { CHECKSUM_NAMES } from "../../format/checksum.js";
 import { pack, type PackOptions } from "../../jobs/pack/pack.js";
 import { type CommandSpec, type Context, flagsFor, jobOptions } from "../command.js";
@@ -24,6 +25,7 @@ import {
   UNWRAP_COMMAND,
   WRAP_COMMAND,
 } from "../options/shared.js";
+import { MAX_UPLOAD_SIZE } from "../options/upload.js";
 
 type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign">;
 
@@ -50,7 +52,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   for (const warning of strayKeyWarnings(operands, flags.recipient ?? []))
     context.reporter.warn(warning);
 
-  await pack(paths, archiveOutput(flags.output), {
+  await pack(paths, parseLocation(archiveOutput(flags.output)), {
     ...flagsFor("PackOptions", flags),
     // `recipients` has these two in the form that the job takes.
     passphrase: undefined,
@@ -124,6 +126,7 @@ export const packCommand: CommandSpec<Flags> = {
     ...group(
       "Output",
       OUTPUT,
+      MAX_UPLOAD_SIZE,
       {
         flags: "-z, --compress",
         help: "compress with MinLZ, which madmin-go reads from v4.10.1 on",

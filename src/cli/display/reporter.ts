@@ -1,4 +1,5 @@
 import type { ChalkInstance } from "chalk";
+import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
 import type { EstreamError } from "../../errors.js";
 import { escapeName, printable } from "../../text/escape.js";
@@ -43,6 +44,8 @@ export class Reporter {
   }
 
   say(line: string): void {
+    // After a signal, work fails only because it is being cleaned up.
+    if (isEnding()) return;
     // With stderr gone there is nobody left to tell, and the work can go on.
     if (!this.opened) process.stderr.on("error", () => undefined);
     this.opened = true;

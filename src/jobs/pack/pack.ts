@@ -25,6 +25,8 @@ export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions
   index?: boolean;
   /** Let the output replace a file that is not an archive. */
   force?: boolean;
+  /** For an s3: output, the bytes that the archive may reach. Default 500 GiB, or enough for the files. */
+  maxUploadSize?: number;
   /** Labels for every stream. */
   meta?: Record<string, string> | ReadonlyMap<string, string>;
   /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
@@ -84,7 +86,9 @@ async function packInto(
   try {
     const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
     const items = await inputs.list(job);
-    if (options.onProgress) job.totalBytes = await totalSize(items, job.control);
+    if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
+    // Each stream's blocks take some room too.
+    if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
     const packer = new Packer(
       builder,
       { ...settings, own: { ids: target.ids, path: outputPath } },
@@ -107,12 +111,12 @@ async function packInto(
 }
 
 /**
- * Packs files and folders into an archive. A file at `output` is replaced only by a whole archive;
- * after a failure, a stream holds one that readers refuse.
+ * Packs files and folders into an archive. A file or an s3: object at `output` is replaced only by a
+ * whole archive; after a failure, a stream holds one that readers refuse.
  */
 export async function pack(
   paths: string | readonly string[],
-  output: string | Destination,
+  output: string | URL | Destination,
   options: PackOptions = {},
 ): Promise<{ streams: number }> {
   let opened = false;
@@ -122,7 +126,8 @@ export async function pack(
     return await Job.run(options, (job) => {
       const openTarget = (): Promise<ArchiveTarget> | ArchiveTarget => {
         opened = true;
-        if (typeof output === "string") return openArchiveTarget(output, options.force, job);
+        if (typeof output === "string" || output instanceof URL)
+          return openArchiveTarget(output, options, job);
         return streamTarget(sinkFor(output), options.end ?? true, job);
       };
       const outputPath = typeof output === "string" && output !== "-" ? output : undefined;

@@ -74,7 +74,7 @@ async function rekeyToOutput(
   job: Job,
 ): Promise<RekeyReport> {
   if (stats) job.guarded.push({ id: stats, role: "the input; --in-place replaces that" });
-  const target = await openArchiveTarget(output, force, job);
+  const target = await openArchiveTarget(output, { force }, job);
   const report = await rekey(source, target.output, policy).catch(async (error) => {
     await target.discard();
     throw error;

@@ -1,0 +1,81 @@
+// Works on several archives at a time, and reports on them as if it had taken them one by one.
+import type { Keyring } from "../archive/read/keyring.js";
+import { EstreamError } from "../errors.js";
+import { forEachAtOnce, Turns } from "../io/concurrency.js";
+import type { FoundArchive } from "../storage/find-archives.js";
+import { isEnding } from "../system/cleanup.js";
+import type { Job } from "./job.js";
+
+const ARCHIVES_AT_ONCE = 4;
+
+export interface ArchiveWork<T> {
+  /** For keys whose use cannot overlap, and that `shareTerminal` does not cover. */
+  oneByOne: boolean;
+  run(archive: FoundArchive, job: Job): Promise<T>;
+  onResult(archive: FoundArchive, result: T): void;
+  onFailure(archive: FoundArchive, error: EstreamError): void;
+}
+
+const terminal = new Turns();
+
+/**
+ * Opening a key may ask a question, or take 256 MiB for scrypt. So keys are opened one at a time,
+ * and nothing is reported meanwhile.
+ */
+export function shareTerminal(keyring: Keyring): Keyring {
+  const [open, passphraseFor] = [keyring.open.bind(keyring), keyring.passphraseFor.bind(keyring)];
+  keyring.open = (...words) => terminal.take(() => open(...words));
+  keyring.passphraseFor = (...words) => terminal.take(() => passphraseFor(...words));
+  return keyring;
+}
+
+/** Holds back what there is to say about an archive until those before it are done. */
+class OrderedReports {
+  private current = 0;
+  private readonly held = new Map<number, (() => void)[]>();
+  private readonly done = new Set<number>();
+
+  add(position: number, report: () => void): void {
+    this.held.set(position, [...(this.held.get(position) ?? []), report]);
+  }
+
+  finish(position: number): void {
+    this.done.add(position);
+  }
+
+  readonly flush = (): void => {
+    for (; !isEnding(); this.current++) {
+      for (const report of this.held.get(this.current) ?? []) report();
+      this.held.delete(this.current);
+      if (!this.done.delete(this.current)) return;
+    }
+  };
+}
+
+/** One archive's failure does not stop the others. */
+export async function eachArchive<T>(
+  archives: FoundArchive[],
+  job: Job,
+  work: ArchiveWork<T>,
+): Promise<void> {
+  const reports = new OrderedReports();
+  await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (archive, position) => {
+    if (isEnding()) throw new EstreamError("io", "interrupted");
+    const tell = (report: () => void): void => {
+      reports.add(position, report);
+      void terminal.take(reports.flush);
+    };
+    tell(() => job.working(archive.name === "-" ? "stdin" : archive.name));
+    try {
+      if (archive.failure) throw archive.failure;
+      const onWarning = (message: string): void => tell(() => job.warn(message));
+      const result = await job.runPart(onWarning, (part) => work.run(archive, part));
+      reports.add(position, () => work.onResult(archive, result));
+    } catch (error) {
+      if (!(error instanceof EstreamError)) throw error;
+      reports.add(position, () => work.onFailure(archive, error));
+    }
+    reports.finish(position);
+    await terminal.take(reports.flush);
+  });
+}

@@ -1,0 +1,203 @@
+// One new object on its way to the server. Nothing shows there until `complete` or `put`.
+import { createHash } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { EstreamError, reword } from "../../errors.js";
+import { lazy } from "../../lazy.js";
+import { onInterrupt } from "../../system/cleanup.js";
+import { quote } from "../../text/escape.js";
+import type { JobContext } from "../job-context.js";
+import { locationName, type S3Address, s3Address } from "../location.js";
+import { type InputOf, send, type Sending } from "./client.js";
+import { refusalIn } from "./errors.js";
+
+export const MAX_PARTS = 10_000;
+/** Only the last part may be smaller. */
+export const MIN_PART_SIZE = 5 << 20;
+export const MAX_PART_SIZE = 5 * 2 ** 30;
+const MAX_ABORT_MS = 10_000;
+
+/** What is stated about an object as it is made. */
+export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
+
+/** Bytes, with their MD5 digest. */
+export interface Part {
+  bytes: Buffer;
+  md5: Buffer;
+}
+
+/** The object that an upload is to replace, if that must not have changed meanwhile. */
+export interface Predecessor {
+  etag: string;
+  /** Throws if it has changed. */
+  check(): Promise<void>;
+  /** Called once the new object is in its place. */
+  afterReplacing(versionId: string | undefined): Promise<void>;
+}
+
+export function md5(bytes: Buffer): Buffer {
+  return createHash("md5").update(bytes).digest();
+}
+
+export function bareEtag(etag = ""): string {
+  return etag.replaceAll('"', "");
+}
+
+/** Some servers refuse every condition, and some refuse those that hold. */
+export function isAboutCondition(error: unknown): boolean {
+  return [409, 412, 501].includes(refusalIn(error)?.status ?? 0);
+}
+
+export class Upload {
+  readonly label: string;
+  readonly address: S3Address;
+  /** Of each part, from the first. */
+  readonly etags: string[] = [];
+  private readonly action: string;
+  private readonly stopped = new AbortController();
+  private readonly cancelCleanup = onInterrupt(() => this.abort());
+  private started: Promise<string> | undefined;
+  private publishing: Promise<void> | undefined;
+  private isPublished = false;
+
+  constructor(
+    url: URL,
+    private readonly job: JobContext,
+    private readonly settings: ObjectSettings,
+    private readonly predecessor?: Predecessor,
+  ) {
+    this.address = s3Address(url);
+    this.label = quote(locationName(url));
+    this.action = `cannot write ${this.label}`;
+    // Each part on its way listens.
+    setMaxListeners(0, this.stopped.signal);
+  }
+
+  async sendPart(index: number, { bytes, md5 }: Part): Promise<void> {
+    const body = { Body: bytes, ContentMD5: md5.toString("base64") };
+    const { ETag } = await this.forPart(index, (part, how) =>
+      send("UploadPart", { ...part, ...body }, how),
+    );
+    this.etags[index] = ETag ?? md5.toString("hex");
+  }
+
+  /** Has the server fill a part from the object as it is now. Returns false if it did not. */
+  async copyPart(index: number, start: number, end: number, ifMatch?: string): Promise<boolean> {
+    const { Bucket, Key } = this.address;
+    const source = {
+      CopySource: `${Bucket}/${Key.split("/").map(encodeURIComponent).join("/")}`,
+      CopySourceRange: `bytes=${start}-${end - 1}`,
+      CopySourceIfMatch: ifMatch,
+    };
+    const { CopyPartResult: result } = await this.forPart(index, (part, how) =>
+      send("UploadPartCopy", { ...part, ...source }, how),
+    );
+    if (result?.ETag) this.etags[index] = result.ETag;
+    return Boolean(result?.ETag);
+  }
+
+  /** Makes the object of the parts. */
+  async complete(): Promise<void> {
+    const Parts = this.etags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
+    const request = { ...this.address, UploadId: await this.id(), MultipartUpload: { Parts } };
+    const digests = Buffer.from(this.etags.map((etag) => bareEtag(etag)).join(""), "hex");
+    await this.publish(`${md5(digests).toString("hex")}-${Parts.length}`, (IfMatch) =>
+      send("CompleteMultipartUpload", { ...request, IfMatch }, { action: this.action }),
+    );
+  }
+
+  /** Makes the object in one request, in place of parts. */
+  put({ bytes, md5 }: Part): Promise<void> {
+    const request = {
+      ...this.settings,
+      ...this.address,
+      Body: bytes,
+      ContentMD5: md5.toString("base64"),
+    };
+    // Ceph refuses this condition with the ETag in quotes.
+    return this.publish(md5.toString("hex"), (etag) =>
+      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, { action: this.action }),
+    );
+  }
+
+  /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
+  readonly abort = lazy(async (): Promise<void> => {
+    this.stopped.abort();
+    await this.publishing?.catch(() => undefined);
+    const UploadId = this.isPublished ? undefined : await this.started?.catch(() => undefined);
+    const action = `cannot abort the upload to ${this.label}`;
+    const how = { action, signal: AbortSignal.timeout(MAX_ABORT_MS) };
+    try {
+      if (UploadId) await send("AbortMultipartUpload", { ...this.address, UploadId }, how);
+    } catch (error) {
+      if (refusalIn(error)?.status === 404) return;
+      const { message } = error as EstreamError;
+      this.job.warn(
+        `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`,
+      );
+    } finally {
+      this.cancelCleanup();
+    }
+  });
+
+  private checkRunning(): void {
+    this.job.control.check();
+    if (this.stopped.signal.aborted) throw new EstreamError("io", `${this.action}: interrupted`);
+  }
+
+  /** This request is never cancelled, because only its answer says which upload to abort. */
+  private id(): Promise<string> {
+    this.checkRunning();
+    const { settings, address, action } = this;
+    return (this.started ??= send(
+      "CreateMultipartUpload",
+      { ...settings, ...address },
+      { action },
+    ).then(({ UploadId }) => {
+      if (UploadId) return UploadId;
+      throw new EstreamError("io", `${action}: the server did not start an upload`);
+    }));
+  }
+
+  private async forPart<T>(
+    index: number,
+    request: (
+      part: S3Address & { UploadId: string; PartNumber: number },
+      how: Sending,
+    ) => Promise<T>,
+  ): Promise<T> {
+    const part = { ...this.address, UploadId: await this.id(), PartNumber: index + 1 };
+    const { action, job, stopped } = this;
+    return request(part, { action, control: job.control, signal: stopped.signal });
+  }
+
+  /** `request` is never cancelled either, as the job could then not say what became of the object. */
+  private async publish(
+    expectedEtag: string,
+    request: (ifMatch?: string) => Promise<{ VersionId?: string }>,
+  ): Promise<void> {
+    const { predecessor } = this;
+    const attempt = async (ifMatch?: string): Promise<{ VersionId?: string }> => {
+      try {
+        return await request(ifMatch);
+      } catch (error) {
+        // If an answer is lost, the SDK's retry fails although the object is there.
+        const now = await send("HeadObject", this.address, { action: this.action }).catch(
+          () => undefined,
+        );
+        if (now && bareEtag(now.ETag) === expectedEtag) return now;
+        if (!now && !refusalIn(error) && error instanceof EstreamError)
+          throw reword(error, `${error.message}; the object may or may not have been written`);
+        await predecessor?.check();
+        if (ifMatch === undefined || !isAboutCondition(error)) throw error;
+        return attempt();
+      }
+    };
+    await predecessor?.check();
+    this.checkRunning();
+    await (this.publishing = attempt(predecessor?.etag).then(({ VersionId }) => {
+      this.isPublished = true;
+      return predecessor?.afterReplacing(VersionId);
+    }));
+    this.cancelCleanup();
+  }
+}

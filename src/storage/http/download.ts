@@ -4,8 +4,10 @@ import { type ClosableSource, END, WAIT } from "../../io/source.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { type Answer, ask, isSameVersion, type Resource } from "./answer.js";
 import { backOff, dropped, networkFailure, networkTimeout, stalled, TransientFailure } from "./network.js";
+import { free } from "./receive-buffers.js";
 
-const READ_AHEAD = 4 << 20;
+/** The system buffers more. Holding little here lets the allocator reuse the same memory. */
+const READ_AHEAD = 512 << 10;
 /** A download fails after this many attempts in a row that each gain less than `HEADWAY` bytes. */
 const MAX_ATTEMPTS = 6;
 const HEADWAY = 64 << 10;
@@ -24,7 +26,8 @@ export interface DownloadPlan {
 
 /** Reads a range of one version of a resource, and resumes where a connection drops or stalls. */
 export class Download implements ClosableSource {
-  private readonly chunks: Buffer[] = [];
+  /** `whole` is the piece of a body that the bytes are part of, to free once they are read. */
+  private readonly chunks: { bytes: Buffer; whole?: Buffer }[] = [];
   private buffered = 0;
   /** The position of the next byte to arrive. */
   private position: number;
@@ -50,10 +53,12 @@ export class Download implements ClosableSource {
     let filled = 0;
     while (filled < length && chunks.length > 0) {
       const chunk = chunks[0];
-      const copied = copyBytes(chunk.subarray(0, length - filled), target, start + filled);
+      const copied = copyBytes(chunk.bytes.subarray(0, length - filled), target, start + filled);
       filled += copied;
-      if (copied === chunk.length) chunks.shift();
-      else chunks[0] = chunk.subarray(copied);
+      chunk.bytes = chunk.bytes.subarray(copied);
+      if (chunk.bytes.length > 0) break;
+      chunks.shift();
+      if (chunk.whole) free(chunk.whole);
     }
     this.buffered -= filled;
     if (this.buffered < READ_AHEAD / 2 && this.body?.isPaused()) this.setFlowing(true);
@@ -85,10 +90,10 @@ export class Download implements ClosableSource {
     this.waiting = undefined;
   }
 
-  private push(chunk: Buffer): void {
-    if (chunk.length === 0) return;
-    this.chunks.push(chunk);
-    this.buffered += chunk.length;
+  private push(bytes: Buffer, whole?: Buffer): void {
+    if (bytes.length === 0) return;
+    this.chunks.push({ bytes, whole });
+    this.buffered += bytes.length;
     this.wake();
   }
 
@@ -167,7 +172,7 @@ export class Download implements ClosableSource {
         const wanted = chunk.subarray(this.position - offset, Math.max(0, end - offset));
         offset += chunk.length;
         this.position += wanted.length;
-        this.push(wanted);
+        this.push(wanted, chunk);
         if (offset > end) body.destroy();
         else if (this.buffered >= READ_AHEAD && offset < end) this.setFlowing(false);
       });

@@ -1,10 +1,12 @@
 // What requests to S3 and to web servers share: proxies, the timeout, and the words for a failure.
 import type * as http from "node:http";
 import type * as timers from "node:timers/promises";
+import type * as tls from "node:tls";
 import { EstreamError, ioError } from "../../errors.js";
 import { lazyRequire } from "../../lazy.js";
 import { printable } from "../../text/escape.js";
 import { withoutUrlSecrets } from "../location.js";
+import { directReads } from "./receive-buffers.js";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
 const MAX_TIMEOUT_SECONDS = 86_400;
@@ -12,6 +14,7 @@ const FIRST_PAUSE_MS = 500;
 
 type Protocol = Pick<typeof http, "Agent" | "get">;
 const loadTimers = lazyRequire<typeof timers>("node:timers/promises");
+const loadTls = lazyRequire<typeof tls>("node:tls");
 const loadHttp = lazyRequire<Protocol>("node:http");
 const loadHttps = lazyRequire<Protocol>("node:https");
 
@@ -75,10 +78,14 @@ async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promi
   agent.connect = async (request, target) => {
     const waiting = new AbortController();
     const timer = setTimeout(() => waiting.abort(), networkTimeout()).unref();
+    // For an IP address, it would also check the certificate against the wrong name.
+    const checkServerIdentity = (_: string, certificate: tls.PeerCertificate): Error | undefined =>
+      loadTls().checkServerIdentity(target.host!, certificate);
+    const secure = { ...target, ...options, checkServerIdentity };
     let status = 0;
     const socket = await new HttpsProxyAgent(proxy, { ...options, signal: waiting.signal })
       .on("proxyConnect", (answer: { statusCode: number }) => (status = answer.statusCode))
-      .connect(request, { ...target, ...options })
+      .connect(request, secure)
       .finally(() => clearTimeout(timer));
     if (status !== 200) throw new Error(`the proxy in HTTPS_PROXY answered ${status}`);
     return socket;
@@ -88,7 +95,7 @@ async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promi
 
 async function newAgent(url: URL, proxy: string, ca?: Buffer): Promise<http.Agent> {
   const options = { keepAlive: true, ...(ca && { ca }) };
-  if (!proxy) return new (protocolOf(url).Agent)(options);
+  if (!proxy) return new (protocolOf(url).Agent)({ ...options, ...directReads() });
   if (url.protocol === "https:") return tunnellingAgent(proxy, options);
   const { HttpProxyAgent } = await import("http-proxy-agent");
   return new HttpProxyAgent(proxy, options);

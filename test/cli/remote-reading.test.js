@@ -1,0 +1,70 @@
+import assert from "node:assert/strict";
+import test from "node:test";
+import { build } from "../support/archives.js";
+import { fileServer } from "../support/file-server.js";
+import { relay as startRelay, runAsync } from "../support/relay.js";
+import { sandbox } from "../support/sandbox.js";
+
+const holding = (name) => build((writer) => writer.addStream(name, "", { encrypt: false }));
+
+async function setUp(t) {
+  const files = new Map([["/b/k", await holding("found")]]);
+  const relay = await startRelay(t, (await fileServer(t, files)).url);
+  const box = sandbox(t);
+  return { files, relay, box, run: (line, env) => runAsync(box, line, { ...relay.env, ...env }) };
+}
+
+test("an s3:// argument means the key as it is typed", async (t) => {
+  const { files, run } = await setUp(t);
+  const keys = ["a b+c", "100%/%41", "what?x=1#2", "a/../b/./c", "/a//b", "é/日本\\"];
+  for (const [number, key] of keys.entries()) files.set(`/b/${key}`, await holding(`${number}`));
+  const line = keys.map((key) => `estream list 's3://b/${key}'`).join("\n");
+  assert.deepEqual(await run(line), { status: 0, stdout: "0\n1\n2\n3\n4\n5\n", stderr: "" });
+  assert.match((await run("estream list 's3://b/no ?%'")).stderr, /"s3:\/\/b\/no \?%": there is no/);
+  assert.match((await run("estream list s3://b")).stderr, /a bucket or a prefix/);
+  assert.match((await run("estream unpack s3://b/k -C s3://b/out")).stderr, /local folder/);
+});
+
+test("settings come from where the aws command takes them", async (t) => {
+  const { relay, box, run } = await setUp(t);
+  box.write({
+    config: `[profile p]\nregion = in-profile\nendpoint_url = ${relay.url}\n`,
+    credentials: "[p]\naws_access_key_id = profilekey\naws_secret_access_key = secret\n",
+  });
+  const noKeys = { AWS_ACCESS_KEY_ID: "", AWS_SECRET_ACCESS_KEY: "" };
+  const files = { AWS_CONFIG_FILE: "config", AWS_SHARED_CREDENTIALS_FILE: "credentials" };
+  const cases = [
+    [{ AWS_ENDPOINT_URL: relay.url.replace("127.0.0.1", "localhost") }, "testaccess us-east-1"],
+    [{ ...files, ...noKeys, AWS_PROFILE: "p" }, "profilekey in-profile"],
+    [{ ...files, AWS_PROFILE: "p", AWS_DEFAULT_REGION: "older" }, "testaccess older"],
+  ];
+  for (const [env, expected] of cases) {
+    const result = await run("estream list s3://b/k", env);
+    assert.deepEqual(result, { status: 0, stdout: "found\n", stderr: "" });
+    const { authorization } = relay.requests.at(-1).headers;
+    assert.equal(/=(\w+)\/\d+\/([\w-]+)/.exec(authorization).slice(1).join(" "), expected);
+  }
+  const { status, stderr } = await run("estream list s3://b/k", noKeys);
+  assert.equal(status, 1);
+  assert.match(stderr, /no credentials were found\n.*AWS_ACCESS_KEY_ID/);
+  assert.match((await run("estream list s3://b/k", { AWS_PROFILE: "q" })).stderr, /profile "q"/);
+});
+
+test("a URL's query and password are not shown, wherever it is given", async (t) => {
+  const { relay, run } = await setUp(t);
+  const AT = `${relay.url.replace("//", "//me:hush@")}/b/none?signature=hush`;
+  const lines = [
+    'estream list --json "$AT"',
+    'estream list --json --from="$AT"',
+    'estream list --json s3://b/k -i "$AT"',
+    'estream list --json s3://b/k "$AT"',
+    'estream "$AT"',
+    "estream list --json 'http://me:hush@/'",
+    "estream list --json s3://me:hush@b/k",
+  ];
+  for (const line of lines) {
+    const { status, stdout, stderr } = await run(line, { AT });
+    assert.notEqual(status, 0);
+    assert.doesNotMatch(stdout + stderr, /hush/, line);
+  }
+});

@@ -61,11 +61,11 @@ test("https: certificates, redirects and proxies", async (t) => {
     runAsync(box, `estream list ${address}`, { ...s3Environment(secure.url), ...env });
   const trusting = { NODE_EXTRA_CA_CERTS: "cert" };
 
-  const whole = await runAsync(box, `estream verify -q ${secure.url}/b/k -i ../a`, {
+  const whole = await runAsync(box, `estream unpack ${secure.url}/b/k -i ../a -O | wc -c`, {
     ...s3Environment(secure.url),
     ...trusting,
   });
-  assert.deepEqual(whole, { status: 0, stdout: "", stderr: "" });
+  assert.deepEqual(whole, { status: 0, stdout: "3600000\n", stderr: "" });
 
   const redirectTo =
     ({ url }) =>

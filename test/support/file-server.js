@@ -2,13 +2,20 @@ import { sha256 } from "./data.js";
 import { serve } from "./relay.js";
 
 /**
- * Serves `files`, a Map from paths to bytes, with ranges and ETags. To an S3 client, "/b/k" is the key
- * k in the bucket b. `suffixes` may be "refused" or "ignored", and `maxRange` shortens each range.
+ * Serves `files`, a Map from paths to bytes, with ranges and ETags, and takes a PUT. To an S3 client,
+ * "/b/k" is the key k in the bucket b.
+ * `suffixes` may be "refused" or "ignored", and `maxRange` shortens each range.
  */
 export function fileServer(t, files, { tls, suffixes, maxRange = Infinity } = {}) {
   const etags = new WeakMap();
-  const answer = ({ url, headers }, response) => {
-    const bytes = files.get(decodeURIComponent(url.replace(/^http:\/\/[^/]+|\?.*/g, "")));
+  const answer = async (request, response) => {
+    const { method, url, headers } = request;
+    const path = decodeURIComponent(url.replace(/^http:\/\/[^/]+|\?.*/g, ""));
+    if (method === "PUT") {
+      files.set(path, Buffer.concat(await request.toArray()));
+      return response.writeHead(200, { etag: `"${sha256(files.get(path))}"` }).end();
+    }
+    const bytes = files.get(path);
     if (!bytes) return response.writeHead(404).end("<Error><Code>NoSuchKey</Code></Error>");
     if (!etags.has(bytes)) etags.set(bytes, `"${sha256(bytes)}"`);
     const { length } = bytes;

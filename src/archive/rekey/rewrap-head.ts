@@ -1,7 +1,10 @@
 // A rewrap changes only key blocks, and the index does not count their size. So where they all stand
 // near the start, a store that can copy ranges by itself need not send us the rest.
+import { BlockParser } from "../../format/parser.js";
 import type { JobControl } from "../../io/job-control.js";
+import { BytesSource } from "../../io/source.js";
 import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import { attempt } from "../../keys/found.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
 import type { StoredKey } from "../read/stored-key.js";
 import { KeyStore } from "../write/data-key.js";
@@ -17,6 +20,19 @@ export interface RewrappedHead {
 
 function endOf({ offset, blocks }: StoredKey): number {
   return blocks.reduce((end, block) => end + block.length, offset);
+}
+
+/** Undefined unless `head` is whole blocks. */
+function keyOffsetsIn(head: Buffer): number[] | undefined {
+  const parser = new BlockParser(new BytesSource(head));
+  return attempt(() => {
+    const offsets: number[] = [];
+    for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
+      if (block.kind === "plain-key" || block.kind === "wrapped-key") offsets.push(block.offset);
+      while (parser.payloadLeft > 0) parser.skipPayload();
+    }
+    return offsets;
+  });
 }
 
 /**
@@ -41,6 +57,9 @@ export async function rewrapHead(
   const isInOnePiece = (key: StoredKey): boolean =>
     old.subarray(key.offset, endOf(key)).equals(Buffer.concat(key.blocks));
   if (!archive.keys.every((key) => isInOnePiece(key.stored))) return undefined;
+  // No seal covers the index's positions, which could lead to a key block that a scan never sees.
+  const offsets = archive.keys.map((key) => key.stored.offset);
+  if (last && keyOffsetsIn(old)?.join() !== offsets.join()) return undefined;
 
   const report = new RekeyReport();
   report.oldSigner = report.newSigner = archive.proof.signer;

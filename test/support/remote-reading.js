@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import test from "node:test";
 import { list, unpack, verify } from "estream";
 import { build, collector } from "./archives.js";
-import { noise } from "./data.js";
+import { flipBit, noise } from "./data.js";
 import { keys, privatePem, publicPem } from "./keys.js";
 import { runAsync } from "./relay.js";
 import { sandbox } from "./sandbox.js";
@@ -105,6 +105,13 @@ export function testReading(kind, start) {
       const { code, offset } = await verify(bytes).catch((error) => error);
       await assert.rejects(verify(url), { code, offset });
     }
+  });
+
+  check("a salvage keeps what is whole", async ({ url, put }, t) => {
+    await put(flipBit(archive, 4.5 * FILE_SIZE));
+    const box = sandbox(t);
+    await assert.rejects(unpack(url, box.path("out"), { ...withKey, salvage: true }));
+    assert.deepEqual(box.ls("out"), NAMES.toSpliced(4, 1).sort());
   });
 
   check("a dropped or stalled connection resumes where it stopped", async ({ url, relay }, t) => {

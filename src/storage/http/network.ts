@@ -73,6 +73,8 @@ function proxyFor(url: URL): string {
 async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promise<http.Agent> {
   const { HttpsProxyAgent } = await import("https-proxy-agent");
   const agent = new HttpsProxyAgent(proxy, options);
+  // The agent would guess this from a stack trace, and then fail to find its idle connections.
+  agent.isSecureEndpoint = () => true;
   // Left alone, the agent waits for a proxy for ever, keeps our options from the server behind it,
   // and passes off the proxy's refusal as that server's answer.
   agent.connect = async (request, target) => {

@@ -48,7 +48,10 @@ function plugin(command) {
         contents: (STAND_INS[path] ?? BOUND[path])(`require("${path}")`),
       }));
       // This path holds from both bin and dist.
-      bundler.onResolve({ filter: /^\.\/sdk\.js$/ }, () => ({ path: `../${S3_SDK}`, external: true }));
+      bundler.onResolve({ filter: /^\.\/sdk\.js$/ }, () => ({
+        path: `../${S3_SDK}`,
+        external: true,
+      }));
       if (!command) return;
       bundler.onLoad({ filter: /cli[\\/]commands[\\/]index\.js$/ }, () => ({
         contents: `import { ${command}Command } from "./${command}.js"; export const COMMANDS = [${command}Command];`,

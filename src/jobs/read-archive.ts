@@ -32,7 +32,8 @@ export function naming(input: ArchiveInput, error: unknown): unknown {
   const isNamed = typeof input === "string" || input instanceof URL;
   if (!isNamed || !(error instanceof EstreamError) || error.code === "io") return error;
   const message = `${archiveLabel(input)}: ${error.message}`;
-  const mayBeLegacy = isArchiveFault(error) && LEGACY_NAME.test(locationName(input)) && (error.offset ?? 3) <= 2;
+  const mayBeLegacy =
+    isArchiveFault(error) && LEGACY_NAME.test(locationName(input)) && (error.offset ?? 3) <= 2;
   const legacyHint = "this looks like an older MinIO dump: give its 72-digit hex key with -i";
   return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }

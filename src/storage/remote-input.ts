@@ -94,7 +94,8 @@ export async function openRemote(url: URL, control: JobControl): Promise<RemoteI
   const { start, size } = first;
   const known = { size, version: isS3(url) ? objectVersion(first) : undefined };
   const download = new Download(resource, { version: first, first, start, end: size ?? Infinity });
-  if (!isTail(first) || size === undefined) return { ...known, source: controlled(download, control) };
+  if (!isTail(first) || size === undefined)
+    return { ...known, source: controlled(download, control) };
 
   const tail = await readUpTo(controlled(download, control, false), Infinity).finally(() =>
     download.close(),

@@ -20,7 +20,10 @@ test("an s3:// argument means the key as it is typed", async (t) => {
   for (const [number, key] of keys.entries()) files.set(`/b/${key}`, await holding(`${number}`));
   const line = keys.map((key) => `estream list 's3://b/${key}'`).join("\n");
   assert.deepEqual(await run(line), { status: 0, stdout: "0\n1\n2\n3\n4\n5\n", stderr: "" });
-  assert.match((await run("estream list 's3://b/no ?%'")).stderr, /"s3:\/\/b\/no \?%": there is no/);
+  assert.match(
+    (await run("estream list 's3://b/no ?%'")).stderr,
+    /"s3:\/\/b\/no \?%": there is no/,
+  );
   assert.match((await run("estream list s3://b")).stderr, /a bucket or a prefix/);
   assert.match((await run("estream unpack s3://b/k -C s3://b/out")).stderr, /local folder/);
 });

@@ -38,7 +38,7 @@ export function s3Server() {
   async function remove(Bucket) {
     for (const { Key, UploadId } of (await s3.listMultipartUploads({ Bucket })).Uploads ?? [])
       await s3.abortMultipartUpload({ Bucket, Key, UploadId });
-    for (let more = true; more; ) {
+    for (let more = true; more;) {
       const page = await s3.listObjectVersions({ Bucket });
       for (const { Key, VersionId } of [...(page.Versions ?? []), ...(page.DeleteMarkers ?? [])])
         await s3.deleteObject({ Bucket, Key, VersionId });

@@ -3,7 +3,14 @@ import { EstreamError, reword } from "../../errors.js";
 import { type ClosableSource, END, WAIT } from "../../io/source.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { type Answer, ask, isSameVersion, type Resource } from "./answer.js";
-import { backOff, dropped, networkFailure, networkTimeout, stalled, TransientFailure } from "./network.js";
+import {
+  backOff,
+  dropped,
+  networkFailure,
+  networkTimeout,
+  stalled,
+  TransientFailure,
+} from "./network.js";
 import { free } from "./receive-buffers.js";
 
 /** The system buffers more. Holding little here lets the allocator reuse the same memory. */

@@ -1,5 +1,10 @@
 import { EstreamError } from "../../errors.js";
-import { foreignText, isTransientStatus, networkFailure, TransientFailure } from "../http/network.js";
+import {
+  foreignText,
+  isTransientStatus,
+  networkFailure,
+  TransientFailure,
+} from "../http/network.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
 class Refusal {

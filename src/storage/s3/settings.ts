@@ -27,8 +27,7 @@ export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
     env.AWS_ENDPOINT_URL ||
     configFile[`services.${profile.services}`]?.["s3.endpoint_url"] ||
     profile.endpoint_url;
-  const ignore =
-    env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? profile.ignore_configured_endpoint_urls;
+  const ignore = env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? profile.ignore_configured_endpoint_urls;
   const endpoint = ignore?.toLowerCase() === "true" ? undefined : configured;
   if (endpoint !== undefined && !(/^https?:\/\//i.test(endpoint) && URL.canParse(endpoint))) {
     throw new EstreamError("usage", "the S3 endpoint must be an http:// or https:// URL", {

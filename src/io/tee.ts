@@ -3,9 +3,11 @@ import { type ClosableSource, END, type Source, WAIT } from "./source.js";
 
 /**
  * Lets two readers have all of a source, which is read once. The one that is ahead waits for the
- * other. Closing one lets the other go on alone.
+ * other. Closing one lets the other go on alone, and `stop` makes both fail.
  */
-export function tee(source: Source): [ClosableSource, ClosableSource] {
+export function tee(
+  source: Source,
+): [ClosableSource, ClosableSource, stop: (error: unknown) => void] {
   const buffer = Buffer.allocUnsafeSlow(BATCH_SIZE);
   let filled = 0;
   let ended = false;
@@ -49,5 +51,9 @@ export function tee(source: Source): [ClosableSource, ClosableSource] {
       wake?.();
     },
   });
-  return [reader(0), reader(1)];
+  const stop = (error: unknown): void => {
+    failure ??= { error };
+    wake?.();
+  };
+  return [reader(0), reader(1), stop];
 }

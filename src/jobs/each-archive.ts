@@ -12,6 +12,7 @@ export interface ArchiveWork<T> {
   /** For keys whose use cannot overlap, and that `shareTerminal` does not cover. */
   oneByOne: boolean;
   run(archive: FoundArchive, job: Job): Promise<T>;
+  onWarning(archive: FoundArchive, message: string): void;
   onResult(archive: FoundArchive, result: T): void;
   onFailure(archive: FoundArchive, error: EstreamError): void;
 }
@@ -68,7 +69,7 @@ export async function eachArchive<T>(
     tell(() => job.working(archive.name === "-" ? "stdin" : archive.name));
     try {
       if (archive.failure) throw archive.failure;
-      const onWarning = (message: string): void => tell(() => job.warn(message));
+      const onWarning = (message: string): void => tell(() => work.onWarning(archive, message));
       const result = await job.runPart(onWarning, (part) => work.run(archive, part));
       reports.add(position, () => work.onResult(archive, result));
     } catch (error) {

@@ -28,3 +28,10 @@ export function notAnArchiveError(label: string): EstreamError {
     hint: "choose another name, or replace it with --force",
   });
 }
+
+export function changedError(label: string): EstreamError {
+  return new EstreamError(
+    "io",
+    `${label} changed while it was being rekeyed, and was left as it is`,
+  );
+}

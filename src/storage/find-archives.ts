@@ -2,7 +2,8 @@ import { EstreamError } from "../errors.js";
 import { statIfVisible } from "../system/paths.js";
 import { quote } from "../text/escape.js";
 import { findFiles } from "./file/find-files.js";
-import { isS3, type Location, locationName, parseLocation, s3Address } from "./location.js";
+import type { JobContext } from "./job-context.js";
+import { isS3, type Location, locationName, s3Address } from "./location.js";
 
 const SUFFIX = ".estream";
 
@@ -15,9 +16,7 @@ export interface FoundArchive {
   failure?: EstreamError;
 }
 
-type Warn = (message: string) => void;
-
-function found(location: Location, more?: Partial<FoundArchive>): FoundArchive {
+export function foundArchive(location: Location, more?: Partial<FoundArchive>): FoundArchive {
   const size =
     typeof location === "string" && location !== "-" ? statIfVisible(location)?.size : undefined;
   return { location, name: locationName(location), size: size ? Number(size) : undefined, ...more };
@@ -33,48 +32,48 @@ export function isStore(location: Location): boolean {
   );
 }
 
-async function listStore(store: Location, warn: Warn): Promise<FoundArchive[]> {
+async function listStore(store: Location, job: JobContext): Promise<FoundArchive[]> {
   if (typeof store === "string")
-    return findFiles(store, SUFFIX, warn).map(({ path, failure }) => found(path, { failure }));
+    return findFiles(store, SUFFIX, (message) => job.warn(message)).map(({ path, failure }) =>
+      foundArchive(path, { failure }),
+    );
   const { listObjects } = await import("./s3/list-objects.js");
-  return (await listObjects(store, SUFFIX)).map(({ url, size }) => found(url, { size }));
+  return (await listObjects(store, SUFFIX)).map(({ url, size }) => foundArchive(url, { size }));
 }
 
-async function archivesIn(store: Location, warn: Warn): Promise<FoundArchive[]> {
+async function archivesIn(store: Location, job: JobContext): Promise<FoundArchive[]> {
   try {
-    const archives = await listStore(store, warn);
+    const archives = await listStore(store, job);
     if (archives.length > 0) return archives;
     throw new EstreamError("io", `there is no *${SUFFIX} below ${quote(locationName(store))}`);
   } catch (failure) {
     if (!(failure instanceof EstreamError)) throw failure;
-    return [found(store, { failure })];
+    return [foundArchive(store, { failure })];
   }
 }
 
-export interface Archives {
-  archives: FoundArchive[];
-  /** The operands could stand for more than one, whether or not they do. */
-  several: boolean;
-}
-
-/** The archives that the operands of a command stand for, each once. */
-export async function findArchives(operands: string[], warn: Warn): Promise<Archives> {
-  const locations = [...new Set(operands)].map(parseLocation);
+/** The archives that these locations stand for, each once. */
+export async function findArchives(
+  locations: Location[],
+  job: JobContext,
+): Promise<FoundArchive[]> {
   const unique = new Map<string, FoundArchive>();
   for (const location of locations) {
-    for (const archive of isStore(location) ? await archivesIn(location, warn) : [found(location)])
+    for (const archive of isStore(location)
+      ? await archivesIn(location, job)
+      : [foundArchive(location)])
       unique.set(String(archive.location), archive);
   }
-  return {
-    archives: [...unique.values()],
-    several: locations.length > 1 || locations.some(isStore),
-  };
+  return [...unique.values()];
 }
 
-/** Undefined unless the size of each is known. */
-export function totalSize(archives: FoundArchive[]): number | undefined {
-  const isKnown = archives.every(
-    ({ location, size }) => typeof location === "string" || size !== undefined,
-  );
-  return (isKnown && archives.reduce((sum, { size = 0 }) => sum + size, 0)) || undefined;
+/** Undefined unless the size of each object is known. A file may be read in several passes. */
+export function totalSize(archives: FoundArchive[], passesOverFiles = 1): number | undefined {
+  let total = 0;
+  for (const { location, size } of archives) {
+    if (typeof location === "string") total += passesOverFiles * (size ?? 0);
+    else if (size === undefined) return undefined;
+    else total += size;
+  }
+  return total || undefined;
 }

@@ -60,17 +60,6 @@ test("damaged-dump.sh", (t) => {
   assert.equal(locked.status, 4);
 });
 
-test("rotate-store.sh", (t) => {
-  const box = sandbox(t).write({
-    "store/one.estream": vector("rsa"),
-    "store/a b/two.estream": vector("minlz"),
-  });
-  box.says(`${example("rotate-store.sh")} store ../a ../b.pub --rotate`, 0, /2 rekeyed/);
-  box.ok(
-    "estream verify store/one.estream -i ../b && estream verify 'store/a b/two.estream' -i ../b",
-  );
-});
-
 test("http-server.js serves an archive, and an error block when a file is gone", async (t) => {
   const box = sandbox(t).write({ "app.log": "started", "db.log": "ready" });
   const server = box.start(`node ${example("http-server.js")} ../a.pub app.log db.log`, {

@@ -47,6 +47,10 @@ export class RekeyReport {
   restsOnCommands = false;
   /** An error block stands in place of the seal's end, so any key may be another archive's. */
   sealLeftOpen = false;
+  /** The keys, seal and signature were checked by the index, and nothing else was read. */
+  contentUnread = false;
+  /** The store keeps the archive's old versions, with their old keys. */
+  oldVersionKept = false;
 
   noteSeal({ sealed, closed }: SealCheck): void {
     this.sealLeftOpen = sealed && !closed;

@@ -1,16 +1,27 @@
 import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/replace-keys.js";
+import type { RekeyReport } from "../../archive/rekey/report.js";
 import { isStdout } from "../../storage/target.js";
 import { LeftoverSweeper } from "../../storage/file/atomic-file.js";
 import { isStdin, STDIN } from "../../storage/input.js";
 import { readLists } from "../../jobs/path-list.js";
-import { statIfVisible } from "../../system/paths.js";
+import {
+  findArchives,
+  type FoundArchive,
+  foundArchive,
+  isStore,
+  totalSize,
+} from "../../storage/find-archives.js";
+import { isHttp, locationName, parseLocation } from "../../storage/location.js";
+import { PartMemory } from "../../storage/s3/part-memory.js";
+import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
 import { Job } from "../../jobs/job.js";
-import { rekeyFile } from "../../jobs/rekey/rekey-file.js";
+import { rekeyArchive } from "../../jobs/rekey/rekey-archive.js";
 import { type CommandSpec, type Context, jobOptions } from "../command.js";
 import { RekeySummary } from "../display/rekey-summary.js";
+import { ARCHIVES } from "../options/archives.js";
 import { KeyFiles } from "../options/key-files.js";
 import { Passphrases } from "../options/passphrase.js";
 import { type ReadingKeyFlags, readingKeys, withKeyHint } from "../options/reading-keys.js";
@@ -26,6 +37,9 @@ import {
   SIGNER,
   WRAP_COMMAND,
 } from "../options/shared.js";
+import { MAX_UPLOAD_SIZE } from "../options/upload.js";
+
+const SHARED_PART_MEMORY = 64 << 20;
 
 type PassedOn = Omit<ReplaceKeysOptions, keyof NamingFlags | "to" | "signer" | "sign">;
 
@@ -34,6 +48,7 @@ interface Flags extends ReadingKeyFlags, NamingFlags, PassedOn {
   sign?: string;
   output?: string;
   force?: boolean;
+  maxUploadSize?: number;
   inPlace?: boolean;
   filesFrom?: string[];
   null?: boolean;
@@ -48,6 +63,11 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
     throw new EstreamError("usage", "the -T list names no archive");
   if (flags.inPlace && (paths.length === 0 || paths.some(isStdin))) {
     throw new EstreamError("usage", "--in-place needs archives by name, not stdin");
+  }
+  if (flags.inPlace && paths.map(parseLocation).some(isHttp)) {
+    throw new EstreamError("usage", "--in-place cannot replace what is behind an http(s) URL", {
+      hint: "give -o FILE, or the object's s3:// address",
+    });
   }
   if (flags.inPlace || flags.dryRun) return paths.length > 0 ? paths : [STDIN];
   if (paths.length > 1) {
@@ -99,38 +119,53 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
   return policy;
 }
 
-async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
-  const paths = await archivePaths(operands, flags);
-  if (paths.length === 1) context.failureFields = { archive: paths[0], outcome: "failed" };
-  context.inputs = paths;
-  const policy = await loadPolicy(flags, context);
-  const summary = new RekeySummary(policy, flags, context);
-  const { inPlace, dryRun, force } = flags;
-  const output = inPlace || dryRun ? "" : archiveOutput(flags.output);
-  const sweeper = new LeftoverSweeper();
+/**
+ * A command may ask for a PIN or a touch, and its runs are counted for each archive. A new passphrase
+ * takes 256 MiB for each key.
+ */
+function needsOneByOne(flags: Flags): boolean {
+  const { unwrapCommand, wrapCommand, passphrase, newPassphraseFile } = flags;
+  return Boolean(passphrase) || (unwrapCommand ?? wrapCommand ?? newPassphraseFile) !== undefined;
+}
 
-  const options = jobOptions(context, "rekeying");
-  await Job.run(options, async (job) => {
-    if (options.onProgress) {
-      const size = paths.reduce((sum, path) => sum + Number(statIfVisible(path)?.size ?? 0), 0);
-      job.totalBytes = (inPlace && !dryRun ? 2 : 1) * size || undefined;
+async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
+  const { inPlace, dryRun, force, maxUploadSize } = flags;
+  const locations = (await archivePaths(operands, flags)).map(parseLocation);
+  const [first] = locations;
+  const several = locations.length > 1 || ((inPlace || dryRun) && isStore(first));
+  if (!several) context.failureFields = { archive: locationName(first), outcome: "failed" };
+  context.inputs = locations;
+  const policy = await loadPolicy(flags, context);
+  shareTerminal(policy.keyring);
+  const summary = new RekeySummary(policy, flags, context);
+  const options = {
+    ...{ inPlace, dryRun, force, maxUploadSize },
+    output: inPlace || dryRun ? "" : parseLocation(archiveOutput(flags.output)),
+    sweeper: new LeftoverSweeper(),
+    memory: several ? new PartMemory(SHARED_PART_MEMORY) : undefined,
+  };
+  const rekeyOne = ({ location }: FoundArchive, job: Job): Promise<RekeyReport> => {
+    context.unwrapCommand?.nextArchive();
+    return rekeyArchive(location, policy, options, job);
+  };
+
+  await Job.run(jobOptions(context, "rekeying"), async (job) => {
+    const archives = several ? await findArchives(locations, job) : [foundArchive(first)];
+    job.totalBytes = totalSize(archives, inPlace && !dryRun ? 2 : 1);
+    if (!several) {
+      job.working(first === STDIN ? "stdin" : archives[0].name);
+      return summary.add(archives[0].name, await rekeyOne(archives[0], job));
     }
-    for (const path of paths) {
-      context.unwrapCommand?.nextArchive();
-      job.working(path === STDIN ? "stdin" : path);
-      try {
-        summary.add(
-          path,
-          await rekeyFile(path, policy, { output, force, inPlace, dryRun, sweeper }, job),
-        );
-      } catch (error) {
-        if (!(error instanceof EstreamError) || paths.length === 1) throw error;
-        summary.fail(path, withKeyHint(error, context));
-      }
-    }
+    await eachArchive(archives, job, {
+      oneByOne: needsOneByOne(flags),
+      run: rekeyOne,
+      onWarning: (_, message) => job.warn(message),
+      onResult: ({ name }, report) => summary.add(name, report),
+      onFailure: ({ name }, error) => summary.fail(name, withKeyHint(error, context)),
+    });
   });
   context.reporter.progress.stop();
-  summary.finish(inPlace || paths.length > 1);
+  summary.finish(inPlace || several);
 }
 
 export const rekeyCommand: CommandSpec<Flags> = {
@@ -138,7 +173,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
   summary: "give an archive new recipients, or new keys",
   description:
     "Rewrap each data key that -i opens for the -r keys, and copy all else. That is fast and keeps a signature, but the data keys stay the same: whoever has an old private key and an old copy can still read the new one. After a leak use --rotate, which encrypts everything anew.",
-  arguments: [{ syntax: "[archive...]", help: "the archives; stdin if missing or -" }],
+  arguments: [ARCHIVES],
   options: [
     ...group(
       "Keys",
@@ -175,6 +210,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
         conflicts: ["output"],
       },
       OUTPUT,
+      MAX_UPLOAD_SIZE,
       { flags: "--dry-run", help: "check, and say what would change" },
       { flags: "--json", help: "print a line for each archive: its outcome and its recipients" },
     ),
@@ -185,8 +221,8 @@ export const rekeyCommand: CommandSpec<Flags> = {
       "estream rekey a.estream -i old.key -r new.key.pub -o b.estream",
     ],
     [
-      "a whole store",
-      "find store -name '*.estream' | estream rekey --in-place -T - -i old.key -r new.key.pub",
+      "every archive in a bucket, with little more than the keys moved",
+      "estream rekey --in-place s3://backups/ -i old.key -r new.key.pub",
     ],
     [
       "after a key has leaked",

@@ -7,7 +7,8 @@ import { archiveLabel } from "../../jobs/read-archive.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { count } from "../../text/count.js";
 import { jsonLine } from "../../text/escape.js";
-import { type Context, printLine } from "../command.js";
+import type { Context } from "../command.js";
+import { printAtOnce } from "./print-at-once.js";
 
 type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
@@ -43,6 +44,7 @@ function describePlan(report: RekeyReport, rotate: boolean | undefined): string 
     listed > 0 && `${count(listed, "key")} listed for these recipients, but not opened`,
     locked > 0 && `${count(locked, "key")} locked`,
     plain > 0 && `${count(plain, "key")} in the clear`,
+    report.contentUnread && "content not read",
   ];
   return parts.filter(Boolean).join(", ");
 }
@@ -91,6 +93,8 @@ export class RekeySummary {
   private unchanged = 0;
   private readonly failures: EstreamError[] = [];
   private takenOnTrust = 0;
+  private copiedUnread = 0;
+  private withOldVersions = 0;
   /** For each recipient, the number of archives that it can no longer open. */
   private readonly dropped = new Map<string, number>();
 
@@ -105,10 +109,13 @@ export class RekeySummary {
     const label = archiveLabel(path);
     if (report.changesAnything) this.changed++;
     else this.unchanged++;
+    if (report.contentUnread && report.changesAnything) this.copiedUnread++;
+    if (report.oldVersionKept) this.withOldVersions++;
     if (report.outcomes.listed > 0 && !policy.rotate) this.takenOnTrust++;
     for (const name of report.dropped) this.dropped.set(name, (this.dropped.get(name) ?? 0) + 1);
-    if (options.json) printLine(context, jsonLine(this.record(path, report)));
-    else if (options.dryRun) printLine(context, `${label}: ${describePlan(report, policy.rotate)}`);
+    if (options.json) printAtOnce(context, jsonLine(this.record(path, report)));
+    else if (options.dryRun)
+      printAtOnce(context, `${label}: ${describePlan(report, policy.rotate)}`);
     for (const warning of warningsFor(report, policy, options.inPlace && !options.dryRun))
       context.reporter.warn(`${label}: ${warning}`);
   }
@@ -116,7 +123,7 @@ export class RekeySummary {
   fail(path: string, error: EstreamError): void {
     const { code, message, hint, offset } = error;
     const record = { archive: path, ok: false, outcome: "failed", code, message, hint, offset };
-    if (this.options.json) printLine(this.context, jsonLine(record));
+    if (this.options.json) printAtOnce(this.context, jsonLine(record));
     this.context.reporter.error(error);
     this.failures.push(error);
   }
@@ -141,7 +148,17 @@ export class RekeySummary {
         `-i does not open ${count(this.takenOnTrust, "archive")} already listed for the -r keys; give one of those as -i to check the listing`,
       );
     }
+    if (this.withOldVersions > 0) {
+      reporter.warn(
+        `the bucket keeps old versions of ${count(this.withOldVersions, "archive")}, which the old keys still open; delete those versions, or let a lifecycle rule expire them`,
+      );
+    }
     if (this.options.dryRun || this.options.json) return;
+    if (this.copiedUnread > 0) {
+      reporter.note(
+        `the server copied the content of ${count(this.copiedUnread, "archive")} unread; estream verify checks it`,
+      );
+    }
     for (const [name, archives] of this.dropped) {
       const who = isKeyless(name) ? names([name]) : `the recipient ${names([name])}`;
       reporter.note(`dropped ${who} from ${count(archives, "archive")}`);
@@ -158,6 +175,8 @@ export class RekeySummary {
       kept: [...report.kept],
       dropped: [...report.dropped],
       signer: report.newSigner ?? null,
+      ...(report.contentUnread && { contentUnread: true }),
+      ...(report.oldVersionKept && { oldVersionKept: true }),
     };
   }
 }

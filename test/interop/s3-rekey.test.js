@@ -8,7 +8,7 @@ import { vector } from "../support/vectors.js";
 const server = s3Server();
 const { s3 } = server;
 const MiB = 1 << 20;
-const Key = "a b+%.estream";
+const Key = "a b+ü#.estream";
 const OBJECT = `"$B/${Key}"`;
 const REKEY = `estream rekey --in-place ${OBJECT} -i ../a -r ../b.pub`;
 const OPENS = `estream verify -q ${OBJECT} -i ../b`;
@@ -117,6 +117,14 @@ test("servers that lack or mishandle part copies, ranges or conditions still get
   await s.run(OPENS);
   await s.reset();
   await s.holds(Key, s.old);
+});
+
+test("a key that this server would misread as a copy's source streams through", async (t) => {
+  const s = await withArchive(t);
+  await s.bucket.put("a%41", s.old);
+  await s.bucket.put("aA", randomBytes(s.old.length));
+  await s.run("estream rekey --in-place $B/a%41 -i ../a -r ../b.pub", 0, STREAMED);
+  await s.run("estream verify -q $B/a%41 -i ../b");
 });
 
 test("an object that changes meanwhile is left as the other writer made it", async (t) => {
@@ -233,7 +241,7 @@ test("a prefix means every *.estream below it, past 1,000 objects, and a run can
   const names = ["s/0 a+b%41/../ü\t.estream", "s/1.estream", "s/2.estream", "s/z.estream"];
   await Promise.all([...names, "s2/other.estream"].map((name) => s.bucket.put(name, s.old)));
   for (let batch = 0; batch < 1000; batch += 20)
-    await Promise.all(Array.from({ length: 20 }, (_, n) => s.bucket.put(`s/log${batch + n}`, "")));
+    await Promise.all(Array.from({ length: 20 }, (_, n) => s.bucket.put(`s/log${batch + n}`, Buffer.alloc(0))));
   const line = "estream rekey --in-place $B/s/ -i ../a -r ../b.pub";
 
   const child = s.box.start(line, s.env);

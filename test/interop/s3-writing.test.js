@@ -58,7 +58,7 @@ test("-o replaces only an archive or an empty object, unless forced", async (t) 
   const s = await scene(t, server);
   const to = (target) => `echo hi | estream pack -r ../a.pub -o ${target}`;
   await s.bucket.put("notes", "my notes");
-  await s.bucket.put("empty", "");
+  await s.bucket.put("empty", Buffer.alloc(0));
   await s.run(to("$B/notes"), 1, /exists, and is not an archive/);
   await s.holds("notes", Buffer.from("my notes"));
   await s.run(`${to("$B/empty")}; ${to("$B/notes --force")}; estream verify -q $B/empty $B/notes`);

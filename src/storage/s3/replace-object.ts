@@ -50,7 +50,9 @@ export class ReplaceableObject implements Replaceable {
     this.address = s3Address(url);
     this.label = quote(locationName(url));
     this.copyCondition = version.etag;
-    if (stored && stored.size > 2 * MIN_PART_SIZE)
+    // Ceph decodes a copy's source twice, and would copy from another object, or crash.
+    const isSafeSource = !/[%?]/.test(this.address.Key);
+    if (stored && stored.size > 2 * MIN_PART_SIZE && isSafeSource)
       this.head = { maxLength: MAX_HEAD, replace: (...words) => this.replaceHead(...words) };
   }
 

@@ -2,6 +2,7 @@
 import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { EstreamError, reword } from "../../errors.js";
+import { nextTurn } from "../../io/job-control.js";
 import { lazy } from "../../lazy.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { quote } from "../../text/escape.js";
@@ -193,6 +194,8 @@ export class Upload {
       }
     };
     await predecessor?.check();
+    // Ctrl-C also ends the program that feeds us, so the signal must be seen before we trust that end.
+    await nextTurn().then(nextTurn);
     this.checkRunning();
     await (this.publishing = attempt(predecessor?.etag).then(({ VersionId }) => {
       this.isPublished = true;

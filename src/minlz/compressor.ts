@@ -5,6 +5,7 @@ import type { Work } from "../workers/task-queue.js";
 import { InOrder } from "../workers/in-order.js";
 import { Task, WORTH_OFFERING } from "../workers/task.js";
 import { copyBytes } from "../text/bytes.js";
+import { encodeFrame } from "../zstd/zstd.js";
 import { encodeBlock, MAX_ENCODED_BLOCK } from "./encode-block.js";
 import {
   BLOCK_SIZE_BIAS,
@@ -15,6 +16,9 @@ import {
   maskedCrc,
   writeVarint,
 } from "./framing.js";
+
+/** What compresses each block. The framing around the blocks is MinLZ's either way. */
+export type Codec = { name: "minlz" } | { name: "zstd"; level: number };
 
 /** Puts the head before a body that is already in place, and returns the chunk's end. */
 function closeChunk(target: Buffer, start: number, type: number, end: number): number {
@@ -30,12 +34,15 @@ function writeIdentifier(target: Buffer): number {
   return closeChunk(target, 0, Chunk.identifier, sizeAt + 1);
 }
 
-function writeBlock(target: Buffer, start: number, block: Buffer): number {
+function writeBlock(target: Buffer, start: number, block: Buffer, codec: Codec): number {
   const dataAt = start + CHUNK_HEAD_SIZE + CRC_SIZE;
   target.writeUInt32LE(maskedCrc(block), start + CHUNK_HEAD_SIZE);
-  const operationsAt = writeVarint(target, dataAt, block.length);
-  const size = encodeBlock(block, target.subarray(operationsAt));
-  if (size > 0) return closeChunk(target, start, Chunk.compressed, operationsAt + size);
+  const encodedAt = writeVarint(target, dataAt, block.length);
+  const encoded = target.subarray(encodedAt);
+  const isZstd = codec.name === "zstd";
+  const size = isZstd ? encodeFrame(block, encoded, codec.level) : encodeBlock(block, encoded);
+  const type = isZstd ? Chunk.zstd : Chunk.compressed;
+  if (size > 0) return closeChunk(target, start, type, encodedAt + size);
   copyBytes(block, target, dataAt);
   return closeChunk(target, start, Chunk.uncompressed, dataAt + block.length);
 }
@@ -45,14 +52,15 @@ function writeEof(target: Buffer, start: number, total: number): number {
 }
 
 /** Gives where the block's chunk ends. */
-export const compressWork: Work<{ first: boolean }, number> = {
+export const compressWork: Work<{ first: boolean; codec: Codec }, number> = {
   name: "compress",
-  run: ({ first }, block, target) => writeBlock(target, first ? writeIdentifier(target) : 0, block),
+  run: ({ first, codec }, block, target) =>
+    writeBlock(target, first ? writeIdentifier(target) : 0, block, codec),
 };
 
 /** What `Compressor` makes of up to one batch. `target` must be a pooled buffer. */
-export function compressWhole(content: Buffer, target: Buffer): Buffer {
-  const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content) : 0;
+export function compressWhole(content: Buffer, target: Buffer, codec: Codec): Buffer {
+  const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content, codec) : 0;
   return target.subarray(0, writeEof(target, end, content.length));
 }
 
@@ -62,7 +70,10 @@ export class Compressor implements Batches {
   private total = 0;
   private ended = false;
 
-  constructor(private readonly input: Batches) {
+  constructor(
+    private readonly input: Batches,
+    private readonly codec: Codec,
+  ) {
     this.steps = new InOrder(() => this.produce(), input);
   }
 
@@ -87,7 +98,8 @@ export class Compressor implements Batches {
   private produce(): { task: Task<number> } | Pause {
     const block = this.input.take();
     if (typeof block === "number") return block;
-    const task = Task.of(compressWork, { first: this.total === 0 }, block, takeBuffer());
+    const request = { first: this.total === 0, codec: this.codec };
+    const task = Task.of(compressWork, request, block, takeBuffer());
     this.total += block.length;
     return { task: block.length >= WORTH_OFFERING ? task.offer() : task };
   }

@@ -6,6 +6,8 @@ import type { Work } from "../workers/task-queue.js";
 import { InOrder } from "../workers/in-order.js";
 import { Task, WORTH_OFFERING } from "../workers/task.js";
 import { copyBytes, startsWith } from "../text/bytes.js";
+import { frameFault } from "../zstd/frame.js";
+import { decodeFrame } from "../zstd/zstd.js";
 import { ChunkReader, cutShort, Scratch } from "./chunk-reader.js";
 import { decodeBlock } from "./decode-block.js";
 import {
@@ -20,10 +22,22 @@ import {
 } from "./framing.js";
 
 const MAX_SIZE_INDICATOR = 13;
+const BLOCK_CHUNKS: number[] = [
+  Chunk.uncompressed,
+  Chunk.compressed,
+  Chunk.compressedOwnCrc,
+  Chunk.zstd,
+];
 
 function checkCrc(chunk: Buffer, covered: Buffer): void {
   if (chunk.readUInt32LE(0) === maskedCrc(covered)) return;
   throw new EstreamError("checksum", "the compressed data is damaged: a block fails its CRC");
+}
+
+function decodeZstdBlock(frame: Buffer, block: Buffer): void {
+  const fault = frameFault(frame, block.length);
+  if (fault !== undefined) throw corrupt(fault);
+  if (!decodeFrame(frame, block)) throw corrupt("a zstd frame does not decode");
 }
 
 /** Checks a chunk, and fills `block` with its bytes. */
@@ -31,9 +45,10 @@ export const expandWork: Work<{ type: number }, number> = {
   name: "expand",
   run({ type }, chunk, block) {
     const data = chunk.subarray(CRC_SIZE);
+    const decode = type === Chunk.zstd ? decodeZstdBlock : decodeBlock;
     if (type === Chunk.compressedOwnCrc) checkCrc(chunk, data);
     if (type === Chunk.uncompressed) copyBytes(data, block, 0);
-    else decodeBlock(data.subarray(readVarint(data)[1]), block);
+    else decode(data.subarray(readVarint(data)[1]), block);
     if (type !== Chunk.compressedOwnCrc) checkCrc(chunk, block);
     return block.length;
   },
@@ -94,7 +109,7 @@ export class Decompressor implements Source {
       if (length !== MAGIC.length + 1) throw corrupt("its identifier has the wrong length");
     } else if (type === Chunk.eof) {
       if (length > MAX_VARINT_SIZE) throw corrupt("its EOF chunk is too long");
-    } else if (type < Chunk.uncompressed || type > Chunk.compressedOwnCrc) {
+    } else if (!BLOCK_CHUNKS.includes(type)) {
       throw new EstreamError(
         "unsupported",
         `the compressed data has a chunk of unknown type ${type}`,

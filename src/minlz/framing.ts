@@ -1,4 +1,5 @@
-// This folder implements the MinLZ specification v1.0, without its Snappy fallback.
+// This folder implements the MinLZ specification v1.0, without its Snappy fallback, and with one
+// chunk type of our own, for zstd.
 import { EstreamError } from "../errors.js";
 import { sums } from "../sums/sums.js";
 
@@ -10,6 +11,8 @@ export const Chunk = {
   eof: 0x20,
   firstSkippable: 0x40,
   lastSkippable: 0xbf,
+  /** As `compressed`, but a zstd frame follows the size. It is user-defined and non-skippable. */
+  zstd: 0xda,
   padding: 0xfe,
   identifier: 0xff,
 } as const;

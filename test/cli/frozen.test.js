@@ -45,6 +45,8 @@ const TREE_SAMPLES = {
   "signed-rsa": "-i rsa --signer rsa-protected.pub",
   "hidden-names": "-i rsa",
   compressed: "-i rsa",
+  "zstd-wasm": "-i rsa",
+  "zstd-node": "-i rsa",
   mixed: "-i rsa -i rsa-protected",
   rewrapped: "-i rsa --signer ed25519.pub",
   rotated: "-i rsa --signer ed25519-protected.pub",

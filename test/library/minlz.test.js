@@ -1,52 +1,24 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { crc32c } from "@node-rs/crc32";
 import fc from "fast-check";
-import { build, tryRead } from "../support/archives.js";
-import { flipBit, noise, prose, randomChunks } from "../support/data.js";
-import { block, ID, NONE, parse, serialize } from "../support/forge.js";
+import {
+  bytes,
+  chunk,
+  compress,
+  crc,
+  decompress,
+  eof,
+  identifier,
+  little,
+  stored,
+  varint,
+} from "../support/chunks.js";
+import { flipBit, noise, prose } from "../support/data.js";
+import { NONE } from "../support/forge.js";
 import { LENGTH_EDGES, OFFSET_EDGES, withCopies } from "../support/minlz-shapes.js";
 
-async function compress(content) {
-  const archive = await build((writer) =>
-    writer.addStream("x", content, { encrypt: false, compress: true }),
-  );
-  return Buffer.concat(
-    parse(archive).flatMap(({ id, fields }) => (id === ID.data ? fields[0] : [])),
-  );
-}
-
-/** The content, or the error's code. */
-async function decompress(...pieces) {
-  const blocks = [
-    block(9, "x", NONE, 0),
-    block(ID.data, Buffer.concat(pieces)),
-    block(ID.end, NONE),
-    block(ID.eof),
-  ];
-  const { code, streams } = await tryRead(randomChunks(serialize(blocks), 0));
-  return code === "ok" ? streams[0].content : code;
-}
-
-const bytes = (...parts) =>
-  Buffer.concat(
-    parts.map((part) => (typeof part === "number" ? Buffer.of(part) : Buffer.from(part))),
-  );
-const little = (value, size) =>
-  Array.from({ length: size }, (_, index) => Math.floor(value / 256 ** index) % 256);
-const varint = (value) =>
-  value < 128 ? [value] : [(value % 128) + 128, ...varint(Math.floor(value / 128))];
-const chunk = (type, ...body) => bytes(type, little(bytes(...body).length, 3), ...body);
-const identifier = (info = 13) => chunk(0xff, "MinLz", info);
-const eof = (size) => chunk(0x20, varint(size));
-const stored = (content) => chunk(1, crc(content), content);
 const compressed = (content, ...operations) =>
   chunk(2, crc(content), varint(content.length), ...operations);
-
-function crc(content) {
-  const sum = crc32c(Buffer.from(content));
-  return little((((sum >>> 15) | (sum << 17)) + 0xa282ead8) >>> 0, 4);
-}
 
 test("copies at each offset and length boundary round-trip", async () => {
   for (const offset of OFFSET_EDGES) {
@@ -205,21 +177,23 @@ for (const [name, [code, chunks]] of Object.entries(FAULTS)) {
   test(`${name} is ${code}`, async () => assert.equal(await decompress(...chunks), code));
 }
 
-test("a mutated stream ends in a coded error or the right bytes", async () => {
-  const content = Buffer.concat([prose(3000), withCopies(65, [4, 19, 300], 2)]);
-  const stream = await compress(content);
-  const survives = async (flips, cut) => {
-    const flipped = flips.reduce((mutated, [at, bit]) => flipBit(mutated, at, bit), stream);
-    const result = await decompress(flipped.subarray(0, cut ?? undefined));
-    if (typeof result === "string")
-      assert.match(result, /^(malformed|checksum|truncated|unsupported)$/);
-    else assert.ok(result.equals(content));
-  };
-  const places = fc.nat(stream.length - 1);
-  const property = fc.asyncProperty(
-    fc.array(fc.tuple(places, fc.nat(7)), { maxLength: 3 }),
-    fc.option(places, { freq: 2 }),
-    survives,
-  );
-  await fc.assert(property, { seed: 5, numRuns: 2000 });
-});
+for (const codec of ["compress", "zstd"]) {
+  test(`${codec}: a mutated stream ends in a coded error or the right bytes`, async () => {
+    const content = Buffer.concat([prose(3000), withCopies(65, [4, 19, 300], 2)]);
+    const stream = await compress(content, { [codec]: true });
+    const survives = async (flips, cut) => {
+      const flipped = flips.reduce((mutated, [at, bit]) => flipBit(mutated, at, bit), stream);
+      const result = await decompress(flipped.subarray(0, cut ?? undefined));
+      if (typeof result === "string")
+        assert.match(result, /^(malformed|checksum|truncated|unsupported)$/);
+      else assert.ok(result.equals(content));
+    };
+    const places = fc.nat(stream.length - 1);
+    const property = fc.asyncProperty(
+      fc.array(fc.tuple(places, fc.nat(7)), { maxLength: 3 }),
+      fc.option(places, { freq: 2 }),
+      survives,
+    );
+    await fc.assert(property, { seed: 5, numRuns: 2000 });
+  });
+}

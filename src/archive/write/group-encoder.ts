@@ -12,7 +12,7 @@ import { lazy } from "../../lazy.js";
 import { compressWhole } from "../../minlz/compressor.js";
 import { sums } from "../../sums/sums.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
-import { startFor, type StreamPlan } from "./stream-plan.js";
+import { codecFor, startFor, type StreamPlan } from "./stream-plan.js";
 
 /** What the streams of a group have in common. */
 export interface GroupSettings {
@@ -51,7 +51,8 @@ export class GroupEncoder {
 
     const start = startFor(plan, ordinal, secret, sealed);
     const { nonce, compressed } = start;
-    const plain = compressed ? compressWhole(content, packed()) : content;
+    const codec = codecFor(plan);
+    const plain = codec ? compressWhole(content, packed(), codec) : content;
     const size = nonce ? sealedSize(plain.length) : plain.length;
     const id = startId(plan.encrypt, compressed);
     const startBody = this.putBlock(id, startFields(start));

@@ -5,7 +5,7 @@ import type { StreamStart } from "../../format/blocks.js";
 import { checkNameLength } from "../../format/decode.js";
 import { type Batches, PlainBatches } from "../../io/batches.js";
 import type { Source } from "../../io/source.js";
-import { Compressor } from "../../minlz/compressor.js";
+import { type Codec, Compressor } from "../../minlz/compressor.js";
 
 export interface StreamPlan {
   name: Buffer;
@@ -14,12 +14,17 @@ export interface StreamPlan {
   encrypt: boolean;
   hideName: boolean;
   /** "already" is for content that is a MinLZ stream as it comes. */
-  compress: boolean | "already";
+  compress: Codec | "already" | false;
 }
 
 /** Undefined if the content is stored as it comes. */
-export function compressorFor({ compress }: StreamPlan, content: Source): Batches | undefined {
-  return compress === true ? new Compressor(new PlainBatches(content)) : undefined;
+export function codecFor({ compress }: StreamPlan): Codec | undefined {
+  return compress === false || compress === "already" ? undefined : compress;
+}
+
+export function compressorFor(plan: StreamPlan, content: Source): Batches | undefined {
+  const codec = codecFor(plan);
+  return codec && new Compressor(new PlainBatches(content), codec);
 }
 
 /** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */

@@ -12,15 +12,14 @@ import { prepareSums } from "../../sums/sums.js";
 import { asBuffer, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/escape.js";
 import { Builder, type StreamPlan } from "./builder.js";
+import { codecFrom, type CompressionOptions } from "./compression.js";
 import { KeyStore } from "./data-key.js";
 import { accepting, checkOptionNames } from "../known-options.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
-export interface StreamDefaults {
+export interface StreamDefaults extends CompressionOptions {
   /** Default "xxh64". madmin-go before v4.10.1 does not read "xxh3". */
   checksum?: ChecksumName;
-  /** Compress with MinLZ. madmin-go before v4.10.1 does not read that. */
-  compress?: boolean;
   /** Encrypt the names and extras of encrypted streams. */
   hideNames?: boolean;
 }
@@ -87,6 +86,7 @@ export class Writer {
       () => {
         checkOptionNames(options, "WriterOptions");
         checksumType(options.checksum);
+        codecFrom(options);
         if (options.index && options.seal === false)
           throw new EstreamError("usage", "an index needs the seal");
         return sealingKey(options);
@@ -197,7 +197,7 @@ export class Writer {
       checksumType: checksumType(options.checksum ?? this.#options.checksum),
       encrypt,
       hideName: options.hideNames ?? (encrypt && (this.#options.hideNames ?? false)),
-      compress: options.compress ?? this.#options.compress ?? false,
+      compress: codecFrom(options, this.#options),
     };
   }
 

@@ -23,6 +23,7 @@ import {
   PATH_LISTS,
   RECIPIENT,
   UNWRAP_COMMAND,
+  wholeNumber,
   WRAP_COMMAND,
 } from "../options/shared.js";
 import { MAX_UPLOAD_SIZE } from "../options/upload.js";
@@ -131,6 +132,12 @@ export const packCommand: CommandSpec<Flags> = {
         flags: "-z, --compress",
         help: "compress with MinLZ, which madmin-go reads from v4.10.1 on",
       },
+      {
+        flags: "--zstd",
+        help: "compress with zstd: about a third smaller, but madmin-go cannot read it",
+        conflicts: ["compress"],
+      },
+      { flags: "--level <n>", help: "zstd's level, from 1 to 22; default 3", parse: wholeNumber },
       { flags: "--hide-names", help: "encrypt names, modes, times and labels too" },
       {
         flags: "--meta <key=value>",
@@ -151,7 +158,7 @@ export const packCommand: CommandSpec<Flags> = {
     ["for a passphrase, with no key to make", "estream pack notes -p -o notes.estream"],
     [
       "a database dump, compressed; if it fails, the old archive stays",
-      "estream pack -z --command 'shop.sql=pg_dump shop' -r backup.key.pub -o shop.estream",
+      "estream pack --zstd --command 'shop.sql=pg_dump shop' -r backup.key.pub -o shop.estream",
     ],
     [
       "a signed bundle for two people",

@@ -1,4 +1,5 @@
 import { Builder, reportFailure } from "../../archive/write/builder.js";
+import { codecFrom } from "../../archive/write/compression.js";
 import { checkOptionNames } from "../../archive/known-options.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
 import { type ArchiveTarget, openArchiveTarget, streamTarget } from "../../storage/target.js";
@@ -63,13 +64,13 @@ async function packInto(
   options: PackOptions,
   job: Job,
 ): Promise<{ streams: number }> {
-  const { compress = false, hideNames = false, dereference = false, seal = true } = options;
+  const { hideNames = false, dereference = false, seal = true } = options;
   refuseTogether({ hideNames, "encrypt: false": options.encrypt === false });
   const settings = {
     labels: labelsFrom(options.meta),
     checksumType: checksumType(options.checksum),
     rules: await KeyRules.load(options, job.control),
-    compress,
+    compress: codecFrom(options),
     hideNames,
     dereference,
   };

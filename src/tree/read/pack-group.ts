@@ -10,6 +10,7 @@ import { allocateForIo } from "../../io/buffer-pool.js";
 import type { Work } from "../../workers/task-queue.js";
 import { groupDeadline } from "../../workers/task.js";
 import { lazy } from "../../lazy.js";
+import type { Codec } from "../../minlz/compressor.js";
 import { EMPTY, textToBytes } from "../../text/bytes.js";
 import { encodeMetadata, type Metadata } from "../metadata.js";
 import { readSmallFile } from "./small-file.js";
@@ -17,7 +18,7 @@ import { readSmallFile } from "./small-file.js";
 export interface StreamSettings {
   labels: Metadata["labels"];
   checksumType: number;
-  compress: boolean;
+  compress: Codec | false;
   hideNames: boolean;
 }
 
@@ -52,7 +53,7 @@ export function planStream(
   // Every stream has the same labels, so one in the clear would give them all away.
   const extra = encodeMetadata(metadata, hideNames && !hideName ? undefined : settings.labels);
   // The compression flag is visible, so all hidden streams get it, or it would reveal their type.
-  const compress = settings.compress && (metadata.type === "file" || hideName);
+  const compress = (metadata.type === "file" || hideName) && settings.compress;
   return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
 }
 

@@ -1,0 +1,38 @@
+import { systemCode } from "../errors.js";
+import { lazyRequire } from "../lazy.js";
+import { isNode } from "../runtime.js";
+import { frameBound, type ZstdProvider } from "./provider.js";
+
+/** What node:zlib has from Node 22.15 on. */
+interface Zlib {
+  zstdCompressSync?: (input: Buffer, options: object) => Buffer;
+  zstdDecompressSync?: (input: Buffer, options: object) => Buffer;
+  constants: { ZSTD_c_compressionLevel: number; Z_MIN_CHUNK: number };
+}
+
+const loadZlib = lazyRequire<Zlib>("node:zlib");
+
+const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LARGE)/;
+
+/** Undefined if this Node has none. Another runtime's imitation might not state a frame's size. */
+export function nodeZstd(): ZstdProvider | undefined {
+  const { zstdCompressSync, zstdDecompressSync, constants } = loadZlib();
+  if (!zstdCompressSync || !zstdDecompressSync || !isNode()) return undefined;
+  // With room for the whole result in one chunk, zstd makes one pass and Node joins nothing.
+  return {
+    compress: (block, level) =>
+      zstdCompressSync(block, {
+        chunkSize: frameBound(block.length),
+        params: { [constants.ZSTD_c_compressionLevel]: level },
+      }),
+    decompress(frame, size) {
+      try {
+        const chunkSize = size + constants.Z_MIN_CHUNK;
+        return zstdDecompressSync(frame, { chunkSize, maxOutputLength: size });
+      } catch (error) {
+        if (DAMAGE.test(systemCode(error) ?? "")) return undefined;
+        throw error;
+      }
+    },
+  };
+}

@@ -15,6 +15,7 @@ const LAYERS = [
   "keys",
   "crypto",
   "minlz",
+  "zstd",
   "format",
   "workers",
   "io",

@@ -47,7 +47,7 @@ test("a run of streams has the bytes that the builder gives them one by one", as
     size: fc.oneof(fc.nat(300), fc.constantFrom(16_383, 16_384, 16_385, 65_472, 65_536, 100_000)),
     fill: fc.constantFrom(noise, prose),
     secrecy: fc.constantFrom("clear", "encrypted", "hidden"),
-    compress: fc.boolean(),
+    compress: fc.constantFrom(false, { name: "minlz" }, { name: "zstd", level: 3 }),
   });
   const sealings = fc.constantFrom({ seal: false }, { seal: true }, { seal: true, signingKey });
   const agree = async (streams, sealing, checksumType, first) => {

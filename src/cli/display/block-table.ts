@@ -52,7 +52,11 @@ function describeExtra(hex: string): string[] {
 
 function describeStream(fields: BlockInfo["fields"]): string[] {
   const { name, realName, realExtraHex, hidden, nonce, compressed, checksum, extraHex } = fields;
-  const traits = [nonce ? `encrypted, nonce ${nonce}` : "clear", compressed && "MinLZ", checksum];
+  const traits = [
+    nonce ? `encrypted, nonce ${nonce}` : "clear",
+    compressed && "compressed",
+    checksum,
+  ];
   const revealed =
     realName === undefined ? " (name hidden)" : `, really ${quote(String(realName))}`;
   return [

@@ -91,7 +91,7 @@ export class PackInputs {
     for (const [name, command] of walk.commands) {
       if (!hasUncheckedPipeline(command)) continue;
       job.warn(
-        `the command for ${quote(name)} has a pipeline, where only a failure of the last program is noticed; compress with -z instead, or run it as bash -o pipefail -c '...'`,
+        `the command for ${quote(name)} has a pipeline, where only a failure of the last program is noticed; compress with --zstd or -z instead, or run it as bash -o pipefail -c '...'`,
       );
     }
     if (walk.streamName !== undefined && !items.some(({ type }) => type === "stream")) {

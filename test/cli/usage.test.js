@@ -19,7 +19,7 @@ test("a slip gets a suggestion", (t) => {
   const box = sandbox(t);
   box.says("estream unpak", 2, /hint: did you mean unpack\?/);
   box.says("estream pack --recipent x", 2, /hint: did you mean --recipient\?/);
-  box.says("estream verify one two", 2, /too many arguments/);
+  box.says("estream debug one two", 2, /too many arguments/);
   assert.equal(box.json("estream list --json --nonsense")[0].code, "usage");
 });
 

@@ -55,7 +55,7 @@ export const listCommand: CommandSpec<Flags> = {
   name: "list",
   summary: "show the names in an archive",
   description:
-    "List an archive's streams. It needs no key, except for hidden names. It checks the structure to the end, but seeks past the data: verify checks that.",
+    "List an archive's streams. It needs no key, except for hidden names. It reads only the index where there is one, and does not check the data: verify does that.",
   arguments: [ARCHIVE, PATTERNS],
   options: [
     ...group(

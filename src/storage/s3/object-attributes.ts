@@ -35,7 +35,8 @@ const GRANT_SETTINGS = {
 
 /** rclone and s3cmd note the content's MD5 there, and would take the new content for corrupt. */
 function withoutDigests(metadata: Record<string, string> = {}): Record<string, string> {
-  const { md5chksum: _, ...kept } = metadata;
+  const kept = { ...metadata };
+  delete kept.md5chksum;
   const fields = kept["s3cmd-attrs"]?.split("/").filter((field) => !field.startsWith("md5:"));
   return fields ? { ...kept, "s3cmd-attrs": fields.join("/") } : kept;
 }

@@ -241,7 +241,9 @@ test("a prefix means every *.estream below it, past 1,000 objects, and a run can
   const names = ["s/0 a+b%41/../ü\t.estream", "s/1.estream", "s/2.estream", "s/z.estream"];
   await Promise.all([...names, "s2/other.estream"].map((name) => s.bucket.put(name, s.old)));
   for (let batch = 0; batch < 1000; batch += 20)
-    await Promise.all(Array.from({ length: 20 }, (_, n) => s.bucket.put(`s/log${batch + n}`, Buffer.alloc(0))));
+    await Promise.all(
+      Array.from({ length: 20 }, (_, n) => s.bucket.put(`s/log${batch + n}`, Buffer.alloc(0))),
+    );
   const line = "estream rekey --in-place $B/s/ -i ../a -r ../b.pub";
 
   const child = s.box.start(line, s.env);

@@ -79,7 +79,7 @@ static int64_t process(Engine *engine, Batch *batch) {
   return (int64_t)done;
 }
 
-static bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *length) {
+bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *length) {
   napi_typedarray_type type;
   return napi_get_typedarray_info(env, value, &type, length, (void **)bytes, NULL, NULL) == napi_ok &&
          type == napi_uint8_array;
@@ -138,6 +138,7 @@ static void free_engine(void *data) {
 }
 
 bool export_system_calls(napi_env env, napi_value exports);
+bool export_xxh64(napi_env env, napi_value exports);
 
 NAPI_MODULE_INIT() {
   Engine *engine = OPENSSL_zalloc(sizeof *engine);
@@ -147,7 +148,7 @@ NAPI_MODULE_INIT() {
       EVP_CipherInit_ex(engine->context, EVP_aes_256_gcm(), NULL, NULL, NULL, 1) != 1 ||
       napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, engine, &function) != napi_ok ||
       napi_set_named_property(env, exports, "run", function) != napi_ok ||
-      !export_system_calls(env, exports)) {
+      !export_xxh64(env, exports) || !export_system_calls(env, exports)) {
     napi_throw_error(env, NULL, "AES-256-GCM is not available");
     return NULL;
   }

@@ -4,6 +4,8 @@ import { isNode } from "./runtime.js";
 /** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
 export interface Kernel {
   run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer]): number;
+  /** Adds `bytes` to `state`, which starts as zeros, and gives the sum so far. */
+  xxh64?: (state: Buffer, bytes: Buffer) => bigint;
   tryLock?: (fd: number) => number;
   copyAcl?: (from: number, to: number) => number;
   /**

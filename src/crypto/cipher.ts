@@ -1,6 +1,10 @@
+import { BATCH_SIZE } from "../io/buffer-pool.js";
+
 export const FRAGMENT_SIZE = 16384;
 export const TAG_SIZE = 16;
 export const SEALED_FRAGMENT_SIZE = FRAGMENT_SIZE + TAG_SIZE;
+export const FRAGMENTS_PER_BATCH = BATCH_SIZE / FRAGMENT_SIZE;
+export const SEALED_BATCH_SIZE = FRAGMENTS_PER_BATCH * SEALED_FRAGMENT_SIZE;
 
 /** Consecutive fragments of one stream. All are full, but for the last of a final batch. */
 export interface CipherBatch {

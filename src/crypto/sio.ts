@@ -1,7 +1,9 @@
 import { EstreamError } from "../errors.js";
 import type { Batches } from "../io/batches.js";
 import { Collector } from "../io/collector.js";
-import { BATCH_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
+import { release, takeBuffer } from "../io/buffer-pool.js";
+import type { Output } from "../io/output.js";
+import type { RunRanges } from "../io/ranges.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import type { Work } from "../workers/task-queue.js";
 import { InOrder } from "../workers/in-order.js";
@@ -10,12 +12,12 @@ import {
   type CipherBatch,
   FRAGMENT_SIZE,
   fragmentCount,
+  FRAGMENTS_PER_BATCH,
   inputFragmentSize,
   TAG_SIZE,
 } from "./cipher.js";
 import { bestCipher } from "./native-cipher.js";
 
-const FRAGMENTS_PER_BATCH = BATCH_SIZE / FRAGMENT_SIZE;
 const MAX_COUNTER = 0xffffffff;
 
 type CipherRequest = Omit<CipherBatch, "input" | "output">;
@@ -66,6 +68,14 @@ export class SioBatches implements Batches {
       FRAGMENTS_PER_BATCH * inputFragmentSize(this.sealing) + 1,
     );
     this.steps = new InOrder(() => this.produce(), source);
+  }
+
+  /** Before the first `take`: leaves the first batches to `ranges`, and resolves to their count. */
+  async startWith(ranges: RunRanges, checksum: Buffer, output?: Output): Promise<number> {
+    const plan = { key: this.key, nonce: this.nonce, checksum, output: undefined };
+    const count = await (output?.bypass((file) => ranges({ ...plan, output: file })) ?? ranges(plan));
+    this.counter += count * FRAGMENTS_PER_BATCH;
+    return count;
   }
 
   take(): Buffer | Pause {

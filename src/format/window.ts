@@ -29,6 +29,11 @@ export class InputWindow {
     return this.end - this.start;
   }
 
+  /** The bytes that were read from the source and are not consumed yet. */
+  get inView(): Buffer {
+    return this.bytes.subarray(this.start, this.end);
+  }
+
   /** Tries to bring `count` bytes into view. */
   has(count: number): boolean {
     while (this.end - this.start < count) {

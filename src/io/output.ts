@@ -3,6 +3,7 @@ import { copyBytes, ownCopy } from "../text/bytes.js";
 import { LINGER_MS } from "./coalesce.js";
 import { nextTurn } from "./job-control.js";
 import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
+import type { OutputFile } from "./ranges.js";
 
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
@@ -11,6 +12,8 @@ export interface Sink {
   lags?: boolean;
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;
+  /** For a sink that writes a regular file by position. */
+  file?: OutputFile;
 }
 
 /** Below this, copying a batch is cheaper than giving it a write of its own. */
@@ -42,6 +45,25 @@ export class Output {
   /** Whether to await `drain` before writing more. That is also how a failure surfaces. */
   get full(): boolean {
     return this.queued > MAX_QUEUED || this.failure !== undefined;
+  }
+
+  get canBypass(): boolean {
+    return this.sink.file !== undefined;
+  }
+
+  /** Lets `write` append to the sink's file by itself. If it fails, nothing more is written. */
+  async bypass<T>(write: (file: OutputFile) => Promise<T>): Promise<T> {
+    await this.flush();
+    const file = this.sink.file!;
+    const start = file.position;
+    try {
+      const result = await write(file);
+      this.size += file.position - start;
+      return result;
+    } catch (error) {
+      this.failure ??= error as EstreamError;
+      throw error;
+    }
   }
 
   /** Copies `bytes`. */

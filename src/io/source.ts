@@ -1,6 +1,7 @@
 // Every stage reads without blocking and says WAIT when it has nothing. Whoever drives the stages
 // awaits only then, so bytes that are already at hand cost no promise.
 import { copyBytes } from "../text/bytes.js";
+import type { RunRanges } from "./ranges.js";
 
 export const WAIT = 0;
 export const END = -1;
@@ -16,6 +17,10 @@ export interface Source {
   skip?(length: number): number;
   /** After END: the last 64 KiB. A source that can skip must have it. */
   lastBytes?(): Buffer;
+  /** Before the first `read`: the fast path for encrypting a large regular file. */
+  sealingRanges?(): RunRanges | undefined;
+  /** The fast path for a large stream in a regular file, whose data blocks begin with `lastRead`. */
+  openingRanges?(lastRead: Buffer): RunRanges | undefined;
 }
 
 /** A source that holds a descriptor or an iterator. */

@@ -47,6 +47,11 @@ export let sums: Sums = {
   crc32c: (bytes) => loadCrc()(bytes),
 };
 
+/** 48 bits that tell whether bytes have changed since they were last read. */
+export function quickDigest(bytes: Buffer): number {
+  return sums.hash("xxh3", bytes).readUIntLE(0, 6);
+}
+
 /** An instance can be made only asynchronously, so hashers share one and keep their own state. */
 function sharing(instance: IHasher): Hasher {
   const initial = instance.init().save();

@@ -51,6 +51,8 @@ export class Task<Result> {
   private outcome: { result: Result } | { error: unknown } | undefined;
   /** It was put on the queue, even if the main thread then took it back. */
   isShared = false;
+  /** A worker began it, and then failed or died. */
+  wasReturned = false;
   private slot = -1;
   private offered = false;
 
@@ -132,7 +134,8 @@ export class Task<Result> {
   private poll(queue: TaskQueue): "posted" | "back" {
     const state = queue.state(this.slot);
     if (state === DONE) this.outcome = { result: queue.readMessage(this.slot) as Result };
-    else if (state !== RETURNED) return "posted";
+    else if (state === RETURNED) this.wasReturned = true;
+    else return "posted";
     queue.setState(this.slot, FREE);
     this.leaveSlot();
     return "back";

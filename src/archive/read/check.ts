@@ -14,7 +14,9 @@ interface CheckOptions {
 
 /** Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. */
 export function checkStream(stream: OpenStream): Promise<unknown> {
-  return stream.locked ? stream.finish() : forEachBatch(stream, release);
+  if (stream.locked) return stream.finish();
+  const checkRest = (): Promise<void> => forEachBatch(stream, release);
+  return stream.fastPath()?.().then(checkRest) ?? checkRest();
 }
 
 /** Reads an archive to its end, and decrypts and decompresses all that its keys open. */

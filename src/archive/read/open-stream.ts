@@ -2,6 +2,7 @@ import { SioBatches } from "../../crypto/sio.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
 import { type JobControl, controlled } from "../../io/job-control.js";
+import type { Output } from "../../io/output.js";
 import { BytesSource, END, type Pause, type Source, WAIT } from "../../io/source.js";
 import { Decompressor } from "../../minlz/decompressor.js";
 import { quote } from "../../text/escape.js";
@@ -78,6 +79,22 @@ export class OpenStream extends StreamInfo implements Batches {
     return (this.content ?? this.stored).wait();
   }
 
+  /**
+   * Undefined unless the large-file fast path suits this stream. The function opens as much of it as
+   * that can, into `output` if one is given, and `take` gives the rest.
+   */
+  fastPath(): ((output?: Output) => Promise<void>) | undefined {
+    const { scanner, key, start } = this;
+    if (this.content || start.compressed || !start.nonce || !key?.secret) return undefined;
+    const ranges = scanner.openingRanges();
+    if (!ranges) return undefined;
+    return async (output) => {
+      const rest = (this.content = this.opened(this.stored)!);
+      const count = await scanner.passRanges((sum) => rest.startWith(ranges, sum, output));
+      if (count > 0) key.proved = true;
+    };
+  }
+
   /** The content with the encryption taken off, but not the compression. */
   decrypted(stored: Source = this.stored): Source {
     const opened = this.opened(stored);
@@ -138,7 +155,7 @@ export class OpenStream extends StreamInfo implements Batches {
     );
   }
 
-  private opened(stored: Source): Batches | undefined {
+  private opened(stored: Source): SioBatches | undefined {
     if (!this.key || !this.start.nonce) return undefined;
     if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
     return new SioBatches("open", stored, this.key.secret, this.start.nonce);

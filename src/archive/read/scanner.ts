@@ -1,4 +1,5 @@
 import type { KeyObject } from "node:crypto";
+import { SEALED_BATCH_SIZE } from "../../crypto/cipher.js";
 import type { StreamRecord } from "../../crypto/transcript.js";
 import { EstreamError, reword } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
@@ -8,6 +9,7 @@ import { locatedSeal } from "../../format/index-blocks.js";
 import { BlockOrder, trailingBytesError } from "../../format/order.js";
 import { BlockParser } from "../../format/parser.js";
 import { withLastBytes } from "../../io/last-bytes.js";
+import type { RunRanges } from "../../io/ranges.js";
 import { END, type Pause, type Source, WAIT } from "../../io/source.js";
 import { ScryptWork } from "../../keys/kinds/passphrase.js";
 import { bytesToText, EMPTY } from "../../text/bytes.js";
@@ -114,6 +116,27 @@ export class Scanner {
 
   wait(): Promise<void> {
     return this.source.wait();
+  }
+
+  /** At a stream's start: the large-file fast path, unless its data is needed on this thread. */
+  openingRanges(): RunRanges | undefined {
+    const isFresh = this.order.inStream && !this.inData && this.parser.payloadLeft === 0;
+    if (!isFresh || this.storedSize > 0 || this.seeking) return undefined;
+    if (this.seal.wantsData || !this.checksum.canShare) return undefined;
+    return this.source.openingRanges?.(this.parser.window.inView);
+  }
+
+  /** Goes on after the full data blocks that `read` has checked, and has added to the checksum. */
+  async passRanges(read: (checksum: Buffer) => Promise<number>): Promise<number> {
+    const count = await read(this.checksum.share()).catch((error) => {
+      throw this.giveUp(error);
+    });
+    for (let index = 0; index < count; index++) {
+      const block = this.parser.passData(SEALED_BATCH_SIZE);
+      this.track(block);
+      this.options.onBlock?.(block, SEALED_BATCH_SIZE);
+    }
+    return count;
   }
 
   /** Leaves the rest of the current stream's data unchecked, unless the seal needs it. */

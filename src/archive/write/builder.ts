@@ -1,5 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import * as encode from "../../format/encode.js";
+import { SEALED_BATCH_SIZE } from "../../crypto/cipher.js";
 import { closeSeal, encodeSigner } from "../../crypto/seal.js";
 import { SioBatches } from "../../crypto/sio.js";
 import { dataHashFor, Transcript } from "../../crypto/transcript.js";
@@ -98,12 +99,18 @@ export class Builder {
     const start = startFor(plan, this.nextOrdinal, secret, this.transcript !== undefined);
     const packed = compressorFor(plan, content);
     if (!start.nonce) return this.putStream(start, packed ?? new PlainBatches(content));
-    const plaintext = packed ? new BatchSource(packed) : content;
-    return this.putStream(start, new SioBatches("seal", plaintext, secret!, start.nonce));
+    const plaintext: Source = packed ? new BatchSource(packed) : content;
+    const sealed = new SioBatches("seal", plaintext, secret!, start.nonce);
+    const ranges = this.output.canBypass ? plaintext.sealingRanges?.() : undefined;
+    const fastPath = ranges && ((sum: Buffer) => sealed.startWith(ranges, sum, this.output));
+    return this.putStream(start, sealed, fastPath);
   }
 
-  /** Writes a stream whose bytes are ready to store. */
-  async putStream(start: StreamStart, stored: Batches): Promise<void> {
+  /**
+   * Writes a stream whose bytes are ready to store. If `fastPath` is called, it writes and sums the first
+   * full data blocks in place of `stored`, and gives their count.
+   */
+  async putStream(start: StreamStart, stored: Batches, fastPath?: (checksum: Buffer) => Promise<number>): Promise<void> {
     const { output, transcript, checksum } = this;
     const startBlock = encode.encodeStreamStart(start);
     this.checkNotFailed();
@@ -116,6 +123,8 @@ export class Builder {
     checksum.start(start.checksumType);
 
     let size = 0;
+    if (fastPath && !dataHash && checksum.canShare)
+      size = SEALED_BATCH_SIZE * (await fastPath(checksum.share()));
     for (let batch = stored.take(); batch !== END; batch = stored.take()) {
       let pending: Promise<void> | undefined;
       if (batch === WAIT) {

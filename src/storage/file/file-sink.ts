@@ -1,6 +1,7 @@
 import { writeSync } from "node:fs";
-import { ioError } from "../../errors.js";
+import { type EstreamError, ioError } from "../../errors.js";
 import type { Sink } from "../../io/output.js";
+import type { OutputFile } from "../../io/ranges.js";
 import { nextTurn } from "../../io/job-control.js";
 import type { Work } from "../../workers/task-queue.js";
 import { groupDeadline, Task, WORTH_OFFERING } from "../../workers/task.js";
@@ -15,13 +16,17 @@ export function writeAll(fd: number, bytes: Buffer, position: number): void {
   }
 }
 
-type Failure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
+export type WriteFailure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
+
+export function writeError(label: string, failure: WriteFailure): EstreamError {
+  return ioError(`cannot write to ${label}`, Object.assign(new Error(), failure));
+}
 
 /**
  * Returns its failure, because a task that throws is retried. NFS reports a lost earlier write only
  * once, so the retry could succeed and hide the loss.
  */
-export const writeWork: Work<{ fd: number; position: number }, Failure | null> = {
+export const writeWork: Work<{ fd: number; position: number }, WriteFailure | null> = {
   name: "write",
   run({ fd, position }, bytes) {
     try {
@@ -39,22 +44,22 @@ export const writeWork: Work<{ fd: number; position: number }, Failure | null> =
 /** Starts each write after the last has ended, as some file systems allow only sequential writes. */
 export class FileSink implements Sink {
   readonly lags = true;
-  private position = 0;
-  private task: Task<Failure | null> | undefined;
+  readonly file: OutputFile;
+  private task: Task<WriteFailure | null> | undefined;
 
-  constructor(
-    private readonly fd: number,
-    private readonly label: string,
-  ) {}
+  constructor(fd: number, label: string) {
+    this.file = { fd, label, position: 0 };
+  }
 
   write(chunks: Buffer[]): Promise<void> | void {
     for (let index = 0; ; index++) {
       if (!this.finishTask()) return nextTurn().then(() => this.write(chunks.slice(index)));
       const chunk = chunks.at(index);
       if (!chunk) return;
-      const task = Task.of(writeWork, { fd: this.fd, position: this.position }, chunk, chunk);
+      const { fd, position } = this.file;
+      const task = Task.of(writeWork, { fd, position }, chunk, chunk);
       this.task = chunk.length >= WORTH_OFFERING ? task.offer() : task;
-      this.position += chunk.length;
+      this.file.position += chunk.length;
       if (task.isPosted && index === chunks.length - 1) return;
     }
   }
@@ -67,6 +72,6 @@ export class FileSink implements Sink {
     while (!task.finish()) if (overdue()) return false;
     this.task = undefined;
     if (!task.result) return true;
-    throw ioError(`cannot write to ${this.label}`, Object.assign(new Error(), task.result));
+    throw writeError(this.file.label, task.result);
   }
 }

@@ -2,8 +2,10 @@ import { closeSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
 import { LAST_BYTES } from "../../io/last-bytes.js";
+import type { RunRanges } from "../../io/ranges.js";
 import { type ClosableSource, END, WAIT } from "../../io/source.js";
 import type { StoredArchive } from "../../io/stored-archive.js";
+import { openingRanges } from "./ranges.js";
 
 const PAGE_SIZE = 4096;
 
@@ -64,6 +66,18 @@ export class SeekingFileSource extends FileSource {
     this.position += skipped;
     this.control.bytesRead += skipped;
     return skipped;
+  }
+
+  openingRanges(lastRead: Buffer): RunRanges | undefined {
+    const { fd, control, size } = this;
+    const position = this.position - lastRead.length;
+    let end = position;
+    const onBatch = (length: number): void => {
+      end += length;
+      control.bytesRead += end - this.position;
+      this.position = end;
+    };
+    return openingRanges({ fd, position, length: size - position, control, onBatch }, lastRead);
   }
 
   lastBytes(): Buffer {

@@ -1,11 +1,13 @@
 import { type BigIntStats, closeSync, constants, fstatSync, openSync } from "node:fs";
 import { FileSource } from "../../storage/file/file-source.js";
+import { sealingRanges } from "../../storage/file/ranges.js";
 import { onPath } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
 import { release, takeBuffer } from "../../io/buffer-pool.js";
+import type { RunRanges } from "../../io/ranges.js";
 import { END, WAIT } from "../../io/source.js";
-import { sums } from "../../sums/sums.js";
+import { quickDigest } from "../../sums/sums.js";
 import { quote } from "../../text/escape.js";
 import { changeSince, fileSettledAt } from "./changes.js";
 
@@ -30,10 +32,6 @@ export function openRegularFile(path: string, dereference: boolean): [number, Bi
   throw changed(path, "was replaced");
 }
 
-function digestOf(piece: Buffer): number {
-  return sums.hash("xxh3", piece).readUIntLE(0, 6);
-}
-
 /** Reads a file that must stay as it was when it was opened. */
 export class SteadyFileSource extends FileSource {
   private left: number;
@@ -45,6 +43,8 @@ export class SteadyFileSource extends FileSource {
   /** The milliseconds to wait before the first read, if positive. */
   private delay: number;
   private sleep: Promise<void> | undefined;
+  /** What the fast path saw after its last batch, until a read has given that byte. */
+  private nextByte: number | undefined;
 
   /** `onFault` may throw. If it does not, the content ends with what has been read. */
   constructor(
@@ -60,6 +60,45 @@ export class SteadyFileSource extends FileSource {
   }
 
   override read(target: Buffer, start: number, length: number): number {
+    const { nextByte } = this;
+    const read = this.readChecked(target, start, length);
+    if (read !== WAIT) this.nextByte = undefined;
+    if (read !== END || nextByte === undefined) return read;
+    // The file has failed just after fragments that are not final, and the final one may not be empty.
+    target[start] = nextByte;
+    return 1;
+  }
+
+  override async wait(): Promise<void> {
+    if (this.delay <= 0) return super.wait();
+    // Sleep in short steps, so that a cancelled job ends promptly.
+    const step = Math.min(this.delay, MAX_SLEEP_MS);
+    this.sleep ??= new Promise((resolve) => setTimeout(resolve, Math.ceil(step))).then(() => {
+      this.delay -= step;
+      this.sleep = undefined;
+    });
+    return this.sleep;
+  }
+
+  /** The last bytes are always left to `read`, which then makes its checks for the whole file. */
+  sealingRanges(): RunRanges | undefined {
+    const { fd, control } = this;
+    const onBatch = (length: number, digest: number, nextByte: number): void => {
+      this.nextByte = nextByte;
+      this.pieces.push(length, digest);
+      this.left -= length;
+      this.position = (this.position ?? 0) + length;
+      control.bytesRead += length;
+    };
+    const ranges = sealingRanges({ fd, position: 0, length: this.left, control, onBatch });
+    if (!ranges) return undefined;
+    return async (plan) => {
+      while (this.delay > 0 && !control.failure) await this.wait();
+      return ranges(plan);
+    };
+  }
+
+  private readChecked(target: Buffer, start: number, length: number): number {
     if (this.ended) return END;
     if (this.delay > 0) {
       this.control.check();
@@ -74,22 +113,11 @@ export class SteadyFileSource extends FileSource {
     }
   }
 
-  override async wait(): Promise<void> {
-    if (this.delay <= 0) return super.wait();
-    // Sleep in short steps, so that a cancelled job ends promptly.
-    const step = Math.min(this.delay, MAX_SLEEP_MS);
-    this.sleep ??= new Promise((resolve) => setTimeout(resolve, Math.ceil(step))).then(() => {
-      this.delay -= step;
-      this.sleep = undefined;
-    });
-    return this.sleep;
-  }
-
   private readOn(target: Buffer, start: number, length: number): number {
     const read = super.read(target, start, length);
     if (read === WAIT || this.left === Infinity) return read;
     const count = Math.max(read, 0);
-    if (count > 0) this.pieces.push(count, digestOf(target.subarray(start, start + count)));
+    if (count > 0) this.pieces.push(count, quickDigest(target.subarray(start, start + count)));
     const misfit = count > this.left || (read === END && this.left > 0);
     // A short read that reaches the expected size counts as the end, which saves a system call.
     const atEnd = count === this.left && count < length;
@@ -120,7 +148,7 @@ export class SteadyFileSource extends FileSource {
       for (let at = this.compared!; at < pieces.length; this.compared = at += 2) {
         const read = super.read(buffer, 0, pieces[at]);
         if (read === WAIT) return WAIT;
-        if (read === END || digestOf(buffer.subarray(0, read)) !== pieces[at + 1])
+        if (read === END || quickDigest(buffer.subarray(0, read)) !== pieces[at + 1])
           throw changed(this.path, "changed");
       }
     } finally {

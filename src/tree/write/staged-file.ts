@@ -1,6 +1,7 @@
 // Creates the files of a staging folder. A file that fails is removed, so that what stays is whole
 // and can be salvaged.
 import fs from "node:fs";
+import { OpenStream } from "../../archive/read/open-stream.js";
 import { FileSink, writeAll } from "../../storage/file/file-sink.js";
 import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
 import { fileTimes, fsPath } from "../../system/paths.js";
@@ -126,27 +127,32 @@ export async function writeFile(
   content: Batches,
   attributes: LostAttributes,
 ): Promise<void> {
+  const fastPath = content instanceof OpenStream && !file.sparse && content.fastPath();
+  if (fastPath) return writeLargeFile(file, fastPath, content, attributes);
   const head: Buffer[] = [];
+  const writeHead = async (output: Output): Promise<void> => {
+    for (const batch of head) await output.pass(batch);
+  };
   for (let batch = content.take(); batch !== END; batch = content.take()) {
     if (batch === WAIT) await content.wait();
-    else if (head.push(batch) > 1) return writeLargeFile(file, head, content, attributes);
+    else if (head.push(batch) > 1) return writeLargeFile(file, writeHead, content, attributes);
   }
   const whole = head.at(0) ?? EMPTY;
   writeSmallFile(file, whole, attributes);
   release(whole);
 }
 
-/** `head` has been taken from `rest` already. */
+/** `writeHead` writes what comes before `rest`. */
 async function writeLargeFile(
   file: StagedFile,
-  head: Buffer[],
+  writeHead: (output: Output) => Promise<void>,
   rest: Batches,
   attributes: LostAttributes,
 ): Promise<void> {
   const fd = open(file);
   const output = new Output(new (file.sparse ? SparseSink : FileSink)(fd, quote(file.name)));
   try {
-    for (const batch of head) await output.pass(batch);
+    await writeHead(output);
     await forEachBatch(rest, (batch) => output.pass(batch));
     await output.flush();
     finish(fd, file, attributes);

@@ -65,12 +65,20 @@ export function pairedRatios(ours, theirs) {
   return [0.25, 0.5, 0.75].map((share) => quantile(ratios, share));
 }
 
+/** The lines printed so far. */
+export const printed = [];
+
+export function print(line) {
+  printed.push(line);
+  console.log(line);
+}
+
 export function printRow(...cells) {
-  console.log(`| ${cells.join(" | ")} |`);
+  print(`| ${cells.join(" | ")} |`);
 }
 
 export function printHead(...titles) {
-  console.log();
+  print("");
   printRow(...titles);
   printRow(...titles.map(() => "---"));
 }

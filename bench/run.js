@@ -1,27 +1,49 @@
-// npm run bench [-- WORKLOAD...]. docs/performance.md says what it needs and how it measures.
+// npm run bench [-- [--rounds N] [--update] WORKLOAD...]. docs/performance.md says what it needs and
+// how it measures.
+import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import { availableParallelism, cpus, tmpdir } from "node:os";
-import { join } from "node:path";
+import { delimiter, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import { parseArgs } from "node:util";
 import { buildPeer } from "../test/support/peer.js";
-import { sh } from "./measure.js";
+import { print, printed, sh } from "./measure.js";
+import { updatePage } from "./page.js";
 import { WORKLOADS } from "./workloads.js";
 
-const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(WORKLOADS);
+const { values, positionals } = parseArgs({
+  options: { rounds: { type: "string" }, update: { type: "boolean" } },
+  allowPositionals: true,
+});
+const rounds = Number(values.rounds ?? process.env.BENCH_ROUNDS ?? 15);
+if (!Number.isInteger(rounds) || rounds < 1) throw new Error("--rounds takes a number from 1");
+const names = positionals.length > 0 ? positionals : Object.keys(WORKLOADS);
 const unknown = names.find((name) => !Object.hasOwn(WORKLOADS, name));
 if (unknown)
   throw new Error(`no workload ${unknown}; there are ${Object.keys(WORKLOADS).join(", ")}`);
 
+const inProject = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 const folder = fs.mkdtempSync(join(process.env.BENCH_DIR ?? "/dev/shm", "estream-bench-"));
 // Programs go elsewhere, because /dev/shm may not allow running them.
 const tools = fs.mkdtempSync(join(tmpdir(), "estream-bench-"));
+
+function link(target, name) {
+  fs.symlinkSync(resolve(target), join(tools, name));
+  return join(tools, name);
+}
+
 try {
   buildPeer(join(tools, "peer"));
-  fs.symlinkSync(
-    fileURLToPath(new URL("../bin/estream.js", import.meta.url)),
-    join(tools, "estream"),
-  );
-  fs.symlinkSync(process.execPath, join(tools, "node"));
+  const estream = link(inProject("bin/estream.js"), "estream");
+  const floor = link(inProject("bench/floor.cjs"), "floor.cjs");
+  const further = process.env.BENCH_NODES?.split(delimiter).filter(Boolean) ?? [];
+  const nodes = [process.execPath, ...further].map((path, index) => {
+    const node = link(path, `node${index || ""}`);
+    // An install would have made this Node's bytecode.
+    execFileSync(node, [inProject("scripts/precompile.js")]);
+    const version = sh(`${node} -p process.versions.node`).trim();
+    return { name: `Node ${version}`, estream: `${node} ${estream}`, floor: `${node} ${floor}` };
+  });
   process.env.PATH = `${tools}:${process.env.PATH}`;
   // It slows every Node program's start, which would flatter the ratios against an empty one.
   delete process.env.NODE_EXTRA_CA_CERTS;
@@ -29,10 +51,15 @@ try {
   sh(
     "estream keygen -o key; estream keygen -o other; age-keygen -o age.key; age-keygen -y age.key > age.pub",
   );
-  console.log(
-    `${sh("estream --version").trim()}, Node ${process.version}, ${availableParallelism()} x ${cpus()[0].model}`,
-  );
-  for (const name of names) WORKLOADS[name]();
+  for (const node of nodes) console.log(`${node.name}: ${sh(`${node.estream} --version`).trim()}`);
+  const machine = `${availableParallelism()} cores of ${cpus()[0].model}`;
+  for (const name of names) {
+    printed.length = 0;
+    WORKLOADS[name]({ rounds, nodes });
+    const turns = name === "memory" ? "" : `, ${rounds} rounds`;
+    print(`\n_${nodes[0].name}, ${machine}${turns}._`);
+    if (values.update) await updatePage(name, printed.join("\n"));
+  }
 } finally {
   for (const path of [folder, tools]) fs.rmSync(path, { recursive: true });
 }

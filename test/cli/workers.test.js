@@ -4,24 +4,8 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { noise, prose } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
+import { hooked, machine, USUAL } from "../support/machines.js";
 import { sandbox, until } from "../support/sandbox.js";
-
-/** A script for --require, which notes each worker in the file `started`. */
-const machine = (cores, start) => `
-  const threads = require("node:worker_threads");
-  const { Worker } = threads;
-  require("node:os").availableParallelism = () => ${cores};
-  threads.Worker = function (script, options) {
-    require("node:fs").appendFileSync("started", "x");
-    ${start}
-  };`;
-const USUAL = "return new Worker(script, options);";
-
-/** A machine whose worker runs `hook` before it starts. */
-const hooked = (hook) => {
-  const source = `${JSON.stringify(hook)} + "require(" + JSON.stringify(script) + ")"`;
-  return machine(2, `return new Worker(${source}, { ...options, eval: true });`);
-};
 
 /** A worker that runs `act` in place of each large write. */
 const writing = (act) =>
@@ -58,6 +42,8 @@ for (const [name, script] of Object.entries(MACHINES)) {
       box.ok(`estream pack d ${option} -r ../a.pub | estream unpack -i ../a -C out`, { env });
       box.ok("diff -r d out/d; rm -r out");
     }
+    box.ok("estream pack d -r ../a.pub -o t; estream unpack t -i ../a -C out", { env });
+    box.ok("diff -r d out/d");
     assert.equal(box.read("started") === "", name === "one core");
   });
 }

@@ -221,4 +221,13 @@ function memory() {
   }
 }
 
-export const WORKLOADS = { large, floor, pipes, short, tree: treeOf(TREE_FILES), "many-files": treeOf(130_000), disk, memory };
+export const WORKLOADS = {
+  large,
+  floor,
+  pipes,
+  short,
+  tree: treeOf(TREE_FILES),
+  "many-files": treeOf(130_000),
+  disk,
+  memory,
+};

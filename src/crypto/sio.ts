@@ -73,7 +73,8 @@ export class SioBatches implements Batches {
   /** Before the first `take`: leaves the first batches to `ranges`, and resolves to their count. */
   async startWith(ranges: RunRanges, checksum: Buffer, output?: Output): Promise<number> {
     const plan = { key: this.key, nonce: this.nonce, checksum, output: undefined };
-    const count = await (output?.bypass((file) => ranges({ ...plan, output: file })) ?? ranges(plan));
+    const count = await (output?.bypass((file) => ranges({ ...plan, output: file })) ??
+      ranges(plan));
     this.counter += count * FRAGMENTS_PER_BATCH;
     return count;
   }

@@ -8,7 +8,7 @@ import { lazyRequire, resolveModule } from "../lazy.js";
 import { isNode } from "../runtime.js";
 import { TaskQueue, RETURNED, SLOTS } from "./task-queue.js";
 
-/** The main thread reads and sums for all of them, and cannot feed more. */
+/** More would only wait: for the main thread to read and sum, or for their turn to write. */
 const MAX_THREADS = 3;
 /** Another thread starts when the main one has spent this long on tasks that it had offered. */
 const BUSY_MS = 6;

@@ -38,8 +38,12 @@ const onWorker = (call, act, cores) => `${hooked(after(call, act), cores)};
     return readSync(...words);
   };`;
 
-function boxWith(t, script) {
-  const box = sandbox(t).write({ file: content, "machine.cjs": script, started: "" });
+function boxWith(t, script, size) {
+  const box = sandbox(t).write({
+    file: content.subarray(0, size),
+    "machine.cjs": script,
+    started: "",
+  });
   box.ok("touch -d @1 file");
   return box;
 }
@@ -99,15 +103,15 @@ test("an edit of what a worker has read is noticed, and a new link is no edit", 
 
 test("--keep-going keeps a large file that changes as it was read", { skip }, (t) => {
   const outcomes = [
-    ["echo more >> file", "grew", content.length],
-    ["rm file", "vanished", content.length],
-    ["truncate -s 20000000 file", "shrank", 20_000_000],
-    ["truncate -s 20M file", "shrank", 20 * MiB],
+    ["echo more >> file", "grew", 10 * MiB],
+    ["rm file", "vanished", 10 * MiB],
+    ["truncate -s 7000000 file", "shrank", 7_000_000],
+    ["truncate -s 7M file", "shrank", 7 * MiB],
     [": > file", "shrank", 4 * MiB + 1],
   ];
   for (const [line, how, size] of outcomes) {
     const hook = after("readSync", `sh("${line}")`, `position === ${3 * MiB}`);
-    const box = boxWith(t, machine(1, USUAL) + hook);
+    const box = boxWith(t, machine(1, USUAL) + hook, 10 * MiB);
     box.says(`${ESTREAM} ${PACK} --keep-going`, 6, new RegExp(`"file" ${how} while .*kept as far`));
     box.ok("estream unpack t -i ../a -C out");
     assert.ok(box.bytes("out/file").equals(content.subarray(0, size)), line);

@@ -64,10 +64,16 @@ test("both paths write the same blocks, and read each other's", { skip }, async 
   assert.deepEqual(await layout(archive), await layout(general.bytes()));
 
   const blocks = parse(archive);
-  const secret = unwrap(blocks.find(({ id }) => id === ID.key), keys.a);
+  const secret = unwrap(
+    blocks.find(({ id }) => id === ID.key),
+    keys.a,
+  );
   for (const { fields } of blocks.filter(isStart)) {
     const rest = blocks.slice(blocks.findIndex((found) => found.fields === fields) + 1);
-    const data = rest.slice(0, rest.findIndex(({ id }) => id === ID.end));
+    const data = rest.slice(
+      0,
+      rest.findIndex(({ id }) => id === ID.end),
+    );
     const stored = Buffer.concat(data.map((found) => found.fields[0]));
     assert.ok(stored.equals(sio(secret, fields[3], files[fields[0]])));
   }

@@ -110,7 +110,11 @@ export class Builder {
    * Writes a stream whose bytes are ready to store. If `fastPath` is called, it writes and sums the first
    * full data blocks in place of `stored`, and gives their count.
    */
-  async putStream(start: StreamStart, stored: Batches, fastPath?: (checksum: Buffer) => Promise<number>): Promise<void> {
+  async putStream(
+    start: StreamStart,
+    stored: Batches,
+    fastPath?: (checksum: Buffer) => Promise<number>,
+  ): Promise<void> {
     const { output, transcript, checksum } = this;
     const startBlock = encode.encodeStreamStart(start);
     this.checkNotFailed();

@@ -83,7 +83,9 @@ function convert(request: RangeRequest, batch: number, plain: Buffer, block: Buf
     if (sealing) BLOCK_HEAD.copy(block);
     else if (!hasBlockHead(block) || !hasBlockHead(block, BLOCK_SIZE)) return false;
     const counter = 1 + batch * FRAGMENTS_PER_BATCH;
-    return nativeKernel()!.run(sealing, key, nonce, counter, false, from, to) === FRAGMENTS_PER_BATCH;
+    return (
+      nativeKernel()!.run(sealing, key, nonce, counter, false, from, to) === FRAGMENTS_PER_BATCH
+    );
   } catch {
     // The general path will meet the error again, and report it.
     return false;
@@ -107,9 +109,9 @@ export function* shareOfRun(
     for (let index = turns.claim(); index < count; index = turns.claim()) {
       const isRegular = convert(request, first + index, plain, block);
       if (sealing) {
- digests[index] = quickDigest(plain.subarray(0, BATCH_SIZE));
- nextBytes[index] = plain[BATCH_SIZE];
-}
+        digests[index] = quickDigest(plain.subarray(0, BATCH_SIZE));
+        nextBytes[index] = plain[BATCH_SIZE];
+      }
 
       if (!(yield* turns.awaitTurn(SUM, index))) break;
       if (!isRegular) {

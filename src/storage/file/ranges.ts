@@ -21,6 +21,8 @@ import {
 
 /** For fewer batches, the general path is as fast. */
 const MIN_RUN = 8;
+/** This many batches outlast a worker's start, so one is started at once. */
+const WORTH_A_WORKER = 128;
 
 /** The part of a regular file in which a stream's bytes begin. */
 export interface InputRange {
@@ -54,6 +56,7 @@ export function openingRanges(input: InputRange, inView: Buffer): RunRanges | un
 function rangesOf(sealing: boolean, input: InputRange, most: number): RunRanges | undefined {
   if (most < MIN_RUN || !nativeKernel()?.xxh64) return undefined;
   return async (plan) => {
+    if (most >= WORTH_A_WORKER) workers.grow();
     const { key, nonce, checksum, output } = plan;
     const { fd, position } = input;
     const stream = { sealing, key, nonce, summed: checksum.length > 0, input: { fd, position } };
@@ -86,7 +89,8 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
     helpers = helpers.filter((task) => {
       const isDone = task.isDone();
       // It may have been halfway through the checksum or a write, so nobody can take over.
-      if (task.wasReturned) throw new EstreamError("io", "a worker thread died during a large file");
+      if (task.wasReturned)
+        throw new EstreamError("io", "a worker thread died during a large file");
       if (isDone) check(task.result);
       return !isDone;
     });

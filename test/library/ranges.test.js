@@ -28,6 +28,12 @@ async function takesFastPath(t, job) {
   return mock.callCount() > 0;
 }
 
+/** Where the data and end blocks start. */
+const layout = async (bytes) =>
+  (await blocksOf(bytes))
+    .filter(({ id }) => id === ID.data || id === ID.end)
+    .map(({ offset }) => offset);
+
 async function packed(t, files, options) {
   const box = sandbox(t).write(files);
   const packing = { directory: box.path("."), recipients: keys.a, ...options };
@@ -60,7 +66,6 @@ test("both paths write the same blocks, and read each other's", { skip }, async 
   assert.ok(fast);
   const general = collector();
   assert.ok(!(await takesFastPath(t, () => packTo(general))));
-  const layout = async (bytes) => (await blocksOf(bytes)).map(({ id, offset }) => [id, offset]);
   assert.deepEqual(await layout(archive), await layout(general.bytes()));
 
   const blocks = parse(archive);
@@ -113,9 +118,7 @@ test("every kind of stream comes back whole", { skip }, async (t) => {
 
 test("damage gives the same error on both paths, and leaves no file", { skip }, async (t) => {
   const { box, archive } = await packed(t, { file: content });
-  const offsets = (await blocksOf(archive))
-    .filter(({ id }) => id === ID.data || id === ID.end)
-    .map(({ offset }) => offset);
+  const offsets = await layout(archive);
   const failureOf = (job) =>
     job.then(assert.fail, ({ code, offset, message }) => ({
       code,

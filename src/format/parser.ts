@@ -3,7 +3,6 @@ import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import { type Block, type BlockContent, BlockId, MAJOR_VERSION } from "./blocks.js";
 import { decodeBody } from "./decode.js";
-import { encodeDataHead } from "./encode.js";
 import { binHeadWidth, fieldEnd, integerWidth, readInteger, readLength } from "./fields.js";
 import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
 import { MAX_BLOCK_LENGTH, MAX_BUFFERED_BLOCK } from "./limits.js";
@@ -102,9 +101,9 @@ export class BlockParser {
     this.payloadLeft = this.tailLength = 0;
   }
 
-  /** The next block, for a data block of `size` bytes that was read past the window, and checked. */
-  passData(size: number): Block {
-    const raw = (this.latest = encodeDataHead(size));
+  /** In place of `next`, for a data block with the head `raw` that another reader has checked. */
+  passData(raw: Buffer, size: number): Block {
+    this.latest = raw;
     this.position = this.window.offset;
     this.window.moveTo(this.position + raw.length + size);
     return this.block({ kind: "data", size }, BlockId.data, readInteger(raw, 1), raw, EMPTY);

@@ -4,6 +4,7 @@ import type { StreamRecord } from "../../crypto/transcript.js";
 import { EstreamError, reword } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { StreamChecksum } from "../../format/checksum.js";
+import { encodeDataHead } from "../../format/encode.js";
 import { reencodingFault } from "../../format/identify.js";
 import { locatedSeal } from "../../format/index-blocks.js";
 import { BlockOrder, trailingBytesError } from "../../format/order.js";
@@ -131,8 +132,9 @@ export class Scanner {
     const count = await read(this.checksum.share()).catch((error) => {
       throw this.giveUp(error);
     });
+    const head = encodeDataHead(SEALED_BATCH_SIZE);
     for (let index = 0; index < count; index++) {
-      const block = this.parser.passData(SEALED_BATCH_SIZE);
+      const block = this.parser.passData(head, SEALED_BATCH_SIZE);
       this.track(block);
       this.options.onBlock?.(block, SEALED_BATCH_SIZE);
     }

@@ -38,8 +38,13 @@ export interface Locator {
 }
 
 function encodeNumbers(numbers: number[]): Buffer {
-  const bytes = Buffer.allocUnsafe(numbers.length * NUMBER_SIZE);
-  numbers.forEach((number, at) => bytes.writeUIntBE(number, at * NUMBER_SIZE, NUMBER_SIZE));
+  const bytes = Buffer.alloc(numbers.length * NUMBER_SIZE);
+  // Buffer's own methods check their arguments, which costs more than compressing the result.
+  for (let index = 0; index < numbers.length; index++) {
+    let at = (index + 1) * NUMBER_SIZE;
+    for (let rest = numbers[index]; rest > 0; rest = Math.floor(rest / 256))
+      bytes[--at] = rest % 256;
+  }
   return bytes;
 }
 

@@ -1,6 +1,5 @@
 import { ItemWriter, type StreamRecord } from "../../crypto/transcript.js";
-import { type Block, BlockId } from "../../format/blocks.js";
-import { fieldEnd, readInteger } from "../../format/fields.js";
+import type { Block } from "../../format/blocks.js";
 import {
   encodeLocator,
   encodePiece,
@@ -19,8 +18,8 @@ export class Spans {
   readonly list: number[] = [];
   private measuring = false;
 
-  begin(): void {
-    this.list.push(0);
+  begin(size = 0): void {
+    this.list.push(size);
     this.measuring = true;
   }
 
@@ -60,19 +59,14 @@ export class IndexWriter extends ItemWriter {
   addStream(record: StreamRecord, span: number): void {
     this.cutIfFull();
     this.stream(record);
-    this.spans.begin();
-    this.spans.add(span);
+    this.spans.begin(span);
   }
 
   /** Adds the streams that a `GroupEncoder` has written. */
-  addGroup(blocks: Buffer, items: Buffer): void {
+  addGroup(items: Buffer, spans: number[]): void {
     this.cutIfFull();
     this.append(items);
-    for (let at = 0, end; at < blocks.length; at = end) {
-      end = fieldEnd(blocks, at + 1, "integer") + readInteger(blocks, at + 1);
-      if (blocks[at] !== BlockId.data && blocks[at] !== BlockId.end) this.spans.begin();
-      this.spans.add(end - at);
-    }
+    for (const span of spans) this.spans.begin(span);
   }
 
   /** Adds a block that is being copied. `record` is that of the latest stream to have ended. */

@@ -86,11 +86,17 @@ export class Builder {
   }
 
   /** Takes over the blocks of a group of `count` streams, which were numbered from `first`. */
-  putGroup(first: number, count: number, blocks: Buffer, items: Buffer): Promise<void> | undefined {
+  putGroup(
+    first: number,
+    count: number,
+    blocks: Buffer,
+    items: Buffer,
+    spans: number[],
+  ): Promise<void> | undefined {
     this.skipTo(first);
     this.skipTo(first + count);
     this.transcript?.append(items);
-    this.index?.addGroup(blocks, items);
+    this.index?.addGroup(items, spans);
     return this.output.pass(blocks);
   }
 

@@ -70,7 +70,7 @@ export class Packer {
     const { job, builder } = this;
     while (!task.finish()) await job.control.checkpoint();
     const { input, output, result } = task;
-    const { count, size, end, itemsEnd } = result;
+    const { count, size, end, itemsEnd, spans } = result;
     for (let index = first; index < first + count; index++) job.working(items[index].name);
     if (key && count > 0) builder.useKey(key);
     this.usedKey ||= key !== undefined && count > 0;
@@ -81,6 +81,7 @@ export class Packer {
       count,
       output.subarray(0, end),
       input.subarray(0, itemsEnd),
+      spans,
     );
     release(input);
     await pending;

@@ -38,6 +38,8 @@ export interface PackedGroup {
   size: number;
   end: number;
   itemsEnd: number;
+  /** How many bytes of the output each stream takes. */
+  spans: number[];
 }
 
 const content = lazy(() => allocateForIo(MAX_GROUPED_FILE));
@@ -62,7 +64,7 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
   run(request, transcriptItems, blocks) {
     const encoder = new GroupEncoder(request, blocks, transcriptItems);
     const overdue = groupDeadline();
-    const packed = { count: 0, size: 0, end: 0, itemsEnd: 0 };
+    const packed: PackedGroup = { count: 0, size: 0, end: 0, itemsEnd: 0, spans: [] };
     try {
       for (const [name, source, encrypt] of request.items) {
         const file =
@@ -76,6 +78,7 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
         if (!encoder.add(plan, bytes, request.first + packed.count)) break;
         packed.count++;
         packed.size += bytes.length;
+        packed.spans.push(encoder.end - packed.end);
         packed.end = encoder.end;
         packed.itemsEnd = encoder.itemsEnd;
         if (overdue()) break;

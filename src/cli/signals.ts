@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { runCleanup, whenCleanupIsNeeded } from "../system/cleanup.js";
 import { isTerminal } from "../system/terminal.js";
+import { printable } from "../text/escape.js";
 
 const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGTERM: 15 } as const;
 const MAX_CLEANUP_MS = 5000;
@@ -34,13 +35,22 @@ function die(signal: NodeJS.Signals, number: number): void {
   process.exit(128 + number);
 }
 
+/** A cleanup task may resolve to a list of warnings. */
+function printWarnings(warnings: unknown): void {
+  if (!Array.isArray(warnings)) return;
+  for (const warning of warnings)
+    process.stderr.write(`estream: warning: ${printable(String(warning))}\n`);
+}
+
 /** A second signal finds nothing left to clean up, and so ends the wait. */
 function cleanUpAndDie(signal: NodeJS.Signals, number: number): void {
   const unfinished = runCleanup(signal);
   if (unfinished.length === 0) return die(signal, number);
-  void Promise.all(unfinished).then(() => die(signal, number));
+  void Promise.all(unfinished.map((task) => task.then(printWarnings))).then(() =>
+    die(signal, number),
+  );
   setTimeout(() => {
-    process.stderr.write(`estream: warning: ${CLEANUP_FAILED}\n`);
+    printWarnings([CLEANUP_FAILED]);
     die(signal, number);
   }, MAX_CLEANUP_MS);
 }

@@ -87,7 +87,8 @@ test("servers that lack or mishandle part copies, ranges or conditions still get
     [{ copy: () => ({ answer: { status: 200, body: "<Other/>" } }) }, STREAMED],
     [{ copy: () => ({ answer: { status: 200, body: sameEtag } }) }, STREAMED],
     [{ GET: refuseIf("range", 501, "NotImplemented") }, STREAMED],
-    [{ copy: refuseIf("x-amz-copy-source-if-match", 412, "PreconditionFailed") }, UNREAD],
+    [{ copy: refuseIf("x-amz-copy-source-if-match", 412, "PreconditionFailed") }, STREAMED],
+    [{ copy: refuseIf("x-amz-copy-source-if-match", 501, "NotImplemented") }, UNREAD],
     [{ complete: refuseIf("if-match", 501, "NotImplemented") }, UNREAD],
     [{ complete: once(() => ({ loseAnswer: true })) }, UNREAD],
     [

@@ -4,7 +4,7 @@ import type * as timers from "node:timers/promises";
 import type * as tls from "node:tls";
 import { EstreamError, ioError } from "../../errors.js";
 import { lazyRequire } from "../../lazy.js";
-import { printable } from "../../text/escape.js";
+import { printable, quote } from "../../text/escape.js";
 import { withoutUrlSecrets } from "../location.js";
 import { directReads } from "./receive-buffers.js";
 
@@ -37,7 +37,7 @@ export function networkTimeout(): number {
 }
 
 /** Waits before the next attempt. The first repeat is at once, and each later pause is twice the last. */
-export function backOff(failedAttempts: number, signal: AbortSignal): Promise<void> {
+export function backOff(failedAttempts: number, signal?: AbortSignal): Promise<void> {
   if (failedAttempts < 2) return Promise.resolve();
   const pause = Math.min(FIRST_PAUSE_MS << (failedAttempts - 2), networkTimeout());
   return loadTimers().setTimeout(pause, undefined, { signal });
@@ -133,8 +133,11 @@ export function stalled(action: string): TransientFailure {
   );
 }
 
-/** Explains a request that got no answer, or only part of one. `action` reads like "cannot read x". */
-export function networkFailure(action: string, error: unknown): EstreamError {
+/**
+ * Explains a request that got no answer, or only part of one. `action` reads like "cannot read x".
+ * `caBundle` is the file of authorities that were trusted in place of Node's.
+ */
+export function networkFailure(action: string, error: unknown, caBundle?: string): EstreamError {
   if (error instanceof EstreamError) return error;
   // Where a name has several addresses, each one has failed.
   const cause: unknown = error instanceof AggregateError ? error.errors[0] : error;
@@ -143,9 +146,12 @@ export function networkFailure(action: string, error: unknown): EstreamError {
   const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
     new kind("io", `${action}: ${foreignText(reason)}`, { hint });
   if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)) {
+    const remedy = caBundle
+      ? `name its PEM file in AWS_CA_BUNDLE, as only ${quote(caBundle)} is trusted now`
+      : "name its PEM file in NODE_EXTRA_CA_CERTS";
     return failure(
       `the server's certificate is not trusted (${message})`,
-      "check its name and dates; for a private authority, name its PEM file in NODE_EXTRA_CA_CERTS",
+      `check its name and dates; for a private authority, ${remedy}`,
     );
   }
   if (code === "EPROTO" || code.startsWith("ERR_SSL"))

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import type { JobControl } from "../../io/job-control.js";
 import { onPath } from "../../system/paths.js";
 import { agentFor, networkTimeout } from "../http/network.js";
-import { s3Failure } from "./errors.js";
+import { isUnanswered, s3Failure } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 import { loadSettings } from "./settings.js";
 
@@ -25,11 +25,20 @@ export interface Sending {
   control?: JobControl;
   /** Also ends the request. */
   signal?: AbortSignal;
+  /** Is told of each attempt that the server may still be working on, although it has failed here. */
+  onUnanswered?: () => void;
 }
 
 interface Connection {
   sdk: typeof Sdk;
   client: Sdk.S3Client;
+  caBundle: string | undefined;
+}
+
+/** Node holds a header with one character for each byte, but the SDK signs its text as UTF-8. */
+function recode(headers: Record<string, string>, from: BufferEncoding, to: BufferEncoding): void {
+  for (const [name, value] of Object.entries(headers))
+    headers[name] = Buffer.from(value, from).toString(to);
 }
 
 /** The SDK knows of no proxies, so this picks an agent for each request. */
@@ -45,7 +54,11 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
         connectionTimeout: timeout,
         socketTimeout: timeout,
       });
-      return handler.handle(request, options);
+      // The SDK signs a new copy of the request for each attempt.
+      recode(request.headers, "utf8", "latin1");
+      const result = await handler.handle(request, options);
+      recode(result.response.headers, "latin1", "utf8");
+      return result;
     },
   };
 }
@@ -64,7 +77,7 @@ async function connect(): Promise<Connection> {
     expectContinueHeader: false,
     requestHandler: requestHandler(sdk, ca),
   });
-  return { sdk, client };
+  return { sdk, client, caBundle };
 }
 
 let shared: { environment: string; connection: Promise<Connection> } | undefined;
@@ -84,14 +97,26 @@ function connection(): Promise<Connection> {
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, control, signal }: Sending,
+  { action, control, signal, onUnanswered }: Sending,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
+  let bundle: string | undefined;
   const run = async (): Promise<unknown> => {
-    const { sdk, client } = await connection();
+    const { sdk, client, caBundle } = await connection();
+    bundle = caBundle;
     const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
-    return client.send(new Command(input), { abortSignal: request.signal });
+    const command = new Command(input);
+    // At this step it runs inside the SDK's retries, which report only their last failure.
+    command.middlewareStack.add(
+      (next) => (words) =>
+        next(words).catch((error) => {
+          if (isUnanswered(error)) onUnanswered?.();
+          throw error;
+        }),
+      { step: "finalizeRequest", priority: "low" },
+    );
+    return client.send(command, { abortSignal: request.signal });
   };
   if (signal?.aborted) abort();
   signal?.addEventListener("abort", abort);
@@ -99,7 +124,7 @@ export async function send<Name extends CommandName>(
     return (await (control ? control.race(run) : run())) as OutputOf<Name>;
   } catch (error) {
     abort();
-    throw s3Failure(action, error);
+    throw s3Failure(action, error, bundle);
   } finally {
     signal?.removeEventListener("abort", abort);
   }

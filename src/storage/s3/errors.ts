@@ -57,6 +57,12 @@ export function refusalIn(error: unknown): Refusal | undefined {
   return error instanceof EstreamError && error.cause instanceof Refusal ? error.cause : undefined;
 }
 
+/** Whether the SDK threw this for a lost connection, or for a gateway's answer in the server's place. */
+export function isUnanswered(thrown: unknown): boolean {
+  const error = thrown as SdkError;
+  return !("$fault" in error) || [502, 504].includes(error.$metadata?.httpStatusCode ?? 0);
+}
+
 function explain(error: SdkError, status: number): [reason: string, hint?: string] {
   const { name, message } = error;
   const region = error.Region ?? error.$response?.headers?.["x-amz-bucket-region"];
@@ -75,7 +81,7 @@ function explain(error: SdkError, status: number): [reason: string, hint?: strin
 }
 
 /** Explains what the SDK threw. `action` reads like "cannot read x". */
-export function s3Failure(action: string, thrown: unknown): EstreamError {
+export function s3Failure(action: string, thrown: unknown, caBundle?: string): EstreamError {
   if (thrown instanceof EstreamError) return thrown;
   const error = thrown as SdkError;
   if (/^(Credentials|Token)ProviderError$/.test(error.name)) {
@@ -85,7 +91,7 @@ export function s3Failure(action: string, thrown: unknown): EstreamError {
     return new EstreamError("io", `${action}: ${reason}`, { hint: CREDENTIALS_HINT });
   }
   const status = error.$metadata?.httpStatusCode ?? error.$response?.statusCode;
-  if (status === undefined || "code" in error) return networkFailure(action, error);
+  if (status === undefined || "code" in error) return networkFailure(action, error, caBundle);
   const [reason, hint] = explain(error, status);
   const Failure = isTransientStatus(status) ? TransientFailure : EstreamError;
   return new Failure("io", `${action}: ${reason}`, {

@@ -1,4 +1,5 @@
 // An upload over a key makes a new object, which has nothing of the old one unless it is stated again.
+import { isDeepStrictEqual } from "node:util";
 import { EstreamError, reword } from "../../errors.js";
 import { jsonLine } from "../../text/escape.js";
 import type { JobContext } from "../job-context.js";
@@ -51,6 +52,17 @@ function headSettings(head: Head): ObjectSettings {
     Expires: ExpiresString ? new Date(Date.parse(ExpiresString) || 0) : undefined,
     Metadata: withoutDigests(head.Metadata),
   };
+}
+
+/** Says what the object has that cannot be sent back as it is. */
+function unsendable(head: Head): string | undefined {
+  if (head.MissingMeta) return "it has metadata that HTTP cannot carry";
+  if (JSON.stringify(headSettings(head)).includes("\ufffd"))
+    return "it has metadata that is not UTF-8";
+  // Node changes the bytes of this one header as it sends them.
+  if (/[^\t -~]/.test(head.ContentDisposition ?? ""))
+    return "it has a Content-Disposition that is not ASCII";
+  return undefined;
 }
 
 function granteeOf({ Grantee: { ID, URI, EmailAddress } = { Type: undefined } }: Grant): string {
@@ -113,7 +125,7 @@ export class ObjectAttributes {
   private constructor(
     private readonly address: S3Address,
     private readonly label: string,
-    head: Head,
+    private readonly head: Head,
     private readonly tags: Tags,
     private readonly acl: Acl,
   ) {
@@ -129,8 +141,8 @@ export class ObjectAttributes {
     { control }: JobContext,
   ): Promise<ObjectAttributes> {
     const refusal = `will not replace ${label}`;
-    if (head.MissingMeta)
-      throw new EstreamError("io", `${refusal}: it has metadata that HTTP cannot carry`);
+    const obstacle = unsendable(head);
+    if (obstacle) throw new EstreamError("io", `${refusal}: ${obstacle}, which would be lost`);
     const [tags, acl] = await Promise.all([
       readTags(address, { action: `${refusal}, as its tags cannot be read`, control }),
       readAcl(address, { action: `${refusal}, as its ACL cannot be read`, control }),
@@ -141,6 +153,14 @@ export class ObjectAttributes {
       });
     });
     return new ObjectAttributes(address, label, head, tags, acl);
+  }
+
+  equals(other: ObjectAttributes): boolean {
+    return (
+      isDeepStrictEqual(headSettings(this.head), headSettings(other.head)) &&
+      isSameSet(tagTexts(this.tags), tagTexts(other.tags)) &&
+      isSameSet(grantTexts(this.acl), grantTexts(other.acl))
+    );
   }
 
   /** Some servers drop the tags or grants that an upload states, so this sets them again if need be. */

@@ -15,7 +15,7 @@ import { refusalIn } from "./errors.js";
 import { ObjectAttributes } from "./object-attributes.js";
 import { uploadTarget } from "./object-target.js";
 import { checkUploadLimit, type UploadLimits } from "./part-sink.js";
-import { bareEtag, isAboutCondition, md5, MIN_PART_SIZE, Upload } from "./upload.js";
+import { bareEtag, md5, MIN_PART_SIZE, Upload } from "./upload.js";
 
 /** The old head is read twice, and the first part goes down and up. All that stays under 20 MB. */
 const MAX_HEAD = 2 << 20;
@@ -28,7 +28,7 @@ class NoPartCopy extends Error {}
 
 function lacksPartCopy(error: unknown): boolean {
   const status = refusalIn(error)?.status ?? 0;
-  return error instanceof NoPartCopy || [400, 405, 412, 501].includes(status);
+  return error instanceof NoPartCopy || [400, 405, 409, 412, 501].includes(status);
 }
 
 export class ReplaceableObject implements Replaceable {
@@ -96,11 +96,20 @@ export class ReplaceableObject implements Replaceable {
     await this.look((await this.original()).head);
   }
 
+  /** New tags, grants or a lock change neither the ETag nor, on most servers, the date. */
+  private async checkBeforeReplacing(): Promise<void> {
+    const { address, label, job } = this;
+    const { head, attributes } = await this.original();
+    const now = await ObjectAttributes.read(address, label, await this.look(head), job);
+    if (!now.equals(attributes)) throw changedError(label);
+    await this.checkUnchanged();
+  }
+
   private async newUpload(): Promise<Upload> {
     const { attributes } = await this.original();
     return new Upload(this.url, this.job, attributes.settings, {
       etag: this.version.etag,
-      check: () => this.checkUnchanged(),
+      check: () => this.checkBeforeReplacing(),
       afterReplacing: (versionId) => {
         // Even where versioning is suspended, and the id is "null", earlier versions stay.
         this.keepsOldVersion = Boolean(versionId || this.version.versionId);
@@ -137,7 +146,8 @@ export class ReplaceableObject implements Replaceable {
         if (!(await upload.copyPart(position + 1, ...range, condition))) throw new NoPartCopy();
         this.job.control.bytesRead += range[1] - range[0];
       } catch (error) {
-        if (condition === undefined || !isAboutCondition(error)) throw error;
+        // A 412 may be true of whatever the server takes for the source, so that one streams through.
+        if (condition === undefined || refusalIn(error)?.status !== 501) throw error;
         await this.checkUnchanged();
         this.copyCondition = undefined;
         return copy(range, position);

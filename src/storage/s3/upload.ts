@@ -6,9 +6,10 @@ import { nextTurn } from "../../io/job-control.js";
 import { lazy } from "../../lazy.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { quote } from "../../text/escape.js";
+import { backOff } from "../http/network.js";
 import type { JobContext } from "../job-context.js";
 import { locationName, type S3Address, s3Address } from "../location.js";
-import { type InputOf, send, type Sending } from "./client.js";
+import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
 import { refusalIn } from "./errors.js";
 
 export const MAX_PARTS = 10_000;
@@ -16,6 +17,8 @@ export const MAX_PARTS = 10_000;
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
 const MAX_ABORT_MS = 10_000;
+/** How often we look for the object after a last request that got no answer. That takes about 8 s. */
+const MAX_LOOKS = 5;
 
 /** What is stated about an object as it is made. */
 export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
@@ -44,7 +47,7 @@ export function bareEtag(etag = ""): string {
 }
 
 /** Some servers refuse every condition, and some refuse those that hold. */
-export function isAboutCondition(error: unknown): boolean {
+function isAboutCondition(error: unknown): boolean {
   return [409, 412, 501].includes(refusalIn(error)?.status ?? 0);
 }
 
@@ -55,10 +58,14 @@ export class Upload {
   readonly etags: string[] = [];
   private readonly action: string;
   private readonly stopped = new AbortController();
-  private readonly cancelCleanup = onInterrupt(() => this.abort());
+  /** What the user must be told even after a signal, which silences the job. */
+  private readonly warnings: string[] = [];
+  private readonly cancelCleanup = onInterrupt(() => this.abort().then(() => this.warnings));
   private started: Promise<string> | undefined;
   private publishing: Promise<void> | undefined;
   private isPublished = false;
+  /** A last request got no answer, so the server may still be at work on it. */
+  private isInDoubt = false;
 
   constructor(
     url: URL,
@@ -101,8 +108,8 @@ export class Upload {
     const Parts = this.etags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
     const request = { ...this.address, UploadId: await this.id(), MultipartUpload: { Parts } };
     const digests = Buffer.from(this.etags.map((etag) => bareEtag(etag)).join(""), "hex");
-    await this.publish(`${md5(digests).toString("hex")}-${Parts.length}`, (IfMatch) =>
-      send("CompleteMultipartUpload", { ...request, IfMatch }, { action: this.action }),
+    await this.publish(`${md5(digests).toString("hex")}-${Parts.length}`, (IfMatch, how) =>
+      send("CompleteMultipartUpload", { ...request, IfMatch }, how),
     );
   }
 
@@ -115,26 +122,29 @@ export class Upload {
       ContentMD5: md5.toString("base64"),
     };
     // Ceph refuses this condition with the ETag in quotes.
-    return this.publish(md5.toString("hex"), (etag) =>
-      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, { action: this.action }),
+    return this.publish(md5.toString("hex"), (etag, how) =>
+      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how),
     );
   }
 
   /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
   readonly abort = lazy(async (): Promise<void> => {
     this.stopped.abort();
-    await this.publishing?.catch(() => undefined);
+    await this.publishing?.catch((error: Error) => this.warnings.push(error.message));
     const UploadId = this.isPublished ? undefined : await this.started?.catch(() => undefined);
     const action = `cannot abort the upload to ${this.label}`;
     const how = { action, signal: AbortSignal.timeout(MAX_ABORT_MS) };
     try {
+      // If an abort overlaps the completion, Ceph replaces the object and then deletes its content.
+      if (UploadId && this.isInDoubt)
+        throw new EstreamError("io", `${action} while the server may be completing it`);
       if (UploadId) await send("AbortMultipartUpload", { ...this.address, UploadId }, how);
     } catch (error) {
       if (refusalIn(error)?.status === 404) return;
       const { message } = error as EstreamError;
-      this.job.warn(
-        `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`,
-      );
+      const warning = `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`;
+      this.warnings.push(warning);
+      this.job.warn(warning);
     } finally {
       this.cancelCleanup();
     }
@@ -171,23 +181,43 @@ export class Upload {
     return request(part, { action, control: job.control, signal: stopped.signal });
   }
 
+  /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */
+  private async findPublished(etag: string): Promise<OutputOf<"HeadObject"> | undefined> {
+    for (let looks = 1; looks <= (this.isInDoubt ? MAX_LOOKS : 1); looks++) {
+      await backOff(looks);
+      try {
+        const now = await send("HeadObject", this.address, { action: this.action });
+        if (bareEtag(now.ETag) === etag) return now;
+      } catch (error) {
+        if (refusalIn(error)?.status !== 404) break;
+      }
+    }
+    return undefined;
+  }
+
+  private inDoubtError(error: EstreamError): EstreamError {
+    const { Tagging } = this.settings;
+    const tags = Tagging ? `, and that it still has the tags ${quote(Tagging)}` : "";
+    return reword(error, `${error.message}; the object may or may not have been written`, {
+      hint: `once the server has had time to finish, check the object with estream verify${tags}`,
+    });
+  }
+
   /** `request` is never cancelled either, as the job could then not say what became of the object. */
   private async publish(
     expectedEtag: string,
-    request: (ifMatch?: string) => Promise<{ VersionId?: string }>,
+    request: (ifMatch: string | undefined, how: Sending) => Promise<{ VersionId?: string }>,
   ): Promise<void> {
-    const { predecessor } = this;
+    const { predecessor, action } = this;
+    const onUnanswered = (): void => void (this.isInDoubt = true);
     const attempt = async (ifMatch?: string): Promise<{ VersionId?: string }> => {
       try {
-        return await request(ifMatch);
+        return await request(ifMatch, { action, onUnanswered });
       } catch (error) {
         // If an answer is lost, the SDK's retry fails although the object is there.
-        const now = await send("HeadObject", this.address, { action: this.action }).catch(
-          () => undefined,
-        );
-        if (now && bareEtag(now.ETag) === expectedEtag) return now;
-        if (!now && !refusalIn(error) && error instanceof EstreamError)
-          throw reword(error, `${error.message}; the object may or may not have been written`);
+        const published = await this.findPublished(expectedEtag);
+        if (published) return published;
+        if (this.isInDoubt) throw this.inDoubtError(error as EstreamError);
         await predecessor?.check();
         if (ifMatch === undefined || !isAboutCondition(error)) throw error;
         return attempt();

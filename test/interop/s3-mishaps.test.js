@@ -1,0 +1,132 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { test } from "node:test";
+import { setTimeout } from "node:timers/promises";
+import { runAsync, s3Environment, serve } from "../support/relay.js";
+import { once, refuse, scene } from "../support/s3-scene.js";
+import { sandbox } from "../support/sandbox.js";
+import { s3Server } from "../support/s3-server.js";
+
+const server = s3Server();
+const { s3 } = server;
+const Key = "a.estream";
+const REKEY = `estream rekey --in-place $B/${Key} -i ../a -r ../b.pub`;
+const OPENS = `estream verify -q $B/${Key} -i ../b`;
+const REKEYED = /dropped the recipient/;
+
+/** A scene with one archive for the key a. The default size lets the server copy most of it. */
+async function withArchive(t, size = 11 << 20) {
+  const s = await scene(t, server);
+  s.box.write({ big: randomBytes(size) }).ok("estream pack big -r ../a.pub -o old");
+  const old = s.box.bytes("old");
+  const reset = () => s.bucket.put(Key, old, { ACL: "public-read", Tagging: "keep=1" });
+  await reset();
+  return { ...s, old, reset, address: { Bucket: s.Bucket, Key } };
+}
+
+test("an upload is not aborted while the server may be completing it", async (t) => {
+  const s = await withArchive(t);
+  const busy = () => refuse(500, "InternalError");
+  for (const lost of [{ drop: true }, { answer: { status: 504, body: "<html>late</html>" } }]) {
+    const first = once(() => lost);
+    s.on({ complete: () => first() ?? busy() });
+    const { stderr } = await s.run(`ESTREAM_TIMEOUT=1 ${REKEY}`, 1, /may or may not have been/);
+    assert.match(stderr, /may be completing it; its parts take up space[^]*the tags "keep=1"/);
+    assert.deepEqual(s.sent("abort"), []);
+  }
+});
+
+test("a completion that ends after its connection was lost is a success", async (t) => {
+  const s = await withArchive(t);
+  const completeLate = async () => {
+    const UploadId = new URL(s.sent("complete")[0].url, s.wire.url).searchParams.get("uploadId");
+    const upload = { ...s.address, UploadId };
+    const { Parts } = await s3.listParts(upload);
+    await s3.completeMultipartUpload({ ...upload, MultipartUpload: { Parts } });
+  };
+  let looks = 0;
+  s.on({
+    complete: () => ({ drop: true }),
+    HEAD: async () =>
+      void (s.sent("complete").length > 0 && ++looks === 2 && (await completeLate())),
+  });
+  await s.run(`${REKEY}; ${OPENS}`, 0, REKEYED);
+  assert.deepEqual(s.sent("abort"), []);
+  assert.deepEqual((await s3.getObjectTagging(s.address)).TagSet, [{ Key: "keep", Value: "1" }]);
+});
+
+test("after a signal, it still says what is left behind or lost", async (t) => {
+  const s = await withArchive(t);
+  const denied = () => refuse(403, "AccessDenied");
+  for (const [during, refused, warning] of [
+    ["part", "abort", /cannot abort the upload .*its parts take up space/],
+    ["complete", "PUT tagging", /was replaced, but may have lost its tags .*keep/],
+  ]) {
+    const interrupt = () => (process.kill(Number(s.box.read("pid")), "SIGTERM"), setTimeout(200));
+    s.on({ [during]: interrupt, [refused]: denied });
+    await s.run(`${REKEY} & echo $! > pid; wait $!`, 143, warning);
+  }
+});
+
+test("tags, grants and locks that change meanwhile are not undone", async (t) => {
+  const s = await withArchive(t);
+  const Tagging = { TagSet: [{ Key: "keep", Value: "2" }] };
+  let extra;
+  for (const change of [
+    () => s3.putObjectTagging({ ...s.address, Tagging }),
+    () => s3.putObjectAcl({ ...s.address, ACL: "private" }),
+    () => (extra = { "x-amz-object-lock-legal-hold": "ON" }),
+  ]) {
+    // Unlike Ceph, AWS keeps the object's date through such a change.
+    const date = { "last-modified": new Date(0).toUTCString() };
+    s.on({
+      HEAD: () => ({ editHeaders: (headers) => Object.assign(headers, date, extra) }),
+      part: async () => void (await change()),
+    });
+    await s.run(REKEY, 1, /changed while it was being rekeyed/);
+    await s.holds(Key, s.old);
+    await s.reset();
+  }
+});
+
+test("headers that are not ASCII keep their bytes, or nothing is replaced", async (t) => {
+  for (const size of [100, 11 << 20]) {
+    const s = await withArchive(t, size);
+    // The SDK cannot sign such headers.
+    const curl = (input, ...words) =>
+      execFileSync(
+        "curl",
+        [
+          ...["-sSf", "--noproxy", "*", "--aws-sigv4", "aws:amz:us-east-1:s3"],
+          ...["-u", "testaccess:testsecret", "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"],
+          ...[...words, `${server.endpoint}/${s.Bucket}/${Key}`],
+        ],
+        { input, cwd: s.box.path(".") },
+      );
+    const put = (headers) => curl(headers, "-H", "@-", "-T", "old");
+    // The relay would change their bytes.
+    const direct = `AWS_ENDPOINT_URL=${server.endpoint} ${REKEY}`;
+    const header = "x-amz-meta-note: Grüße 日本";
+    put(header);
+    await s.run(`${direct}; ${OPENS}`, 0, REKEYED);
+    assert.ok(curl("", "-I").includes(`${header}\r\n`));
+
+    put('Content-Disposition: inline; filename="für"');
+    await s.run(direct, 1, /will not replace .*Content-Disposition/);
+    put(Buffer.from("Cache-Control: für", "latin1"));
+    await s.run(direct, 1, /will not replace .*not UTF-8/);
+    await s.holds(Key, s.old);
+  }
+});
+
+test("under AWS_CA_BUNDLE, the hint for a certificate names that setting", async (t) => {
+  const box = sandbox(t);
+  box.ok(`for name in own other; do
+    openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout $name.key -out $name \
+      -subj /CN=$name -addext subjectAltName=IP:127.0.0.1 2>/dev/null; done`);
+  const { url } = await serve(t, assert.fail, { key: box.read("own.key"), cert: box.read("own") });
+  const env = { ...s3Environment(url), AWS_CA_BUNDLE: "other", NODE_EXTRA_CA_CERTS: "own" };
+  const { stderr } = await runAsync(box, "estream list s3://b/k", env);
+  assert.match(stderr, /not trusted[^]*AWS_CA_BUNDLE, as only "other" is trusted/);
+});

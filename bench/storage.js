@@ -8,7 +8,7 @@ import { promisify } from "node:util";
 import { relay, s3Environment } from "../test/support/relay.js";
 import { pairedRatios, peakIn, printHead, printRow, race, sh, typicalSeconds } from "./measure.js";
 
-const ROUNDS = 3;
+const ROUNDS = 5;
 const inRepository = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 const server = (action) =>
   sh(`'${inRepository("test/support/s3-server")}/${action}' --for ${process.pid}`);
@@ -26,11 +26,11 @@ function compare(title, ours, theirs, checks) {
 }
 
 function transfers(bucket) {
-  sh("head -c 128M /dev/urandom > data");
+  sh("head -c 256M /dev/urandom > data");
   const [ours, theirs] = [`s3://${bucket}/ours.estream`, `s3:${bucket}/theirs.estream`];
   const whole = (object) => `rclone cat ${object} | estream unpack -i key -O | cmp - data`;
   const checks = [whole(ours.replace("//", "")), whole(theirs)];
-  printHead("128 MiB", "estream", "through rclone", "ratio (quartiles)", "peak memory");
+  printHead("256 MiB", "estream", "through rclone", "ratio (quartiles)", "peak memory");
   compare(
     "upload a file",
     `estream pack data -r key.pub -o ${ours}`,

@@ -80,7 +80,7 @@ export function locationName(location: Location): string {
 
 /** Removes the query, user and password of each URL in `sources` from a message that may repeat it. */
 export function withoutUrlSecrets(message: string, sources = message.split(/[\s"']/)): string {
-  const urls = sources.flatMap((source) => /https?:\/\/.*[?@].*/is.exec(source) ?? []);
+  const urls = sources.flatMap((source) => /(?:http|s?ftp)s?:\/\/.*[?@].*/is.exec(source) ?? []);
   for (const url of urls.sort((a, b) => b.length - a.length)) {
     const name = URL.canParse(url) ? locationName(new URL(url)) : "a URL";
     for (const spelling of [quote(url).slice(1, -1), url])

@@ -62,6 +62,9 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     'estream list --json s3://b/k -i "$AT"',
     'estream list --json s3://b/k "$AT"',
     'estream "$AT"',
+    'estream pack --no-encrypt --keep-going "$AT" -o t',
+    'echo "$AT" | estream pack --no-encrypt -T - -o t',
+    "estream list --json ftp://me:hush@host/x",
     "estream list --json 'http://me:hush@/'",
     "estream list --json s3://me:hush@b/k",
   ];

@@ -69,9 +69,13 @@ test("a run of streams has the bytes that the builder gives them one by one", as
     const short = await archiveOf(sealing, (builder) => {
       const [blocks, items] = [Buffer.alloc(BUFFER_SIZE), Buffer.alloc(BUFFER_SIZE)];
       const run = new GroupEncoder(builder.groupSettings(key, checksumType), blocks, items);
-      plans.forEach((plan, index) => assert.ok(run.add(plan, plan.content, first + index)));
+      const spans = plans.map((plan, index) => {
+        const start = run.end;
+        assert.ok(run.add(plan, plan.content, first + index));
+        return run.end - start;
+      });
       const taken = [blocks.subarray(0, run.end), items.subarray(0, run.itemsEnd)];
-      return builder.putGroup(first, plans.length, ...taken);
+      return builder.putGroup(first, plans.length, ...taken, spans);
     });
     assert.equal(await unframed(short), await unframed(ordinary));
   };

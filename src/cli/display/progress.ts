@@ -1,6 +1,7 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
 import { isPipe } from "../../storage/input.js";
+import { stdoutBytes } from "../../storage/pipe/fd-sink.js";
 import { clock } from "../../io/job-control.js";
 import type { Progress } from "../../jobs/job.js";
 import { attempt } from "../../keys/found.js";
@@ -10,8 +11,10 @@ import { formatDuration, formatSize } from "./units.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
 const FRAME_MS = 250;
-/** Within this many frames, a pipe that nobody reads has filled up. */
+/** A job that moves for this many frames has usually begun to write. */
 const FLOWING_FRAMES = 4;
+/** More than a pipe holds, together with what its reader may peek at before it asks. */
+const PIPE_ROOM = 2 << 20;
 const ERASE_LINE = "\r\x1b[K";
 
 /** Reopens stderr as non-blocking, so that a stopped or unread terminal cannot stall the job. */
@@ -87,7 +90,8 @@ export class ProgressLine {
   private readerIsBusy(): boolean {
     const moved = this.latest.bytes !== this.bytesAtLastFrame;
     this.bytesAtLastFrame = this.latest.bytes;
-    return !moved || ++this.framesWithProgress < FLOWING_FRAMES;
+    const mayBeUnread = stdoutBytes.offered > 0 && stdoutBytes.taken <= PIPE_ROOM;
+    return !moved || mayBeUnread || ++this.framesWithProgress < FLOWING_FRAMES;
   }
 
   private resume(): void {

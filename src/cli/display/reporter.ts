@@ -3,6 +3,7 @@ import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
 import type { EstreamError } from "../../errors.js";
 import { escapeName, printable } from "../../text/escape.js";
+import { withoutUrlSecrets } from "../../storage/location.js";
 import { ProgressLine } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
@@ -55,6 +56,6 @@ export class Reporter {
 
   private tell(kind: keyof typeof COLOURS, message: string): void {
     const label = this.chalk?.bold[COLOURS[kind]](`${kind}:`) ?? `${kind}:`;
-    this.say(`estream: ${label} ${printable(message)}`);
+    this.say(`estream: ${label} ${printable(withoutUrlSecrets(message))}`);
   }
 }

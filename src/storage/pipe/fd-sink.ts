@@ -9,6 +9,9 @@ import { isTerminal } from "../../system/terminal.js";
 /** A short command's whole output, which is not worth starting the thread pool for. */
 const SHORT_OUTPUT = 4096;
 
+/** How much has been written to stdout, with and without the write that is under way. */
+export const stdoutBytes = { offered: 0, taken: 0 };
+
 function writeSome(fd: number, chunks: Buffer[]): Promise<number> {
   return new Promise((resolve, reject) =>
     writev(fd, chunks, (error, written) => (error ? reject(error) : resolve(written))),
@@ -44,6 +47,13 @@ export class FdSink implements Sink {
   }
 
   async write(chunks: Buffer[]): Promise<void> {
+    const size = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+    if (this.fd === 1) stdoutBytes.offered += size;
+    await this.writeAll(chunks);
+    if (this.fd === 1) stdoutBytes.taken += size;
+  }
+
+  private async writeAll(chunks: Buffer[]): Promise<void> {
     for (let rest = chunks; rest.length > 0;) {
       if (this.stream) return this.stream.write(rest);
       try {

@@ -77,6 +77,16 @@ async function connect(): Promise<Connection> {
     expectContinueHeader: false,
     requestHandler: requestHandler(sdk, ca),
   });
+  // The signature covers a part's MD5, so a SHA-256 of it on both sides would add only time.
+  client.middlewareStack.add(
+    (next, context) => (call) => {
+      const { headers } = call.request as { headers: Record<string, string> };
+      if (context.commandName === "UploadPartCommand")
+        headers["x-amz-content-sha256"] = "UNSIGNED-PAYLOAD";
+      return next(call);
+    },
+    { step: "build" },
+  );
   return { sdk, client, caBundle };
 }
 

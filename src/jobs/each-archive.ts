@@ -3,7 +3,7 @@ import type { Keyring } from "../archive/read/keyring.js";
 import { EstreamError } from "../errors.js";
 import { forEachAtOnce, Turns } from "../io/concurrency.js";
 import type { FoundArchive } from "../storage/find-archives.js";
-import { isEnding } from "../system/cleanup.js";
+import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
 const ARCHIVES_AT_ONCE = 4;
@@ -51,6 +51,13 @@ class OrderedReports {
       if (!this.done.delete(this.current)) return;
     }
   };
+
+  /** After a signal, no archive's turn will come. */
+  flushAll(): void {
+    for (const [, reports] of [...this.held].sort(([one], [other]) => one - other))
+      for (const report of reports) report();
+    this.held.clear();
+  }
 }
 
 /** One archive's failure does not stop the others. */
@@ -60,6 +67,8 @@ export async function eachArchive<T>(
   work: ArchiveWork<T>,
 ): Promise<void> {
   const reports = new OrderedReports();
+  // The latest task runs first, so this one also prints what the archives' own tasks say.
+  const cancelCleanup = onInterrupt((signal) => signal && reports.flushAll());
   await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (archive, position) => {
     if (isEnding()) throw new EstreamError("io", "interrupted");
     const tell = (report: () => void): void => {
@@ -78,5 +87,5 @@ export async function eachArchive<T>(
     }
     reports.finish(position);
     await terminal.take(reports.flush);
-  });
+  }).finally(cancelCleanup);
 }

@@ -14,7 +14,6 @@ export function isEnding(): boolean {
 
 /** Returns the promises of the tasks that could not finish at once. */
 export function runCleanup(signal?: NodeJS.Signals): Promise<unknown>[] {
-  ending = true;
   const unfinished: Promise<unknown>[] = [];
   for (const task of [...tasks].reverse()) {
     try {
@@ -25,6 +24,8 @@ export function runCleanup(signal?: NodeJS.Signals): Promise<unknown>[] {
     }
   }
   tasks.clear();
+  // This silences the job, so it comes last: what a task says at once is still printed.
+  ending = true;
   return unfinished;
 }
 

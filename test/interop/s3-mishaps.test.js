@@ -3,9 +3,11 @@ import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 import { setTimeout } from "node:timers/promises";
+import { build } from "../support/archives.js";
+import { keys } from "../support/keys.js";
 import { runAsync, s3Environment, serve } from "../support/relay.js";
 import { once, refuse, scene } from "../support/s3-scene.js";
-import { sandbox } from "../support/sandbox.js";
+import { sandbox, until } from "../support/sandbox.js";
 import { s3Server } from "../support/s3-server.js";
 
 const server = s3Server();
@@ -14,6 +16,11 @@ const Key = "a.estream";
 const REKEY = `estream rekey --in-place $B/${Key} -i ../a -r ../b.pub`;
 const OPENS = `estream verify -q $B/${Key} -i ../b`;
 const REKEYED = /dropped the recipient/;
+const IN_DOUBT = /may or may not have been written/;
+/** Shortens the pauses between looks for an object that is in doubt. */
+const BRIEFLY = "ESTREAM_TIMEOUT=1";
+
+const page = (status, body) => ({ answer: { status, body } });
 
 /** A scene with one archive for the key a. The default size lets the server copy most of it. */
 async function withArchive(t, size = 11 << 20) {
@@ -28,13 +35,110 @@ async function withArchive(t, size = 11 << 20) {
 test("an upload is not aborted while the server may be completing it", async (t) => {
   const s = await withArchive(t);
   const busy = () => refuse(500, "InternalError");
-  for (const lost of [{ drop: true }, { answer: { status: 504, body: "<html>late</html>" } }]) {
+  const pages = [408, 500, 503, 504, 524].map((status) => page(status, "<html>late</html>"));
+  for (const lost of [{ drop: true }, page(503, ""), ...pages]) {
     const first = once(() => lost);
     s.on({ complete: () => first() ?? busy() });
-    const { stderr } = await s.run(`ESTREAM_TIMEOUT=1 ${REKEY}`, 1, /may or may not have been/);
+    const { stderr } = await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
     assert.match(stderr, /may be completing it; its parts take up space[^]*the tags "keep=1"/);
     assert.deepEqual(s.sent("abort"), []);
   }
+});
+
+test("a 200 that is not the server's receipt is no success", async (t) => {
+  const error = `${refuse(200, "InternalError").answer.body}\n`;
+  for (const [size, last, body] of [
+    [11 << 20, "complete", error],
+    [11 << 20, "complete", "<html><body>welcome</body></html>"],
+    [100, "PUT", "<html><body>welcome</body></html>"],
+  ]) {
+    const s = await withArchive(t, size);
+    s.on({ [last]: () => page(200, body) });
+    await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
+    assert.deepEqual(s.sent("abort"), []);
+  }
+});
+
+test("an upload in doubt is not followed by another", async (t) => {
+  const s = await withArchive(t);
+  const first = once(() => ({ drop: true }));
+  s.on({ complete: () => first() ?? refuse(400, "InvalidPart") });
+  await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
+  assert.deepEqual([s.sent("create").length, s.sent("abort").length], [1, 0]);
+});
+
+test("the old tags and grants are not put on another writer's object", async (t) => {
+  const s = await withArchive(t);
+  const other = Buffer.from("private");
+  let written;
+  const overwrite = async () => {
+    if (s.sent("complete").length > 0) await (written ??= s.bucket.put(Key, other));
+  };
+  s.on({ "GET tagging": overwrite, "GET acl": overwrite });
+  await s.run(REKEY, 1, /may have lost its tags .*another object has since taken its place/);
+  assert.deepEqual([...s.sent("PUT tagging"), ...s.sent("PUT acl")], []);
+  await s.holds(Key, other);
+});
+
+test("a completion is not sent again over a write made meanwhile", async (t) => {
+  const s = await withArchive(t);
+  const other = Buffer.from("newer");
+  s.on({ complete: once(() => s.bucket.put(Key, other).then(() => refuse(503, "SlowDown"))) });
+  await s.run(REKEY, 1, /changed while it was being rekeyed/);
+  await s.holds(Key, other);
+});
+
+test("a refused completion fails and is aborted, even over an object with the same bytes", async (t) => {
+  const s = await withArchive(t);
+  // With nothing to change, each copy has the same bytes.
+  const copy = `estream rekey -q old -i ../a -r ../a.pub -o $B/${Key}`;
+  await s.run(copy);
+  s.on({ complete: () => refuse(403, "AccessDenied") });
+  await s.run(copy, 1, /access is denied/);
+  await s.holds(Key, s.old);
+});
+
+test("a request that was never sent leaves no doubt", async (t) => {
+  const box = sandbox(t);
+  const { server: closed, url } = await serve(t, assert.fail);
+  closed.close();
+  const line = "echo hi | estream pack -r ../a.pub --force -o s3://b/k";
+  const { stderr } = await runAsync(box, line, s3Environment(url));
+  assert.match(stderr, /connection refused\n.*check the address/);
+});
+
+test("a signal during a completion warns at once, and prints what was held back", async (t) => {
+  const s = await withArchive(t);
+  await s.bucket.put("b.estream", Buffer.from("not an archive"));
+  for (const [target, held] of [
+    [Key, /^/],
+    ["", /error: .*b\.estream/],
+  ]) {
+    s.wire.reset();
+    s.on({ complete: () => new Promise(() => {}) });
+    const child = s.box.start(REKEY.replace(Key, target), s.env);
+    await until(() => s.sent("complete").length > 0);
+    // The second signal ends the wait for the server.
+    child.stderr.once("data", () => child.kill("SIGTERM"));
+    child.kill("SIGTERM");
+    const { stderr } = await child.ended;
+    assert.match(stderr, /may still write or replace .*do not abort its upload yet/);
+    assert.match(stderr, held);
+    assert.doesNotMatch(stderr, /did not answer in time/);
+    assert.deepEqual(s.sent("abort"), []);
+  }
+});
+
+test("a dry run reads the content where the real run would", async (t) => {
+  const s = await scene(t, server);
+  const withLateKey = async (writer) => {
+    for (const name of ["early", "late"]) {
+      await writer.addKey(keys.a);
+      await writer.addStream(name, randomBytes(6 << 20));
+    }
+  };
+  await s.bucket.put(Key, await build(withLateKey, { index: true }));
+  assert.doesNotMatch((await s.run(`${REKEY} --dry-run`)).stdout, /content not read/);
 });
 
 test("a completion that ends after its connection was lost is a success", async (t) => {
@@ -127,6 +231,8 @@ test("under AWS_CA_BUNDLE, the hint for a certificate names that setting", async
       -subj /CN=$name -addext subjectAltName=IP:127.0.0.1 2>/dev/null; done`);
   const { url } = await serve(t, assert.fail, { key: box.read("own.key"), cert: box.read("own") });
   const env = { ...s3Environment(url), AWS_CA_BUNDLE: "other", NODE_EXTRA_CA_CERTS: "own" };
-  const { stderr } = await runAsync(box, "estream list s3://b/k", env);
-  assert.match(stderr, /not trusted[^]*AWS_CA_BUNDLE, as only "other" is trusted/);
+  for (const line of ["list s3://b/k", "pack own -r ../a.pub --force -o s3://b/k"]) {
+    const { stderr } = await runAsync(box, `estream ${line}`, env);
+    assert.match(stderr, /not trusted[^]*AWS_CA_BUNDLE, as only "other" is trusted/);
+  }
 });

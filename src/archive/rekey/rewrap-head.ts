@@ -39,12 +39,12 @@ function keyOffsetsIn(head: Buffer): number[] | undefined {
  * Proves the keys and checks the seal and signature by the index, but reads no other content.
  * Undefined if the archive must be read through: to rotate, with no index, or with keys past `maxHead`.
  */
-export async function rewrapHead(
+export async function openHead(
   stored: StoredArchive,
   policy: RekeyPolicy,
   control: JobControl,
   maxHead: number,
-): Promise<RewrappedHead | undefined> {
+): Promise<{ archive: IndexedArchive; old: Buffer } | undefined> {
   const { keyring, signers } = policy;
   const archive =
     !policy.rotate && (await IndexedArchive.open(stored, { keyring, signers, control }));
@@ -60,7 +60,19 @@ export async function rewrapHead(
   // No seal covers the index's positions, which could lead to a key block that a scan never sees.
   const offsets = archive.keys.map((key) => key.stored.offset);
   if (last && keyOffsetsIn(old)?.join() !== offsets.join()) return undefined;
+  return { archive, old };
+}
 
+/** Undefined where `openHead` is. */
+export async function rewrapHead(
+  stored: StoredArchive,
+  policy: RekeyPolicy,
+  control: JobControl,
+  maxHead: number,
+): Promise<RewrappedHead | undefined> {
+  const opened = await openHead(stored, policy, control, maxHead);
+  if (!opened) return undefined;
+  const { archive, old } = opened;
   const report = new RekeyReport();
   report.oldSigner = report.newSigner = archive.proof.signer;
   const keyStore = new KeyStore();
@@ -76,5 +88,6 @@ export async function rewrapHead(
     );
     copied = endOf(key.stored);
   }
-  return { report, head: Buffer.concat([...parts, old.subarray(copied)]), replacedLength };
+  const head = Buffer.concat([...parts, old.subarray(copied)]);
+  return { report, head, replacedLength: old.length };
 }

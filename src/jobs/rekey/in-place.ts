@@ -1,11 +1,10 @@
 // Replaces an archive by its rekeyed self. It may be the only copy, so it is checked before it goes.
-import { IndexedArchive } from "../../archive/index/indexed-archive.js";
 import { checkArchive } from "../../archive/read/check.js";
 import { Cursor } from "../../archive/read/cursor.js";
 import { planKey, type RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import { rekey, survey } from "../../archive/rekey/replace-keys.js";
 import { RekeyReport } from "../../archive/rekey/report.js";
-import { rewrapHead } from "../../archive/rekey/rewrap-head.js";
+import { openHead, rewrapHead } from "../../archive/rekey/rewrap-head.js";
 import { isArchiveFault } from "../../errors.js";
 import type { Output } from "../../io/output.js";
 import { type ClosableSource, type Source } from "../../io/source.js";
@@ -112,13 +111,12 @@ export async function surveyInPlace(
   policy: RekeyPolicy,
   { control }: Job,
 ): Promise<RekeyReport> {
-  const { keyring, signers, rotate } = policy;
-  const indexed =
-    stored && head && !rotate && (await IndexedArchive.open(stored, { keyring, signers, control }));
-  if (!indexed) return survey(source, policy);
+  const opened = stored && head && (await openHead(stored, policy, control, head.maxLength));
+  if (!opened) return survey(source, policy);
+  const { proof, keys } = opened.archive;
   const report = new RekeyReport();
-  report.oldSigner = report.newSigner = indexed.proof.signer;
-  for (const key of indexed.keys) report.record(key.stored, await planKey(key, policy));
+  report.oldSigner = report.newSigner = proof.signer;
+  for (const key of keys) report.record(key.stored, await planKey(key, policy));
   report.contentUnread = true;
   return report;
 }

@@ -27,6 +27,8 @@ export interface Sending {
   signal?: AbortSignal;
   /** Is told of each attempt that the server may still be working on, although it has failed here. */
   onUnanswered?: () => void;
+  /** Runs before each attempt but the first, and throws to prevent it. */
+  beforeRetry?: () => Promise<void>;
 }
 
 interface Connection {
@@ -107,7 +109,7 @@ function connection(): Promise<Connection> {
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, control, signal, onUnanswered }: Sending,
+  { action, control, signal, onUnanswered, beforeRetry }: Sending,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
@@ -117,13 +119,16 @@ export async function send<Name extends CommandName>(
     bundle = caBundle;
     const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
     const command = new Command(input);
+    let attempts = 0;
     // At this step it runs inside the SDK's retries, which report only their last failure.
     command.middlewareStack.add(
-      (next) => (words) =>
-        next(words).catch((error) => {
+      (next) => async (words) => {
+        if (attempts++ > 0) await beforeRetry?.();
+        return next(words).catch((error) => {
           if (isUnanswered(error)) onUnanswered?.();
           throw error;
-        }),
+        });
+      },
       { step: "finalizeRequest", priority: "low" },
     );
     return client.send(command, { abortSignal: request.signal });

@@ -19,6 +19,8 @@ interface SdkError extends Error {
   $metadata?: { httpStatusCode?: number };
   $response?: { statusCode?: number; headers?: Record<string, string> };
   Region?: string;
+  code?: string;
+  syscall?: string;
 }
 
 const CREDENTIALS_HINT =
@@ -57,10 +59,22 @@ export function refusalIn(error: unknown): Refusal | undefined {
   return error instanceof EstreamError && error.cause instanceof Refusal ? error.cause : undefined;
 }
 
+/** Whether the request failed before there was a connection to send it on. */
+function isUnsent(error: SdkError): boolean {
+  // Where a name has several addresses, each one has failed.
+  if (error instanceof AggregateError || error instanceof EstreamError) return true;
+  const { syscall = "", code = "" } = error;
+  return /^(connect|getaddrinfo)$/.test(syscall) || /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code);
+}
+
 /** Whether the SDK threw this for a lost connection, or for a gateway's answer in the server's place. */
 export function isUnanswered(thrown: unknown): boolean {
   const error = thrown as SdkError;
-  return !("$fault" in error) || [502, 504].includes(error.$metadata?.httpStatusCode ?? 0);
+  if (!("$fault" in error)) return !isUnsent(error);
+  const status = error.$metadata?.httpStatusCode ?? 0;
+  if (status === 502 || status === 504) return true;
+  // The server's own errors have a name.
+  return error.name.startsWith("Unknown") && (status === 408 || (status >= 500 && status !== 501));
 }
 
 function explain(error: SdkError, status: number): [reason: string, hint?: string] {

@@ -6,7 +6,7 @@ import type { JobContext } from "../job-context.js";
 import type { S3Address } from "../location.js";
 import { type OutputOf, send, type Sending } from "./client.js";
 import { refusalIn } from "./errors.js";
-import type { ObjectSettings } from "./upload.js";
+import { bareEtag, type ObjectSettings } from "./upload.js";
 
 type Head = OutputOf<"HeadObject">;
 type Acl = Pick<OutputOf<"GetObjectAcl">, "Owner" | "Grants">;
@@ -163,15 +163,24 @@ export class ObjectAttributes {
     );
   }
 
-  /** Some servers drop the tags or grants that an upload states, so this sets them again if need be. */
-  async confirm(job: JobContext): Promise<void> {
+  /**
+   * Some servers drop the tags or grants that an upload states, so this sets them again if need be.
+   * `etag` is that of the new object, without quotes.
+   */
+  async confirm(etag: string, job: JobContext): Promise<void> {
     const { address, label, tags, acl } = this;
     const losing = (what: string, value: object): Sending => ({
       action: `${label} was replaced, but may have lost its ${what} ${jsonLine(value)}`,
     });
+    // The old grants could make another writer's object public.
+    const requireOurs = async (how: Sending): Promise<void> => {
+      if (bareEtag((await send("HeadObject", address, how)).ETag) === etag) return;
+      throw new EstreamError("io", `${how.action}: another object has since taken its place`);
+    };
     const keepTags = async (how: Sending): Promise<void> => {
       if (tags.length === 0 || isSameSet(tagTexts(tags), tagTexts(await readTags(address, how))))
         return;
+      await requireOurs(how);
       await send("PutObjectTagging", { ...address, Tagging: { TagSet: tags } }, how);
     };
     const keepAcl = async (how: Sending): Promise<void> => {
@@ -180,6 +189,7 @@ export class ObjectAttributes {
       if (now.Owner?.ID !== acl.Owner.ID)
         job.warn(`${label} now belongs to the account that replaced it; its grants stay the same`);
       if (isSameSet(grantTexts(acl), grantTexts(now))) return;
+      await requireOurs(how);
       await send(
         "PutObjectAcl",
         { ...address, AccessControlPolicy: { ...acl, Owner: now.Owner } },

@@ -110,10 +110,10 @@ export class ReplaceableObject implements Replaceable {
     return new Upload(this.url, this.job, attributes.settings, {
       etag: this.version.etag,
       check: () => this.checkBeforeReplacing(),
-      afterReplacing: (versionId) => {
+      afterReplacing: (etag, versionId) => {
         // Even where versioning is suspended, and the id is "null", earlier versions stay.
         this.keepsOldVersion = Boolean(versionId || this.version.versionId);
-        return attributes.confirm(this.job);
+        return attributes.confirm(etag, this.job);
       },
     });
   }

@@ -6,7 +6,7 @@ import { nextTurn } from "../../io/job-control.js";
 import { lazy } from "../../lazy.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { quote } from "../../text/escape.js";
-import { backOff } from "../http/network.js";
+import { backOff, TransientFailure } from "../http/network.js";
 import type { JobContext } from "../job-context.js";
 import { locationName, type S3Address, s3Address } from "../location.js";
 import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
@@ -29,13 +29,16 @@ export interface Part {
   md5: Buffer;
 }
 
+/** What the server says of the object that it has made. */
+type Receipt = Pick<OutputOf<"CompleteMultipartUpload">, "ETag" | "Location" | "VersionId">;
+
 /** The object that an upload is to replace, if that must not have changed meanwhile. */
 export interface Predecessor {
   etag: string;
   /** Throws if it has changed. */
   check(): Promise<void>;
   /** Called once the new object is in its place. */
-  afterReplacing(versionId: string | undefined): Promise<void>;
+  afterReplacing(etag: string, versionId: string | undefined): Promise<void>;
 }
 
 export function md5(bytes: Buffer): Buffer {
@@ -60,9 +63,10 @@ export class Upload {
   private readonly stopped = new AbortController();
   /** What the user must be told even after a signal, which silences the job. */
   private readonly warnings: string[] = [];
-  private readonly cancelCleanup = onInterrupt(() => this.abort().then(() => this.warnings));
+  private readonly cancelCleanup = onInterrupt(() => this.interrupt());
   private started: Promise<string> | undefined;
   private publishing: Promise<void> | undefined;
+  private isAwaitingReceipt = false;
   private isPublished = false;
   /** A last request got no answer, so the server may still be at work on it. */
   private isInDoubt = false;
@@ -150,6 +154,18 @@ export class Upload {
     }
   });
 
+  private async interrupt(): Promise<string[]> {
+    // The process may end before the server answers, so this cannot wait.
+    if (this.isAwaitingReceipt) {
+      const caution = this.started ? "do not abort its upload yet, which could destroy it; " : "";
+      this.job.warn(
+        `the server may still write or replace ${this.label}; ${caution}${this.adviceInDoubt()}`,
+      );
+    }
+    await this.abort();
+    return this.warnings;
+  }
+
   private checkRunning(): void {
     this.job.control.check();
     if (this.stopped.signal.aborted) throw new EstreamError("io", `${this.action}: interrupted`);
@@ -195,27 +211,50 @@ export class Upload {
     return undefined;
   }
 
-  private inDoubtError(error: EstreamError): EstreamError {
+  private adviceInDoubt(): string {
     const { Tagging } = this.settings;
     const tags = Tagging ? `, and that it still has the tags ${quote(Tagging)}` : "";
+    return `once the server has had time to finish, check the object with estream verify${tags}`;
+  }
+
+  private inDoubtError(error: EstreamError): EstreamError {
     return reword(error, `${error.message}; the object may or may not have been written`, {
-      hint: `once the server has had time to finish, check the object with estream verify${tags}`,
+      hint: this.adviceInDoubt(),
+      // A caller must not take this for a refusal, and start another upload.
+      cause: undefined,
     });
   }
 
   /** `request` is never cancelled either, as the job could then not say what became of the object. */
   private async publish(
     expectedEtag: string,
-    request: (ifMatch: string | undefined, how: Sending) => Promise<{ VersionId?: string }>,
+    request: (ifMatch: string | undefined, how: Sending) => Promise<Receipt>,
   ): Promise<void> {
     const { predecessor, action } = this;
-    const onUnanswered = (): void => void (this.isInDoubt = true);
-    const attempt = async (ifMatch?: string): Promise<{ VersionId?: string }> => {
+    let wasRetried = false;
+    const how: Sending = {
+      action,
+      onUnanswered: () => void (this.isInDoubt = true),
+      beforeRetry: async () => {
+        wasRetried = true;
+        await predecessor?.check().catch((error) => {
+          // The change that it found may be our own.
+          throw this.isInDoubt ? new EstreamError("io", `${action}: no answer came`) : error;
+        });
+      },
+    };
+    const attempt = async (ifMatch?: string): Promise<Receipt> => {
       try {
-        return await request(ifMatch, { action, onUnanswered });
+        const receipt = await request(ifMatch, how);
+        // The SDK takes any 200 that it can parse for success. Ceph's ETag is there, but empty.
+        if (receipt.ETag !== undefined || receipt.Location !== undefined) return receipt;
+        this.isInDoubt = true;
+        throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
       } catch (error) {
-        // If an answer is lost, the SDK's retry fails although the object is there.
-        const published = await this.findPublished(expectedEtag);
+        // If an answer is lost, the SDK's retry fails although the object is there. But after a
+        // plain refusal, an object with our ETag is an older one with the same bytes.
+        const mayBeThere = this.isInDoubt || wasRetried || error instanceof TransientFailure;
+        const published = mayBeThere && (await this.findPublished(expectedEtag));
         if (published) return published;
         if (this.isInDoubt) throw this.inDoubtError(error as EstreamError);
         await predecessor?.check();
@@ -227,10 +266,14 @@ export class Upload {
     // Ctrl-C also ends the program that feeds us, so the signal must be seen before we trust that end.
     await nextTurn().then(nextTurn);
     this.checkRunning();
-    await (this.publishing = attempt(predecessor?.etag).then(({ VersionId }) => {
-      this.isPublished = true;
-      return predecessor?.afterReplacing(VersionId);
-    }));
+    this.isAwaitingReceipt = true;
+    this.publishing = attempt(predecessor?.etag)
+      .finally(() => (this.isAwaitingReceipt = false))
+      .then(({ ETag, VersionId }) => {
+        this.isPublished = true;
+        return predecessor?.afterReplacing(bareEtag(ETag) || expectedEtag, VersionId);
+      });
+    await this.publishing;
     this.cancelCleanup();
   }
 }

@@ -53,7 +53,8 @@ test("a 200 that is not the server's receipt is no success", async (t) => {
     [100, "PUT", "<html><body>welcome</body></html>"],
   ]) {
     const s = await withArchive(t, size);
-    s.on({ [last]: () => page(200, body) });
+    const answer = { status: 200, body, headers: last === "PUT" ? { etag: 'W/"21-page"' } : {} };
+    s.on({ [last]: () => ({ answer }) });
     await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
     assert.deepEqual(s.sent("abort"), []);
   }

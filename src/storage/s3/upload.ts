@@ -127,7 +127,10 @@ export class Upload {
     };
     // Ceph refuses this condition with the ETag in quotes.
     return this.publish(md5.toString("hex"), (etag, how) =>
-      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how),
+      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how).then(
+        // A web server's page has an ETag too, but not of this shape.
+        (receipt) => (/^[0-9a-f]{32}/i.test(bareEtag(receipt.ETag)) ? receipt : {}),
+      ),
     );
   }
 
@@ -252,8 +255,13 @@ export class Upload {
         throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
       } catch (error) {
         // If an answer is lost, the SDK's retry fails although the object is there. But after a
-        // plain refusal, an object with our ETag is an older one with the same bytes.
-        const mayBeThere = this.isInDoubt || wasRetried || error instanceof TransientFailure;
+        // plain refusal, an object with our ETag is an older one with the same bytes,
+        // unless this is a rekey: that always changes them, and a gateway may have sent it twice.
+        const mayBeThere =
+          this.isInDoubt ||
+          wasRetried ||
+          error instanceof TransientFailure ||
+          predecessor !== undefined;
         const published = mayBeThere && (await this.findPublished(expectedEtag));
         if (published) return published;
         if (this.isInDoubt) throw this.inDoubtError(error as EstreamError);

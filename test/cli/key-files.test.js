@@ -15,7 +15,7 @@ const LINES = [
   [`Cert-Authority ${bob.line}`, [], AUTHORITY],
   [`@cert-authority *.example.com ${bob.line}`, [], AUTHORITY],
   [`host ${bob.line}\n@revoked * ${bob.line}`, [], AUTHORITY],
-  [`${alice.line} also has ${carol.line}`, []],
+  [`${alice.line} also has ${carol.line}`, [], /needs a line of its own/],
   [`${alice.line} alice@laptop${bob.line} bob`, [], /needs a line of its own/],
   [`command="echo \\" ${bob.line} ${carol.line}" ${alice.line}`, []],
   [`command="true ${bob.line}`, [], /quote that is not closed/],

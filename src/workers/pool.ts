@@ -18,7 +18,7 @@ const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 const loadOs = lazyRequire<typeof os>("node:os");
 
 /** V8 aborts the whole process if it cannot reserve a thread's memory, as under `ulimit -v`. */
-function addressSpaceIsShort(): boolean {
+export function addressSpaceIsShort(): boolean {
   try {
     const limits = readFileSync("/proc/self/limits", "latin1");
     return Number(/^Max address space +(\d+)/m.exec(limits)?.[1]) < 2 ** 34;

@@ -5,7 +5,7 @@ import { BATCH_SIZE, release, shareBuffers } from "../../io/buffer-pool.js";
 import { clock, type JobControl, nextTurn } from "../../io/job-control.js";
 import type { RangePlan, RunRanges } from "../../io/ranges.js";
 import { nativeKernel } from "../../native.js";
-import { workers } from "../../workers/pool.js";
+import { addressSpaceIsShort, workers } from "../../workers/pool.js";
 import { Task } from "../../workers/task.js";
 import { writeError, type WriteFailure } from "./file-sink.js";
 import {
@@ -54,7 +54,8 @@ export function openingRanges(input: InputRange, inView: Buffer): RunRanges | un
 }
 
 function rangesOf(sealing: boolean, input: InputRange, most: number): RunRanges | undefined {
-  if (most < MIN_RUN || !nativeKernel()?.xxh64) return undefined;
+  // A run needs the shared buffers, which reserve 50 MB even where no worker will start.
+  if (most < MIN_RUN || !nativeKernel()?.xxh64 || addressSpaceIsShort()) return undefined;
   return async (plan) => {
     if (most >= WORTH_A_WORKER) workers.grow();
     const { key, nonce, checksum, output } = plan;

@@ -7,6 +7,8 @@ import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
 const ARCHIVES_AT_ONCE = 4;
+/** After a signal, how long we wait for whoever reads the reports. */
+const MAX_DELIVERY_MS = 1000;
 
 export interface ArchiveWork<T> {
   /** For keys whose use cannot overlap, and that `shareTerminal` does not cover. */
@@ -15,6 +17,8 @@ export interface ArchiveWork<T> {
   onWarning(archive: FoundArchive, message: string): void;
   onResult(archive: FoundArchive, result: T): void;
   onFailure(archive: FoundArchive, error: EstreamError): void;
+  /** Resolves once all that has been reported is written out. */
+  delivered(): Promise<void>;
 }
 
 const terminal = new Turns();
@@ -68,7 +72,12 @@ export async function eachArchive<T>(
 ): Promise<void> {
   const reports = new OrderedReports();
   // The latest task runs first, so this one also prints what the archives' own tasks say.
-  const cancelCleanup = onInterrupt((signal) => signal && reports.flushAll());
+  const cancelCleanup = onInterrupt((signal) => {
+    if (!signal) return;
+    reports.flushAll();
+    const givenUp = new Promise<void>((resolve) => setTimeout(resolve, MAX_DELIVERY_MS));
+    return Promise.race([work.delivered(), givenUp]);
+  });
   await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (archive, position) => {
     if (isEnding()) throw new EstreamError("io", "interrupted");
     const tell = (report: () => void): void => {

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { sandbox } from "../support/sandbox.js";
+import { serve } from "../support/relay.js";
+import { sandbox, until } from "../support/sandbox.js";
 import { vector } from "../support/vectors.js";
 
 const NAMES = ["s/a b/two.estream", "s/d.estream/three.estream", "s/one.estream"];
@@ -86,4 +87,17 @@ test("the unwrap command's limit is for each archive, and its runs never overlap
   const unwrap = `--max-unwraps 1 --unwrap-command 'mkdir busy && sleep 0.05 && rmdir busy && tr "\\000-\\377" "\\200-\\377\\000-\\177"'`;
   box.says(`estream verify s ${unwrap}`, 0, /^estream: 5 archives: 5 ok, 0 failed\n$/);
   box.says(`estream rekey --in-place s -r ../a.pub ${unwrap}`, 0, /5 rekeyed/);
+});
+
+test("a signal loses no result that was waiting for its turn", async (t) => {
+  const box = store(t);
+  let unanswered = 0;
+  const { url } = await serve(t, () => unanswered++);
+  const [first, ...last] = [1, 2, 3, 4].map((name) => `${url}/${name}`);
+  const child = box.start(`estream verify ${first} s ${last.join(" ")} > lines`, { NO_PROXY: "*" });
+  // Four archives are read at a time, so the last starts only when those in the folder are done.
+  await until(() => unanswered === 4);
+  child.kill("SIGTERM");
+  assert.equal((await child.ended).status, "SIGTERM");
+  assert.deepEqual(box.read("lines").match(/^.*?(?=: ok)/gm), NAMES);
 });

@@ -162,6 +162,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
       onWarning: (_, message) => job.warn(message),
       onResult: ({ name }, report) => summary.add(name, report),
       onFailure: ({ name }, error) => summary.fail(name, withKeyHint(error, context)),
+      delivered: () => context.stdout.settle(),
     });
   });
   context.reporter.progress.stop();

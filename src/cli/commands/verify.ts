@@ -63,6 +63,7 @@ async function verifyMany(
       onWarning: ({ name }, message) => job.warn(`${archiveLabel(name)}: ${message}`),
       onResult: ({ name }, result) => lines.add(name, result),
       onFailure: ({ name }, error) => lines.fail(name, withKeyHint(error, context)),
+      delivered: () => context.stdout.settle(),
     });
   });
   context.reporter.progress.stop();

@@ -12,7 +12,7 @@ backup)
   # Through a pipe, a dump that dies half way would look like a short one. With --command, pack sees
   # it fail, and the old archive stays.
   printf -v command ' %q' "$@"
-  DUMP=$command estream pack -z --command "dump.sql=bash -c \"\$DUMP\"" -r "$key" -o "$archive"
+  DUMP=$command estream pack --zstd --command "dump.sql=bash -c \"\$DUMP\"" -r "$key" -o "$archive"
   ;;
 restore)
   # -O writes as it reads, so check the archive to its end before the database sees any of it.

@@ -84,3 +84,12 @@ const NOT_ARCHIVE_FAULTS: ErrorCode[] = [
 export function isArchiveFault(error: unknown): error is EstreamError {
   return error instanceof EstreamError && !NOT_ARCHIVE_FAULTS.includes(error.code);
 }
+
+/** Gives undefined where `call` throws, for a failure whose cause does not matter. */
+export function attempt<T>(call: () => T): T | undefined {
+  try {
+    return call();
+  } catch {
+    return undefined;
+  }
+}

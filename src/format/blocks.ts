@@ -78,3 +78,10 @@ export type BlockContent =
   | { kind: "skippable" };
 
 export type Block = BlockContent & Framed & { offset: number; length: number };
+
+/** Whether a new data key starts here. Further recipients of that key follow in blocks of their own. */
+export function isKeyBlock(
+  block: Block | undefined,
+): block is Block & { kind: "plain-key" | "wrapped-key" } {
+  return block?.kind === "plain-key" || block?.kind === "wrapped-key";
+}

@@ -1,6 +1,7 @@
 // The index's two kinds of block. Both are skippable, and nothing that is wrong inside one is an
 // error: a reader then does without the index.
 import type * as zlib from "node:zlib";
+import { attempt } from "../errors.js";
 import { LAST_BYTES } from "../io/last-bytes.js";
 import { BytesSource } from "../io/source.js";
 import { lazyRequire } from "../lazy.js";
@@ -53,14 +54,6 @@ function decodeNumbers(bytes: Buffer, count: number): number[] {
   return Array.from({ length: count }, (_, at) => bytes.readUIntBE(at * NUMBER_SIZE, NUMBER_SIZE));
 }
 
-function orUndefined<T>(decode: () => T): T | undefined {
-  try {
-    return decode();
-  } catch {
-    return undefined;
-  }
-}
-
 export function indexBlockKind({ id, body }: Block): "index" | "index-locator" | undefined {
   if (id !== BlockId.addition) return undefined;
   return PIECE.marks(body) ? "index" : LOCATOR.marks(body) ? "index-locator" : undefined;
@@ -76,7 +69,7 @@ export function encodePiece({ spans, items }: Piece): Buffer | undefined {
 
 export function decodePiece(block: Block): Piece | undefined {
   if (indexBlockKind(block) !== "index") return undefined;
-  return orUndefined(() => {
+  return attempt(() => {
     const fields = PIECE.open(block.body);
     const count = fields.integer("count");
     const limits = { maxOutputLength: MAX_PIECE_SIZE, chunkSize: 512 << 10 };
@@ -92,7 +85,7 @@ export function encodeLocator({ indexSize, sealSize }: Locator): Buffer {
 
 /** `bytes` end with the locator's body. */
 export function decodeLocator(bytes: Buffer): Locator | undefined {
-  return orUndefined(() => {
+  return attempt(() => {
     const [indexSize, sealSize] = decodeNumbers(bytes.subarray(-2 * NUMBER_SIZE), 2);
     return { indexSize, sealSize };
   });
@@ -124,7 +117,7 @@ export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number
 export function additionsIn(bytes: Buffer): Block[] | undefined {
   const parser = new BlockParser(new BytesSource(bytes));
   parser.window.moveTo(HEADER.length);
-  return orUndefined(() => {
+  return attempt(() => {
     const blocks: Block[] = [];
     for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
       if (block.id !== BlockId.addition || parser.payloadLeft > 0) return undefined;

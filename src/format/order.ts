@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import type { Block } from "./blocks.js";
+import { type Block, isKeyBlock } from "./blocks.js";
 
 export function trailingBytesError(): EstreamError {
   return new EstreamError("malformed", "there is more data after the archive's EOF block", {
@@ -46,7 +46,7 @@ export class BlockOrder {
     if (this.inStream && !this.sawError) {
       throw misplaced(`a block of type ${block.kind} stands where the stream should go on or end`);
     }
-    this.afterKey = block.kind === "plain-key" || block.kind === "wrapped-key";
+    this.afterKey = isKeyBlock(block);
     this.sawKey ||= this.afterKey;
     this.sawEof = block.kind === "eof";
     this.inStream = block.kind === "stream";

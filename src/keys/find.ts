@@ -1,10 +1,10 @@
 // Finds the keys in a file, however it was saved.
 import { createPrivateKey, createPublicKey, getCipherInfo, type JsonWebKey } from "node:crypto";
-import { EstreamError } from "../errors.js";
+import { attempt, EstreamError } from "../errors.js";
 import { decodeTextFile } from "../text/decode.js";
 import { findAgeKeys } from "./age-keys.js";
 import { findDerKeys } from "./der.js";
-import { attempt, type Found, fromBase64, keyOrDamaged } from "./found.js";
+import { type Found, fromBase64, keyOrDamaged } from "./found.js";
 import { KEY_IN_COMMENT, otherText, type Piece, readKeyText } from "./key-text.js";
 import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
 import { withoutRevoked } from "./ssh-line.js";

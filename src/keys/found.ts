@@ -1,4 +1,5 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
+import { attempt } from "../errors.js";
 
 /** One thing that a key file holds. */
 export type Found =
@@ -8,14 +9,6 @@ export type Found =
   /** `what` reads like "a PGP key". `revokes` is a key that the file says must not be used. */
   | { kind: "other"; what: string; hint?: string; revokes?: KeyObject }
   | { kind: "damaged"; what: string };
-
-export function attempt<T>(parse: () => T): T | undefined {
-  try {
-    return parse();
-  } catch {
-    return undefined;
-  }
-}
 
 /** Passes over whatever is not base64, of either alphabet. */
 export function fromBase64(text: string): Buffer {

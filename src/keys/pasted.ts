@@ -1,5 +1,5 @@
 // Repairs one pasted value: a key file that was put on one line, in quotes or in a URL.
-import { attempt } from "./found.js";
+import { attempt } from "../errors.js";
 import { AUTHORITY, OPTION_NAME, QUOTED_OPTION, SSH_TYPE } from "./ssh-line.js";
 
 /** Any `#` but that of an XML entity. */

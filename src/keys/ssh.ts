@@ -6,10 +6,10 @@ import {
   type KeyObject,
 } from "node:crypto";
 import NodeRSA from "node-rsa";
-import { EstreamError } from "../errors.js";
+import { attempt, EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
 import { startsWith } from "../text/bytes.js";
-import { attempt, type Found, keyOrDamaged } from "./found.js";
+import { type Found, keyOrDamaged } from "./found.js";
 
 const PRIVATE_MAGIC = Buffer.from("openssh-key-v1\0");
 /** No cipher, no KDF, no options for it, and one key. */

@@ -1,5 +1,12 @@
-import { type BigIntStats, type Dirent, lstatSync, readdirSync, statSync } from "node:fs";
-import { EstreamError, ioError } from "../errors.js";
+import {
+  type BigIntStats,
+  type Dirent,
+  lstatSync,
+  readdirSync,
+  realpathSync,
+  statSync,
+} from "node:fs";
+import { attempt, EstreamError, ioError } from "../errors.js";
 import { bytesToText, hasStrayBytes, textToBytes } from "../text/bytes.js";
 import { quote } from "../text/escape.js";
 
@@ -90,11 +97,12 @@ export function sameFile(one: FileId | undefined, other: FileId | undefined): bo
 
 /** Follows links. Returns undefined on any error. */
 export function statIfVisible(path: string): BigIntStats | undefined {
-  try {
-    return statSync(fsPath(path), { bigint: true, throwIfNoEntry: false });
-  } catch {
-    return undefined;
-  }
+  return attempt(() => statSync(fsPath(path), { bigint: true, throwIfNoEntry: false }));
+}
+
+/** The path without links, with a character for each byte. Undefined on any error. */
+export function realPath(path: string): string | undefined {
+  return attempt(() => realpathSync.native(fsPath(path), "latin1"));
 }
 
 /** The descriptor that a path such as /dev/stdout or /dev/fd/63 stands for. */

@@ -1,5 +1,5 @@
 import { ItemWriter, type StreamRecord } from "../../crypto/transcript.js";
-import type { Block } from "../../format/blocks.js";
+import { type Block, isKeyBlock } from "../../format/blocks.js";
 import {
   encodeLocator,
   encodePiece,
@@ -73,7 +73,7 @@ export class IndexWriter extends ItemWriter {
   observe(block: Block, payload: number, record: StreamRecord | undefined): void {
     if (block.kind === "stream") this.cutIfFull();
     else if (block.kind === "seal-open") this.open(block.body);
-    else if (block.kind === "plain-key" || block.kind === "wrapped-key") this.key();
+    else if (isKeyBlock(block)) this.key();
     else if (block.kind === "end") this.stream(record!);
     this.spans.observe(block, payload);
   }

@@ -5,7 +5,7 @@ import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
 import { opensFirstFragment } from "../../crypto/key-proof.js";
 import { sameRecord, type StreamRecord } from "../../crypto/transcript.js";
 import { EstreamError, ForgedData, isArchiveFault } from "../../errors.js";
-import type { Block } from "../../format/blocks.js";
+import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
 import type { JobControl } from "../../io/job-control.js";
 import { END, readUpTo, WAIT } from "../../io/source.js";
@@ -32,10 +32,6 @@ export interface IndexedStream {
   entry: IndexEntry;
   /** Its place among the archive's streams, from 0. */
   ordinal: number;
-}
-
-function isKeyBlock(block: Block | undefined): boolean {
-  return block?.kind === "plain-key" || block?.kind === "wrapped-key";
 }
 
 function isStartOf(block: Block | undefined, { id, start }: StreamRecord): boolean {

@@ -2,7 +2,7 @@ import type { KeyObject } from "node:crypto";
 import { SEALED_BATCH_SIZE } from "../../crypto/cipher.js";
 import type { StreamRecord } from "../../crypto/transcript.js";
 import { EstreamError, reword } from "../../errors.js";
-import type { Block } from "../../format/blocks.js";
+import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { StreamChecksum } from "../../format/checksum.js";
 import { encodeDataHead } from "../../format/encode.js";
 import { reencodingFault } from "../../format/identify.js";
@@ -231,7 +231,7 @@ export class Scanner {
     }
     this.wholeKey = this.growingKey ?? this.wholeKey;
     this.growingKey = undefined;
-    if (block.kind === "plain-key" || block.kind === "wrapped-key") {
+    if (isKeyBlock(block)) {
       this.growingKey = new StoredKey(this.keyCount++, block.offset);
       this.growingKey.add(block, this.scryptWork);
     }

@@ -1,13 +1,13 @@
 // In a damaged archive, positions mean little. But the index lists what the seal covers, so a stream
 // that salvage has found is the archive's own exactly if it equals one of the entries.
 import type { KeyObject } from "node:crypto";
+import { attempt } from "../../errors.js";
 import { derive } from "../../crypto/derive.js";
 import { decodeSigner, keyMatches, signatureMatches } from "../../crypto/seal.js";
 import type { StreamRecord } from "../../crypto/transcript.js";
 import { BlockId } from "../../format/blocks.js";
 import type { JobControl } from "../../io/job-control.js";
 import { fingerprint } from "../../keys/fingerprint.js";
-import { attempt } from "../../keys/found.js";
 import type { ArchiveIndex } from "../index/archive-index.js";
 import { type CurrentKey, StreamInfo } from "../read/stream-info.js";
 

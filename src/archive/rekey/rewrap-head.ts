@@ -1,10 +1,11 @@
 // A rewrap changes only key blocks, and the index does not count their size. So where they all stand
 // near the start, a store that can copy ranges by itself need not send us the rest.
+import { attempt } from "../../errors.js";
+import { isKeyBlock } from "../../format/blocks.js";
 import { BlockParser } from "../../format/parser.js";
 import type { JobControl } from "../../io/job-control.js";
 import { BytesSource } from "../../io/source.js";
 import { readRange, type StoredArchive } from "../../io/stored-archive.js";
-import { attempt } from "../../keys/found.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
 import type { StoredKey } from "../read/stored-key.js";
 import { KeyStore } from "../write/data-key.js";
@@ -28,7 +29,7 @@ function keyOffsetsIn(head: Buffer): number[] | undefined {
   return attempt(() => {
     const offsets: number[] = [];
     for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
-      if (block.kind === "plain-key" || block.kind === "wrapped-key") offsets.push(block.offset);
+      if (isKeyBlock(block)) offsets.push(block.offset);
       while (parser.payloadLeft > 0) parser.skipPayload();
     }
     return offsets;

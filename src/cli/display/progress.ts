@@ -1,10 +1,10 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
+import { attempt } from "../../errors.js";
 import { isPipe } from "../../storage/input.js";
 import { stdoutBytes } from "../../storage/pipe/fd-sink.js";
 import { clock } from "../../io/job-control.js";
 import type { Progress } from "../../jobs/job.js";
-import { attempt } from "../../keys/found.js";
 import { lazy } from "../../lazy.js";
 import { escapeName } from "../../text/escape.js";
 import { formatDuration, formatSize } from "./units.js";

@@ -1,8 +1,8 @@
 import { closeSync, openSync, writeSync } from "node:fs";
 import type { ReadStream } from "node:tty";
+import { attempt } from "../../errors.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { loadTty } from "../../system/terminal.js";
-import { attempt } from "../../keys/found.js";
 import { printable } from "../../text/escape.js";
 import { typedLine } from "./typed-line.js";
 

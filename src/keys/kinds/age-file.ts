@@ -1,9 +1,8 @@
 // Whole age files, through the age-encryption package, which loads on first use.
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import type * as age from "age-encryption";
-import { EstreamError } from "../../errors.js";
+import { attempt, EstreamError } from "../../errors.js";
 import { ownCopy } from "../../text/bytes.js";
-import { attempt } from "../found.js";
 
 const FILE_KEY_SIZE = 16;
 const STANZA_CIPHER = ["chacha20-poly1305", Buffer.alloc(12), { authTagLength: 16 }] as const;

@@ -1,10 +1,9 @@
 // Turns a key pair of any kind into a wrapper or an unwrapper.
 import type { KeyObject } from "node:crypto";
-import { EstreamError } from "../../errors.js";
+import { attempt, EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
 import { isPostQuantum, keyType } from "../age-keys.js";
 import { fingerprint, publicBytes, shortFingerprint } from "../fingerprint.js";
-import { attempt } from "../found.js";
 import { derivePublic, postQuantumKind, x25519Kind } from "./age.js";
 import { rsaKind } from "./rsa.js";
 import { sshEd25519Kind } from "./ssh-ed25519.js";

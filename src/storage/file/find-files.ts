@@ -1,21 +1,12 @@
-import { realpathSync } from "node:fs";
 import { sep } from "node:path";
 import { type EstreamError, ioError } from "../../errors.js";
-import { childPath, fsPath, readFolder, statIfVisible } from "../../system/paths.js";
+import { childPath, fsPath, readFolder, realPath, statIfVisible } from "../../system/paths.js";
 import { quote } from "../../text/escape.js";
 
 export interface FoundFile {
   path: string;
   /** It is a folder that cannot be listed. */
   failure?: EstreamError;
-}
-
-function realPath(path: string): string | undefined {
-  try {
-    return realpathSync.native(fsPath(path), "latin1");
-  } catch {
-    return undefined;
-  }
 }
 
 /**

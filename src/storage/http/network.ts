@@ -29,6 +29,10 @@ export function isTransientStatus(status: number): boolean {
   return status === 408 || status === 429 || (status >= 500 && status !== 501);
 }
 
+export function isCertificateFailure(code: string): boolean {
+  return /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code);
+}
+
 /** For how many milliseconds a connection may be silent before it counts as dropped. */
 export function networkTimeout(): number {
   const seconds = Number(process.env.ESTREAM_TIMEOUT || DEFAULT_TIMEOUT_SECONDS);
@@ -145,7 +149,7 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
   // The cause is not kept, as it may hold the whole URL, and its EPIPE would pass for stdout's.
   const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
     new kind("io", `${action}: ${foreignText(reason)}`, { hint });
-  if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)) {
+  if (isCertificateFailure(code)) {
     const remedy = caBundle
       ? `name its PEM file in AWS_CA_BUNDLE, as only ${quote(caBundle)} is trusted now`
       : "name its PEM file in NODE_EXTRA_CA_CERTS";

@@ -1,6 +1,7 @@
 import { EstreamError } from "../../errors.js";
 import {
   foreignText,
+  isCertificateFailure,
   isTransientStatus,
   networkFailure,
   TransientFailure,
@@ -64,7 +65,7 @@ function isUnsent(error: SdkError): boolean {
   // Where a name has several addresses, each one has failed.
   if (error instanceof AggregateError || error instanceof EstreamError) return true;
   const { syscall = "", code = "" } = error;
-  return /^(connect|getaddrinfo)$/.test(syscall) || /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code);
+  return /^(connect|getaddrinfo)$/.test(syscall) || isCertificateFailure(code);
 }
 
 /** Whether the SDK threw this for a lost connection, or for a gateway's answer in the server's place. */

@@ -1,4 +1,4 @@
-import { type BigIntStats, lstatSync, realpathSync, statSync } from "node:fs";
+import { type BigIntStats, lstatSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { STDIN } from "../../storage/input.js";
 import type { JobContext } from "../../storage/job-context.js";
@@ -10,6 +10,7 @@ import {
   type FolderEntry,
   fsPath,
   onPath,
+  realPath,
   pathSteps,
   readFolder,
   sameFile,
@@ -223,14 +224,6 @@ function sortByBytes(items: Item[]): Item[] {
     .map((item) => ({ item, bytes: textToBytes(item.name) }))
     .sort((one, other) => one.bytes.compare(other.bytes))
     .map(({ item }) => item);
-}
-
-function realPath(path: string): string | undefined {
-  try {
-    return realpathSync.native(fsPath(path), "latin1");
-  } catch {
-    return undefined;
-  }
 }
 
 /** The links whose targets are not packed. Whoever gave such a link probably meant its target. */

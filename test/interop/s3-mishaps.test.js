@@ -161,6 +161,20 @@ test("a completion that ends after its connection was lost is a success", async 
   assert.deepEqual((await s3.getObjectTagging(s.address)).TagSet, [{ Key: "keep", Value: "1" }]);
 });
 
+test("a rekey whose last request a gateway sent twice is a success", async (t) => {
+  for (const [size, last, secondAnswer] of [
+    [11 << 20, "complete", refuse(404, "NoSuchUpload")],
+    [100, "PUT", refuse(412, "PreconditionFailed")],
+  ]) {
+    const s = await withArchive(t, size);
+    // The server acts on the first copy, but only its answer to the second comes back.
+    s.on({ [last]: () => ({ replaceAnswer: secondAnswer.answer }) });
+    await s.run(`${REKEY}; ${OPENS}`, 0, REKEYED);
+    assert.deepEqual([s.sent(last).length, s.sent("abort").length], [1, 0]);
+    assert.deepEqual((await s3.getObjectTagging(s.address)).TagSet, [{ Key: "keep", Value: "1" }]);
+  }
+});
+
 test("after a signal, it still says what is left behind or lost", async (t) => {
   const s = await withArchive(t);
   const denied = () => refuse(403, "AccessDenied");

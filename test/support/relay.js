@@ -44,6 +44,7 @@ export async function runAsync(box, line, env) {
  *   drop: true                          close the connection without passing the request on
  *   cutAfter, stallAfter: bytes         close the connection, or fall silent, within the answer's body
  *   loseAnswer: true                    pass the request on, and close the connection when it is answered
+ *   replaceAnswer: as for answer        pass the request on, and give this in place of the server's answer
  *   ignoreRange: true                   remove the Range header
  *   editHeaders(headers)                change the answer's headers
  */
@@ -65,11 +66,14 @@ export async function relay(t, target, hook) {
     const request = { method, url, headers, sent: 0, received: 0 };
     const number = state.requests.push(request);
     const plan = (await state.hook?.(request, number)) || {};
+    const reply = (answer) => {
+      request.status = answer.status;
+      outgoing.writeHead(answer.status, answer.headers).end(answer.body);
+    };
     if (plan.drop) return outgoing.destroy();
     if (plan.answer) {
       await once(incoming.resume(), "end");
-      request.status = plan.answer.status;
-      return outgoing.writeHead(plan.answer.status, plan.answer.headers).end(plan.answer.body);
+      return reply(plan.answer);
     }
     if (plan.ignoreRange) delete headers.range;
     const onward = http.request({ hostname, port, method, path: url, headers, agent });
@@ -79,6 +83,10 @@ export async function relay(t, target, hook) {
     const [answer] = await once(onward, "response");
     request.status = answer.statusCode;
     if (plan.loseAnswer) return outgoing.destroy();
+    if (plan.replaceAnswer) {
+      await once(answer.resume(), "end");
+      return reply(plan.replaceAnswer);
+    }
     plan.editHeaders?.(answer.headers);
     outgoing.writeHead(answer.statusCode, answer.headers).flushHeaders();
     const limit = plan.cutAfter ?? plan.stallAfter ?? Infinity;

@@ -34,11 +34,12 @@ async function withArchive(t, size = 11 << 20) {
 
 test("an upload is not aborted while the server may be completing it", async (t) => {
   const s = await withArchive(t);
-  const busy = () => refuse(500, "InternalError");
+  // Ceph's answer to a completion that a gateway has sent again.
+  const busy = refuse(500, "InternalError");
   const pages = [408, 500, 503, 504, 524].map((status) => page(status, "<html>late</html>"));
-  for (const lost of [{ drop: true }, page(503, ""), ...pages]) {
+  for (const lost of [{ drop: true }, page(503, ""), ...pages, busy]) {
     const first = once(() => lost);
-    s.on({ complete: () => first() ?? busy() });
+    s.on({ complete: () => first() ?? refuse(503, "SlowDown") });
     const { stderr } = await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
     assert.match(stderr, /may be completing it; its parts take up space[^]*the tags "keep=1"/);
     assert.deepEqual(s.sent("abort"), []);
@@ -53,11 +54,18 @@ test("a 200 that is not the server's receipt is no success", async (t) => {
     [100, "PUT", "<html><body>welcome</body></html>"],
   ]) {
     const s = await withArchive(t, size);
-    const answer = { status: 200, body, headers: last === "PUT" ? { etag: 'W/"21-page"' } : {} };
+    // A page that is served from a bucket has such an ETag.
+    const answer = { status: 200, body, headers: { etag: `"${"0a".repeat(16)}"` } };
     s.on({ [last]: () => ({ answer }) });
     await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);
     assert.deepEqual(s.sent("abort"), []);
   }
+});
+
+test("a receipt need not have an MD5 for its ETag", async (t) => {
+  const s = await scene(t, server);
+  s.on({ PUT: () => ({ editHeaders: (headers) => (headers.etag = '"0x8DC1A2B3C4D5E6F"') }) });
+  await s.run(`echo hi | estream pack -r ../b.pub -o $B/${Key}; ${OPENS}`);
 });
 
 test("an upload in doubt is not followed by another", async (t) => {

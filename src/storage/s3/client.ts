@@ -1,8 +1,9 @@
 import { readFileSync } from "node:fs";
+import { Readable } from "node:stream";
 import type { JobControl } from "../../io/job-control.js";
 import { onPath } from "../../system/paths.js";
 import { agentFor, networkTimeout } from "../http/network.js";
-import { isUnanswered, s3Failure } from "./errors.js";
+import { leavesDoubt, s3Failure } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 import { loadSettings } from "./settings.js";
 
@@ -26,7 +27,7 @@ export interface Sending {
   /** Also ends the request. */
   signal?: AbortSignal;
   /** Is told of each attempt that the server may still be working on, although it has failed here. */
-  onUnanswered?: () => void;
+  onDoubt?: () => void;
   /** Runs before each attempt but the first, and throws to prevent it. */
   beforeRetry?: () => Promise<void>;
 }
@@ -41,6 +42,16 @@ interface Connection {
 function recode(headers: Record<string, string>, from: BufferEncoding, to: BufferEncoding): void {
   for (const [name, value] of Object.entries(headers))
     headers[name] = Buffer.from(value, from).toString(to);
+}
+
+/** S3's receipt for a PUT is an ETag and no body. A web page in its place may have an ETag too. */
+async function dropEtagOfPage(response: {
+  headers: Record<string, string>;
+  body?: Readable;
+}): Promise<void> {
+  const chunks = (await response.body!.toArray()) as Buffer[];
+  response.body = Readable.from(chunks, { objectMode: false });
+  if (chunks.length > 0) delete response.headers.etag;
 }
 
 /** The SDK knows of no proxies, so this picks an agent for each request. */
@@ -60,6 +71,7 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
       recode(request.headers, "utf8", "latin1");
       const result = await handler.handle(request, options);
       recode(result.response.headers, "latin1", "utf8");
+      if (request.method === "PUT") await dropEtagOfPage(result.response);
       return result;
     },
   };
@@ -109,7 +121,7 @@ function connection(): Promise<Connection> {
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, control, signal, onUnanswered, beforeRetry }: Sending,
+  { action, control, signal, onDoubt, beforeRetry }: Sending,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
@@ -125,7 +137,7 @@ export async function send<Name extends CommandName>(
       (next) => async (words) => {
         if (attempts++ > 0) await beforeRetry?.();
         return next(words).catch((error) => {
-          if (isUnanswered(error)) onUnanswered?.();
+          if (leavesDoubt(error)) onDoubt?.();
           throw error;
         });
       },

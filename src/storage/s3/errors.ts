@@ -68,14 +68,16 @@ function isUnsent(error: SdkError): boolean {
   return /^(connect|getaddrinfo)$/.test(syscall) || isCertificateFailure(code);
 }
 
-/** Whether the SDK threw this for a lost connection, or for a gateway's answer in the server's place. */
-export function isUnanswered(thrown: unknown): boolean {
+/**
+ * Whether the server may carry out the request in spite of this failure. Even its own 500 is no
+ * refusal: Ceph answers so to a request that a gateway has sent again, while it works on the first.
+ */
+export function leavesDoubt(thrown: unknown): boolean {
   const error = thrown as SdkError;
   if (!("$fault" in error)) return !isUnsent(error);
   const status = error.$metadata?.httpStatusCode ?? 0;
-  if (status === 502 || status === 504) return true;
-  // The server's own errors have a name.
-  return error.name.startsWith("Unknown") && (status === 408 || (status >= 500 && status !== 501));
+  const isThrottled = status === 429 || error.name === "SlowDown";
+  return isTransientStatus(status) && !isThrottled;
 }
 
 function explain(error: SdkError, status: number): [reason: string, hint?: string] {

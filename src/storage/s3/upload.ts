@@ -17,7 +17,7 @@ export const MAX_PARTS = 10_000;
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
 const MAX_ABORT_MS = 10_000;
-/** How often we look for the object after a last request that got no answer. That takes about 8 s. */
+/** How often we look for the object while a last request is in doubt. That takes about 8 s. */
 const MAX_LOOKS = 5;
 
 /** What is stated about an object as it is made. */
@@ -68,7 +68,7 @@ export class Upload {
   private publishing: Promise<void> | undefined;
   private isAwaitingReceipt = false;
   private isPublished = false;
-  /** A last request got no answer, so the server may still be at work on it. */
+  /** A last request got neither a receipt nor a refusal, so the server may still be at work on it. */
   private isInDoubt = false;
 
   constructor(
@@ -127,10 +127,7 @@ export class Upload {
     };
     // Ceph refuses this condition with the ETag in quotes.
     return this.publish(md5.toString("hex"), (etag, how) =>
-      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how).then(
-        // A web server's page has an ETag too, but not of this shape.
-        (receipt) => (/^[0-9a-f]{32}/i.test(bareEtag(receipt.ETag)) ? receipt : {}),
-      ),
+      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how),
     );
   }
 
@@ -237,12 +234,12 @@ export class Upload {
     let wasRetried = false;
     const how: Sending = {
       action,
-      onUnanswered: () => void (this.isInDoubt = true),
+      onDoubt: () => void (this.isInDoubt = true),
       beforeRetry: async () => {
         wasRetried = true;
         await predecessor?.check().catch((error) => {
           // The change that it found may be our own.
-          throw this.isInDoubt ? new EstreamError("io", `${action}: no answer came`) : error;
+          throw this.isInDoubt ? new EstreamError("io", `${action}: no receipt came`) : error;
         });
       },
     };

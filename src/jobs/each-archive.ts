@@ -1,8 +1,9 @@
 // Works on several archives at a time, and reports on them as if it had taken them one by one.
 import type { Keyring } from "../archive/read/keyring.js";
-import { EstreamError } from "../errors.js";
+import { EstreamError, reword } from "../errors.js";
 import { forEachAtOnce, Turns } from "../io/concurrency.js";
 import type { FoundArchive } from "../storage/find-archives.js";
+import { withoutUrlSecrets } from "../storage/location.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
@@ -92,7 +93,12 @@ export async function eachArchive<T>(
       reports.add(position, () => work.onResult(archive, result));
     } catch (error) {
       if (!(error instanceof EstreamError)) throw error;
-      reports.add(position, () => work.onFailure(archive, error));
+      // A mistyped URL is taken for a path, and so its name still has any password.
+      const hide = (text: string): string => withoutUrlSecrets(text, [archive.name]);
+      const failure = reword(error, hide(error.message));
+      reports.add(position, () =>
+        work.onFailure({ ...archive, name: hide(archive.name) }, failure),
+      );
     }
     reports.finish(position);
     await terminal.take(reports.flush);

@@ -78,9 +78,13 @@ export function locationName(location: Location): string {
   return `${location.protocol}//${location.host}${path}`;
 }
 
+const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/\/.*[?@].*|s3:\/\/[^/]*(?::.*)?@.*/is;
+/** An apostrophe may be part of a URL, so only one that closes a quotation ends a word. */
+const WORD_END = /[\s"]|'[,.:;)]?(?!\S)/;
+
 /** Removes the query, user and password of each URL in `sources` from a message that may repeat it. */
-export function withoutUrlSecrets(message: string, sources = message.split(/[\s"']/)): string {
-  const urls = sources.flatMap((source) => /(?:http|s?ftp)s?:\/\/.*[?@].*/is.exec(source) ?? []);
+export function withoutUrlSecrets(message: string, sources = message.split(WORD_END)): string {
+  const urls = sources.flatMap((source) => URL_WITH_SECRETS.exec(source) ?? []);
   for (const url of urls.sort((a, b) => b.length - a.length)) {
     const name = URL.canParse(url) ? locationName(new URL(url)) : "a URL";
     for (const spelling of [quote(url).slice(1, -1), url])

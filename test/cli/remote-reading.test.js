@@ -67,6 +67,12 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     "estream list --json ftp://me:hush@host/x",
     "estream list --json 'http://me:hush@/'",
     "estream list --json s3://me:hush@b/k",
+    "estream pack --no-encrypt --keep-going s3://me:a/hush@b/k -o t",
+    "estream list --json s3://b/k -i s3://me:hush@b/k",
+    `estream pack --no-encrypt --keep-going "\${AT/hush/it\\'shush}" -o t`,
+    `echo "$AT&name*=UTF-8''a&token=hush" | estream pack --no-encrypt -T - -o t`,
+    'estream verify --json ftp://me:hush@host/x " $AT"',
+    'estream rekey --in-place --json ftp://me:hush@host/x " $AT" -i ../a -r ../b.pub',
   ];
   for (const line of lines) {
     const { status, stdout, stderr } = await run(line, { AT });

@@ -8,7 +8,6 @@ import {
   descriptorNamed,
   type FileKind,
   type FolderEntry,
-  fsPath,
   onPath,
   realPath,
   pathSteps,

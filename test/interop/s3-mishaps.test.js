@@ -36,7 +36,7 @@ test("an upload is not aborted while the server may be completing it", async (t)
   const s = await withArchive(t);
   // Ceph's answer to a completion that a gateway has sent again.
   const busy = refuse(500, "InternalError");
-  const pages = [408, 500, 503, 504, 524].map((status) => page(status, "<html>late</html>"));
+  const pages = [408, 499, 500, 503, 504, 524].map((status) => page(status, "<html>late</html>"));
   for (const lost of [{ drop: true }, page(503, ""), ...pages, busy]) {
     const first = once(() => lost);
     s.on({ complete: () => first() ?? refuse(503, "SlowDown") });
@@ -52,6 +52,7 @@ test("a 200 that is not the server's receipt is no success", async (t) => {
     [11 << 20, "complete", error],
     [11 << 20, "complete", "<html><body>welcome</body></html>"],
     [100, "PUT", "<html><body>welcome</body></html>"],
+    [100, "PUT", ""],
   ]) {
     const s = await withArchive(t, size);
     // A page that is served from a bucket has such an ETag.
@@ -64,8 +65,21 @@ test("a 200 that is not the server's receipt is no success", async (t) => {
 
 test("a receipt need not have an MD5 for its ETag", async (t) => {
   const s = await scene(t, server);
-  s.on({ PUT: () => ({ editHeaders: (headers) => (headers.etag = '"0x8DC1A2B3C4D5E6F"') }) });
-  await s.run(`echo hi | estream pack -r ../b.pub -o $B/${Key}; ${OPENS}`);
+  const opaque = () => ({ editHeaders: (headers) => (headers.etag = '"0x8DC1A2B3C4D5E6F"') });
+  for (const HEAD of [opaque, () => refuse(403, "AccessDenied")]) {
+    s.on({ PUT: opaque, HEAD });
+    await s.run(`echo hi | estream pack -r ../b.pub -o $B/${Key}; ${OPENS}`);
+  }
+});
+
+test("a server that gives one page for every request has stored nothing", async (t) => {
+  const answer = (_, response) =>
+    response.writeHead(200, { etag: '"page"', "content-length": 0 }).end();
+  const { url } = await serve(t, answer);
+  const line = `echo hi | ${BRIEFLY} estream pack -r ../a.pub --force -o s3://b/k`;
+  const { status, stderr } = await runAsync(sandbox(t), line, s3Environment(url));
+  assert.equal(status, 1);
+  assert.match(stderr, IN_DOUBT);
 });
 
 test("an upload in doubt is not followed by another", async (t) => {

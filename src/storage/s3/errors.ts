@@ -77,7 +77,8 @@ export function leavesDoubt(thrown: unknown): boolean {
   if (!("$fault" in error)) return !isUnsent(error);
   const status = error.$metadata?.httpStatusCode ?? 0;
   const isThrottled = status === 429 || error.name === "SlowDown";
-  return isTransientStatus(status) && !isThrottled;
+  // 499 is a gateway's word for a request that it stopped waiting for.
+  return (isTransientStatus(status) || status === 499) && !isThrottled;
 }
 
 function explain(error: SdkError, status: number): [reason: string, hint?: string] {

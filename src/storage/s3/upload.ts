@@ -125,10 +125,13 @@ export class Upload {
       Body: bytes,
       ContentMD5: md5.toString("base64"),
     };
-    // Ceph refuses this condition with the ETag in quotes.
-    return this.publish(md5.toString("hex"), (etag, how) =>
-      send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how),
-    );
+    const expectedEtag = md5.toString("hex");
+    return this.publish(expectedEtag, async (etag, how) => {
+      // Ceph refuses this condition with the ETag in quotes.
+      const receipt = await send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how);
+      const given = bareEtag(receipt.ETag);
+      return given === expectedEtag || (await this.hasStored(given, bytes.length)) ? receipt : {};
+    });
   }
 
   /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
@@ -195,6 +198,18 @@ export class Upload {
     const part = { ...this.address, UploadId: await this.id(), PartNumber: index + 1 };
     const { action, job, stopped } = this;
     return request(part, { action, control: job.control, signal: stopped.signal });
+  }
+
+  /** Under KMS and on some servers, an ETag is no MD5. But a gateway's web page may have one too. */
+  private async hasStored(etag: string, size: number): Promise<boolean> {
+    if (etag === "" || etag === bareEtag(this.predecessor?.etag)) return false;
+    try {
+      const now = await send("HeadObject", this.address, { action: this.action });
+      return bareEtag(now.ETag) === etag && now.ContentLength === size;
+    } catch (error) {
+      // Credentials that can only write must take the server's word. Those of a rekey can read.
+      return refusalIn(error)?.status === 403 && !this.predecessor;
+    }
   }
 
   /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */

@@ -5,7 +5,13 @@ type Task = (signal?: NodeJS.Signals) => unknown;
 
 const tasks = new Set<Task>();
 let onFirstTask: (() => void) | undefined;
+let hasHadTask = false;
 let ending = false;
+
+/** From the first task on, a signal may wait for our handler, and so for the main thread. */
+export function mayHandleSignals(): boolean {
+  return hasHadTask;
+}
 
 /** The process is on its way out, and only cleanup should still be at work. */
 export function isEnding(): boolean {
@@ -44,8 +50,8 @@ export function whenCleanupIsNeeded(hook: () => void): void {
  */
 export function onInterrupt(task: Task): () => void {
   if (ending) throw new EstreamError("io", "interrupted");
-  onFirstTask?.();
-  onFirstTask = undefined;
+  if (!hasHadTask) onFirstTask?.();
+  hasHadTask = true;
   if (tasks.size === 0) process.on("exit", onExit);
   tasks.add(task);
   return () => {

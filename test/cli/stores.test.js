@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { closeSync, constants, openSync, writeSync } from "node:fs";
 import { test } from "node:test";
 import { serve } from "../support/relay.js";
 import { sandbox, until } from "../support/sandbox.js";
@@ -100,4 +101,23 @@ test("a signal loses no result that was waiting for its turn", async (t) => {
   child.kill("SIGTERM");
   assert.equal((await child.ended).status, "SIGTERM");
   assert.deepEqual(box.read("lines").match(/^.*?(?=: ok)/gm), NAMES);
+});
+
+test("a signal ends a run whose first line finds the pipe full", async (t) => {
+  const box = store(t);
+  let unanswered = 0;
+  const { url } = await serve(t, () => unanswered++);
+  box.ok("mkfifo pipe");
+  const pipe = openSync(box.path("pipe"), constants.O_RDWR | constants.O_NONBLOCK);
+  t.after(() => closeSync(pipe));
+  const fill = () => {
+    for (;;) writeSync(pipe, Buffer.alloc(4096));
+  };
+  assert.throws(fill, { code: "EAGAIN" });
+  const last = [1, 2, 3, 4].map((name) => `${url}/${name}`).join(" ");
+  const child = box.start(`estream verify s/one.estream ${last} > pipe`, { NO_PROXY: "*" });
+  // The last one starts only when the first has had its line.
+  await until(() => unanswered === 4);
+  child.kill("SIGTERM");
+  assert.equal((await child.ended).status, "SIGTERM");
 });

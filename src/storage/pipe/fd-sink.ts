@@ -4,6 +4,7 @@ import { type Sink, SMALL_BATCH } from "../../io/output.js";
 import { BATCH_SIZE } from "../../io/buffer-pool.js";
 import { NodeStreamSink } from "../../io/stream-sink.js";
 import { nativeKernel } from "../../native.js";
+import { mayHandleSignals } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
 
 /** A short command's whole output, which is not worth starting the thread pool for. */
@@ -58,12 +59,14 @@ export class FdSink implements Sink {
       if (this.stream) return this.stream.write(rest);
       try {
         const short = !this.started && rest.length === 1 && rest[0].length <= SHORT_OUTPUT;
+        // Even a short write blocks on a full pipe, and no signal's handler could run meanwhile.
+        const atOnce = short && !mayHandleSignals();
         this.started = true;
         if (!this.grown && rest.some((chunk) => chunk.length >= SMALL_BATCH)) {
           this.grown = true;
           growPipe(this.fd);
         }
-        rest = dropBytes(rest, short ? writevSync(this.fd, rest) : await writeSome(this.fd, rest));
+        rest = dropBytes(rest, atOnce ? writevSync(this.fd, rest) : await writeSome(this.fd, rest));
       } catch (error) {
         if (systemCode(error) !== "EAGAIN") throw ioError(`cannot write to ${this.label}`, error);
         if (this.fd === 1) this.stream = new NodeStreamSink(process.stdout, this.label);

@@ -31,7 +31,7 @@ async function main(): Promise<number> {
   handleSignals();
   const words = commandFirst(exactArguments());
   const stdout = new Output(new FdSink(1, "stdout"));
-  const context: Context = { reporter: new Reporter(), stdout, guarded: [] };
+  const context: Context = { reporter: new Reporter(words), stdout, guarded: [] };
   try {
     // Any other message about such an argument would repeat it, into a CI log perhaps.
     if (words.some((word) => /-----BEGIN .*PRIVATE KEY/.test(word))) throw keyTextInArgumentError();

@@ -3,7 +3,7 @@ import type { Keyring } from "../archive/read/keyring.js";
 import { EstreamError, reword } from "../errors.js";
 import { forEachAtOnce, Turns } from "../io/concurrency.js";
 import type { FoundArchive } from "../storage/find-archives.js";
-import { withoutUrlSecrets } from "../storage/location.js";
+import { failedLocationName, withoutUrlSecrets } from "../storage/location.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
@@ -93,12 +93,9 @@ export async function eachArchive<T>(
       reports.add(position, () => work.onResult(archive, result));
     } catch (error) {
       if (!(error instanceof EstreamError)) throw error;
-      // A mistyped URL is taken for a path, and so its name still has any password.
-      const hide = (text: string): string => withoutUrlSecrets(text, [archive.name]);
-      const failure = reword(error, hide(error.message));
-      reports.add(position, () =>
-        work.onFailure({ ...archive, name: hide(archive.name) }, failure),
-      );
+      const name = failedLocationName(archive.location);
+      const failure = reword(error, withoutUrlSecrets(error.message, [archive.name]));
+      reports.add(position, () => work.onFailure({ ...archive, name }, failure));
     }
     reports.finish(position);
     await terminal.take(reports.flush);

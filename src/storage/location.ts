@@ -78,17 +78,33 @@ export function locationName(location: Location): string {
   return `${location.protocol}//${location.host}${path}`;
 }
 
-const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/\/.*[?@].*|s3:\/\/[^/]*(?::.*)?@.*/is;
+const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/\/.*[?@].*|s3:\/\/[^/:@]*(?:@|:.*@).*/is;
 /** An apostrophe may be part of a URL, so only one that closes a quotation ends a word. */
 const WORD_END = /[\s"]|'[,.:;)]?(?!\S)/;
 
-/** Removes the query, user and password of each URL in `sources` from a message that may repeat it. */
-export function withoutUrlSecrets(message: string, sources = message.split(WORD_END)): string {
-  const urls = sources.flatMap((source) => URL_WITH_SECRETS.exec(source) ?? []);
+/** We never fetch any other kind, so its password may hold a "/", and then passes for a path. */
+function nameWithoutSecrets(text: string): string {
+  return /^http/i.test(text) && URL.canParse(text) ? locationName(new URL(text)) : "a URL";
+}
+
+/**
+ * Removes the query, user and password of each URL from a message. `sources` are texts that it may
+ * repeat, and say where a URL with spaces in it ends.
+ */
+export function withoutUrlSecrets(message: string, sources: readonly string[] = []): string {
+  const texts = [...sources, ...message.split(WORD_END)];
+  const urls = texts.flatMap((text) => URL_WITH_SECRETS.exec(text) ?? []);
   for (const url of urls.sort((a, b) => b.length - a.length)) {
-    const name = URL.canParse(url) ? locationName(new URL(url)) : "a URL";
+    const name = nameWithoutSecrets(url);
     for (const spelling of [quote(url).slice(1, -1), url])
       message = message.replaceAll(spelling, () => name);
   }
   return message;
+}
+
+/** As `locationName`, for what has failed: a mistyped URL is taken for a path, password and all. */
+export function failedLocationName(location: Location): string {
+  return typeof location === "string"
+    ? withoutUrlSecrets(location, [location])
+    : locationName(location);
 }

@@ -71,6 +71,10 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     "estream list --json s3://b/k -i s3://me:hush@b/k",
     `estream pack --no-encrypt --keep-going "\${AT/hush/it\\'shush}" -o t`,
     `echo "$AT&name*=UTF-8''a&token=hush" | estream pack --no-encrypt -T - -o t`,
+    "estream list --json s3://b/k -i s3://me:12/hush@b/k",
+    "estream list --json ftp://me:12/hush@host/x",
+    "estream pack --no-encrypt --keep-going 'https://me:a hush@host/x' -o t",
+    "estream rekey --in-place --json ftp://me:hush@host/x -i ../a -r ../b.pub",
     'estream verify --json ftp://me:hush@host/x " $AT"',
     'estream rekey --in-place --json ftp://me:hush@host/x " $AT" -i ../a -r ../b.pub',
   ];

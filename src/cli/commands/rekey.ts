@@ -12,7 +12,7 @@ import {
   isStore,
   totalSize,
 } from "../../storage/find-archives.js";
-import { isHttp, locationName, parseLocation } from "../../storage/location.js";
+import { failedLocationName, isHttp, parseLocation } from "../../storage/location.js";
 import { PartMemory } from "../../storage/s3/part-memory.js";
 import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { EstreamError } from "../../errors.js";
@@ -133,7 +133,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   const locations = (await archivePaths(operands, flags)).map(parseLocation);
   const [first] = locations;
   const several = locations.length > 1 || ((inPlace || dryRun) && isStore(first));
-  if (!several) context.failureFields = { archive: locationName(first), outcome: "failed" };
+  if (!several) context.failureFields = { archive: failedLocationName(first), outcome: "failed" };
   context.inputs = locations;
   const policy = await loadPolicy(flags, context);
   shareTerminal(policy.keyring);

@@ -66,10 +66,20 @@ test("a 200 that is not the server's receipt is no success", async (t) => {
 test("a receipt need not have an MD5 for its ETag", async (t) => {
   const s = await scene(t, server);
   const opaque = () => ({ editHeaders: (headers) => (headers.etag = '"0x8DC1A2B3C4D5E6F"') });
-  for (const HEAD of [opaque, () => refuse(403, "AccessDenied")]) {
+  const weak = () => ({ editHeaders: (headers) => (headers.etag = 'W/"0x8DC1A2B3C4D5E6F"') });
+  const notYet = once(() => refuse(404, "NotFound"));
+  const writeOnly = () => refuse(403, "AccessDenied");
+  for (const HEAD of [opaque, weak, () => notYet() ?? opaque(), writeOnly]) {
     s.on({ PUT: opaque, HEAD });
     await s.run(`echo hi | estream pack -r ../b.pub -o $B/${Key}; ${OPENS}`);
   }
+});
+
+test("a page is no receipt, even where the object cannot be looked at", async (t) => {
+  const s = await scene(t, server);
+  const answer = { status: 200, body: "<html>log in</html>", headers: { etag: '"page"' } };
+  s.on({ PUT: () => ({ answer }), HEAD: () => refuse(403, "AccessDenied") });
+  await s.run(`echo hi | estream pack -r ../b.pub -o $B/${Key}`, 1, IN_DOUBT);
 });
 
 test("a server that gives one page for every request has stored nothing", async (t) => {

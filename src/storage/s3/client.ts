@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { Readable } from "node:stream";
 import type { JobControl } from "../../io/job-control.js";
 import { onPath } from "../../system/paths.js";
 import { agentFor, networkTimeout } from "../http/network.js";
@@ -43,6 +44,16 @@ function recode(headers: Record<string, string>, from: BufferEncoding, to: Buffe
     headers[name] = Buffer.from(value, from).toString(to);
 }
 
+/** S3's receipt for a PUT is an ETag and no body. A web page in its place may have an ETag too. */
+async function dropEtagOfPage(response: {
+  headers: Record<string, string>;
+  body?: Readable;
+}): Promise<void> {
+  const chunks = (await response.body!.toArray()) as Buffer[];
+  response.body = Readable.from(chunks, { objectMode: false });
+  if (chunks.length > 0) delete response.headers.etag;
+}
+
 /** The SDK knows of no proxies, so this picks an agent for each request. */
 function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler, "handle"> {
   const timeout = networkTimeout();
@@ -60,6 +71,7 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
       recode(request.headers, "utf8", "latin1");
       const result = await handler.handle(request, options);
       recode(result.response.headers, "latin1", "utf8");
+      if (request.method === "PUT") await dropEtagOfPage(result.response);
       return result;
     },
   };

@@ -46,7 +46,7 @@ export function md5(bytes: Buffer): Buffer {
 }
 
 export function bareEtag(etag = ""): string {
-  return etag.replaceAll('"', "");
+  return etag.replace(/^W\/|"/g, "");
 }
 
 /** Some servers refuse every condition, and some refuse those that hold. */
@@ -70,6 +70,8 @@ export class Upload {
   private isPublished = false;
   /** A last request got neither a receipt nor a refusal, so the server may still be at work on it. */
   private isInDoubt = false;
+  /** The object that an answer to `put` stood for, if its ETag was no MD5. */
+  private claim: { etag: string; size: number } | undefined;
 
   constructor(
     url: URL,
@@ -130,7 +132,10 @@ export class Upload {
       // Ceph refuses this condition with the ETag in quotes.
       const receipt = await send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how);
       const given = bareEtag(receipt.ETag);
-      return given === expectedEtag || (await this.hasStored(given, bytes.length)) ? receipt : {};
+      if (given === expectedEtag) return receipt;
+      if (given === "" || given === bareEtag(this.predecessor?.etag)) return {};
+      this.claim = { etag: given, size: bytes.length };
+      return (await this.confirmClaim()) ? receipt : {};
     });
   }
 
@@ -200,12 +205,14 @@ export class Upload {
     return request(part, { action, control: job.control, signal: stopped.signal });
   }
 
-  /** Under KMS and on some servers, an ETag is no MD5. But a gateway's web page may have one too. */
-  private async hasStored(etag: string, size: number): Promise<boolean> {
-    if (etag === "" || etag === bareEtag(this.predecessor?.etag)) return false;
+  private fitsClaim({ ETag, ContentLength }: OutputOf<"HeadObject">): boolean {
+    return bareEtag(ETag) === this.claim?.etag && ContentLength === this.claim.size;
+  }
+
+  /** Under KMS and on some servers, an ETag is no MD5. But a gateway's own answer may have one too. */
+  private async confirmClaim(): Promise<boolean> {
     try {
-      const now = await send("HeadObject", this.address, { action: this.action });
-      return bareEtag(now.ETag) === etag && now.ContentLength === size;
+      return this.fitsClaim(await send("HeadObject", this.address, { action: this.action }));
     } catch (error) {
       // Credentials that can only write must take the server's word. Those of a rekey can read.
       return refusalIn(error)?.status === 403 && !this.predecessor;
@@ -218,7 +225,7 @@ export class Upload {
       await backOff(looks);
       try {
         const now = await send("HeadObject", this.address, { action: this.action });
-        if (bareEtag(now.ETag) === etag) return now;
+        if (bareEtag(now.ETag) === etag || this.fitsClaim(now)) return now;
       } catch (error) {
         if (refusalIn(error)?.status !== 404) break;
       }

@@ -3,7 +3,7 @@ import type { Keyring } from "../archive/read/keyring.js";
 import { EstreamError, reword } from "../errors.js";
 import { forEachAtOnce, Turns } from "../io/concurrency.js";
 import type { FoundArchive } from "../storage/find-archives.js";
-import { failedLocationName, withoutUrlSecrets } from "../storage/location.js";
+import { safeLocationName, withoutUrlSecrets } from "../storage/location.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
@@ -81,11 +81,12 @@ export async function eachArchive<T>(
   });
   await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (archive, position) => {
     if (isEnding()) throw new EstreamError("io", "interrupted");
+    const name = safeLocationName(archive.location);
     const tell = (report: () => void): void => {
       reports.add(position, report);
       void terminal.take(reports.flush);
     };
-    tell(() => job.working(archive.name === "-" ? "stdin" : archive.name));
+    tell(() => job.working(archive.name === "-" ? "stdin" : name));
     try {
       if (archive.failure) throw archive.failure;
       const onWarning = (message: string): void => tell(() => work.onWarning(archive, message));
@@ -93,7 +94,6 @@ export async function eachArchive<T>(
       reports.add(position, () => work.onResult(archive, result));
     } catch (error) {
       if (!(error instanceof EstreamError)) throw error;
-      const name = failedLocationName(archive.location);
       const failure = reword(error, withoutUrlSecrets(error.message, [archive.name]));
       reports.add(position, () => work.onFailure({ ...archive, name }, failure));
     }

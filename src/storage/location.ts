@@ -78,7 +78,7 @@ export function locationName(location: Location): string {
   return `${location.protocol}//${location.host}${path}`;
 }
 
-const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/\/.*[?@].*|s3:\/\/[^/:@]*(?:@|:.*@).*/is;
+const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/.*[?@].*|\b\w+:\/\/[^/:@]*:.*@.*|s3:\/\/[^/@]*@.*/is;
 /** An apostrophe may be part of a URL, so only one that closes a quotation ends a word. */
 const WORD_END = /[\s"]|'[,.:;)]?(?!\S)/;
 
@@ -102,8 +102,8 @@ export function withoutUrlSecrets(message: string, sources: readonly string[] = 
   return message;
 }
 
-/** As `locationName`, for what has failed: a mistyped URL is taken for a path, password and all. */
-export function failedLocationName(location: Location): string {
+/** As `locationName`, for what may not exist: a mistyped URL is taken for a path, password and all. */
+export function safeLocationName(location: Location): string {
   return typeof location === "string"
     ? withoutUrlSecrets(location, [location])
     : locationName(location);

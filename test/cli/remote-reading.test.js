@@ -75,7 +75,10 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     "estream list --json ftp://me:12/hush@host/x",
     "estream pack --no-encrypt --keep-going 'https://me:a hush@host/x' -o t",
     "estream rekey --in-place --json ftp://me:hush@host/x -i ../a -r ../b.pub",
-    'estream verify --json ftp://me:hush@host/x " $AT"',
+    "estream rekey --in-place -v ftp://me:hush@host/x -i ../a -r ../b.pub",
+    "estream list --json 'https:/me:hush@host/x?token=hush'",
+    "estream list --json htps://me:hush@host/x",
+    'estream verify -v --json ftp://me:hush@host/x " $AT"',
     'estream rekey --in-place --json ftp://me:hush@host/x " $AT" -i ../a -r ../b.pub',
   ];
   for (const line of lines) {

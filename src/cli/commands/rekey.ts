@@ -12,7 +12,7 @@ import {
   isStore,
   totalSize,
 } from "../../storage/find-archives.js";
-import { failedLocationName, isHttp, parseLocation } from "../../storage/location.js";
+import { safeLocationName, isHttp, parseLocation } from "../../storage/location.js";
 import { PartMemory } from "../../storage/s3/part-memory.js";
 import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { EstreamError } from "../../errors.js";
@@ -133,7 +133,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   const locations = (await archivePaths(operands, flags)).map(parseLocation);
   const [first] = locations;
   const several = locations.length > 1 || ((inPlace || dryRun) && isStore(first));
-  if (!several) context.failureFields = { archive: failedLocationName(first), outcome: "failed" };
+  if (!several) context.failureFields = { archive: safeLocationName(first), outcome: "failed" };
   context.inputs = locations;
   const policy = await loadPolicy(flags, context);
   shareTerminal(policy.keyring);
@@ -153,7 +153,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     const archives = several ? await findArchives(locations, job) : [foundArchive(first)];
     job.totalBytes = totalSize(archives, inPlace && !dryRun ? 2 : 1);
     if (!several) {
-      job.working(first === STDIN ? "stdin" : archives[0].name);
+      job.working(first === STDIN ? "stdin" : safeLocationName(first));
       return summary.add(archives[0].name, await rekeyOne(archives[0], job));
     }
     await eachArchive(archives, job, {

@@ -1,4 +1,5 @@
 import { systemCode } from "../errors.js";
+import { free } from "../io/free.js";
 import { lazyRequire } from "../lazy.js";
 import { isNode } from "../runtime.js";
 import { frameBound, type ZstdProvider } from "./provider.js";
@@ -14,6 +15,15 @@ const loadZlib = lazyRequire<Zlib>("node:zlib");
 
 const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LARGE)/;
 
+let lastResult: Buffer | undefined;
+
+/** Node makes a new buffer for each result. Left to the collector, they add up to over 100 MB. */
+function inPlaceOfLast(result: Buffer): Buffer {
+  // A small one is part of Node's pool.
+  if (lastResult && lastResult.buffer.byteLength > Buffer.poolSize) free(lastResult.buffer);
+  return (lastResult = result);
+}
+
 /** Undefined if this Node has none. Another runtime's imitation might not state a frame's size. */
 export function nodeZstd(): ZstdProvider | undefined {
   const { zstdCompressSync, zstdDecompressSync, constants } = loadZlib();
@@ -21,14 +31,16 @@ export function nodeZstd(): ZstdProvider | undefined {
   // With room for the whole result in one chunk, zstd makes one pass and Node joins nothing.
   return {
     compress: (block, level) =>
-      zstdCompressSync(block, {
-        chunkSize: frameBound(block.length),
-        params: { [constants.ZSTD_c_compressionLevel]: level },
-      }),
+      inPlaceOfLast(
+        zstdCompressSync(block, {
+          chunkSize: frameBound(block.length),
+          params: { [constants.ZSTD_c_compressionLevel]: level },
+        }),
+      ),
     decompress(frame, size) {
       try {
         const chunkSize = size + constants.Z_MIN_CHUNK;
-        return zstdDecompressSync(frame, { chunkSize, maxOutputLength: size });
+        return inPlaceOfLast(zstdDecompressSync(frame, { chunkSize, maxOutputLength: size }));
       } catch (error) {
         if (DAMAGE.test(systemCode(error) ?? "")) return undefined;
         throw error;

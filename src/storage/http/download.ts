@@ -1,5 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import { EstreamError, reword } from "../../errors.js";
+import { free } from "../../io/free.js";
 import { type ClosableSource, END, WAIT } from "../../io/source.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { type Answer, ask, isSameVersion, type Resource } from "./answer.js";
@@ -11,7 +12,6 @@ import {
   stalled,
   TransientFailure,
 } from "./network.js";
-import { free } from "./receive-buffers.js";
 
 /** The system buffers more. Holding little here lets the allocator reuse the same memory. */
 const READ_AHEAD = 512 << 10;
@@ -65,7 +65,8 @@ export class Download implements ClosableSource {
       chunk.bytes = chunk.bytes.subarray(copied);
       if (chunk.bytes.length > 0) break;
       chunks.shift();
-      if (chunk.whole) free(chunk.whole);
+      const { whole } = chunk;
+      if (whole && whole.length === whole.buffer.byteLength) free(whole.buffer);
     }
     this.buffered -= filled;
     if (this.buffered < READ_AHEAD / 2 && this.body?.isPaused()) this.setFlowing(true);

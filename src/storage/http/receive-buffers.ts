@@ -14,14 +14,3 @@ export const directReads = lazy((): Pick<TcpNetConnectOpts, "onread"> => {
   }
   return { onread: { buffer, callback } };
 });
-
-const closedPort = lazy(() => {
-  const { port1 } = new MessageChannel();
-  port1.close();
-  return port1;
-});
-
-/** Frees a piece of a response's body at once, by sending it nowhere. Nothing may use it afterwards. */
-export function free({ buffer, length }: Buffer): void {
-  if (length === buffer.byteLength) closedPort().postMessage(null, [buffer as ArrayBuffer]);
-}

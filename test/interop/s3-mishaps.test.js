@@ -37,7 +37,13 @@ test("an upload is not aborted while the server may be completing it", async (t)
   // Ceph's answer to a completion that a gateway has sent again.
   const busy = refuse(500, "InternalError");
   const pages = [408, 499, 500, 503, 504, 524].map((status) => page(status, "<html>late</html>"));
-  for (const lost of [{ drop: true }, page(503, ""), ...pages, busy]) {
+  for (const lost of [
+    { drop: true },
+    page(503, ""),
+    ...pages,
+    busy,
+    refuse(200, "InternalError"),
+  ]) {
     const first = once(() => lost);
     s.on({ complete: () => first() ?? refuse(503, "SlowDown") });
     const { stderr } = await s.run(`${BRIEFLY} ${REKEY}`, 1, IN_DOUBT);

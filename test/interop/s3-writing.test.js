@@ -86,8 +86,8 @@ test("a failure aborts the upload, and leaves the old object", async (t) => {
   await fails(`${PACK} --max-upload-size 50T`, 2, /--max-upload-size must be/);
   s.on({ part: once(() => refuse(403, "AccessDenied")) });
   await fails(PACK, 1, /cannot write .*access is denied/);
-  s.on({ complete: () => refuse(200, "InternalError") });
-  await fails(PACK, 1, /InternalError/);
+  s.on({ complete: () => refuse(400, "InvalidPart") });
+  await fails(PACK, 1, /InvalidPart/);
   s.on({ part: () => refuse(403, "AccessDenied"), abort: () => refuse(403, "AccessDenied") });
   await s.run(PACK, 1, /cannot abort the upload .*its parts take up space/);
 });

@@ -197,7 +197,7 @@ test("metadata, content type, tags and access stay, whichever way the object is 
     await s.run(
       REKEY,
       1,
-      /will not replace .*cannot be read: access is denied\n.*s3:GetObjectTagging/,
+      /will not replace .*cannot be read: access is denied\n.*s3:GetObjectTagging.*MinIO, s3:GetBucketPolicy/,
     );
     await s.holds(Key, s.old);
   }

@@ -149,7 +149,7 @@ export class ObjectAttributes {
     ]).catch((error: EstreamError) => {
       if (refusalIn(error)?.status !== 403) throw error;
       throw reword(error, error.message, {
-        hint: "keeping them takes s3:GetObjectTagging and s3:GetObjectAcl",
+        hint: "keeping them takes s3:GetObjectTagging and s3:GetObjectAcl (on MinIO, s3:GetBucketPolicy)",
       });
     });
     return new ObjectAttributes(address, label, head, tags, acl);

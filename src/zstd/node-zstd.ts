@@ -12,6 +12,10 @@ interface Zlib {
 }
 
 const loadZlib = lazyRequire<Zlib>("node:zlib");
+/** Every Node that has zstd has this too. */
+const loadThreads = lazyRequire<{ isMarkedAsUntransferable(memory: object): boolean }>(
+  "node:worker_threads",
+);
 
 const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LARGE)/;
 
@@ -19,9 +23,11 @@ let lastResult: Buffer | undefined;
 
 /** Node makes a new buffer for each result. Left to the collector, they add up to over 100 MB. */
 function inPlaceOfLast(result: Buffer): Buffer {
-  // A small one is part of Node's pool.
-  if (lastResult && lastResult.buffer.byteLength > Buffer.poolSize) free(lastResult.buffer);
-  return (lastResult = result);
+  const spent = lastResult?.buffer;
+  lastResult = result;
+  // A small result is part of Node's pool, which is marked so.
+  if (spent && !loadThreads().isMarkedAsUntransferable(spent)) free(spent);
+  return result;
 }
 
 /** Undefined if this Node has none. Another runtime's imitation might not state a frame's size. */

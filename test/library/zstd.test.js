@@ -29,6 +29,16 @@ const text = prose(MIB + 1);
 const SIZES = [200, 255, 256, 65_791, 65_792, 131_072, 131_073, MIB / 2 + 1, MIB];
 const typesOf = (stream) => chunksOf(stream).map(({ type }) => type);
 
+test("small frames round-trip whatever the size of Node's buffer pool", async (t) => {
+  const { poolSize } = Buffer;
+  t.after(() => (Buffer.poolSize = poolSize));
+  const content = text.subarray(0, 300);
+  for (const size of [poolSize, 4096, 0, poolSize]) {
+    Buffer.poolSize = size;
+    assert.deepEqual(await decompress(await compress(content, { zstd: true })), content);
+  }
+});
+
 test("each size round-trips at low and high levels", async () => {
   for (const size of [0, 1, 20, ...SIZES, MIB + 1]) {
     for (const level of size < 100_000 ? [1, 3, 22] : [1, 3]) {

@@ -78,13 +78,24 @@ export function locationName(location: Location): string {
   return `${location.protocol}//${location.host}${path}`;
 }
 
-const URL_WITH_SECRETS = /(?:http|s?ftp)s?:\/.*[?@].*|\b\w+:\/\/[^/:@]*:.*@.*|s3:\/\/[^/@]*@.*/is;
+const URL_WITH_SECRETS = new RegExp(
+  [
+    // A known scheme may have lost its colon or a slash.
+    /(?:http|s?ftp)s?[:/]\/.*[?@].*/,
+    /\b(?!s3:)\w+:\/\/[^/].*[?@].*/,
+    // In the key of an object, "?" and "@" are no secret.
+    /s3[:/]\/\/?(?:[^/@]*|[^/:@]*:.*)@.*/,
+  ]
+    .map(({ source }) => source)
+    .join("|"),
+  "is",
+);
 /** An apostrophe may be part of a URL, so only one that closes a quotation ends a word. */
 const WORD_END = /[\s"]|'[,.:;)]?(?!\S)/;
 
 /** We never fetch any other kind, so its password may hold a "/", and then passes for a path. */
 function nameWithoutSecrets(text: string): string {
-  return /^http/i.test(text) && URL.canParse(text) ? locationName(new URL(text)) : "a URL";
+  return /^https?:/i.test(text) && URL.canParse(text) ? locationName(new URL(text)) : "a URL";
 }
 
 /**

@@ -78,6 +78,12 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     "estream rekey --in-place -v ftp://me:hush@host/x -i ../a -r ../b.pub",
     "estream list --json 'https:/me:hush@host/x?token=hush'",
     "estream list --json htps://me:hush@host/x",
+    "estream list --json 'htps://host/x?token=hush'",
+    "estream list --json htp://me@example.com:hush@host/x",
+    "estream list --json httpss://me:12/hush@host/x",
+    "estream list --json http//me:hush@host/x",
+    "estream list --json s3:/me:hush@b/k",
+    "estream list --json s3//me:hush@b/k",
     'estream verify -v --json ftp://me:hush@host/x " $AT"',
     'estream rekey --in-place --json ftp://me:hush@host/x " $AT" -i ../a -r ../b.pub',
   ];

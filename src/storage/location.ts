@@ -80,11 +80,13 @@ export function locationName(location: Location): string {
 
 const URL_WITH_SECRETS = new RegExp(
   [
-    // A known scheme may have lost its colon or a slash.
-    /(?:http|s?ftp)s?[:/]\/.*[?@].*/,
-    /\b(?!s3:)\w+:\/\/[^/].*[?@].*/,
+    /(?:http|s?ftp)s?:\/.*[?@].*/,
+    /\b\w+:\/\/[^/:@]*:.*@.*/,
     // In the key of an object, "?" and "@" are no secret.
-    /s3[:/]\/\/?(?:[^/@]*|[^/:@]*:.*)@.*/,
+    /s3:\/\/[^/@]*@.*/,
+    // A mistyped scheme counts only at the start, as further on it may be a folder's name.
+    /(?<![\w/.-])(?!s3:)\w{2,}:\/\/[^/].*[?@].*/,
+    /(?<![\w/.-])(?:https?|s3)[:/]\/[^/:@]*:.*@.*/,
   ]
     .map(({ source }) => source)
     .join("|"),

@@ -93,3 +93,24 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
     assert.doesNotMatch(stdout + stderr, /hush/, line);
   }
 });
+
+test("a path that only resembles a URL keeps its name", async (t) => {
+  const { run } = await setUp(t);
+  const paths = [
+    "srv/sftp//db@1",
+    "s3//me@host",
+    "nas3//a:b@c",
+    "logs/http//a:b@c",
+    "C://me@corp/a",
+    "b/gs://c/k@1",
+  ];
+  const { stdout } = await run(`estream verify --json ${paths.join(" ")}`);
+  const records = stdout
+    .trim()
+    .split("\n")
+    .map((line) => JSON.parse(line));
+  assert.deepEqual(
+    records.flatMap(({ archive }) => archive ?? []),
+    paths,
+  );
+});

@@ -111,7 +111,7 @@ test("a certificate chain encrypts for its owner, not for the authority", (t) =>
   const box = sandbox(t);
   box.ok("openssl req -x509 -key ../b -subj /CN=authority > ca.pem");
   box.ok(
-    "openssl req -x509 -key ../a -subj /CN=owner -CA ca.pem -CAkey ../b | cat - ca.pem > chain.pem",
+    "openssl req -x509 -key ../a -subj /CN=owner -CA ca.pem -CAkey ../b 2>/dev/null | cat - ca.pem > chain.pem",
   );
   assert.deepEqual(loadKeys(box.bytes("chain.pem"), "encrypt").map(fingerprint), [
     fingerprint(keys.a),

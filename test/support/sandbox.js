@@ -36,10 +36,22 @@ function install(home, unprivileged) {
     for (const path of RUNTIME_FILES)
       fs.cpSync(join(ROOT, path), join(root, path), { recursive: true });
   }
-  const copiesNode = unprivileged && !nobodyCanRead(process.execPath);
-  (copiesNode ? fs.copyFileSync : fs.symlinkSync)(process.execPath, join(bin, "node"));
+  if (unprivileged && !nobodyCanRead(process.execPath)) copyNode(bin);
+  else fs.symlinkSync(process.execPath, join(bin, "node"));
   fs.symlinkSync(join(root, "bin/estream.js"), join(bin, "estream"));
   return bin;
+}
+
+/** Some builds, such as conda-forge's, find their libraries by a path from the executable. */
+function copyNode(bin) {
+  fs.copyFileSync(process.execPath, join(bin, "node"));
+  const origin = `${dirname(process.execPath)}/`;
+  for (const library of process.report.getReport().sharedObjects) {
+    if (!library.startsWith(origin)) continue;
+    const copy = join(bin, library.slice(origin.length));
+    fs.mkdirSync(dirname(copy), { recursive: true });
+    fs.copyFileSync(library, copy);
+  }
 }
 
 function killGroup(pid) {
@@ -84,6 +96,8 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
       HOME: home,
       PATH: `${bin}:${process.env.PATH}`,
       TZ: "UTC",
+      // Node does not start if OpenSSL's settings are in a folder that is closed to this user.
+      ...(dropRoot && { OPENSSL_CONF: "/dev/null" }),
       ...(cheapScrypt && { NODE_OPTIONS: `--require "${ROOT}/test/support/cheap-scrypt.cjs"` }),
       ...env,
     },

@@ -1,6 +1,7 @@
 import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
 import type * as net from "node:net";
+import type * as threads from "node:worker_threads";
 
 /** Computes a value on first use, so that a command pays only for what it touches. */
 export function lazy<T>(create: () => T): () => T {
@@ -30,3 +31,4 @@ export function resolveModule(specifier: string): string | undefined {
 
 export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");
 export const loadNet = lazyRequire<typeof net>("node:net");
+export const loadThreads = lazyRequire<typeof threads>("node:worker_threads");

@@ -4,7 +4,7 @@ import type * as os from "node:os";
 import type * as threads from "node:worker_threads";
 import { clock } from "../io/job-control.js";
 import { shareBuffers } from "../io/buffer-pool.js";
-import { lazyRequire, resolveModule } from "../lazy.js";
+import { lazyRequire, loadThreads, resolveModule } from "../lazy.js";
 import { isNode } from "../runtime.js";
 import { TaskQueue, RETURNED, SLOTS } from "./task-queue.js";
 
@@ -14,7 +14,6 @@ const MAX_THREADS = 3;
 const BUSY_MS = 6;
 const QUIET_MS = 1000;
 
-const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 const loadOs = lazyRequire<typeof os>("node:os");
 
 /** V8 aborts the whole process if it cannot reserve a thread's memory, as under `ulimit -v`. */

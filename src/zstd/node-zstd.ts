@@ -1,6 +1,6 @@
 import { systemCode } from "../errors.js";
 import { free } from "../io/free.js";
-import { lazyRequire } from "../lazy.js";
+import { lazyRequire, loadThreads } from "../lazy.js";
 import { isNode } from "../runtime.js";
 import { frameBound, type ZstdProvider } from "./provider.js";
 
@@ -11,11 +11,12 @@ interface Zlib {
   constants: { ZSTD_c_compressionLevel: number; Z_MIN_CHUNK: number };
 }
 
+/** What node:worker_threads has in every Node that has zstd. */
+type Threads = ReturnType<typeof loadThreads> & {
+  isMarkedAsUntransferable(memory: object): boolean;
+};
+
 const loadZlib = lazyRequire<Zlib>("node:zlib");
-/** Every Node that has zstd has this too. */
-const loadThreads = lazyRequire<{ isMarkedAsUntransferable(memory: object): boolean }>(
-  "node:worker_threads",
-);
 
 const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LARGE)/;
 
@@ -26,7 +27,7 @@ function inPlaceOfLast(result: Buffer): Buffer {
   const spent = lastResult?.buffer;
   lastResult = result;
   // A small result is part of Node's pool, which is marked so.
-  if (spent && !loadThreads().isMarkedAsUntransferable(spent)) free(spent);
+  if (spent && !(loadThreads() as Threads).isMarkedAsUntransferable(spent)) free(spent);
   return result;
 }
 

@@ -94,8 +94,7 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
   }
 });
 
-test("a path that only resembles a URL keeps its name", async (t) => {
-  const { run } = await setUp(t);
+test("a path that only resembles a URL keeps its name", (t) => {
   const paths = [
     "srv/sftp//db@1",
     "s3//me@host",
@@ -104,11 +103,7 @@ test("a path that only resembles a URL keeps its name", async (t) => {
     "C://me@corp/a",
     "b/gs://c/k@1",
   ];
-  const { stdout } = await run(`estream verify --json ${paths.join(" ")}`);
-  const records = stdout
-    .trim()
-    .split("\n")
-    .map((line) => JSON.parse(line));
+  const records = sandbox(t).json(`estream verify --json ${paths.join(" ")}`);
   assert.deepEqual(
     records.flatMap(({ archive }) => archive ?? []),
     paths,

@@ -3,12 +3,12 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { build } from "esbuild";
-import { manPage } from "../dist/cli/manual/man-page.js";
+import { manPage } from "../dist/cli/man-page.js";
 
 const BUNDLED = ["commander", "@msgpack/msgpack", "@scure/base"];
 /** Each of these gets a script without the other commands, as loading is much of a short run. */
 const OWN_SCRIPT = ["pack", "unpack", "list", "verify", "rekey"];
-const S3_SDK = "dist/storage/s3/sdk.js";
+const S3_SDK = "dist/store/s3/sdk.js";
 const manifest = JSON.parse(readFileSync("package.json", "utf8"));
 const require = createRequire(import.meta.url);
 

@@ -7,9 +7,9 @@ export { replaceKeys, type ReplaceKeysOptions } from "./archive/rekey/replace-ke
 export type { Proof } from "./archive/read/seal-check.js";
 export { type StreamOptions, Writer, type WriterOptions } from "./archive/write/writer.js";
 export { type ErrorCode, EstreamError } from "./errors.js";
-export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/load.js";
+export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/select.js";
 export type { Progress } from "./jobs/job.js";
 export { list, type ListEntry, type ListOptions } from "./jobs/list.js";
 export { pack, type PackOptions } from "./jobs/pack/pack.js";
 export { unpack, type UnpackOptions } from "./jobs/unpack/unpack.js";
-export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify/verify.js";
+export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify.js";

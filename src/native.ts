@@ -1,5 +1,4 @@
 import { lazy, lazyRequire } from "./lazy.js";
-import { isNode } from "./runtime.js";
 
 /** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
 export interface Kernel {
@@ -32,3 +31,11 @@ export const nativeKernel = lazy((): Kernel | undefined => {
     return undefined;
   }
 });
+
+/**
+ * Deno and Bun imitate Node's modules. But a descriptor of theirs may be a private number, which
+ * means nothing to another thread or to the system.
+ */
+export function isNode(): boolean {
+  return !("deno" in process.versions || "bun" in process.versions);
+}

@@ -1,11 +1,54 @@
-// What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
-import { cipherWork } from "./crypto/sio.js";
-import { writeWork } from "./storage/file/file-sink.js";
-import { rangeWork } from "./storage/file/range-work.js";
-import { serve } from "./workers/serve.js";
-import { compressWork } from "./minlz/compressor.js";
-import { expandWork } from "./minlz/decompressor.js";
+// The loop that a worker runs.
+import { parentPort, threadId, workerData } from "node:worker_threads";
+import { compressWork } from "./codec/compress.js";
+import { expandWork } from "./codec/decompress.js";
+import { cipherWork } from "./codec/sio.js";
+import { writeWork } from "./store/file/file-sink.js";
+import { rangeWork } from "./store/file/range-work.js";
+import { workers } from "./threads/pool.js";
+import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work } from "./threads/task-queue.js";
 import { packGroupWork } from "./tree/read/pack-group.js";
 import { writeGroupWork } from "./tree/write/write-group.js";
+
+const IDLE_MS = 2000;
+
+function run(
+  queue: TaskQueue,
+  slot: number,
+  shared: SharedArrayBuffer,
+  works: Work<never, unknown>[],
+): boolean {
+  try {
+    const [name, request, buffers, input, output] = queue.readMessage(slot) as TaskMessage;
+    for (const field of buffers) request[field] = Buffer.from(request[field] as Uint8Array);
+    const work = works.find((known) => known.name === name)!;
+    const result = work.run(
+      request as never,
+      Buffer.from(shared, ...input),
+      Buffer.from(shared, ...output),
+    );
+    return queue.writeMessage(slot, result);
+  } catch {
+    return false;
+  }
+}
+
+/** Runs tasks until none has come for a while. */
+export function serve(works: Work<never, unknown>[]): void {
+  const [memory, shared] = workerData as SharedArrayBuffer[];
+  const queue = new TaskQueue(memory);
+  workers.onWorker = true;
+  parentPort?.postMessage("ready");
+  for (;;) {
+    const { postCount } = queue;
+    const slot = queue.find("oldest");
+    if (slot < 0 && !queue.awaitPost(postCount, IDLE_MS)) return;
+    if (slot >= 0 && queue.claim(slot, threadId)) {
+      queue.setState(slot, run(queue, slot, shared, works) ? DONE : RETURNED);
+    }
+  }
+}
+
+// What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
 
 serve([cipherWork, compressWork, expandWork, writeWork, rangeWork, packGroupWork, writeGroupWork]);

@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import { quote } from "../text/escape.js";
+import { quote } from "../text/messages.js";
 import { OPTION_NAMES } from "./option-names.js";
 
 /** Refuses what the interface named `type` lacks: a misspelt option could switch a protection off. */

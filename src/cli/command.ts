@@ -1,12 +1,13 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
-import type { GuardedFile } from "../storage/job-context.js";
-import { isInheritedPipe } from "../storage/input.js";
-import type { Location } from "../storage/location.js";
-import { isTerminal } from "../system/terminal.js";
+import type { ErrorCode } from "../errors.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
+import { isInheritedPipe } from "../store/file/input.js";
+import type { Location } from "../store/location.js";
+import type { GuardedFile } from "../store/store.js";
+import { isTerminal } from "../system/terminal.js";
 import type { Reporter } from "./display/reporter.js";
-import type { UnwrapCommand } from "./options/key-commands.js";
+import type { UnwrapCommand } from "./keys/key-commands.js";
 
 /** The state that one run of the program shares between its parts. */
 export interface Context {
@@ -79,3 +80,49 @@ export function flagsFor<Flags extends object>(type: string, flags: Flags): Part
   const known = Object.entries(flags).filter(([name]) => OPTION_NAMES[type].includes(name));
   return Object.fromEntries(known) as Partial<Flags>;
 }
+
+/** For a result in the middle of a run: it keeps its place among messages, and outlasts a signal. */
+export function printAtOnce(context: Context, line: string): void {
+  context.reporter.progress.clear();
+  printLine(context, line);
+  void context.stdout.settle();
+}
+
+export const SUMMARY = "pack and unpack encrypted multi-stream archives";
+
+export const EXAMPLES: CommandSpec["examples"] = [
+  ["make a key pair", "estream keygen -o my.key"],
+  ["pack a folder for it", "estream pack photos -r my.key.pub -o photos.estream"],
+  ["unpack it", "estream unpack photos.estream -i my.key -C restored"],
+];
+
+export const EXIT_STATUS: Record<ErrorCode, number> = {
+  io: 1,
+  "unsafe-path": 1,
+  exists: 1,
+  usage: 2,
+  "bad-key": 2,
+  truncated: 3,
+  malformed: 3,
+  checksum: 3,
+  "not-authentic": 3,
+  unsupported: 3,
+  "too-large": 3,
+  "no-key": 4,
+  "writer-error": 5,
+  incomplete: 6,
+};
+
+/** What a shell reports for a program that died of SIGPIPE. */
+export const CLOSED_PIPE = 141;
+
+export const EXIT_MEANINGS: [status: number, meaning: string][] = [
+  [0, "done"],
+  [1, "the system said no, or a path is unsafe or in the way"],
+  [2, "wrong call, or an unusable key file"],
+  [3, "the archive is damaged or fails a check"],
+  [4, "no key opens a stream"],
+  [5, "the archive's writer recorded an error"],
+  [6, "--keep-going left something out"],
+  [CLOSED_PIPE, "the reader of stdout went away"],
+];

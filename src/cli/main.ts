@@ -1,15 +1,13 @@
-import { FdSink } from "../storage/pipe/fd-sink.js";
-import { withoutUrlSecrets } from "../storage/location.js";
 import { ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
-import { jsonLine } from "../text/escape.js";
-import { commandFirst, exactArguments } from "./argv.js";
-import { type Context, printLine } from "./command.js";
-import { CLOSED_PIPE, EXIT_STATUS } from "./display/exit-status.js";
+import { FdSink } from "../store/file/pipes.js";
+import { withoutUrlSecrets } from "../store/location.js";
+import { jsonLine } from "../text/messages.js";
+import { CLOSED_PIPE, type Context, EXIT_STATUS, printLine } from "./command.js";
 import { Reporter } from "./display/reporter.js";
-import { keyTextInArgumentError } from "./options/key-files.js";
-import { withKeyHint } from "./options/reading-keys.js";
-import { runProgram } from "./program.js";
+import { keyTextInArgumentError } from "./keys/key-files.js";
+import { withKeyHint } from "./keys/key-flags.js";
+import { commandFirst, exactArguments, runProgram } from "./program.js";
 import { handleSignals } from "./signals.js";
 
 async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {

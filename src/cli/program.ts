@@ -1,12 +1,20 @@
+import { readFileSync } from "node:fs";
 import { Argument, Command, CommanderError, Option } from "commander";
-import { nativeCipher } from "../crypto/native-cipher.js";
+import { nativeCipher } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
-import { type CommandSpec, type Context, type OptionSpec, printLine } from "./command.js";
+import { bytesToText } from "../text/bytes.js";
+import {
+  type CommandSpec,
+  type Context,
+  EXAMPLES,
+  type OptionSpec,
+  printLine,
+  SUMMARY,
+} from "./command.js";
 import { COMMANDS } from "./commands/index.js";
-import { NO_TERMINAL_HINT } from "./options/passphrase.js";
-import { optionsOf } from "./options/shared.js";
-import { EXAMPLES, SUMMARY } from "./overview.js";
+import { NO_TERMINAL_HINT } from "./keys/passphrase.js";
+import { flagNames, optionsOf, valueName } from "./options.js";
 
 const loadManifest = lazyRequire<{ version: string }>("../package.json");
 
@@ -88,4 +96,29 @@ export async function runProgram(words: string[], context: Context): Promise<boo
     }
     throw usageError(error, named?.name);
   }
+}
+
+/** Node replaces the bytes of an argument that is not UTF-8. Linux still has them. */
+export function exactArguments(): string[] {
+  const given = process.argv.slice(2);
+  if (process.platform !== "linux" || !given.some((word) => word.includes("\ufffd"))) return given;
+  try {
+    const exact = bytesToText(readFileSync("/proc/self/cmdline")).split("\0").slice(0, -1);
+    return exact.length > given.length ? exact.slice(-given.length) : given;
+  } catch {
+    return given;
+  }
+}
+
+/** Options may stand before the command's name, but commander wants that first. */
+export function commandFirst(words: string[]): string[] {
+  const options = COMMANDS.flatMap((command) => command.options);
+  for (let at = 0; at < words.length; at++) {
+    const word = words[at];
+    if (COMMANDS.some(({ name }) => name === word)) return [word, ...words.toSpliced(at, 1)];
+    if (!word.startsWith("-") || word === "--") break;
+    const flag = word.startsWith("--") ? word : `-${word.at(-1)}`;
+    if (options.some((option) => flagNames(option).includes(flag) && valueName(option))) at++;
+  }
+  return words;
 }

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { runCleanup, whenCleanupIsNeeded } from "../system/cleanup.js";
 import { isTerminal } from "../system/terminal.js";
-import { printable } from "../text/escape.js";
+import { printable } from "../text/messages.js";
 
 const SIGNALS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGTERM: 15 } as const;
 const MAX_CLEANUP_MS = 5000;

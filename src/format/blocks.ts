@@ -1,9 +1,61 @@
-import { Marker } from "./marker.js";
+import { EstreamError } from "../errors.js";
+import { startsWith } from "../text/bytes.js";
+import { encodeFields, type Field, FieldReader } from "./fields.js";
+
+/** The format's own limit. Data and skippable blocks stream, so they may reach it. */
+export const MAX_BLOCK_LENGTH = 0xffffffff;
+
+/** Any block that is held in memory. */
+export const MAX_BUFFERED_BLOCK = 16 << 20;
+
+export const MAX_NAME_BYTES = 64 << 10;
+
+export const MAX_RSA_BITS = 16384;
+
+/** A public key, wrapped key or signature of the largest modulus, with room for DER framing. */
+export const MAX_KEY_FIELD_BYTES = MAX_RSA_BITS / 8 + 64;
+
+/** A wrap of any kind but RSA. */
+export const MAX_WRAP_BYTES = 64 << 10;
+
+export const MAX_RECIPIENTS_PER_KEY = 4096;
+
+/** The seal's closing block holds 64 bytes a key, and must fit in a buffered block. */
+export const MAX_SEALED_KEYS = 250_000;
+
+const VERSION = 1;
+
+export function newerVersionError(what: string): EstreamError {
+  return new EstreamError("unsupported", `${what} is of a version that this release cannot read`, {
+    hint: "a newer estream may have written this archive",
+  });
+}
+
+/** The name and version that start each of our additions, and tell it from anyone else's bytes. */
+export class Marker {
+  readonly fields: Field[];
+  private readonly prefix: Buffer;
+
+  constructor(private readonly name: string) {
+    this.fields = [{ str: Buffer.from(name) }, VERSION];
+    this.prefix = encodeFields(this.fields.slice(0, 1));
+  }
+
+  marks(bytes: Buffer, at = 0): boolean {
+    return startsWith(bytes, this.prefix, at);
+  }
+
+  /** The fields after the marker. */
+  open(bytes: Buffer): FieldReader {
+    const reader = new FieldReader(bytes, this.prefix.length);
+    if (reader.integer("version") !== VERSION) throw newerVersionError(`the ${this.name} record`);
+    return reader;
+  }
+}
 
 export const MAJOR_VERSION = 2;
 export const MINOR_VERSION = 1;
 export const DATA_KEY_SIZE = 32;
-export const NONCE_SIZE = 8;
 export const DIGEST_SIZE = 32;
 
 export const BlockId = {

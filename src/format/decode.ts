@@ -1,3 +1,5 @@
+import { CHECKSUM_NAMES } from "../codec/checksums.js";
+import { NONCE_SIZE } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
 import { ownCopy } from "../text/bytes.js";
 import {
@@ -5,7 +7,10 @@ import {
   BlockId,
   DATA_KEY_SIZE,
   DIGEST_SIZE,
-  NONCE_SIZE,
+  MAX_KEY_FIELD_BYTES,
+  MAX_NAME_BYTES,
+  MAX_RSA_BITS,
+  MAX_WRAP_BYTES,
   RECIPIENT,
   SEAL_CLOSE,
   SEAL_OPEN,
@@ -14,9 +19,7 @@ import {
   WRAP,
   type WrappedKey,
 } from "./blocks.js";
-import { CHECKSUM_NAMES } from "./checksum.js";
 import { FieldReader } from "./fields.js";
-import { MAX_KEY_FIELD_BYTES, MAX_NAME_BYTES, MAX_RSA_BITS, MAX_WRAP_BYTES } from "./limits.js";
 
 export function checkNameLength(name: Buffer): Buffer {
   if (name.length <= MAX_NAME_BYTES) return name;

@@ -3,6 +3,7 @@ import {
   BlockId,
   type Framed,
   MAJOR_VERSION,
+  MAX_BUFFERED_BLOCK,
   MINOR_VERSION,
   RECIPIENT,
   SEAL_CLOSE,
@@ -13,7 +14,6 @@ import {
   type WrappedKey,
 } from "./blocks.js";
 import { type Field, fieldsWidth, headWidth, writeBinHead, writeFields } from "./fields.js";
-import { MAX_BUFFERED_BLOCK } from "./limits.js";
 
 export const HEADER: Buffer = Buffer.of(MAJOR_VERSION, MINOR_VERSION);
 

@@ -5,10 +5,8 @@ import { attempt } from "../errors.js";
 import { LAST_BYTES } from "../io/last-bytes.js";
 import { BytesSource } from "../io/source.js";
 import { lazyRequire } from "../lazy.js";
-import { type Block, BlockId, type SealClose } from "./blocks.js";
+import { type Block, BlockId, Marker, MAX_BUFFERED_BLOCK, type SealClose } from "./blocks.js";
 import { encodeBlock, encodeEof, HEADER } from "./encode.js";
-import { MAX_BUFFERED_BLOCK } from "./limits.js";
-import { Marker } from "./marker.js";
 import { BlockParser } from "./parser.js";
 
 const PIECE = new Marker("estream/index");

@@ -1,11 +1,17 @@
 import { EstreamError } from "../errors.js";
 import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
-import { type Block, type BlockContent, BlockId, MAJOR_VERSION } from "./blocks.js";
+import {
+  type Block,
+  type BlockContent,
+  BlockId,
+  MAJOR_VERSION,
+  MAX_BLOCK_LENGTH,
+  MAX_BUFFERED_BLOCK,
+} from "./blocks.js";
 import { decodeBody } from "./decode.js";
 import { binHeadWidth, fieldEnd, integerWidth, readInteger, readLength } from "./fields.js";
 import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
-import { MAX_BLOCK_LENGTH, MAX_BUFFERED_BLOCK } from "./limits.js";
 import { InputWindow } from "./window.js";
 
 const CONTEXT_BYTES = 32;

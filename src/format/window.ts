@@ -1,5 +1,5 @@
+import type { RewindableSource } from "../archive/recover/recovery.js";
 import { allocateForIo } from "../io/buffer-pool.js";
-import type { RewindableSource } from "../io/rewindable.js";
 import { END, type Source, WAIT } from "../io/source.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";

@@ -1,7 +1,7 @@
 import { EstreamError } from "../errors.js";
 import { copyBytes } from "../text/bytes.js";
-import { Collector } from "./collector.js";
 import { BATCH_SIZE, release } from "./buffer-pool.js";
+import { Collector } from "./collector.js";
 import { END, type Pause, type Source, WAIT } from "./source.js";
 
 /** Bytes that are handed over in buffers. The taker owns each batch, and none is empty. */

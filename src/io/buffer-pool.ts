@@ -1,6 +1,7 @@
 // Fresh memory costs more in page faults than encrypting it does, so batches travel in reused
 // buffers. A buffer has one owner at a time, who passes it on or releases it; one that is dropped is
 // simply collected. Buffers never reach the library's callers.
+import { lazy } from "../lazy.js";
 import { ownCopy } from "../text/bytes.js";
 
 /** The plaintext bytes in a full batch. */
@@ -80,4 +81,15 @@ export function detach(batch: Buffer): Buffer {
   const copy = ownCopy(batch);
   release(batch);
   return copy;
+}
+
+const closedPort = lazy(() => {
+  const { port1 } = new MessageChannel();
+  port1.close();
+  return port1;
+});
+
+/** Frees memory without waiting for the collector, by sending it nowhere. Nothing may use it afterwards. */
+export function free(memory: ArrayBufferLike): void {
+  closedPort().postMessage(null, [memory as ArrayBuffer]);
 }

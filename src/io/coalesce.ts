@@ -1,7 +1,7 @@
 import { type Batches, BatchSource } from "./batches.js";
+import { BATCH_SIZE } from "./buffer-pool.js";
 import { Collector } from "./collector.js";
 import { clock } from "./job-control.js";
-import { BATCH_SIZE } from "./buffer-pool.js";
 import { END, type Pause, type Source, WAIT } from "./source.js";
 
 /** The longest that any one stage holds data back in the hope of more. */

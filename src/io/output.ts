@@ -1,8 +1,8 @@
 import type { EstreamError } from "../errors.js";
 import { copyBytes, ownCopy } from "../text/bytes.js";
+import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 import { LINGER_MS } from "./coalesce.js";
 import { nextTurn } from "./job-control.js";
-import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 import type { OutputFile } from "./ranges.js";
 
 export interface Sink {

@@ -1,9 +1,9 @@
 // Works on several archives at a time, and reports on them as if it had taken them one by one.
 import type { Keyring } from "../archive/read/keyring.js";
 import { EstreamError, reword } from "../errors.js";
-import { forEachAtOnce, Turns } from "../io/concurrency.js";
-import type { FoundArchive } from "../storage/find-archives.js";
-import { safeLocationName, withoutUrlSecrets } from "../storage/location.js";
+import { forEachAtOnce, Queue } from "../io/job-control.js";
+import { safeLocationName, withoutUrlSecrets } from "../store/location.js";
+import type { FoundArchive } from "../store/stores.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
@@ -22,7 +22,7 @@ export interface ArchiveWork<T> {
   delivered(): Promise<void>;
 }
 
-const terminal = new Turns();
+const terminal = new Queue();
 
 /**
  * Opening a key may ask a question, or take 256 MiB for scrypt. So keys are opened one at a time,

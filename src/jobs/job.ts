@@ -1,8 +1,8 @@
-import type { GuardedFile, JobContext } from "../storage/job-context.js";
-import { LostAttributes } from "../system/lost-attributes.js";
 import { EstreamError, reword } from "../errors.js";
 import { JobControl } from "../io/job-control.js";
-import { count } from "../text/count.js";
+import type { GuardedFile, JobContext } from "../store/store.js";
+import { LostAttributes } from "../system/attributes.js";
+import { count } from "../text/messages.js";
 import { UndoFailure } from "../tree/write/merge.js";
 
 const PROGRESS_MS = 50;

@@ -1,10 +1,10 @@
-import { Cursor } from "../archive/read/cursor.js";
-import { checkOptionNames } from "../archive/known-options.js";
 import { IndexedArchive, type IndexedOptions } from "../archive/index/indexed-archive.js";
-import type { StreamInfo } from "../archive/read/stream-info.js";
+import { checkOptionNames } from "../archive/known-options.js";
+import { Cursor } from "../archive/read/cursor.js";
+import type { StreamInfo } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
-import { plaintextSize } from "../crypto/cipher.js";
-import { closeInput, muteErrors } from "../io/iterable-source.js";
+import { plaintextSize } from "../codec/cipher.js";
+import { closeInput, muteErrors } from "../io/caller-streams.js";
 import type { Source } from "../io/source.js";
 import { hasStrayBytes } from "../text/bytes.js";
 import { describeStream, type Metadata, modifiedAt } from "../tree/metadata.js";
@@ -13,8 +13,8 @@ import {
   type ArchiveInput,
   keyringFor,
   naming,
-  type OpenArchive,
   openArchive,
+  type OpenArchive,
 } from "./read-archive.js";
 import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
 

@@ -1,9 +1,9 @@
 import { EstreamError } from "../errors.js";
 import type { JobControl } from "../io/job-control.js";
 import { readUpTo } from "../io/source.js";
+import { openInput } from "../store/file/input.js";
 import { TextFileDecoder } from "../text/decode.js";
-import { quote } from "../text/escape.js";
-import { openInput } from "../storage/input.js";
+import { quote } from "../text/messages.js";
 
 const MAX_LIST_SIZE = 256 << 20;
 const MAX_ENTRIES = 5_000_000;

@@ -1,18 +1,18 @@
 import { type BigIntStats, fstatSync } from "node:fs";
-import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { checkOptionNames } from "../archive/known-options.js";
-import { BorrowedFileSource, SeekingFileSource } from "../storage/file/file-source.js";
-import { isStdin, type OpenInput, openInput, STDIN } from "../storage/input.js";
-import { type Location, locationName } from "../storage/location.js";
-import { type ObjectVersion, openRemote } from "../storage/remote-input.js";
-import { isTerminal } from "../system/terminal.js";
+import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
-import { archiveSource, closeInput, type Input, muteErrors } from "../io/iterable-source.js";
+import { archiveSource, closeInput, type Input, muteErrors } from "../io/caller-streams.js";
 import { controlled } from "../io/job-control.js";
 import type { ClosableSource } from "../io/source.js";
 import { type StoredArchive, storedBytes } from "../io/stored-archive.js";
+import { BorrowedFileSource, SeekingFileSource } from "../store/file/file-source.js";
+import { isStdin, openInput, type OpenInput, STDIN } from "../store/file/input.js";
+import { type ObjectVersion, openRemote } from "../store/http/remote-archive.js";
+import { type Location, locationName } from "../store/location.js";
+import { isTerminal } from "../system/terminal.js";
 import { asBuffer } from "../text/bytes.js";
-import { escapeName, quote } from "../text/escape.js";
+import { escapeName, quote } from "../text/messages.js";
 import { Job, type JobOptions } from "./job.js";
 
 const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;

@@ -3,7 +3,7 @@
 import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from "node:crypto";
 import { bech32 } from "@scure/base";
 import { ownCopy } from "../text/bytes.js";
-import { type Found, keyOrDamaged } from "./found.js";
+import { type Found, keyOrDamaged } from "./key.js";
 
 const X25519_PKCS8 = Buffer.from("302e020100300506032b656e04220420", "hex");
 

@@ -1,12 +1,19 @@
 // Finds the keys in a file, however it was saved.
-import { createPrivateKey, createPublicKey, getCipherInfo, type JsonWebKey } from "node:crypto";
+import {
+  createPrivateKey,
+  createPublicKey,
+  createSecretKey,
+  getCipherInfo,
+  type JsonWebKey,
+} from "node:crypto";
+import type * as zlib from "node:zlib";
 import { attempt, EstreamError } from "../errors.js";
+import { lazyRequire } from "../lazy.js";
 import { decodeTextFile } from "../text/decode.js";
 import { findAgeKeys } from "./age-keys.js";
 import { findDerKeys } from "./der.js";
-import { type Found, fromBase64, keyOrDamaged } from "./found.js";
-import { KEY_IN_COMMENT, otherText, type Piece, readKeyText } from "./key-text.js";
-import { LEGACY_KEY, parseLegacyKey } from "./legacy.js";
+import { KEY_IN_COMMENT, type KeyPiece, otherText, readKeyText } from "./key-text.js";
+import { type Found, fromBase64, keyOrDamaged } from "./key.js";
 import { withoutRevoked } from "./ssh-line.js";
 import { findSshKey } from "./ssh.js";
 
@@ -106,7 +113,7 @@ function findBase64(text: string, wrappings: number): Found[] {
 }
 
 /** Order matters, because the Go package sees only the first recipient. */
-function findInOrder(piece: Piece): Found[] {
+function findInOrder(piece: KeyPiece): Found[] {
   if (typeof piece !== "string") return [piece];
   const finders = [findPemKeys, findJwks, findAgeKeys];
   return piece.split(PEM_START).flatMap((part) => finders.flatMap((finder) => finder(part)));
@@ -134,4 +141,23 @@ export function findKeys(bytes: Buffer): Found[] {
     throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
   }
   return withoutRevoked(find(bytes, 0));
+}
+
+export const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;
+
+const loadZlib = lazyRequire<typeof zlib>("node:zlib");
+
+/** Little endian. Every Node has it at the end of a gzip file, and only later ones as a call. */
+function crc32(bytes: Buffer): Buffer {
+  return loadZlib().gzipSync(bytes).subarray(-8, -4);
+}
+
+/** The key of an older MinIO dump: a CRC-32 of the 32 key bytes, then those bytes, in hex. */
+export function parseLegacyKey(hex: string): Found {
+  const bytes = Buffer.from(hex, "hex");
+  const secret = bytes.subarray(4);
+  if (crc32(secret).equals(bytes.subarray(0, 4))) {
+    return { kind: "key", key: createSecretKey(secret) };
+  }
+  return { kind: "damaged", what: "72-digit dump key (its check digits do not match)" };
 }

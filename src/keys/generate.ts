@@ -1,11 +1,14 @@
 import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
-import { MAX_RSA_BITS } from "../format/limits.js";
+import { MAX_RSA_BITS } from "../format/blocks.js";
+import { startsWith } from "../text/bytes.js";
+import { decodeTextFile } from "../text/decode.js";
 import { ageText, keyType, parseAgeKey } from "./age-keys.js";
-import { exportPublic } from "./fingerprint.js";
+import { otherText, readKeyText } from "./key-text.js";
+import { exportPublic } from "./key.js";
 import { loadAge } from "./kinds/age-file.js";
-import { derivePublic } from "./kinds/age.js";
-import { protectAgeKey } from "./protected-age.js";
+import { derivePublic } from "./kinds/key-pairs.js";
+import { Passphrase } from "./kinds/passphrase.js";
 import { MIN_RSA_BITS } from "./select.js";
 
 export const KEY_TYPES = ["rsa", "x25519", "pq", "ed25519"] as const;
@@ -41,4 +44,29 @@ export async function privateKeyFile(key: KeyObject, passphrase?: Buffer): Promi
   const type = key.asymmetricKeyType === "rsa" && !passphrase ? "pkcs1" : "pkcs8";
   const protection = passphrase ? { cipher: "aes-256-cbc", passphrase } : {};
   return key.export({ type, format: "pem", ...protection }).toString();
+}
+
+// An age identity under a passphrase is an age file that holds the key file.
+
+const ARMOUR = /-----BEGIN\s+AGE\s+ENCRYPTED\s+FILE-----([^-]*)/;
+const SCRYPT_HEAD = Buffer.from("age-encryption.org/v1\n-> scrypt ");
+
+export async function protectAgeKey(keyFile: string, passphrase: Buffer): Promise<string> {
+  return (await loadAge()).armor.encode(
+    await new Passphrase(passphrase).encrypt(Buffer.from(keyFile)),
+  );
+}
+
+/** If `bytes` are such a file, gives the function that opens it. */
+export function protectedAgeKey(
+  bytes: Buffer,
+): ((passphrase: Buffer) => Promise<Buffer>) | undefined {
+  const base64 = ARMOUR.exec(otherText(readKeyText(decodeTextFile(bytes))))?.[1];
+  const file = base64 === undefined ? bytes : Buffer.from(base64, "base64");
+  if (!startsWith(file, SCRYPT_HEAD)) return undefined;
+  return async (passphrase) => {
+    const keyFile = passphrase.length > 0 && (await new Passphrase(passphrase).decrypt(file));
+    if (!keyFile) throw new EstreamError("bad-key", "wrong passphrase for the key");
+    return keyFile;
+  };
 }

@@ -1,6 +1,6 @@
 // Reads a key file's lines before anything in them is repaired, so that a repair cannot bring a key
 // out of a comment or an option.
-import type { Found } from "./found.js";
+import type { Found } from "./key.js";
 import {
   COMMENT_MARK,
   hidesKeyLine,
@@ -14,7 +14,7 @@ import {
 import { applyOptions, QUOTED_OPTION, readSshKey, SSH_TYPE } from "./ssh-line.js";
 
 /** The key of an SSH line, or repaired text without comments that may hold keys of other forms. */
-export type Piece = Found | string;
+export type KeyPiece = Found | string;
 
 /** How deep quotes and escapes may nest. */
 const MAX_DEPTH = 8;
@@ -45,7 +45,7 @@ export const KEY_IN_COMMENT =
   "a key in a comment, in an SSH option or after a quote that is not closed, which needs a line of its own to count";
 
 export interface KeyText {
-  pieces: Piece[];
+  pieces: KeyPiece[];
   /** The first line of a PEM block is commented out, so bare base64 may be that block's body. */
   hasCommentedPem: boolean;
   /** A key was passed over that may have been meant to count. One on a `#` line was not. */
@@ -56,7 +56,7 @@ export function readKeyText(file: string): KeyText {
   const result: KeyText = { pieces: [], hasCommentedPem: false, hasIgnoredKey: false };
   const { pieces } = result;
 
-  function add(piece: Piece): void {
+  function add(piece: KeyPiece): void {
     const last = pieces.at(-1);
     if (typeof last === "string" && typeof piece === "string") {
       pieces[pieces.length - 1] = last + piece;

@@ -2,13 +2,11 @@ import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { lazy } from "../lazy.js";
 import { keyType } from "./age-keys.js";
-import { derivePublic } from "./kinds/age.js";
-import { keyWrapper } from "./kinds/key-pairs.js";
+import { derivePublic, keyWrapper } from "./kinds/key-pairs.js";
 import { outsideWrapper, type WrapFunction } from "./kinds/outside.js";
 import { Passphrase } from "./kinds/passphrase.js";
 import { isKeyless, type Wrapper } from "./kinds/wrapper.js";
-import { type KeyInputs, requireKeys, resolveKeys } from "./load.js";
-import { distinctKeys } from "./select.js";
+import { distinctKeys, type KeyInputs, requireKeys, resolveKeys } from "./select.js";
 
 /** The recipients that are not keys. */
 export interface OtherRecipients {

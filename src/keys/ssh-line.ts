@@ -1,7 +1,6 @@
 // A line of authorized_keys or known_hosts, as sshd(8) defines it:
 // [@marker] [options or hosts] type base64 [comment]
-import { fingerprint } from "./fingerprint.js";
-import { fromBase64, type Found } from "./found.js";
+import { fingerprint, type Found, fromBase64 } from "./key.js";
 import { findSshKey } from "./ssh.js";
 
 export const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;

@@ -1,15 +1,15 @@
 import {
   createDecipheriv,
-  type DecipherGCM,
   createPrivateKey,
   createPublicKey,
+  type DecipherGCM,
   type KeyObject,
 } from "node:crypto";
 import NodeRSA from "node-rsa";
 import { attempt, EstreamError } from "../errors.js";
 import { lazyRequire } from "../lazy.js";
 import { startsWith } from "../text/bytes.js";
-import { type Found, keyOrDamaged } from "./found.js";
+import { type Found, keyOrDamaged } from "./key.js";
 
 const PRIVATE_MAGIC = Buffer.from("openssh-key-v1\0");
 /** No cipher, no KDF, no options for it, and one key. */

@@ -6,7 +6,7 @@ import { loadNet } from "../lazy.js";
 import { nativeKernel } from "../native.js";
 import { textToBytes } from "../text/bytes.js";
 import { fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
-import { runSystemTool } from "./process/system-tool.js";
+import { runSystemTool } from "./system-tool.js";
 
 const RETRY_MS = 50;
 const LINUX_EWOULDBLOCK = 11;

@@ -1,8 +1,8 @@
 import fs from "node:fs";
 import { systemCode } from "../errors.js";
+import { LostAttributes } from "./attributes.js";
 import { fsPath, statIfVisible } from "./paths.js";
-import { findSystemTool, runSystemTool } from "./process/system-tool.js";
-import { LostAttributes } from "./lost-attributes.js";
+import { findSystemTool, runSystemTool } from "./system-tool.js";
 
 /** Past this many files, flushing their file system once is far cheaper than flushing each. */
 const FLUSHED_SINGLY = 16;

@@ -1,8 +1,8 @@
-import { Decoder, Encoder } from "@msgpack/msgpack";
 import type { BigIntStats } from "node:fs";
+import { Decoder, Encoder } from "@msgpack/msgpack";
 import { EstreamError } from "../errors.js";
+import { newerVersionError } from "../format/blocks.js";
 import { encodeFields } from "../format/fields.js";
-import { newerVersionError } from "../format/marker.js";
 import { lazy } from "../lazy.js";
 import { startsWith } from "../text/bytes.js";
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { fingerprint } from "estream";
-import { minioKeyHint } from "../../dist/keys/minio.js";
+import { minioKeyHint } from "../../dist/keys/key.js";
 import { noise, sha256 } from "../support/data.js";
 import { block, ID, NONE, serialize } from "../support/forge.js";
 import { keys } from "../support/keys.js";

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { COMMANDS } from "../../dist/cli/commands/index.js";
-import { flagNames, optionsOf } from "../../dist/cli/options/shared.js";
+import { flagNames, optionsOf } from "../../dist/cli/options.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
 
 test("each command's help ends with examples", (t) => {

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import { syncBuiltinESMExports } from "node:module";
 import { test } from "node:test";
 import { pack } from "estream";
-import { settledAt } from "../../dist/tree/read/changes.js";
+import { settledAt } from "../../dist/tree/read/steady-file.js";
 import { collector, texts } from "../support/archives.js";
 import { keys } from "../support/keys.js";
 import { sandbox } from "../support/sandbox.js";

@@ -1,8 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { nativeCipher } from "../../dist/crypto/native-cipher.js";
-import { portableCipher } from "../../dist/crypto/portable-cipher.js";
+import { nativeCipher, portableCipher } from "../../dist/codec/cipher.js";
 import { flipBit, noise } from "../support/data.js";
 
 const native = nativeCipher();

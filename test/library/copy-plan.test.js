@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { planCopy } from "../../dist/storage/s3/copy-plan.js";
+import { planCopy } from "../../dist/store/s3/replace-object.js";
 
 const MiB = 2 ** 20;
 

@@ -8,7 +8,7 @@ import { list, unpack } from "estream";
 import fc from "fast-check";
 import ignore from "ignore";
 import { Gitignore } from "../../dist/tree/patterns/gitignore.js";
-import { compileWildcard } from "../../dist/tree/patterns/wildcard.js";
+import { compileWildcard } from "../../dist/tree/patterns/glob-set.js";
 import { bareArchive } from "../support/forge.js";
 
 const word = (pieces, maxLength) =>

@@ -6,7 +6,7 @@ import { pack, unpack, verify } from "estream";
 import fc from "fast-check";
 import xxhash from "xxhash-addon";
 import { nativeKernel } from "../../dist/native.js";
-import { SharedXxh64 } from "../../dist/sums/shared-xxh64.js";
+import { SharedXxh64 } from "../../dist/codec/checksums.js";
 import { blocksOf, collector } from "../support/archives.js";
 import { flipBit, noise, randomChunks } from "../support/data.js";
 import { block, ID, isStart, parse, serialize } from "../support/forge.js";

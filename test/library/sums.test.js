@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { crc32c } from "@node-rs/crc32";
-import { tableCrc32c } from "../../dist/sums/table-crc.js";
+import { tableCrc32c } from "../../dist/codec/checksums.js";
 import { noise } from "../support/data.js";
 
 test("the CRC that stands in for the native one gives the same sums", () => {

@@ -1,8 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Writer } from "estream";
-import { nodeZstd } from "../../dist/zstd/node-zstd.js";
-import { wasmZstd } from "../../dist/zstd/wasm-zstd.js";
+import { nodeZstd, wasmZstd } from "../../dist/codec/zstd-providers.js";
 import { build, collector, tryRead } from "../support/archives.js";
 import {
   bytes,

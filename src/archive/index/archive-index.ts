@@ -1,6 +1,3 @@
-import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
-import { hasSealMark } from "../../crypto/nonce.js";
-import { readItems, type StreamRecord, Transcript } from "../../crypto/transcript.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import {
   type Block,
@@ -9,6 +6,7 @@ import {
   type SealClose,
   type StreamStart,
 } from "../../format/blocks.js";
+import { HIDDEN_NAME } from "../../format/data-key.js";
 import { decodeBody, decodeStreamStart } from "../../format/decode.js";
 import {
   additionsIn,
@@ -18,6 +16,8 @@ import {
   MAX_INDEX_SIZE,
   TRAILER_SIZE,
 } from "../../format/index-blocks.js";
+import { hasSealMark } from "../../format/seal.js";
+import { readItems, type StreamRecord, Transcript } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
 import { readRange, type StoredArchive } from "../../io/stored-archive.js";
 import { EMPTY } from "../../text/bytes.js";

@@ -1,22 +1,20 @@
 // Reads an archive by its index. The seal covers the index's items but not its positions, so what is
 // read at a position is compared with its item.
 import type { KeyObject } from "node:crypto";
-import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { opensFirstFragment } from "../../crypto/key-proof.js";
-import { sameRecord, type StreamRecord } from "../../crypto/transcript.js";
+import { prepareSums } from "../../codec/checksums.js";
+import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, ForgedData, isArchiveFault } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
+import { sameRecord, type StreamRecord } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
 import { END, readUpTo, WAIT } from "../../io/source.js";
 import { SeekableSource, type StoredArchive } from "../../io/stored-archive.js";
-import { prepareSums } from "../../sums/sums.js";
 import { EMPTY } from "../../text/bytes.js";
 import type { Keyring } from "../read/keyring.js";
-import { OpenStream, StoredBytes } from "../read/open-stream.js";
+import { type CurrentKey, OpenStream, StoredBytes, StreamInfo } from "../read/open-stream.js";
 import { Scanner } from "../read/scanner.js";
 import type { Proof } from "../read/seal-check.js";
-import { type CurrentKey, StreamInfo } from "../read/stream-info.js";
 import { ArchiveIndex, type IndexEntry } from "./archive-index.js";
 
 export interface IndexedOptions {

@@ -1,7 +1,6 @@
-import { Cursor, type StreamCursor } from "../read/cursor.js";
-import type { OpenStream } from "../read/open-stream.js";
-import type { StreamInfo } from "../read/stream-info.js";
 import type { ClosableSource } from "../../io/source.js";
+import { Cursor, type StreamCursor } from "../read/cursor.js";
+import type { OpenStream, StreamInfo } from "../read/open-stream.js";
 import type { IndexedArchive, IndexedStream } from "./indexed-archive.js";
 
 /** Streams that are less than this many seeks apart are read in one go. */

@@ -1,7 +1,7 @@
 import { createHash, type KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
 import { keyType } from "../../keys/age-keys.js";
-import { exportableCopy, shortFingerprint } from "../../keys/fingerprint.js";
+import { exportableCopy, minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { Identities, storedPublicKey } from "../../keys/kinds/key-pairs.js";
 import { outsideUnwrapper } from "../../keys/kinds/outside.js";
 import { checkAffordable, Passphrase } from "../../keys/kinds/passphrase.js";
@@ -14,10 +14,9 @@ import {
   type Wrap,
   type Wrapper,
 } from "../../keys/kinds/wrapper.js";
-import { type KeyInput, type KeyInputs, resolveKeys } from "../../keys/load.js";
-import { minioKeyHint } from "../../keys/minio.js";
+import { type KeyInput, type KeyInputs, resolveKeys } from "../../keys/select.js";
 import { lazy } from "../../lazy.js";
-import type { StoredKey } from "./stored-key.js";
+import type { StoredKey } from "../stored-key.js";
 
 /** Whom a data key is wrapped for with RSA. */
 export interface Recipient {

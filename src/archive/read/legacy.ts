@@ -1,13 +1,18 @@
 // An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
-import * as encode from "../../format/encode.js";
-import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { NONCE_SIZE, opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
-import { NONCE_SIZE } from "../../format/blocks.js";
+import {
+  encodeDataHead,
+  encodeEnd,
+  encodeEof,
+  encodePlainKey,
+  encodeStreamStart,
+  HEADER,
+} from "../../format/encode.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { PlainBatches } from "../../io/batches.js";
-import { IterableSource } from "../../io/iterable-source.js";
 import { release } from "../../io/buffer-pool.js";
+import { IterableSource } from "../../io/caller-streams.js";
 import { BytesSource, END, readUpTo, type Source, WAIT } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
@@ -27,17 +32,17 @@ function withPrefix(prefix: Buffer, source: Source): Source {
 async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buffer> {
   const name = Buffer.from("inspect.zip");
   const start = { name, extra: EMPTY, checksumType: 0, compressed: false, nonce: ZERO_NONCE };
-  yield* [encode.HEADER, encode.encodePlainKey(key).raw, encode.encodeStreamStart(start).raw];
+  yield* [HEADER, encodePlainKey(key).raw, encodeStreamStart(start).raw];
   const batches = new PlainBatches(source);
   for (let batch = batches.take(); batch !== END; batch = batches.take()) {
     if (batch === WAIT) {
       await batches.wait();
     } else {
-      yield* [encode.encodeDataHead(batch.length), batch];
+      yield* [encodeDataHead(batch.length), batch];
       release(batch);
     }
   }
-  yield* [encode.encodeEnd(EMPTY).raw, encode.encodeEof().raw];
+  yield* [encodeEnd(EMPTY).raw, encodeEof().raw];
 }
 
 /** `source` as an archive: itself, or a frame around it if one of the dump keys opens it. */

@@ -1,15 +1,55 @@
-import { SioBatches } from "../../crypto/sio.js";
+import { plaintextSize } from "../../codec/cipher.js";
+import { Decompressor } from "../../codec/decompress.js";
+import { runWhole, SioBatches } from "../../codec/sio.js";
 import type { StreamStart } from "../../format/blocks.js";
+import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
 import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
-import { type JobControl, controlled } from "../../io/job-control.js";
+import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
+import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Output } from "../../io/output.js";
 import { BytesSource, END, type Pause, type Source, WAIT } from "../../io/source.js";
-import { Decompressor } from "../../minlz/decompressor.js";
-import { quote } from "../../text/escape.js";
+import { lazy } from "../../lazy.js";
+import { bytesToText } from "../../text/bytes.js";
+import { quote } from "../../text/messages.js";
+import type { StoredKey } from "../stored-key.js";
 import { noKeyError } from "./keyring.js";
-import { openWhole } from "./open-whole.js";
 import type { Scanner } from "./scanner.js";
-import { type CurrentKey, StreamInfo } from "./stream-info.js";
+
+export interface CurrentKey {
+  stored: StoredKey;
+  secret: Buffer | undefined;
+  /** It has opened a fragment. */
+  proved?: boolean;
+}
+
+/** What a start block and its key say about a stream. */
+export class StreamInfo {
+  /** With the real name and extra, if those are hidden and the key is open. */
+  readonly start: StreamStart;
+  readonly name: string;
+  readonly hidden: boolean;
+
+  /** Throws if a hidden name does not authenticate. */
+  constructor(
+    start: StreamStart,
+    readonly offset: number,
+    /** Set for an encrypted stream. */
+    readonly key: CurrentKey | undefined,
+  ) {
+    this.hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
+    const secret = this.hidden ? key?.secret : undefined;
+    this.start = secret ? { ...start, ...revealLabel(start, secret, start.nonce!) } : start;
+    this.name = bytesToText(this.start.name);
+  }
+
+  get locked(): boolean {
+    return this.key !== undefined && this.key.secret === undefined;
+  }
+
+  get recipients(): string[] {
+    return this.key?.stored.recipients ?? [];
+  }
+}
 
 /** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
 export class StoredBytes implements Source {
@@ -167,4 +207,35 @@ export class OpenStream extends StreamInfo implements Batches {
     const expanded = new Decompressor(this.decrypted(stored));
     return new PlainBatches(this.control ? controlled(expanded, this.control, false) : expanded);
   }
+}
+
+// The fast path for reading a small stream: all at once, with no stages and on any thread.
+
+const decrypted = lazy(() => allocateForIo(BUFFER_SIZE));
+const expanded = lazy(() => allocateForIo(2 * BATCH_SIZE));
+
+function expandWhole(packed: Buffer): Buffer | undefined {
+  const source = new Decompressor(new BytesSource(packed));
+  const target = expanded();
+  for (let size = 0; size < target.length;) {
+    const read = source.read(target, size, target.length - size);
+    if (read === END) return target.subarray(0, size);
+    size += read;
+  }
+  return undefined;
+}
+
+/**
+ * A stream's content, valid until the next call. Gives undefined or throws if it is damaged or too
+ * large; `OpenStream.contentOf` then tells which.
+ */
+export function openWhole(
+  stored: Buffer,
+  secret: Buffer | undefined,
+  nonce: Buffer | undefined,
+  compressed: boolean,
+): Buffer | undefined {
+  if (nonce && !runWhole(false, secret!, nonce, stored, decrypted())) return undefined;
+  const plain = nonce ? decrypted().subarray(0, plaintextSize(stored.length)) : stored;
+  return compressed ? expandWhole(plain) : plain;
 }

@@ -1,19 +1,19 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
+import { detach } from "../../io/buffer-pool.js";
 import {
   archiveSource,
   closeInput,
   type Input,
   type IterableSource,
-} from "../../io/iterable-source.js";
-import { detach } from "../../io/buffer-pool.js";
+} from "../../io/caller-streams.js";
 import { END, WAIT } from "../../io/source.js";
-import { type KeyInputs, requireKeys } from "../../keys/load.js";
+import { type KeyInputs, requireKeys } from "../../keys/select.js";
 import { ownCopy } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
+import { accepting, checkOptionNames } from "../known-options.js";
 import { Cursor } from "./cursor.js";
 import { type KeyOptions, Keyring } from "./keyring.js";
-import { accepting, checkOptionNames } from "../known-options.js";
 import type { OpenStream } from "./open-stream.js";
 import type { Proof } from "./seal-check.js";
 

@@ -1,23 +1,23 @@
 import type { KeyObject } from "node:crypto";
-import { SEALED_BATCH_SIZE } from "../../crypto/cipher.js";
-import type { StreamRecord } from "../../crypto/transcript.js";
+import { StreamChecksum } from "../../codec/checksums.js";
+import { SEALED_BATCH_SIZE } from "../../codec/cipher.js";
 import { EstreamError, reword } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
-import { StreamChecksum } from "../../format/checksum.js";
 import { encodeDataHead } from "../../format/encode.js";
 import { reencodingFault } from "../../format/identify.js";
 import { locatedSeal } from "../../format/index-blocks.js";
 import { BlockOrder, trailingBytesError } from "../../format/order.js";
 import { BlockParser } from "../../format/parser.js";
+import type { StreamRecord } from "../../format/transcript.js";
 import { withLastBytes } from "../../io/last-bytes.js";
 import type { RunRanges } from "../../io/ranges.js";
 import { END, type Pause, type Source, WAIT } from "../../io/source.js";
 import { ScryptWork } from "../../keys/kinds/passphrase.js";
 import { bytesToText, EMPTY } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
+import { StoredKey } from "../stored-key.js";
 import type { Keyring } from "./keyring.js";
 import { type Proof, SealCheck } from "./seal-check.js";
-import { StoredKey } from "./stored-key.js";
 
 export interface ScanOptions {
   /** Require a signature by one of these. */

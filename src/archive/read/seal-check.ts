@@ -1,11 +1,15 @@
 import type { Hash, KeyObject } from "node:crypto";
-import { hasSealMark } from "../../crypto/nonce.js";
-import { decodeSigner, keyMatches, repeatsOpenedKey, signatureMatches } from "../../crypto/seal.js";
-import { dataHashFor, type StreamRecord, Transcript } from "../../crypto/transcript.js";
 import { EstreamError } from "../../errors.js";
-import { type Block, DIGEST_SIZE, type SealClose } from "../../format/blocks.js";
-import { MAX_SEALED_KEYS } from "../../format/limits.js";
-import { fingerprint, shortFingerprint } from "../../keys/fingerprint.js";
+import { type Block, DIGEST_SIZE, MAX_SEALED_KEYS, type SealClose } from "../../format/blocks.js";
+import {
+  decodeSigner,
+  hasSealMark,
+  keyMatches,
+  repeatsOpenedKey,
+  signatureMatches,
+} from "../../format/seal.js";
+import { dataHashFor, type StreamRecord, Transcript } from "../../format/transcript.js";
+import { fingerprint, shortFingerprint } from "../../keys/key.js";
 
 /** What reading an archive to its end has proved. */
 export interface Proof {

@@ -2,14 +2,14 @@
 // that salvage has found is the archive's own exactly if it equals one of the entries.
 import type { KeyObject } from "node:crypto";
 import { attempt } from "../../errors.js";
-import { derive } from "../../crypto/derive.js";
-import { decodeSigner, keyMatches, signatureMatches } from "../../crypto/seal.js";
-import type { StreamRecord } from "../../crypto/transcript.js";
 import { BlockId } from "../../format/blocks.js";
+import { derive } from "../../format/data-key.js";
+import { decodeSigner, keyMatches, signatureMatches } from "../../format/seal.js";
+import type { StreamRecord } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { fingerprint } from "../../keys/fingerprint.js";
+import { fingerprint } from "../../keys/key.js";
 import type { ArchiveIndex } from "../index/archive-index.js";
-import { type CurrentKey, StreamInfo } from "../read/stream-info.js";
+import { type CurrentKey, StreamInfo } from "../read/open-stream.js";
 
 /** A stream that has passed its own checks. */
 export interface FoundStream {

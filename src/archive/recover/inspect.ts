@@ -1,23 +1,23 @@
 import type { KeyObject } from "node:crypto";
-import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
-import { decodeSigner } from "../../crypto/seal.js";
+import { CHECKSUM_NAMES } from "../../codec/checksums.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, DIGEST_SIZE } from "../../format/blocks.js";
+import { HIDDEN_NAME } from "../../format/data-key.js";
 import { decodeLocator, decodePiece, indexBlockKind } from "../../format/index-blocks.js";
-import { CHECKSUM_NAMES } from "../../format/checksum.js";
-import { archiveSource, closeInput, type Input } from "../../io/iterable-source.js";
+import { decodeSigner } from "../../format/seal.js";
+import { archiveSource, closeInput, type Input } from "../../io/caller-streams.js";
 import type { Source } from "../../io/source.js";
-import { fingerprint } from "../../keys/fingerprint.js";
-import { isPlaceholder } from "../../keys/kinds/placeholder.js";
+import { fingerprint } from "../../keys/key.js";
+import { isPlaceholder } from "../../keys/kinds/key-pairs.js";
 import { wrapFingerprint } from "../../keys/kinds/wrapper.js";
 import { bytesToText } from "../../text/bytes.js";
-import { checkArchive } from "../read/check.js";
-import { Keyring } from "../read/keyring.js";
 import { accepting, checkOptionNames } from "../known-options.js";
+import { checkArchive } from "../read/cursor.js";
+import { Keyring } from "../read/keyring.js";
 import type { OpenStream } from "../read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
-import { Recovery } from "./recovery.js";
 import type { ByteRange } from "./nested-archives.js";
+import { Recovery } from "./recovery.js";
 
 /** One block of an archive. Bytes are given in hex, and a data key never is. */
 export interface BlockInfo {

@@ -1,20 +1,16 @@
-import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
-import type { Block } from "../../format/blocks.js";
+import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
 import { HEADER } from "../../format/encode.js";
-import { firstData, holdsBlock, ResyncSearch } from "../../format/resync-points.js";
-import { MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/limits.js";
 import type { InputWindow } from "../../format/window.js";
-import { RewindableSource } from "../../io/rewindable.js";
 import { END, type Source, WAIT } from "../../io/source.js";
 import { type StoredArchive, storedBytes } from "../../io/stored-archive.js";
 import { startsWith } from "../../text/bytes.js";
 import { Cursor, type CursorOptions } from "../read/cursor.js";
 import type { Keyring } from "../read/keyring.js";
-import type { OpenStream } from "../read/open-stream.js";
-import type { CurrentKey } from "../read/stream-info.js";
+import type { CurrentKey, OpenStream } from "../read/open-stream.js";
 import { type ByteRange, NestedArchives } from "./nested-archives.js";
+import { firstData, holdsBlock, ResyncSearch } from "./resync-points.js";
 
 const MAX_KNOWN_KEYS = 16;
 /** However much is damaged, the bytes that are seen again stay in proportion to the archive. */
@@ -210,5 +206,58 @@ export class Recovery {
       this.options.onFault?.(this.cursor.scanner.locate(fault, window.offset) as EstreamError);
     }
     return key;
+  }
+}
+
+/** More than the parser, or a block of the largest size that it holds, can run ahead of a fault. */
+const HISTORY_SIZE = 24 << 20;
+
+/** Remembers the latest bytes of a source, so that even a pipe can go back a little. */
+export class RewindableSource implements Source {
+  private readonly ring = Buffer.allocUnsafeSlow(HISTORY_SIZE);
+  private position = 0;
+  /** How many bytes have come from the source. */
+  total = 0;
+
+  constructor(private readonly source: Source) {}
+
+  get earliest(): number {
+    return Math.max(0, this.total - HISTORY_SIZE);
+  }
+
+  read(target: Buffer, start: number, length: number): number {
+    const at = this.position % HISTORY_SIZE;
+    const room = Math.min(length, HISTORY_SIZE - at);
+    if (this.position === this.total) {
+      const read = this.source.read(this.ring, at, room);
+      if (read === END || read === WAIT) return read;
+      this.total += read;
+    }
+    const count = this.ring.copy(
+      target,
+      start,
+      at,
+      at + Math.min(room, this.total - this.position),
+    );
+    this.position += count;
+    return count;
+  }
+
+  wait(): Promise<void> {
+    return this.position < this.total ? Promise.resolve() : this.source.wait();
+  }
+
+  /** The bytes from `earliest` on. */
+  history(): Buffer {
+    const { ring, total } = this;
+    if (total <= HISTORY_SIZE) return ring.subarray(0, total);
+    return Buffer.concat([
+      ring.subarray(total % HISTORY_SIZE),
+      ring.subarray(0, total % HISTORY_SIZE),
+    ]);
+  }
+
+  rewind(position: number): void {
+    this.position = position;
   }
 }

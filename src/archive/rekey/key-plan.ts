@@ -1,16 +1,15 @@
 // Decides what a rekey does with one data key. The list of its recipients is anyone's to edit, so a
 // new wrap is made only for a key that the caller named or holds, or that the data key vouches for.
 import type { KeyObject } from "node:crypto";
-import { isVouchedFor, vouchFor } from "../../crypto/voucher.js";
 import { EstreamError } from "../../errors.js";
+import { isVouchedFor, vouchFor } from "../../format/data-key.js";
 import { keyWrapper, storedPublicKey } from "../../keys/kinds/key-pairs.js";
 import { withCheck, type WrapCheck } from "../../keys/kinds/outside.js";
 import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { refuseMixedStrength } from "../../keys/recipients.js";
-import type { Holder } from "../write/data-key.js";
 import { type Keyring, noKeyError, recipientName } from "../read/keyring.js";
-import type { CurrentKey } from "../read/stream-info.js";
-import type { StoredKey } from "../read/stored-key.js";
+import type { CurrentKey } from "../read/open-stream.js";
+import type { Holder, StoredKey } from "../stored-key.js";
 
 export interface RekeyPolicy {
   keyring: Keyring;

@@ -1,22 +1,27 @@
 import { EstreamError } from "../../errors.js";
-import { archiveSource, closeInput, type Input } from "../../io/iterable-source.js";
+import {
+  archiveSource,
+  closeInput,
+  closeOutput,
+  type Destination,
+  type Input,
+  sinkFor,
+} from "../../io/caller-streams.js";
 import { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
-import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
 import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
-import type { KeyInputs } from "../../keys/load.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
-import { checkArchive } from "../read/check.js";
-import { Cursor } from "../read/cursor.js";
-import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
-import { Keyring } from "../read/keyring.js";
+import type { KeyInputs } from "../../keys/select.js";
 import { accepting, checkOptionNames } from "../known-options.js";
-import type { CurrentKey } from "../read/stream-info.js";
+import { checkArchive, Cursor } from "../read/cursor.js";
+import { Keyring } from "../read/keyring.js";
+import type { CurrentKey } from "../read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
+import { signingKeyFrom } from "../write/writer.js";
+import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
 import { type KeyCounts, RekeyReport } from "./report.js";
 import { outcomeWithoutFragment, rewrap } from "./rewrap.js";
 import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
-import { signingKeyFrom } from "../write/writer.js";
 
 type Chooser = (
   listed: string[],

@@ -1,7 +1,7 @@
 import { isClassical } from "../../keys/recipients.js";
-import type { KeyPlan } from "./key-plan.js";
 import type { SealCheck } from "../read/seal-check.js";
-import type { StoredKey } from "../read/stored-key.js";
+import type { StoredKey } from "../stored-key.js";
+import type { KeyPlan } from "./key-plan.js";
 
 /** How many of an archive's keys had each outcome. */
 export interface KeyCounts {

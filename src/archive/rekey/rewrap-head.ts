@@ -7,8 +7,7 @@ import type { JobControl } from "../../io/job-control.js";
 import { BytesSource } from "../../io/source.js";
 import { readRange, type StoredArchive } from "../../io/stored-archive.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
-import type { StoredKey } from "../read/stored-key.js";
-import { KeyStore } from "../write/data-key.js";
+import { KeyStore, type StoredKey } from "../stored-key.js";
 import { planKey, type RekeyPolicy } from "./key-plan.js";
 import { RekeyReport } from "./report.js";
 

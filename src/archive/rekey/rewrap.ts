@@ -1,20 +1,18 @@
-import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { prepareSums } from "../../codec/checksums.js";
+import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
-import type { Output } from "../../io/output.js";
 import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
+import type { Output } from "../../io/output.js";
 import { END, type Source, WAIT } from "../../io/source.js";
-import { prepareSums } from "../../sums/sums.js";
 import { EMPTY } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
+import { Scanner } from "../read/scanner.js";
+import { KeyStore, type StoredKey } from "../stored-key.js";
 import { reportFailure } from "../write/builder.js";
-import { KeyStore } from "../write/data-key.js";
 import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
 import { RekeyReport, type Unproved } from "./report.js";
-import { Scanner } from "../read/scanner.js";
-import type { StoredKey } from "../read/stored-key.js";
 
 /**
  * A key that is to be rewrapped, but has yet to open a fragment. Until then it may be another

@@ -1,20 +1,19 @@
 import { EstreamError } from "../../errors.js";
+import { MAX_BUFFERED_BLOCK } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
-import { MAX_BUFFERED_BLOCK } from "../../format/limits.js";
 import { PlainBatches } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
-import { fingerprint } from "../../keys/fingerprint.js";
+import { fingerprint } from "../../keys/key.js";
 import { Memo } from "../../keys/kinds/wrapper.js";
 import { EMPTY } from "../../text/bytes.js";
-import { Builder, reportFailure } from "../write/builder.js";
 import { Cursor } from "../read/cursor.js";
-import { type DataKey, KeyStore } from "../write/data-key.js";
-import { planKey, type RekeyPolicy } from "./key-plan.js";
-import type { OpenStream } from "../read/open-stream.js";
-import type { CurrentKey } from "../read/stream-info.js";
-import { RekeyReport } from "./report.js";
+import type { CurrentKey, OpenStream } from "../read/open-stream.js";
 import type { SealCheck } from "../read/seal-check.js";
+import { type DataKey, KeyStore } from "../stored-key.js";
+import { Builder, reportFailure } from "../write/builder.js";
+import { planKey, type RekeyPolicy } from "./key-plan.js";
+import { RekeyReport } from "./report.js";
 
 function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
   return old.sealed || policy.signingKey !== undefined;

@@ -1,23 +1,29 @@
 import type { KeyObject } from "node:crypto";
-import * as encode from "../../format/encode.js";
-import { SEALED_BATCH_SIZE } from "../../crypto/cipher.js";
-import { closeSeal, encodeSigner } from "../../crypto/seal.js";
-import { SioBatches } from "../../crypto/sio.js";
-import { dataHashFor, Transcript } from "../../crypto/transcript.js";
+import { StreamChecksum } from "../../codec/checksums.js";
+import { SEALED_BATCH_SIZE } from "../../codec/cipher.js";
+import { SioBatches } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
-import type { StreamStart } from "../../format/blocks.js";
-import { StreamChecksum } from "../../format/checksum.js";
-import { MAX_SEALED_KEYS } from "../../format/limits.js";
+import { MAX_SEALED_KEYS, type StreamStart } from "../../format/blocks.js";
+import {
+  encodeDataHead,
+  encodeEnd,
+  encodeEof,
+  encodeError,
+  encodeSealClose,
+  encodeSealOpen,
+  encodeStreamStart,
+  HEADER,
+} from "../../format/encode.js";
+import { closeSeal, encodeSigner } from "../../format/seal.js";
+import { dataHashFor, Transcript } from "../../format/transcript.js";
 import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
 import { END, type Source, WAIT } from "../../io/source.js";
 import { textToBytes } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
-import type { DataKey } from "./data-key.js";
+import type { DataKey } from "../stored-key.js";
 import type { GroupSettings } from "./group-encoder.js";
 import { compressorFor, startFor, type StreamPlan } from "./stream-plan.js";
-
-export type { StreamPlan };
 
 export interface SealOptions {
   seal: boolean;
@@ -44,9 +50,9 @@ export class Builder {
     { seal, signingKey, index }: SealOptions,
   ) {
     this.signingKey = signingKey;
-    output.write(encode.HEADER);
+    output.write(HEADER);
     if (!seal) return;
-    const opening = encode.encodeSealOpen(encodeSigner(signingKey));
+    const opening = encodeSealOpen(encodeSigner(signingKey));
     output.write(opening.raw);
     this.transcript = new Transcript().open(opening.body);
     if (index) this.index = new IndexWriter().open(opening.body);
@@ -122,7 +128,7 @@ export class Builder {
     fastPath?: (checksum: Buffer) => Promise<number>,
   ): Promise<void> {
     const { output, transcript, checksum } = this;
-    const startBlock = encode.encodeStreamStart(start);
+    const startBlock = encodeStreamStart(start);
     this.checkNotFailed();
     this.inStream = true;
     this.nextOrdinal++;
@@ -143,14 +149,14 @@ export class Builder {
         size += batch.length;
         checksum.update(batch);
         dataHash?.update(batch);
-        output.write(encode.encodeDataHead(batch.length));
+        output.write(encodeDataHead(batch.length));
         pending = output.pass(batch);
       }
       if (pending) await pending;
       this.checkNotFailed();
     }
 
-    const endBlock = encode.encodeEnd(checksum.digest());
+    const endBlock = encodeEnd(checksum.digest());
     output.write(endBlock.raw);
     const [{ id, body }, digest] = [startBlock, dataHash?.digest()];
     const record = { id, start: body, size, digest, end: endBlock.body };
@@ -169,13 +175,13 @@ export class Builder {
   async finish({ index = true } = {}): Promise<void> {
     if (this.transcript) {
       const seal = closeSeal(this.transcript, this.sealedKeys, this.signingKey);
-      const { raw } = encode.encodeSealClose(seal);
+      const { raw } = encodeSealClose(seal);
       for (const block of index && this.index ? this.index.around(raw) : [raw]) {
         this.output.write(block);
         if (this.output.full) await this.output.drain();
       }
     }
-    this.output.write(encode.encodeEof().raw);
+    this.output.write(encodeEof().raw);
     return this.output.flush();
   }
 
@@ -200,7 +206,7 @@ export async function reportFailure(output: Output, job: string, error: unknown)
 }
 
 function endWithError(output: Output, message: string): Promise<void> {
-  output.write(encode.encodeError(textToBytes(message)).raw);
-  output.write(encode.encodeEof().raw);
+  output.write(encodeError(textToBytes(message)).raw);
+  output.write(encodeEof().raw);
   return output.flush();
 }

@@ -1,16 +1,15 @@
 // The fast path for small streams. It writes the same blocks as `Builder`, but each stream whole and
 // straight into memory, so it needs no stages and can run on any thread.
-import { sealedSize } from "../../crypto/cipher.js";
-import { runWhole } from "../../crypto/sio.js";
-import { dataHashFor, STREAM_ITEMS_SIZE, writeStreamItems } from "../../crypto/transcript.js";
+import { CHECKSUM_NAMES, sums } from "../../codec/checksums.js";
+import { sealedSize } from "../../codec/cipher.js";
+import { compressWhole } from "../../codec/compress.js";
+import { runWhole } from "../../codec/sio.js";
 import { BlockId } from "../../format/blocks.js";
-import { CHECKSUM_NAMES } from "../../format/checksum.js";
 import { startFields, startId, writeDataHead } from "../../format/encode.js";
 import { type Field, fieldsWidth, writeFields } from "../../format/fields.js";
+import { dataHashFor, STREAM_ITEMS_SIZE, writeStreamItems } from "../../format/transcript.js";
 import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
 import { lazy } from "../../lazy.js";
-import { compressWhole } from "../../minlz/compressor.js";
-import { sums } from "../../sums/sums.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { codecFor, startFor, type StreamPlan } from "./stream-plan.js";
 

@@ -1,11 +1,11 @@
-import { HIDDEN_NAME, hideLabel } from "../../crypto/hidden-name.js";
-import { streamNonce } from "../../crypto/nonce.js";
+import { type Codec, Compressor } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
+import { HIDDEN_NAME, hideLabel } from "../../format/data-key.js";
 import { checkNameLength } from "../../format/decode.js";
+import { streamNonce } from "../../format/seal.js";
 import { type Batches, PlainBatches } from "../../io/batches.js";
 import type { Source } from "../../io/source.js";
-import { type Codec, Compressor } from "../../minlz/compressor.js";
 
 export interface StreamPlan {
   name: Buffer;

@@ -1,20 +1,27 @@
 import type { KeyObject } from "node:crypto";
+import { CHECKSUM_NAMES, type ChecksumName, prepareSums } from "../../codec/checksums.js";
+import { codecFrom, type CompressionOptions } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
-import { CHECKSUM_NAMES, type ChecksumName } from "../../format/checksum.js";
+import {
+  closeInput,
+  closeOutput,
+  type Destination,
+  type Input,
+  IterableSource,
+  sinkFor,
+  type StreamSink,
+} from "../../io/caller-streams.js";
 import { coalesced } from "../../io/coalesce.js";
-import { closeInput, type Input, IterableSource } from "../../io/iterable-source.js";
 import { Output } from "../../io/output.js";
 import { BytesSource } from "../../io/source.js";
-import { closeOutput, type Destination, sinkFor, type StreamSink } from "../../io/stream-sink.js";
-import { type KeyInput, type KeyInputs, requireKeys } from "../../keys/load.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
-import { prepareSums } from "../../sums/sums.js";
+import { type KeyInput, type KeyInputs, requireKeys } from "../../keys/select.js";
 import { asBuffer, EMPTY, textToBytes } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
-import { Builder, type StreamPlan } from "./builder.js";
-import { codecFrom, type CompressionOptions } from "./compression.js";
-import { KeyStore } from "./data-key.js";
+import { quote } from "../../text/messages.js";
 import { accepting, checkOptionNames } from "../known-options.js";
+import { KeyStore } from "../stored-key.js";
+import { Builder } from "./builder.js";
+import type { StreamPlan } from "./stream-plan.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
 export interface StreamDefaults extends CompressionOptions {

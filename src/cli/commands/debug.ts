@@ -1,14 +1,17 @@
-import { inspectSource } from "../../archive/recover/inspect.js";
 import { Keyring } from "../../archive/read/keyring.js";
+import type { OpenStream } from "../../archive/read/open-stream.js";
 import { requiredSigners } from "../../archive/read/reader.js";
-import { STDIN } from "../../storage/input.js";
-import { parseLocation } from "../../storage/location.js";
+import { type BlockInfo, inspectSource } from "../../archive/recover/inspect.js";
+import type { ByteRange } from "../../archive/recover/nested-archives.js";
+import type { EstreamError } from "../../errors.js";
 import type { Output } from "../../io/output.js";
 import { type Source, WAIT } from "../../io/source.js";
 import { Job } from "../../jobs/job.js";
-import { LockedStreams } from "../../jobs/locked-streams.js";
 import { type OpenArchive, withArchive } from "../../jobs/read-archive.js";
-import { jsonLine } from "../../text/escape.js";
+import { LockedStreams } from "../../jobs/select-streams.js";
+import { STDIN } from "../../store/file/input.js";
+import { parseLocation } from "../../store/location.js";
+import { jsonLine, printable } from "../../text/messages.js";
 import {
   type CommandSpec,
   type Context,
@@ -16,9 +19,9 @@ import {
   printLine,
   unlessPrinting,
 } from "../command.js";
-import { BlockPrinter } from "../display/block-printer.js";
-import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
-import { ARCHIVE, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options/shared.js";
+import { blockLines, rangeLine, stopLines, TABLE_HEAD } from "../display/block-table.js";
+import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
+import { ARCHIVE, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
 
 interface Flags extends ReadingKeyFlags {
   skipLocked?: boolean;
@@ -87,3 +90,64 @@ export const debugCommand: CommandSpec<Flags> = {
   ],
   run,
 };
+
+/** Prints a block one step late, so that data blocks can fold and a hidden name can join its block. */
+export class BlockPrinter {
+  private held: BlockInfo | undefined;
+
+  constructor(
+    private readonly options: { json?: boolean; all?: boolean },
+    private readonly context: Context,
+  ) {}
+
+  block(block: BlockInfo): void {
+    const { held } = this;
+    if (block.type === "data" && held?.type === "data" && !this.options.all) {
+      held.length += block.length;
+      held.fields.size = Number(held.fields.size) + Number(block.fields.size);
+      held.fields.blocks = Number(held.fields.blocks) + 1;
+      return;
+    }
+    this.flush();
+    if (block.type === "header" && !this.options.json) printLine(this.context, TABLE_HEAD);
+    if (block.type === "data") block.fields.blocks = 1;
+    this.held = block;
+  }
+
+  reveal({ hidden, locked, name, start }: OpenStream): void {
+    if (!hidden || locked || !this.held) return;
+    Object.assign(this.held.fields, { realName: name, realExtraHex: start.extra.toString("hex") });
+  }
+
+  fault({ code, message, offset }: EstreamError): void {
+    this.flush();
+    this.print({ type: "fault", offset: offset ?? null, code, message }, [
+      `!! ${printable(message)}`,
+    ]);
+  }
+
+  stop({ offset }: EstreamError, bytes: Buffer): void {
+    this.flush();
+    if (offset === undefined) return;
+    this.print(
+      { type: "stopped", offset, bytesHex: bytes.toString("hex") },
+      stopLines(offset, bytes),
+    );
+  }
+
+  range(type: "gap" | "inner", { start, end }: ByteRange): void {
+    this.flush();
+    this.print({ type, offset: start, length: end - start }, [rangeLine(type, start, end)]);
+  }
+
+  flush(): void {
+    if (!this.held) return;
+    const { fields, ...frame } = this.held;
+    this.print({ ...frame, ...fields }, blockLines(this.held));
+    this.held = undefined;
+  }
+
+  private print(record: object, lines: string[]): void {
+    printLine(this.context, this.options.json ? jsonLine(record) : lines.join("\n"));
+  }
+}

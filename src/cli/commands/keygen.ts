@@ -1,10 +1,5 @@
 import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
-import { AtomicFile } from "../../storage/file/atomic-file.js";
-import { fsPath, onPath, statIfVisible } from "../../system/paths.js";
-import { LostAttributes } from "../../system/lost-attributes.js";
-import { checkNewName } from "../../system/windows-names.js";
 import { EstreamError } from "../../errors.js";
-import { fingerprint } from "../../keys/fingerprint.js";
 import {
   generateKey,
   KEY_TYPES,
@@ -12,12 +7,16 @@ import {
   privateKeyFile,
   publicKeyFile,
 } from "../../keys/generate.js";
-import { derivePublic } from "../../keys/kinds/age.js";
-import { quote } from "../../text/escape.js";
+import { fingerprint } from "../../keys/key.js";
+import { derivePublic } from "../../keys/kinds/key-pairs.js";
+import { AtomicFile } from "../../store/file/atomic-file.js";
+import { LostAttributes } from "../../system/attributes.js";
+import { checkNewName, fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { quote } from "../../text/messages.js";
 import { type CommandSpec, type Context, printLine } from "../command.js";
-import { KeyFiles } from "../options/key-files.js";
-import { Passphrases } from "../options/passphrase.js";
-import { PASSPHRASE_FILE, wholeNumber } from "../options/shared.js";
+import { KeyFiles } from "../keys/key-files.js";
+import { Passphrases } from "../keys/passphrase.js";
+import { PASSPHRASE_FILE, wholeNumber } from "../options.js";
 
 interface Options {
   output?: string;

@@ -1,8 +1,8 @@
-import { STDIN } from "../../storage/input.js";
-import { parseLocation } from "../../storage/location.js";
 import { type Listed, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
-import { escapeName, jsonLine } from "../../text/escape.js";
+import { STDIN } from "../../store/file/input.js";
+import { parseLocation } from "../../store/location.js";
+import { escapeName, jsonLine } from "../../text/messages.js";
 import {
   type CommandSpec,
   type Context,
@@ -12,7 +12,7 @@ import {
   unlessPrinting,
 } from "../command.js";
 import { longLine } from "../display/listing.js";
-import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
+import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVE,
   EXCLUDES,
@@ -22,7 +22,7 @@ import {
   NAME_LISTS,
   PATTERNS,
   SIGNER,
-} from "../options/shared.js";
+} from "../options.js";
 
 interface Flags extends ReadingKeyFlags, SelectOptions {
   long?: boolean;

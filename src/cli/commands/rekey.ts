@@ -1,43 +1,48 @@
 import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/replace-keys.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
-import { isStdout } from "../../storage/target.js";
-import { LeftoverSweeper } from "../../storage/file/atomic-file.js";
-import { isStdin, STDIN } from "../../storage/input.js";
-import { readLists } from "../../jobs/path-list.js";
-import {
-  findArchives,
-  type FoundArchive,
-  foundArchive,
-  isStore,
-  totalSize,
-} from "../../storage/find-archives.js";
-import { safeLocationName, isHttp, parseLocation } from "../../storage/location.js";
-import { PartMemory } from "../../storage/s3/part-memory.js";
-import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
+import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { Job } from "../../jobs/job.js";
-import { rekeyArchive } from "../../jobs/rekey/rekey-archive.js";
+import { readLists } from "../../jobs/path-list.js";
+import { rekeyArchive } from "../../jobs/rekey.js";
+import { LeftoverSweeper } from "../../store/file/atomic-file.js";
+import { isStdout } from "../../store/file/file-store.js";
+import { isStdin, STDIN } from "../../store/file/input.js";
+import { isHttp, parseLocation, safeLocationName } from "../../store/location.js";
+import { PartMemory } from "../../store/s3/part-sink.js";
+import {
+  findArchives,
+  foundArchive,
+  type FoundArchive,
+  isStore,
+  totalSize,
+} from "../../store/stores.js";
 import { type CommandSpec, type Context, jobOptions } from "../command.js";
 import { RekeySummary } from "../display/rekey-summary.js";
-import { ARCHIVES } from "../options/archives.js";
-import { KeyFiles } from "../options/key-files.js";
-import { Passphrases } from "../options/passphrase.js";
-import { type ReadingKeyFlags, readingKeys, withKeyHint } from "../options/reading-keys.js";
-import { namedRecipients, type NamingFlags } from "../options/recipient-flags.js";
+import { KeyFiles } from "../keys/key-files.js";
+import {
+  namedRecipients,
+  type NamingFlags,
+  type ReadingKeyFlags,
+  readingKeys,
+  withKeyHint,
+} from "../keys/key-flags.js";
+import { Passphrases } from "../keys/passphrase.js";
 import {
   archiveOutput,
+  ARCHIVES,
   group,
   IDENTITIES,
+  MAX_UPLOAD_SIZE,
   OUTPUT,
   PASSPHRASE,
   PATH_LISTS,
-  RECIPIENT,
+  RECIPIENTS,
   SIGNER,
   WRAP_COMMAND,
-} from "../options/shared.js";
-import { MAX_UPLOAD_SIZE } from "../options/upload.js";
+} from "../options.js";
 
 const SHARED_PART_MEMORY = 64 << 20;
 
@@ -179,7 +184,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
     ...group(
       "Keys",
       IDENTITIES[0],
-      RECIPIENT,
+      RECIPIENTS,
       PASSPHRASE,
       { flags: "--add", help: "keep the present recipients as well" },
       { flags: "--rotate", help: "encrypt everything anew under fresh data keys" },

@@ -1,7 +1,7 @@
-import { STDIN } from "../../storage/input.js";
-import { parseLocation } from "../../storage/location.js";
 import { EstreamError } from "../../errors.js";
 import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
+import { STDIN } from "../../store/file/input.js";
+import { parseLocation } from "../../store/location.js";
 import {
   type CommandSpec,
   type Context,
@@ -9,7 +9,7 @@ import {
   jobOptions,
   unlessPrinting,
 } from "../command.js";
-import { type ReadingKeyFlags, readingKeys } from "../options/reading-keys.js";
+import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVE,
   byteSize,
@@ -21,7 +21,7 @@ import {
   SIGNER,
   SKIP_LOCKED,
   wholeNumber,
-} from "../options/shared.js";
+} from "../options.js";
 
 interface Flags extends Omit<UnpackOptions, "signer">, ReadingKeyFlags {
   directory?: string;

@@ -1,19 +1,25 @@
 import { type AllKeyOptions, LOCKED_KEYS } from "../../archive/read/keyring.js";
+import { EstreamError } from "../../errors.js";
 import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { Job } from "../../jobs/job.js";
 import { archiveLabel, keyringFor } from "../../jobs/read-archive.js";
-import { verify, verifyArchive, type VerifyOptions } from "../../jobs/verify/verify.js";
+import { verify, verifyArchive, type VerifyOptions, type VerifyResult } from "../../jobs/verify.js";
+import { shortFingerprint } from "../../keys/key.js";
 import { lazy } from "../../lazy.js";
-import { findArchives, isStore, totalSize } from "../../storage/find-archives.js";
-import { STDIN } from "../../storage/input.js";
-import { type Location, parseLocation } from "../../storage/location.js";
-import { count } from "../../text/count.js";
-import { jsonLine } from "../../text/escape.js";
-import { type CommandSpec, type Context, flagsFor, jobOptions, printLine } from "../command.js";
-import { VerifyLines } from "../display/verify-lines.js";
-import { ARCHIVES } from "../options/archives.js";
-import { type ReadingKeyFlags, readingKeys, withKeyHint } from "../options/reading-keys.js";
-import { group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options/shared.js";
+import { STDIN } from "../../store/file/input.js";
+import { type Location, parseLocation } from "../../store/location.js";
+import { findArchives, isStore, totalSize } from "../../store/stores.js";
+import { count, jsonLine } from "../../text/messages.js";
+import {
+  type CommandSpec,
+  type Context,
+  flagsFor,
+  jobOptions,
+  printAtOnce,
+  printLine,
+} from "../command.js";
+import { type ReadingKeyFlags, readingKeys, withKeyHint } from "../keys/key-flags.js";
+import { ARCHIVES, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
 
 interface Flags extends ReadingKeyFlags {
   json?: boolean;
@@ -93,3 +99,56 @@ export const verifyCommand: CommandSpec<Flags> = {
   ],
   run,
 };
+
+// What `verify` says about several archives: a line for each, and a tally.
+
+/** The gist of the sentences that a single archive gets. */
+function gist(result: VerifyResult, signerRequired: boolean): string {
+  const { streams, decrypted, locked, unchecked, signer, authenticated } = result;
+  const signed =
+    signer && `signed by ${shortFingerprint(signer)}${signerRequired ? "" : " (no --signer)"}`;
+  const parts = [
+    count(streams, "stream"),
+    signed ?? (authenticated ? "sealed" : result.sealed ? "seal not authenticated" : "no seal"),
+    decrypted > 0 && `${decrypted} decrypted`,
+    locked > 0 && `${locked} not decrypted`,
+    unchecked > 0 && `${unchecked} with no checksum`,
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
+export class VerifyLines {
+  private passed = 0;
+  private readonly failures: EstreamError[] = [];
+
+  constructor(
+    private readonly options: { json?: boolean; signer?: string[] },
+    private readonly context: Context,
+  ) {}
+
+  add(archive: string, result: VerifyResult): void {
+    this.passed++;
+    this.print(archive, result, `ok, ${gist(result, this.options.signer !== undefined)}`);
+  }
+
+  fail(archive: string, error: EstreamError): void {
+    const { code, message, hint, offset } = error;
+    this.failures.push(error);
+    this.print(archive, { ok: false, code, message, hint, offset }, `failed, ${code}`);
+    this.context.reporter.error(error);
+  }
+
+  /** Throws if any archive failed. */
+  finish(): void {
+    const { passed, failures } = this;
+    const tally = `${count(passed + failures.length, "archive")}: ${passed} ok, ${failures.length} failed`;
+    if (failures.length > 0) throw new EstreamError(failures[0].code, tally);
+    this.context.reporter.note(tally);
+  }
+
+  private print(archive: string, record: object, text: string): void {
+    const { context } = this;
+    if (this.options.json) printAtOnce(context, jsonLine({ archive, ...record }));
+    else if (!context.reporter.quiet) printAtOnce(context, `${archiveLabel(archive)}: ${text}`);
+  }
+}

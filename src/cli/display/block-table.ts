@@ -1,11 +1,9 @@
 // How `debug` shows blocks to a person.
-import type { BlockInfo } from "../../archive/recover/inspect.js";
 import { recipientName } from "../../archive/read/keyring.js";
-import { shortFingerprint } from "../../keys/fingerprint.js";
+import type { BlockInfo } from "../../archive/recover/inspect.js";
+import { minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
-import { minioKeyHint } from "../../keys/minio.js";
-import { count } from "../../text/count.js";
-import { quote } from "../../text/escape.js";
+import { count, quote } from "../../text/messages.js";
 import { decodeMetadata } from "../../tree/metadata.js";
 import { formatMode, formatTime } from "./listing.js";
 

@@ -1,9 +1,8 @@
 // How `list` shows one stream.
 import { contentSize, type Listed } from "../../jobs/list.js";
-import { shortFingerprint } from "../../keys/fingerprint.js";
-import { escapeName } from "../../text/escape.js";
+import { shortFingerprint } from "../../keys/key.js";
+import { escapeName } from "../../text/messages.js";
 import { type Metadata, modifiedAt } from "../../tree/metadata.js";
-import { twoDigits } from "./units.js";
 
 const TYPE_LETTERS = { file: "-", directory: "d", symlink: "l" };
 const STICKY = 0o1000;
@@ -37,4 +36,23 @@ export function longLine(listed: Listed): string {
     (recipients.length > 0 ? shortFingerprint(recipients[0]) + others : "-").padEnd(18),
     escapeName(stream.name) + (metadata ? "" : " (name hidden)"),
   ].join(" ");
+}
+
+const UNITS = ["KiB", "MiB", "GiB", "TiB"];
+
+export function formatSize(bytes: number): string {
+  if (bytes < 1024) return `${Math.round(bytes)} B`;
+  const power = Math.min(UNITS.length, Math.floor(Math.log2(bytes) / 10));
+  return `${(bytes / 1024 ** power).toFixed(1)} ${UNITS[power - 1]}`;
+}
+
+export function twoDigits(value: number): string {
+  return String(value).padStart(2, "0");
+}
+
+export function formatDuration(seconds: number): string {
+  const whole = Math.ceil(seconds);
+  const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
+  const start = hours > 0 ? `${hours}:${twoDigits(minutes)}` : String(minutes);
+  return `${start}:${twoDigits(whole % 60)}`;
 }

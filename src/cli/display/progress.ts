@@ -1,13 +1,13 @@
 import fs from "node:fs";
 import type { Ora } from "ora";
 import { attempt } from "../../errors.js";
-import { isPipe } from "../../storage/input.js";
-import { stdoutBytes } from "../../storage/pipe/fd-sink.js";
 import { clock } from "../../io/job-control.js";
 import type { Progress } from "../../jobs/job.js";
 import { lazy } from "../../lazy.js";
-import { escapeName } from "../../text/escape.js";
-import { formatDuration, formatSize } from "./units.js";
+import { isPipe } from "../../store/file/input.js";
+import { stdoutBytes } from "../../store/file/pipes.js";
+import { escapeName } from "../../text/messages.js";
+import { formatDuration, formatSize } from "./listing.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
 const FRAME_MS = 250;

@@ -1,14 +1,12 @@
 // What `rekey` says about each archive, and about them all.
-import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import { recipientName } from "../../archive/read/keyring.js";
+import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
 import { EstreamError } from "../../errors.js";
 import { archiveLabel } from "../../jobs/read-archive.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
-import { count } from "../../text/count.js";
-import { jsonLine } from "../../text/escape.js";
-import type { Context } from "../command.js";
-import { printAtOnce } from "./print-at-once.js";
+import { count, jsonLine } from "../../text/messages.js";
+import { type Context, printAtOnce } from "../command.js";
 
 type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";

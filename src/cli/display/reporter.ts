@@ -1,9 +1,9 @@
 import type { ChalkInstance } from "chalk";
+import type { EstreamError } from "../../errors.js";
+import { withoutUrlSecrets } from "../../store/location.js";
 import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
-import type { EstreamError } from "../../errors.js";
-import { escapeName, printable } from "../../text/escape.js";
-import { withoutUrlSecrets } from "../../storage/location.js";
+import { escapeName, printable } from "../../text/messages.js";
 import { ProgressLine } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;

@@ -1,17 +1,17 @@
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
-import type { GuardedFile } from "../../storage/job-context.js";
-import { hasUncheckedPipeline } from "../../storage/pipe/command-source.js";
-import { isStdin } from "../../storage/input.js";
-import { readLists } from "../path-list.js";
-import { statIfVisible } from "../../system/paths.js";
 import { EstreamError } from "../../errors.js";
-import { quote } from "../../text/escape.js";
+import { isStdin } from "../../store/file/input.js";
+import type { GuardedFile } from "../../store/store.js";
+import { statIfVisible } from "../../system/paths.js";
+import { hasUncheckedPipeline } from "../../system/shell-command.js";
+import { quote } from "../../text/messages.js";
 import { type Item, listItems, resolveInput, type WalkOptions } from "../../tree/read/walk.js";
 import { safeSteps } from "../../tree/write/safe-name.js";
 import { type Job, listOf } from "../job.js";
-import { pairsOf } from "./key-rules.js";
+import { readLists } from "../path-list.js";
 import { loadExcludes, type SelectOptions } from "../select-streams.js";
+import { pairsOf } from "./key-rules.js";
 
 export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
   /** The folder that the paths start from. */

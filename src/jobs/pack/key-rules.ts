@@ -1,9 +1,9 @@
-import { type DataKey, KeyStore } from "../../archive/write/data-key.js";
+import { type DataKey, KeyStore } from "../../archive/stored-key.js";
 import { EstreamError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
-import type { KeyInputs } from "../../keys/load.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
-import { quote } from "../../text/escape.js";
+import type { KeyInputs } from "../../keys/select.js";
+import { quote } from "../../text/messages.js";
 import type { Ambiguities } from "../../tree/patterns/ambiguities.js";
 import { Gitignore, type NameTest, ruleAmbiguities } from "../../tree/patterns/gitignore.js";
 import { listOf, refuseTogether } from "../job.js";

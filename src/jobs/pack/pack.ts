@@ -1,21 +1,21 @@
-import { Builder, reportFailure } from "../../archive/write/builder.js";
-import { codecFrom } from "../../archive/write/compression.js";
 import { checkOptionNames } from "../../archive/known-options.js";
+import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
-import { type ArchiveTarget, openArchiveTarget, streamTarget } from "../../storage/target.js";
-import { statIfVisible } from "../../system/paths.js";
+import { prepareSums } from "../../codec/checksums.js";
+import { codecFrom } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
-import { muteErrors } from "../../io/iterable-source.js";
+import { closeOutput, type Destination, muteErrors, sinkFor } from "../../io/caller-streams.js";
 import type { JobControl } from "../../io/job-control.js";
-import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
-import { prepareSums } from "../../sums/sums.js";
+import { openArchiveTarget, streamTarget } from "../../store/file/file-store.js";
+import type { ArchiveTarget } from "../../store/store.js";
+import { statIfVisible } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
 import type { Metadata } from "../../tree/metadata.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions, listOf, refuseTogether } from "../job.js";
-import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
 import { type InputOptions, PackInputs } from "./inputs.js";
+import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
 import { Packer } from "./packer.js";
 
 /** A smaller archive is read whole about as fast as its index. */

@@ -1,36 +1,33 @@
 // Reads a damaged archive to its end. Streams wait in a spool, as only the index at the end shows
 // which are the archive's own. With no index, that is judged from where the damage lies.
-
 import { ArchiveIndex } from "../../archive/index/archive-index.js";
 import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
-import { checkStream } from "../../archive/read/check.js";
-import type { CurrentKey } from "../../archive/read/stream-info.js";
+import { checkStream } from "../../archive/read/cursor.js";
+import type { CurrentKey, OpenStream } from "../../archive/read/open-stream.js";
+import type { Scanner } from "../../archive/read/scanner.js";
 import {
   type FoundStream,
   type IndexMatch,
   matchToIndex,
 } from "../../archive/recover/index-match.js";
-import type { OpenStream } from "../../archive/read/open-stream.js";
-import { Recovery } from "../../archive/recover/recovery.js";
-import type { Scanner } from "../../archive/read/scanner.js";
-import { doubtAboutId, TELLING_SIZE } from "../../archive/recover/start-damage.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
-import { FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { HIDDEN_NAME } from "../../crypto/hidden-name.js";
-import { Spool } from "../../storage/file/spool.js";
+import { Recovery } from "../../archive/recover/recovery.js";
+import { FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
+import { HIDDEN_NAME } from "../../format/data-key.js";
 import { forEachBatch, PlainBatches } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
 import type { StoredArchive } from "../../io/stored-archive.js";
 import { lazy } from "../../lazy.js";
+import { Spool } from "../../store/file/spool.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
 import { describeStream, type Metadata } from "../../tree/metadata.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
-import { OverLimit } from "./size-limit.js";
-import type { Placer, Unpacker } from "./unpacker.js";
+import { OverLimit, type Placer, type Unpacker } from "./unpacker.js";
 
 export interface Damage {
   /** The first fault, unless that is only a writer's error. */
@@ -309,4 +306,24 @@ export class Salvage {
       }
     }
   }
+}
+
+// Only the seal covers a start block's id. Damage there can make an encrypted or compressed stream
+// pass for a plain one, with a checksum that still matches.
+
+const IDENTIFIER = Buffer.of(Chunk.identifier, MAGIC.length + 1, 0, 0, ...MAGIC).toString("latin1");
+const EMPTY_STREAM = Buffer.of(Chunk.eof, 1, 0, 0, 0);
+
+/** Enough content to show two layers of MinLZ framing. */
+export const TELLING_SIZE = 40;
+
+/** Why a stream whose content begins with `head` may have a damaged id, if it may. */
+export function doubtAboutId({ name, start }: OpenStream, head: Buffer): string | undefined {
+  if (start.strayNonce) return "it seems to be encrypted, though its start block says not";
+  if (start.compressed) return undefined;
+  const [before, ...layers] = head.toString("latin1").split(IDENTIFIER);
+  const layerCount = head.equals(EMPTY_STREAM) ? 1 : before === "" ? layers.length : 0;
+  const expected = name.endsWith(".mz") ? 1 : 0;
+  if (layerCount <= expected) return undefined;
+  return "it seems to be compressed, though its start block says not";
 }

@@ -1,21 +1,20 @@
 import { IndexedArchive } from "../../archive/index/indexed-archive.js";
 import { Cursor } from "../../archive/read/cursor.js";
 import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
-import { type ArchiveTarget, descriptorTarget, streamTarget } from "../../storage/target.js";
-import { ScratchFolder } from "../../storage/file/spool.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { forEachBatch } from "../../io/batches.js";
-import { closeOutput, type Destination, sinkFor } from "../../io/stream-sink.js";
-import { count } from "../../text/count.js";
+import { closeOutput, type Destination, sinkFor } from "../../io/caller-streams.js";
+import { descriptorTarget, streamTarget } from "../../store/file/file-store.js";
+import { ScratchFolder } from "../../store/file/spool.js";
+import type { ArchiveTarget } from "../../store/store.js";
+import { count } from "../../text/messages.js";
 import { stageStream } from "../../tree/write/stage-stream.js";
 import { Staging } from "../../tree/write/staging.js";
 import { type Job, type JobOptions, refuseTogether } from "../job.js";
-import { LockedStreams } from "../locked-streams.js";
 import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
+import { LockedStreams, type SelectOptions, StreamFilter } from "../select-streams.js";
 import { type Damage, Salvage, withPartialHint } from "./salvage.js";
-import { type SelectOptions, StreamFilter } from "../select-streams.js";
-import { SizeLimit } from "./size-limit.js";
-import { type Placer, Unpacker } from "./unpacker.js";
+import { type Placer, SizeLimit, Unpacker } from "./unpacker.js";
 
 export interface UnpackOptions extends ReadOptions, SelectOptions, JobOptions {
   /** Replace files that exist. With neither this nor `keepExisting`, they are an error. */

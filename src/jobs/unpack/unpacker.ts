@@ -1,21 +1,22 @@
 import type { IndexedArchive } from "../../archive/index/indexed-archive.js";
 import { IndexedCursor } from "../../archive/index/indexed-cursor.js";
-import { checkStream } from "../../archive/read/check.js";
-import type { StreamCursor } from "../../archive/read/cursor.js";
-import type { OpenStream } from "../../archive/read/open-stream.js";
-import type { StreamInfo } from "../../archive/read/stream-info.js";
-import { SEALED_FRAGMENT_SIZE } from "../../crypto/cipher.js";
-import { opensFirstFragment } from "../../crypto/key-proof.js";
+import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
+import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
+import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
-import { readUpTo } from "../../io/source.js";
+import { END, readUpTo } from "../../io/source.js";
+import { count, groupDigits } from "../../text/messages.js";
 import type { Metadata } from "../../tree/metadata.js";
 import type { Placing } from "../../tree/write/stage-stream.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
-import type { LockedStreams } from "../locked-streams.js";
-import { preferSealFault, readMetadata, type StreamFilter } from "../select-streams.js";
-import type { SizeLimit } from "./size-limit.js";
+import {
+  type LockedStreams,
+  preferSealFault,
+  readMetadata,
+  type StreamFilter,
+} from "../select-streams.js";
 
 /** Of the skipped streams, this many have their first fragment decrypted, as has one for each key. */
 const TRIED_STREAMS = 256;
@@ -155,5 +156,49 @@ export class Unpacker {
     }
     if (isRefusal(error)) await preferSealFault(cursor, error);
     throw error;
+  }
+}
+
+/** Folders and empty files take room too. This many are free, and one more for each 512 bytes allowed. */
+const FREE_ENTRIES = 4096;
+const BYTES_PER_ENTRY = 512;
+
+/** Passing --max-size is not damage, so it stops a salvage too. */
+export class OverLimit extends EstreamError {}
+
+function tooLarge(what: string): EstreamError {
+  return new OverLimit("too-large", `the output would pass ${what}`, {
+    hint: "raise --max-size if you trust the archive",
+  });
+}
+
+/** Enforces --max-size. */
+export class SizeLimit {
+  private size = 0;
+  private withContent = 0;
+  private emptyFiles = 0;
+
+  constructor(private readonly maxSize: number) {}
+
+  limited(content: Batches, { type }: Metadata): Batches {
+    let empty = true;
+    return {
+      wait: () => content.wait(),
+      take: () => {
+        const batch = content.take();
+        if (batch === END && empty && type === "file") this.emptyFiles++;
+        if (typeof batch === "number") return batch;
+        if (empty) this.withContent++;
+        empty = false;
+        if ((this.size += batch.length) <= this.maxSize) return batch;
+        throw tooLarge(count(this.maxSize, "byte"));
+      },
+    };
+  }
+
+  checkEntries(folders: number): void {
+    const allowed = FREE_ENTRIES + Math.floor(this.maxSize / BYTES_PER_ENTRY) + this.withContent;
+    if (folders + this.emptyFiles <= allowed) return;
+    throw tooLarge(`${groupDigits(allowed)} folders and empty files`);
   }
 }

@@ -1,13 +1,57 @@
-// Turns a key pair of any kind into a wrapper or an unwrapper.
-import type { KeyObject } from "node:crypto";
+import {
+  constants,
+  createHash,
+  createPublicKey,
+  type KeyObject,
+  privateDecrypt,
+  publicEncrypt,
+  randomBytes,
+} from "node:crypto";
 import { attempt, EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
-import { isPostQuantum, keyType } from "../age-keys.js";
-import { fingerprint, publicBytes, shortFingerprint } from "../fingerprint.js";
-import { derivePublic, postQuantumKind, x25519Kind } from "./age.js";
-import { rsaKind } from "./rsa.js";
+import { lazy } from "../../lazy.js";
+import {
+  ageText,
+  isPostQuantum,
+  isPrivate,
+  keyType,
+  parseAgeKey,
+  postQuantumRecipient,
+} from "../age-keys.js";
+import { fingerprint, publicBytes, publicHalf, shortFingerprint } from "../key.js";
+import { decryptAgeFile, encryptAgeFile, loadAge } from "./age-file.js";
 import { sshEd25519Kind } from "./ssh-ed25519.js";
 import { type KeyPairKind, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
+
+const OAEP = { padding: constants.RSA_PKCS1_OAEP_PADDING, oaepHash: "sha512" };
+
+export const rsaKind: KeyPairKind = {
+  readPublic: (key) => createPublicKey({ key, format: "der", type: "pkcs1" }),
+  wrap: (dataKey, key) => publicEncrypt({ key, ...OAEP }, dataKey),
+  unwrap: (wrapped, key) => privateDecrypt({ key, ...OAEP }, wrapped),
+};
+
+// age's own two kinds of key.
+
+export function readSpki(key: Buffer): KeyObject {
+  return createPublicKey({ key, format: "der", type: "spki" });
+}
+
+export const x25519Kind: KeyPairKind = {
+  readPublic: readSpki,
+  wrap: (dataKey, recipient) => encryptAgeFile(dataKey, ageText(recipient)),
+  unwrap: (wrapped, identity) => decryptAgeFile(wrapped, ageText(identity)),
+};
+
+export const postQuantumKind: KeyPairKind = { ...x25519Kind, readPublic: postQuantumRecipient };
+
+/** As `publicHalf`, and for a post-quantum key too, which takes the age package. */
+export async function derivePublic(key: KeyObject): Promise<KeyObject> {
+  if (!isPostQuantum(key) || !isPrivate(key)) return publicHalf(key);
+  return parseAgeKey(await (await loadAge()).identityToRecipient(ageText(key)));
+}
+
+// Turns a key pair of any kind into a wrapper or an unwrapper.
 
 /** By the name that a wrap stores. */
 const KINDS = new Map<string, KeyPairKind>([
@@ -86,4 +130,26 @@ export class Identities implements Unwrapper {
       return undefined;
     }
   }
+}
+
+// With no key block, Go's reader would try the previous key, and its ReplaceKeys would report
+// success. So a data key with no RSA recipient gets a block that is valid, but for nobody.
+
+const MODULUS_SIZE = 256;
+
+const placeholderKey = lazy(() => {
+  const hash = createHash("shake256", { outputLength: MODULUS_SIZE });
+  const modulus = hash.update("estream/v1/placeholder").digest();
+  modulus[0] |= 0x80;
+  modulus[MODULUS_SIZE - 1] |= 1;
+  const [head, exponent] = ["3082010a0282010100", "0203010001"];
+  return Buffer.from(head + modulus.toString("hex") + exponent, "hex");
+});
+
+export function placeholderWrap(): WrappedKey {
+  return { kind: "rsa", publicKey: placeholderKey(), wrapped: randomBytes(MODULUS_SIZE) };
+}
+
+export function isPlaceholder({ kind, publicKey }: WrappedKey): boolean {
+  return kind === "rsa" && publicKey.equals(placeholderKey());
 }

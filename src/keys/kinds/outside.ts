@@ -1,7 +1,6 @@
 // Wrapping that something else does: a KMS, gpg or a hardware token.
 import { EstreamError } from "../../errors.js";
-import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
-import { MAX_WRAP_BYTES } from "../../format/limits.js";
+import { DATA_KEY_SIZE, MAX_WRAP_BYTES, type WrappedKey } from "../../format/blocks.js";
 import { EMPTY, ownCopy } from "../../text/bytes.js";
 import { ask, type Maybe, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 

@@ -2,7 +2,7 @@
 import { createHash, hkdfSync, type KeyObject, randomBytes } from "node:crypto";
 import { EMPTY } from "../../text/bytes.js";
 import { rawKey } from "../age-keys.js";
-import { publicHalf } from "../fingerprint.js";
+import { publicHalf } from "../key.js";
 import {
   decryptAgeFile,
   encryptAgeFile,
@@ -10,7 +10,7 @@ import {
   stanzaArgument,
   stanzaBody,
 } from "./age-file.js";
-import { readSpki } from "./age.js";
+import { readSpki } from "./key-pairs.js";
 import type { KeyPairKind } from "./wrapper.js";
 
 const TYPE = "ssh-ed25519";

@@ -2,7 +2,7 @@
 import type { KeyObject } from "node:crypto";
 import { ioError } from "../../errors.js";
 import type { WrappedKey } from "../../format/blocks.js";
-import { fingerprintOfDer } from "../fingerprint.js";
+import { fingerprintOfDer } from "../key.js";
 
 /** A data key, as it is stored for one recipient. */
 export interface Wrap extends WrappedKey {

@@ -1,4 +1,4 @@
-import { printable, quote } from "../../text/escape.js";
+import { printable, quote } from "../../text/messages.js";
 import { withSlashes } from "./glob-set.js";
 
 /** Gives the globs that match a name or one of its folders. */

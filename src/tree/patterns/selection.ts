@@ -1,10 +1,9 @@
 import { EstreamError } from "../../errors.js";
 import { pathSteps } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
 import { Ambiguities, type Matcher } from "./ambiguities.js";
-import { composed, GlobSet, withBracesExpanded, withSlashes } from "./glob-set.js";
-import { escapeWildcards } from "./wildcard.js";
+import { composed, escapeWildcards, GlobSet, withBracesExpanded, withSlashes } from "./glob-set.js";
 
 const WILD = /[*?[{]/;
 const SHOWN_MISSES = 20;

@@ -1,7 +1,8 @@
 import { type BigIntStats, lstatSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
-import { STDIN } from "../../storage/input.js";
-import type { JobContext } from "../../storage/job-context.js";
+import { EstreamError } from "../../errors.js";
+import { STDIN } from "../../store/file/input.js";
+import type { JobContext } from "../../store/store.js";
 import {
   checkDepth,
   childPath,
@@ -9,17 +10,16 @@ import {
   type FileKind,
   type FolderEntry,
   onPath,
-  realPath,
   pathSteps,
   readFolder,
+  realPath,
   sameFile,
 } from "../../system/paths.js";
-import { EstreamError } from "../../errors.js";
-import { workers } from "../../workers/pool.js";
 import { textToBytes } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
+import { workers } from "../../threads/pool.js";
 import type { FileType } from "../metadata.js";
-import type { Excludes } from "../patterns/excludes.js";
+import type { Excludes } from "../patterns/gitignore.js";
 
 /** Something to pack. A `stream` is stdin, or a pipe or device that was given as an input. */
 export interface Item {

@@ -1,13 +1,13 @@
 // Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
-import type { GuardedFile } from "../../storage/job-context.js";
-import { refuseGuarded } from "../../storage/target.js";
-import { cannotReplace } from "../../storage/file/atomic-file.js";
-import { childPath, fsPath, onPath, readFolder } from "../../system/paths.js";
 import { EstreamError, ioError } from "../../errors.js";
 import type { Steps } from "../../io/job-control.js";
-import { quote } from "../../text/escape.js";
-import type { StagingArea } from "./staging-area.js";
+import { cannotReplace } from "../../store/file/atomic-file.js";
+import { refuseGuarded } from "../../store/file/file-store.js";
+import type { GuardedFile } from "../../store/store.js";
+import { childPath, fsPath, onPath, readFolder } from "../../system/paths.js";
+import { quote } from "../../text/messages.js";
+import type { StagingArea } from "./staged-folders.js";
 
 /** What to do about a file that is already there. */
 export type OnExisting = "refuse" | "replace" | "keep";

@@ -1,7 +1,6 @@
-import { checkDepth, MAX_PATH_DEPTH, pathSteps } from "../../system/paths.js";
-import { windowsProblem } from "../../system/windows-names.js";
 import { EstreamError } from "../../errors.js";
-import { quote } from "../../text/escape.js";
+import { checkDepth, MAX_PATH_DEPTH, pathSteps, windowsProblem } from "../../system/paths.js";
+import { quote } from "../../text/messages.js";
 import { Unplaceable } from "./staged-file.js";
 
 /** A step that is empty, "." or "..", or a NUL. */

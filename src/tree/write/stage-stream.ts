@@ -2,7 +2,7 @@ import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError } from "../../errors.js";
 import { type Batches, BatchSource } from "../../io/batches.js";
 import { readUpTo } from "../../io/source.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
 import type { Metadata } from "../metadata.js";
 import { safePlace, unsafeName } from "./safe-name.js";
 import type { Staging } from "./staging.js";

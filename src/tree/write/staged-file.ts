@@ -2,18 +2,17 @@
 // and can be salvaged.
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
-import { FileSink, writeAll } from "../../storage/file/file-sink.js";
-import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
-import { fileTimes, fsPath } from "../../system/paths.js";
-import { SparseSink } from "../../storage/file/sparse-sink.js";
-import type { LostAttributes } from "../../system/lost-attributes.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { type Batches, forEachBatch } from "../../io/batches.js";
-import { Output } from "../../io/output.js";
 import { release } from "../../io/buffer-pool.js";
+import { Output } from "../../io/output.js";
 import { END, WAIT } from "../../io/source.js";
+import { FileSink, SparseSink, writeAll } from "../../store/file/file-sink.js";
+import type { LostAttributes } from "../../system/attributes.js";
+import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
+import { fileTimes, fsPath } from "../../system/paths.js";
 import { EMPTY } from "../../text/bytes.js";
-import { quote } from "../../text/escape.js";
+import { quote } from "../../text/messages.js";
 
 export interface StagedFile {
   /** For messages. */

@@ -1,22 +1,21 @@
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
-import { cannotReplace } from "../../storage/file/atomic-file.js";
-import { onInterrupt } from "../../system/cleanup.js";
-import { TreeFlusher } from "../../system/flush.js";
-import { inheritAccess } from "../../system/inherit.js";
-import type { JobContext } from "../../storage/job-context.js";
-import { fileTimes, fsPath, onPath, statIfVisible } from "../../system/paths.js";
-import type { Attribute } from "../../system/lost-attributes.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
 import { runSteps, type Steps } from "../../io/job-control.js";
-import { quote } from "../../text/escape.js";
+import { cannotReplace } from "../../store/file/atomic-file.js";
+import type { JobContext } from "../../store/store.js";
+import { type Attribute, inheritAccess } from "../../system/attributes.js";
+import { onInterrupt } from "../../system/cleanup.js";
+import { TreeFlusher } from "../../system/flush.js";
+import { fileTimes, fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { quote } from "../../text/messages.js";
 import type { Metadata } from "../metadata.js";
 import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
 import { createNew, nameClash, Unplaceable, writeFile } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { MAX_QUEUED_FILE, WriteBehind } from "./write-behind.js";
+import { MAX_QUEUED_FILE, WriteBehind } from "./write-group.js";
 
 const SETGID = 0o2000;
 

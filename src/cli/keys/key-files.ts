@@ -1,0 +1,193 @@
+import type { KeyObject } from "node:crypto";
+import type { LockedKey } from "../../archive/read/keyring.js";
+import { EstreamError, reword } from "../../errors.js";
+import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
+import { protectedAgeKey } from "../../keys/generate.js";
+import { fingerprint } from "../../keys/key.js";
+import { distinctKeys, type KeyUse, needsPassphrase, selectKeys } from "../../keys/select.js";
+import { readInput, STDIN } from "../../store/file/input.js";
+import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../system/paths.js";
+import { quote } from "../../text/messages.js";
+import type { Context } from "../command.js";
+import { hiddenFlaw, Passphrases } from "./passphrase.js";
+
+const DUMP_KEY = /^[0-9a-f]{72}$/i;
+const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
+const PUBLIC_KEY_TEXT =
+  /^\s*(age1[a-z0-9]{20}|(ssh|ecdsa|sk)-\S+\s+AAAA|-----BEGIN (RSA )?PUBLIC KEY)/;
+const VARIABLES: Partial<Record<KeyUse, string>> = {
+  encrypt: "ESTREAM_RECIPIENT",
+  decrypt: "ESTREAM_IDENTITY",
+};
+
+export function keyTextInArgumentError(): EstreamError {
+  return new EstreamError(
+    "usage",
+    "an argument holds what looks like a key, where a file name belongs",
+    {
+      hint: "put the key in a file, or its text in ESTREAM_IDENTITY or ESTREAM_RECIPIENT",
+    },
+  );
+}
+
+function labelled(label: string, error: unknown): unknown {
+  return error instanceof EstreamError ? reword(error, `${label}: ${error.message}`) : error;
+}
+
+/** Reads the keys that a command line names. */
+export class KeyFiles {
+  readonly passphrases: Passphrases;
+  /** The identities that `load` has left out, to be unlocked only if an archive needs them. */
+  readonly locked: LockedKey[] = [];
+  /** A pipe can be read only once. */
+  private readonly contents = new Map<string, Buffer>();
+
+  /** A folder gave several keys, so one that stays locked is no error. */
+  private hasOthers = false;
+
+  constructor(
+    private readonly context: Context,
+    passphraseFile: string | undefined,
+  ) {
+    this.passphrases = new Passphrases(context, passphraseFile);
+  }
+
+  async load(paths: string[], use: KeyUse): Promise<KeyObject[]> {
+    const keys: KeyObject[] = [];
+    for (const path of paths) keys.push(...(await this.loadPath(path, use)));
+    return distinctKeys(keys);
+  }
+
+  /** As `load`, but with no paths it takes the text of the variable for `use`, if that is set. */
+  async loadOrFromEnvironment(paths: string[] | undefined, use: KeyUse): Promise<KeyObject[]> {
+    const variable = VARIABLES[use] ?? "";
+    const text = process.env[variable];
+    if (paths !== undefined || !text) return this.load(paths ?? [], use);
+    if (text.length < 256 && !KEY_TEXT.test(text) && statIfVisible(text)) {
+      throw new EstreamError("bad-key", `${variable} holds a path, but takes the text of a key`, {
+        hint: `set ${variable}="$(cat FILE)"`,
+      });
+    }
+    return this.parse(Buffer.from(text), variable, use);
+  }
+
+  private async loadPath(path: string, use: KeyUse): Promise<KeyObject[]> {
+    const stats = path === STDIN ? undefined : statIfVisible(path);
+    if (use === "decrypt" && stats?.isDirectory()) return this.loadFolder(path);
+    if (use === "decrypt" && !stats && DUMP_KEY.test(path)) {
+      return this.parse(Buffer.from(path), "the key given", use);
+    }
+    if (!stats && (use === "encrypt" || use === "verify") && PUBLIC_KEY_TEXT.test(path)) {
+      return this.parse(Buffer.from(path), "the key given", use);
+    }
+    if (!stats && KEY_TEXT.test(path)) throw keyTextInArgumentError();
+    return this.parse(await this.read(path), path === STDIN ? "stdin" : quote(path), use);
+  }
+
+  /** A folder such as ~/.ssh holds much else, so whatever is no usable key is passed over. */
+  private async loadFolder(folder: string): Promise<KeyObject[]> {
+    const keys: KeyObject[] = [];
+    const troubles: EstreamError[] = [];
+    const lockedBefore = this.locked.length;
+    for (const { name } of onPath("read", folder, readFolder)) {
+      const path = childPath(folder, name);
+      const stats = statIfVisible(path);
+      if (!stats?.isFile() || stats.size > MAX_KEY_FILE) continue;
+      let bytes: Buffer | undefined;
+      try {
+        bytes = await this.read(path, false);
+        keys.push(...(await this.parse(bytes, quote(path), "decrypt", true)));
+        this.guard(stats);
+      } catch (error) {
+        if (!(error instanceof EstreamError)) throw error;
+        if (!bytes || /passphrase|damaged/.test(error.message)) troubles.push(error);
+      }
+    }
+    const usable = keys.length + this.locked.length - lockedBefore;
+    this.hasOthers ||= usable > 1;
+    if (usable > 0) {
+      for (const trouble of troubles) this.warn(trouble);
+      return keys;
+    }
+    throw troubles.at(0) ?? new EstreamError("bad-key", `found no private key in ${quote(folder)}`);
+  }
+
+  private async read(path: string, guard = true): Promise<Buffer> {
+    const known = this.contents.get(path);
+    if (known) return known;
+    const { bytes, stats } = await readInput(path, "a key", MAX_KEY_FILE + 1).catch(
+      (error: EstreamError) => {
+        throw error.code === "io" ? new EstreamError("bad-key", error.message) : error;
+      },
+    );
+    if (guard) this.guard(stats);
+    // Losing the private half of the key would lose the new archive along with it.
+    const privateHalf =
+      guard && path.endsWith(".pub") && statIfVisible(path.slice(0, -".pub".length));
+    if (privateHalf) this.guard(privateHalf);
+    this.contents.set(path, bytes);
+    return bytes;
+  }
+
+  private guard(id: FileId): void {
+    this.context.guarded.push({ id, role: "a key file" });
+  }
+
+  private async parse(
+    bytes: Buffer,
+    label: string,
+    use: KeyUse,
+    inFolder = false,
+  ): Promise<KeyObject[]> {
+    const inFile = async <T,>(step: () => T | Promise<T>): Promise<T> => {
+      try {
+        return await step();
+      } catch (error) {
+        throw labelled(label, error);
+      }
+    };
+    const found = await inFile(() => findKeys(bytes));
+    const openAgeFile = protectedAgeKey(bytes);
+    const isProtected =
+      openAgeFile !== undefined || found.some((item) => needsPassphrase(item, use));
+    // Someone who was meant to be a recipient must not drop out unnoticed.
+    const onSkip = (what: string): void => {
+      if (use === "encrypt") this.context.reporter.warn(`${label}: left out ${what}`);
+    };
+    const unlock = async (): Promise<KeyObject[]> => {
+      const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;
+      return inFile(async () =>
+        selectKeys(
+          openAgeFile ? findKeys(await openAgeFile(passphrase!)) : found,
+          use,
+          passphrase,
+          onSkip,
+        ),
+      ).catch((error: EstreamError) => {
+        const hint = passphrase && /wrong passphrase/.test(error.message) && hiddenFlaw(passphrase);
+        throw hint ? reword(error, error.message, { hint }) : error;
+      });
+    };
+    const shown =
+      found.length === 1 && found[0].kind === "protected" ? found[0].publicKey : undefined;
+    if (!isProtected || use !== "decrypt" || !(shown || inFolder)) return unlock();
+    this.locked.push({
+      fingerprint: shown && fingerprint(shown),
+      unlock: shown ? unlock : () => this.orWarn(unlock),
+    });
+    return [];
+  }
+
+  /** For a key that may have nothing to do with the archive. */
+  private orWarn(unlock: () => Promise<KeyObject[]>): Promise<KeyObject[]> {
+    return unlock().catch((error: EstreamError) => {
+      if (error.code !== "bad-key" || !this.hasOthers) throw error;
+      this.warn(error);
+      return [];
+    });
+  }
+
+  private warn({ message, hint }: EstreamError): void {
+    this.context.reporter.warn(hint ? `${message} (${hint})` : message);
+  }
+}

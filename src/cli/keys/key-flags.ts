@@ -1,0 +1,116 @@
+import type { KeyObject } from "node:crypto";
+import { type AllKeyOptions, LOCKED_KEYS, recipientName } from "../../archive/read/keyring.js";
+import type { ReadOptions } from "../../archive/read/reader.js";
+import { EstreamError, reword } from "../../errors.js";
+import type { WrapFunction } from "../../keys/kinds/outside.js";
+import type { OtherRecipients } from "../../keys/recipients.js";
+import type { Context } from "../command.js";
+import type { Reporter } from "../display/reporter.js";
+import { UnwrapCommand, wrapCommand } from "./key-commands.js";
+import { KeyFiles } from "./key-files.js";
+import { hiddenFlaw, NO_TERMINAL_HINT } from "./passphrase.js";
+
+function wrongHint(passphrase: Buffer): string {
+  return ["the passphrase is wrong", hiddenFlaw(passphrase)].filter(Boolean).join("; ");
+}
+
+export interface ReadingKeyFlags {
+  identity?: string[];
+  passphraseFile?: string;
+  unwrapCommand?: string;
+  maxUnwraps?: number;
+  signer?: string[];
+}
+
+/** The keys that a reading command was given, as the library takes them. */
+export async function readingKeys(
+  flags: ReadingKeyFlags,
+  context: Context,
+  keyFiles = new KeyFiles(context, flags.passphraseFile),
+): Promise<ReadOptions & AllKeyOptions> {
+  const keys = await keyFiles.loadOrFromEnvironment(flags.identity, "decrypt");
+  const signer = flags.signer && (await keyFiles.load(flags.signer, "verify"));
+  const command = (context.unwrapCommand =
+    flags.unwrapCommand === undefined
+      ? undefined
+      : new UnwrapCommand(flags.unwrapCommand, flags.maxUnwraps, context.reporter));
+  let passphraseHint: string | undefined;
+  const ask = async (): Promise<Buffer | undefined> => {
+    const answer = await keyFiles.passphrases.forArchive();
+    passphraseHint = answer ? wrongHint(answer) : NO_TERMINAL_HINT;
+    return answer;
+  };
+  const hasKeys = keys.length > 0 || keyFiles.locked.length > 0 || command !== undefined;
+  const passphrase = (hasKeys ? undefined : await keyFiles.passphrases.meantForArchive()) ?? ask;
+  const usual = hasKeys
+    ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
+    : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
+  context.noKeyHint = (message) => {
+    const needsCommand = !command && message.includes(recipientName("command"));
+    if (typeof passphrase !== "function" && message.includes(recipientName("passphrase")))
+      return wrongHint(passphrase);
+    return (
+      passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
+    );
+  };
+  return { keys, signer, passphrase, unwrapAny: command?.unwrap, [LOCKED_KEYS]: keyFiles.locked };
+}
+
+/** Adds to a `no-key` error what the user can do about it. */
+export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
+  if (error.code !== "no-key" || error.hint) return error;
+  return reword(error, error.message, { hint: noKeyHint?.(error.message) });
+}
+
+export interface NamingFlags {
+  recipient?: string[];
+  passphrase?: boolean;
+  wrapCommand?: string[];
+  /** Must open what the first wrap command prints. */
+  unwrapCommand?: string;
+}
+
+export interface NamedRecipients extends OtherRecipients {
+  recipients: KeyObject[];
+}
+
+function wrapFunctions(flags: NamingFlags, reporter: Reporter): WrapFunction[] | undefined {
+  const wraps = flags.wrapCommand?.map((command) => wrapCommand(command, reporter));
+  if (flags.unwrapCommand === undefined) return wraps;
+  if (!wraps) {
+    throw new EstreamError("usage", "--unwrap-command checks a --wrap-command, and none is given");
+  }
+  const [first, ...others] = wraps;
+  const check = new UnwrapCommand(flags.unwrapCommand, undefined, reporter).checker(
+    "it must print the 32 raw bytes that the first --wrap-command was given",
+  );
+  if (others.length > 0) reporter.note("--unwrap-command checks only the first --wrap-command");
+  const checked: WrapFunction = async (dataKey) => {
+    const wrapped = await first(dataKey);
+    await check(wrapped, dataKey);
+    return wrapped;
+  };
+  return [checked, ...others];
+}
+
+/** Undefined if the flags and the environment name nobody. */
+export async function namedRecipients(
+  flags: NamingFlags,
+  keyFiles: KeyFiles,
+  { reporter }: Context,
+  choosePassphrase: () => Promise<Buffer>,
+): Promise<NamedRecipients | undefined> {
+  const wrap = wrapFunctions(flags, reporter);
+  const hasOthers = flags.passphrase || wrap !== undefined;
+  // A recipient in the environment must not join those on the command line unseen.
+  const recipients = await keyFiles.loadOrFromEnvironment(
+    flags.recipient ?? (hasOthers ? [] : undefined),
+    "encrypt",
+  );
+  if (recipients.length === 0 && !hasOthers) return undefined;
+  return {
+    recipients,
+    passphrase: flags.passphrase ? await choosePassphrase() : undefined,
+    wrap,
+  };
+}

@@ -1,0 +1,164 @@
+// The checksums come from native packages. An application's bundle cannot hold those, so there
+// xxHash runs as WebAssembly and the CRC as JavaScript.
+import type * as crc from "@node-rs/crc32";
+import type { IHasher } from "hash-wasm";
+import type * as xxhash from "xxhash-addon";
+import { EstreamError } from "../errors.js";
+import { lazy, lazyRequire, resolveModule } from "../lazy.js";
+import { nativeKernel } from "../native.js";
+import { EMPTY } from "../text/bytes.js";
+
+export interface Hasher {
+  reset(): void;
+  update(bytes: Buffer): void;
+  digest(): Buffer;
+}
+
+interface Sums {
+  hasher(kind: "xxh64" | "xxh3"): Hasher;
+  /** As a hasher, in one call. */
+  hash(kind: "xxh64" | "xxh3", bytes: Buffer): Buffer;
+  crc32c(bytes: Buffer): number;
+}
+
+const loadXxhash = lazy(() => {
+  try {
+    return lazyRequire<typeof xxhash>("xxhash-addon")();
+  } catch (cause) {
+    const system = `${process.platform} on ${process.arch}`;
+    throw new EstreamError("io", `the package xxhash-addon has no binary that loads on ${system}`, {
+      hint: "install estream again, with a C compiler present and install scripts allowed",
+      cause,
+    });
+  }
+});
+
+const loadCrc = lazy((): Sums["crc32c"] => {
+  try {
+    return lazyRequire<typeof crc>("@node-rs/crc32")().crc32c;
+  } catch {
+    // Its Windows binary needs the Visual C++ runtime, which Windows does not come with.
+    return tableCrc32c;
+  }
+});
+
+export let sums: Sums = {
+  hasher: (kind) => new (loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"])(Buffer.alloc(8)),
+  hash: (kind, bytes) => loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"].hash(bytes),
+  crc32c: (bytes) => loadCrc()(bytes),
+};
+
+/** 48 bits that tell whether bytes have changed since they were last read. */
+export function quickDigest(bytes: Buffer): number {
+  return sums.hash("xxh3", bytes).readUIntLE(0, 6);
+}
+
+/** An instance can be made only asynchronously, so hashers share one and keep their own state. */
+function sharing(instance: IHasher): Hasher {
+  const initial = instance.init().save();
+  let state = initial;
+  return {
+    reset: () => void (state = initial),
+    update: (bytes) => void (state = instance.load(state).update(bytes).save()),
+    digest: () => Buffer.from(instance.load(state).digest("binary")),
+  };
+}
+
+async function switchToPortable(): Promise<void> {
+  const { createXXHash3, createXXHash64 } = await import("hash-wasm");
+  const [xxh64, xxh3] = await Promise.all([createXXHash64(), createXXHash3()]);
+  sums = {
+    hasher: (kind) => sharing({ xxh64, xxh3 }[kind]),
+    hash: (kind, bytes) => Buffer.from({ xxh64, xxh3 }[kind].init().update(bytes).digest("binary")),
+    crc32c: tableCrc32c,
+  };
+}
+
+/** Await this before the first use of `sums`. An installed estream has nothing to wait for. */
+export const prepareSums = lazy(() =>
+  resolveModule("#estream-worker") === undefined ? switchToPortable() : undefined,
+);
+
+const CASTAGNOLI = 0x82f63b78;
+
+/** Four tables: what a byte adds to the sum when none, one, two or three bytes follow it. */
+const tables = lazy((): Int32Array => {
+  const table = new Int32Array(1024);
+  for (let index = 0; index < table.length; index++) {
+    let sum = index < 256 ? index : table[index - 256];
+    for (let bit = 0; bit < 8; bit++) sum = (sum >>> 1) ^ (sum & 1 ? CASTAGNOLI : 0);
+    table[index] = sum;
+  }
+  return table;
+});
+
+/** CRC-32C in plain JavaScript, for wherever the native package does not load. */
+export function tableCrc32c(bytes: Buffer): number {
+  const table = tables();
+  let [sum, at] = [-1, 0];
+  for (; at + 4 <= bytes.length; at += 4) {
+    sum ^= bytes.readInt32LE(at);
+    sum =
+      table[768 + (sum & 255)] ^
+      table[512 + ((sum >>> 8) & 255)] ^
+      table[256 + ((sum >>> 16) & 255)] ^
+      table[sum >>> 24];
+  }
+  for (; at < bytes.length; at++) sum = (sum >>> 8) ^ table[(sum ^ bytes[at]) & 255];
+  return ~sum >>> 0;
+}
+
+export const XXH64_STATE_SIZE = 72;
+
+/** An XXH64 whose state is plain bytes, which another thread can go on from. It needs the kernel. */
+export class SharedXxh64 implements Hasher {
+  constructor(readonly state: Buffer = Buffer.alloc(XXH64_STATE_SIZE)) {}
+
+  reset(): void {
+    this.state.fill(0);
+  }
+
+  update(bytes: Buffer): void {
+    nativeKernel()!.xxh64!(this.state, bytes);
+  }
+
+  digest(): Buffer {
+    const digest = Buffer.allocUnsafe(8);
+    digest.writeBigUInt64BE(nativeKernel()!.xxh64!(this.state, EMPTY));
+    return digest;
+  }
+}
+
+/** Indexed by the type's number in the format. */
+export const CHECKSUM_NAMES = ["none", "xxh64", "xxh3"] as const;
+export type ChecksumName = (typeof CHECKSUM_NAMES)[number];
+
+/** Sums one stream after another. Hashers are reused: making one costs more than a small file. */
+export class StreamChecksum {
+  private readonly hashers: (Hasher | undefined)[] = [];
+  private current: Hasher | undefined;
+  /** Whether other threads could take turns at the current stream's sum. */
+  canShare = false;
+
+  start(type: number): void {
+    const name = CHECKSUM_NAMES[type];
+    if (name !== "none") this.hashers[type] ??= sums.hasher(name);
+    this.current = this.hashers[type];
+    this.current?.reset();
+    this.canShare = name !== "xxh3";
+  }
+
+  /** Before the first `update`: gives the sum's state, for others to add to. Empty if there is no sum. */
+  share(): Buffer {
+    return this.current ? (this.current = new SharedXxh64()).state : EMPTY;
+  }
+
+  update(bytes: Buffer): void {
+    this.current?.update(bytes);
+  }
+
+  /** Empty for the type that has no checksum. */
+  digest(): Buffer {
+    return this.current?.digest() ?? EMPTY;
+  }
+}

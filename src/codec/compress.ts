@@ -1,0 +1,144 @@
+import { EstreamError } from "../errors.js";
+import type { Batches } from "../io/batches.js";
+import { release, takeBuffer } from "../io/buffer-pool.js";
+import { END, type Pause, WAIT } from "../io/source.js";
+import { copyBytes } from "../text/bytes.js";
+import { quote } from "../text/messages.js";
+import type { Work } from "../threads/task-queue.js";
+import { InOrder, Task, WORTH_OFFERING } from "../threads/task.js";
+import { compressBlock, MAX_ENCODED_BLOCK } from "./minlz-encode.js";
+import {
+  BLOCK_SIZE_BIAS,
+  Chunk,
+  CHUNK_HEAD_SIZE,
+  CRC_SIZE,
+  MAGIC,
+  maskedCrc,
+  writeVarint,
+} from "./minlz-framing.js";
+import { DEFAULT_ZSTD_LEVEL, encodeFrame, loadZstd, MAX_ZSTD_LEVEL } from "./zstd.js";
+
+/** What compresses each block. The framing around the blocks is MinLZ's either way. */
+export type Codec = { name: "minlz" } | { name: "zstd"; level: number };
+
+/** Puts the head before a body that is already in place, and returns the chunk's end. */
+function closeChunk(target: Buffer, start: number, type: number, end: number): number {
+  target[start] = type;
+  target.writeUIntLE(end - start - CHUNK_HEAD_SIZE, start + 1, 3);
+  return end;
+}
+
+function writeIdentifier(target: Buffer): number {
+  target.set(MAGIC, CHUNK_HEAD_SIZE);
+  const sizeAt = CHUNK_HEAD_SIZE + MAGIC.length;
+  target[sizeAt] = Math.log2(MAX_ENCODED_BLOCK) - BLOCK_SIZE_BIAS;
+  return closeChunk(target, 0, Chunk.identifier, sizeAt + 1);
+}
+
+function writeBlock(target: Buffer, start: number, block: Buffer, codec: Codec): number {
+  const dataAt = start + CHUNK_HEAD_SIZE + CRC_SIZE;
+  target.writeUInt32LE(maskedCrc(block), start + CHUNK_HEAD_SIZE);
+  const encodedAt = writeVarint(target, dataAt, block.length);
+  const encoded = target.subarray(encodedAt);
+  const isZstd = codec.name === "zstd";
+  const size = isZstd ? encodeFrame(block, encoded, codec.level) : compressBlock(block, encoded);
+  const type = isZstd ? Chunk.zstd : Chunk.compressed;
+  if (size > 0) return closeChunk(target, start, type, encodedAt + size);
+  copyBytes(block, target, dataAt);
+  return closeChunk(target, start, Chunk.uncompressed, dataAt + block.length);
+}
+
+function writeEof(target: Buffer, start: number, total: number): number {
+  return closeChunk(target, start, Chunk.eof, writeVarint(target, start + CHUNK_HEAD_SIZE, total));
+}
+
+/** Gives where the block's chunk ends. */
+export const compressWork: Work<{ first: boolean; codec: Codec }, number> = {
+  name: "compress",
+  run: ({ first, codec }, block, target) =>
+    writeBlock(target, first ? writeIdentifier(target) : 0, block, codec),
+};
+
+/** What `Compressor` makes of up to one batch. `target` must be a pooled buffer. */
+export function compressWhole(content: Buffer, target: Buffer, codec: Codec): Buffer {
+  const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content, codec) : 0;
+  return target.subarray(0, writeEof(target, end, content.length));
+}
+
+/** A MinLZ stream with one block for each batch of the input. */
+export class Compressor implements Batches {
+  private readonly steps: InOrder<{ task: Task<number> }>;
+  private total = 0;
+  private ended = false;
+
+  constructor(
+    private readonly input: Batches,
+    private readonly codec: Codec,
+  ) {
+    this.steps = new InOrder(() => this.produce(), input);
+  }
+
+  take(): Buffer | Pause {
+    if (this.ended) return END;
+    const step = this.steps.next();
+    if (step === WAIT) return WAIT;
+    if (step === END) {
+      this.ended = true;
+      const buffer = takeBuffer();
+      return buffer.subarray(0, writeEof(buffer, 0, this.total));
+    }
+    const { input, output, result } = step.task;
+    release(input);
+    return output.subarray(0, result);
+  }
+
+  wait(): Promise<void> {
+    return this.steps.wait();
+  }
+
+  private produce(): { task: Task<number> } | Pause {
+    const block = this.input.take();
+    if (typeof block === "number") return block;
+    const request = { first: this.total === 0, codec: this.codec };
+    const task = Task.of(compressWork, request, block, takeBuffer());
+    this.total += block.length;
+    return { task: block.length >= WORTH_OFFERING ? task.offer() : task };
+  }
+}
+
+export interface CompressionOptions {
+  /** Compress with MinLZ. madmin-go before v4.10.1 does not read that. */
+  compress?: boolean;
+  /** Compress with zstd, which is about a third smaller. madmin-go does not read that. */
+  zstd?: boolean;
+  /** zstd's level, from 1 to 22. Default 3. */
+  level?: number;
+}
+
+/** What `options` choose, or false for no compression. Where they are silent, `defaults` decide. */
+export function codecFrom(
+  options: CompressionOptions,
+  defaults: CompressionOptions = {},
+): Codec | false {
+  if (options.compress && options.zstd)
+    throw new EstreamError("usage", "compress cannot be used with zstd");
+  // A stream's own `compress`, true or false, overrules the archive's `zstd`.
+  const zstd = options.zstd ?? (options.compress === undefined && defaults.zstd);
+  if (!zstd) {
+    if (options.level !== undefined)
+      throw new EstreamError("usage", "a level needs zstd, as MinLZ has only one", {
+        hint: "add --zstd, or in the library zstd: true",
+      });
+    return (options.compress ?? defaults.compress) ? { name: "minlz" } : false;
+  }
+  const level = options.level ?? defaults.level ?? DEFAULT_ZSTD_LEVEL;
+  if (!Number.isInteger(level) || level < 1 || level > MAX_ZSTD_LEVEL) {
+    throw new EstreamError(
+      "usage",
+      `the level must be a whole number from 1 to ${MAX_ZSTD_LEVEL}, not ${quote(String(level))}`,
+    );
+  }
+  // If zstd is missing, that shows now, before anything is read or written.
+  loadZstd();
+  return { name: "zstd", level };
+}

@@ -1,0 +1,139 @@
+import { IndexCheck } from "../archive/index/index-writer.js";
+import { checkArchive, Cursor } from "../archive/read/cursor.js";
+import type { Keyring } from "../archive/read/keyring.js";
+import type { OpenStream } from "../archive/read/open-stream.js";
+import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
+import type { Proof } from "../archive/read/seal-check.js";
+import { shortFingerprint } from "../keys/key.js";
+import { count } from "../text/messages.js";
+import type { Job, JobOptions } from "./job.js";
+import { type ArchiveInput, keyringFor, readingJob, withArchive } from "./read-archive.js";
+import { LockedStreams } from "./select-streams.js";
+
+export interface VerifyOptions extends ReadOptions, JobOptions {
+  /** Succeed although the keys leave some streams locked. */
+  skipLocked?: boolean;
+}
+
+/** What `estream verify --json` prints. */
+export interface VerifyResult {
+  ok: true;
+  streams: number;
+  decrypted: number;
+  locked: number;
+  /** Streams whose content nothing covered. */
+  unchecked: number;
+  sealed: boolean;
+  /** The seal was checked with a recipient's key. */
+  authenticated: boolean;
+  /** The fingerprint of the key whose signature matches. Trust it only if you gave `signer`. */
+  signer: string | null;
+  /** What all this proves, in sentences. */
+  summary: string[];
+}
+
+const STALE_INDEX =
+  "the index does not fit the archive, so only a whole read is sure to give what was checked here; a rekey writes a new one";
+
+/** Checks all of an archive that the keys allow, and rejects if any check fails. */
+export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
+  return readingJob(input, options, "VerifyOptions", (job) =>
+    verifyArchive(input, keyringFor(options, job), options, job),
+  );
+}
+
+export function verifyArchive(
+  input: ArchiveInput,
+  keyring: Keyring,
+  options: VerifyOptions,
+  job: Job,
+): Promise<VerifyResult> {
+  const signers = requiredSigners(options);
+  return withArchive(input, job, async ({ source }) => {
+    const index = new IndexCheck();
+    const cursor = await Cursor.open(source, keyring, {
+      signers,
+      control: job.control,
+      onBlock: (block, payloadSize) => index.observe(block, payloadSize),
+    });
+    const lockedStreams = new LockedStreams(keyring, options.skipLocked);
+    const found = new VerifySummary();
+    await checkArchive(cursor, {
+      onStream: (stream) => {
+        job.working(stream.name);
+        found.add(stream, cursor.scanner.seal.wantsData);
+        if (stream.locked && keyring.given) lockedStreams.add(stream);
+      },
+    });
+    job.reportProgress();
+    job.control.check();
+    lockedStreams.requireNone();
+    const proof = cursor.proof!;
+    const { streams, decrypted, locked, unchecked } = found;
+    const summary = found.sentences(proof, signers.length > 0);
+    if (index.isStale(cursor.scanner)) {
+      job.warn(STALE_INDEX);
+      summary.push(STALE_INDEX);
+    }
+    const counts = { streams, decrypted, locked, unchecked };
+    return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
+  });
+}
+
+// What `verify` proved, and what it could not.
+
+export class VerifySummary {
+  streams = 0;
+  /** Encrypted streams that were decrypted, which authenticates them. */
+  decrypted = 0;
+  locked = 0;
+  /** Streams with nothing at all to check their content against. */
+  unchecked = 0;
+  private underPlainKey = 0;
+
+  add(stream: OpenStream, inSealDigest: boolean): void {
+    const { key, start } = stream;
+    this.streams++;
+    if (stream.locked) this.locked++;
+    else if (key) this.decrypted++;
+    if (key?.stored.plain) this.underPlainKey++;
+    const checkedByReading = !stream.locked && (key !== undefined || start.compressed);
+    if (start.checksumType === 0 && !checkedByReading && !inSealDigest) this.unchecked++;
+  }
+
+  /** `trusted` says that the signer was required, and is not merely whoever the archive names. */
+  sentences(proof: Proof, trusted: boolean): string[] {
+    const { locked, decrypted, unchecked, underPlainKey } = this;
+    return [
+      sealSentence(proof, trusted, locked > 0),
+      decrypted > 0 && `${count(decrypted, "stream")} decrypted and authenticated`,
+      locked > 0 && `${count(locked, "stream")} not decrypted, for lack of a key`,
+      unchecked > 0 &&
+        `${count(unchecked, "stream")} with no checksum, so damage there would not show`,
+      underPlainKey > 0 &&
+        `${count(underPlainKey, "stream")} under a key that is stored in the clear`,
+    ].filter((sentence) => sentence !== false);
+  }
+}
+
+function sealSentence(
+  { sealed, authenticated, signer }: Proof,
+  trusted: boolean,
+  someLocked: boolean,
+): string {
+  if (signer) {
+    const signed = `sealed and signed by ${shortFingerprint(signer)}`;
+    return trusted
+      ? `${signed}, as required: names, order and content are what that key signed`
+      : `${signed}; give --signer KEY to require a signer that you trust`;
+  }
+  if (authenticated) {
+    const proved = someLocked
+      ? "names and order are as packed, but the locked streams may have been edited"
+      : "names, order and content are as packed";
+    return `sealed: ${proved}; there is no signature to say by whom`;
+  }
+  return sealed
+    ? "checksums only: the seal rules out accidents, but ruling out edits takes a recipient's key"
+    : "checksums only: there is no seal, so names, metadata and the order of streams are unprotected";
+}

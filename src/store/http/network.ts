@@ -1,0 +1,185 @@
+// What requests to S3 and to web servers share: proxies, the timeout, and the words for a failure.
+import type * as http from "node:http";
+import type { Socket, TcpNetConnectOpts } from "node:net";
+import type * as timers from "node:timers/promises";
+import type * as tls from "node:tls";
+import { EstreamError, ioError } from "../../errors.js";
+import { lazy, lazyRequire } from "../../lazy.js";
+import { printable, quote } from "../../text/messages.js";
+import { withoutUrlSecrets } from "../location.js";
+
+const DEFAULT_TIMEOUT_SECONDS = 60;
+const MAX_TIMEOUT_SECONDS = 86_400;
+const FIRST_PAUSE_MS = 500;
+
+type Protocol = Pick<typeof http, "Agent" | "get">;
+const loadTimers = lazyRequire<typeof timers>("node:timers/promises");
+const loadTls = lazyRequire<typeof tls>("node:tls");
+const loadHttp = lazyRequire<Protocol>("node:http");
+const loadHttps = lazyRequire<Protocol>("node:https");
+
+export function protocolOf(url: URL): Protocol {
+  return url.protocol === "https:" ? loadHttps() : loadHttp();
+}
+
+/** A failure of the connection or of the server, which may be gone at the next attempt. */
+export class TransientFailure extends EstreamError {}
+
+export function isTransientStatus(status: number): boolean {
+  return status === 408 || status === 429 || (status >= 500 && status !== 501);
+}
+
+export function isCertificateFailure(code: string): boolean {
+  return /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code);
+}
+
+/** For how many milliseconds a connection may be silent before it counts as dropped. */
+export function networkTimeout(): number {
+  const seconds = Number(process.env.ESTREAM_TIMEOUT || DEFAULT_TIMEOUT_SECONDS);
+  if (seconds > 0 && seconds <= MAX_TIMEOUT_SECONDS) return Math.ceil(seconds * 1000);
+  throw new EstreamError("usage", "ESTREAM_TIMEOUT must be a number of seconds, up to a day");
+}
+
+/** Waits before the next attempt. The first repeat is at once, and each later pause is twice the last. */
+export function backOff(failedAttempts: number, signal?: AbortSignal): Promise<void> {
+  if (failedAttempts < 2) return Promise.resolve();
+  const pause = Math.min(FIRST_PAUSE_MS << (failedAttempts - 2), networkTimeout());
+  return loadTimers().setTimeout(pause, undefined, { signal });
+}
+
+function variable(name: string): string {
+  return process.env[name.toLowerCase()] || process.env[name] || "";
+}
+
+function isExempt({ hostname, port, protocol }: URL): boolean {
+  const host = hostname.replace(/^\[|\]$/g, "");
+  const names = [host, hostname, `${hostname}:${port || (protocol === "https:" ? 443 : 80)}`];
+  const covers = (entry: string): boolean => {
+    const domain = entry.replace(/^\*?\./, "");
+    return entry === "*" || names.some((name) => name === domain || name.endsWith(`.${domain}`));
+  };
+  return (
+    variable("NO_PROXY")
+      .toLowerCase()
+      .match(/[^\s,]+/g)
+      ?.some(covers) ?? false
+  );
+}
+
+function proxyFor(url: URL): string {
+  const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
+  const value = isExempt(url) ? "" : variable(name);
+  const proxy = value === "" || value.includes("://") ? value : `http://${value}`;
+  if (proxy === "" || (/^https?:/i.test(proxy) && URL.canParse(proxy))) return proxy;
+  throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
+}
+
+async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promise<http.Agent> {
+  const { HttpsProxyAgent } = await import("https-proxy-agent");
+  const agent = new HttpsProxyAgent(proxy, options);
+  // The agent would guess this from a stack trace, and then fail to find its idle connections.
+  agent.isSecureEndpoint = () => true;
+  // Left alone, the agent waits for a proxy for ever, keeps our options from the server behind it,
+  // and passes off the proxy's refusal as that server's answer.
+  agent.connect = async (request, target) => {
+    const waiting = new AbortController();
+    const timer = setTimeout(() => waiting.abort(), networkTimeout()).unref();
+    // For an IP address, it would also check the certificate against the wrong name.
+    const checkServerIdentity = (_: string, certificate: tls.PeerCertificate): Error | undefined =>
+      loadTls().checkServerIdentity(target.host!, certificate);
+    const secure = { ...target, ...options, checkServerIdentity };
+    let status = 0;
+    const socket = await new HttpsProxyAgent(proxy, { ...options, signal: waiting.signal })
+      .on("proxyConnect", (answer: { statusCode: number }) => (status = answer.statusCode))
+      .connect(request, secure)
+      .finally(() => clearTimeout(timer));
+    if (status !== 200) throw new Error(`the proxy in HTTPS_PROXY answered ${status}`);
+    return socket;
+  };
+  return agent;
+}
+
+async function newAgent(url: URL, proxy: string, ca?: Buffer): Promise<http.Agent> {
+  const options = { keepAlive: true, ...(ca && { ca }) };
+  if (!proxy) return new (protocolOf(url).Agent)({ ...options, ...directReads() });
+  if (url.protocol === "https:") return tunnellingAgent(proxy, options);
+  const { HttpProxyAgent } = await import("http-proxy-agent");
+  return new HttpProxyAgent(proxy, options);
+}
+
+const agents = new Map<string, Promise<http.Agent>>();
+
+/**
+ * Holds the connections for a URL, which go through a proxy if the environment names one. `ca` holds
+ * the authorities to trust in place of Node's.
+ */
+export function agentFor(url: URL, ca?: Buffer): Promise<http.Agent> {
+  const proxy = proxyFor(url);
+  const route = `${url.protocol}${proxy} ${ca?.toString("latin1")}`;
+  if (!agents.has(route)) agents.set(route, newAgent(url, proxy, ca));
+  return agents.get(route)!;
+}
+
+/** Words from a server or a package, made fit for a message. */
+export function foreignText(text: string): string {
+  return printable(withoutUrlSecrets(text).trim().split("\n")[0].slice(0, 300));
+}
+
+export function dropped(action: string): TransientFailure {
+  return new TransientFailure("io", `${action}: the connection was dropped`);
+}
+
+export function stalled(action: string): TransientFailure {
+  return new TransientFailure(
+    "io",
+    `${action}: the server was silent for ${networkTimeout() / 1000} s`,
+    { hint: "ESTREAM_TIMEOUT sets how many seconds to wait" },
+  );
+}
+
+/**
+ * Explains a request that got no answer, or only part of one. `action` reads like "cannot read x".
+ * `caBundle` is the file of authorities that were trusted in place of Node's.
+ */
+export function networkFailure(action: string, error: unknown, caBundle?: string): EstreamError {
+  if (error instanceof EstreamError) return error;
+  // Where a name has several addresses, each one has failed.
+  const cause: unknown = error instanceof AggregateError ? error.errors[0] : error;
+  const { code = "", name, message = "", hostname = "" } = cause as Record<string, string>;
+  // The cause is not kept, as it may hold the whole URL, and its EPIPE would pass for stdout's.
+  const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
+    new kind("io", `${action}: ${foreignText(reason)}`, { hint });
+  if (isCertificateFailure(code)) {
+    const remedy = caBundle
+      ? `name its PEM file in AWS_CA_BUNDLE, as only ${quote(caBundle)} is trusted now`
+      : "name its PEM file in NODE_EXTRA_CA_CERTS";
+    return failure(
+      `the server's certificate is not trusted (${message})`,
+      `check its name and dates; for a private authority, ${remedy}`,
+    );
+  }
+  if (code === "EPROTO" || code.startsWith("ERR_SSL"))
+    return failure("the TLS handshake failed", "check that the server speaks https on this port");
+  const checkAddress = "check the address, and any proxy; for s3://, AWS_ENDPOINT_URL gives it";
+  if (code === "ENOTFOUND") return failure(`there is no host ${hostname}`, checkAddress);
+  if (code === "ECONNRESET" || code === "EPIPE") return dropped(action);
+  if (name === "TimeoutError" && !code) return stalled(action);
+  const reason = ioError("", cause).message.slice(": ".length);
+  if (!/^E(CONN|HOST|NET|AI_|TIMEDOUT)/.test(code)) return failure(reason);
+  return failure(reason, checkAddress, TransientFailure);
+}
+
+// Left alone, Node reads a socket 64 KiB at a time into fresh memory, and its parser copies that into
+// more fresh memory. The page faults and the garbage then cost more than all our own work does.
+
+const READ_SIZE = 1 << 20;
+
+/** Options for an agent. Its sockets can share a buffer, as the parser copies from it at once. */
+export const directReads = lazy((): Pick<TcpNetConnectOpts, "onread"> => {
+  const buffer = Buffer.allocUnsafeSlow(READ_SIZE);
+  function callback(this: Socket, length: number): boolean {
+    this.emit("data", buffer.subarray(0, length));
+    return true;
+  }
+  return { onread: { buffer, callback } };
+});

@@ -1,0 +1,205 @@
+// An upload over a key makes a new object, which has nothing of the old one unless it is stated again.
+import { isDeepStrictEqual } from "node:util";
+import { EstreamError, reword } from "../../errors.js";
+import { jsonLine } from "../../text/messages.js";
+import type { S3Address } from "../location.js";
+import type { JobContext } from "../store.js";
+import { type OutputOf, send, type Sending } from "./client.js";
+import { refusalIn } from "./errors.js";
+import { bareEtag, type ObjectSettings } from "./upload.js";
+
+type Head = OutputOf<"HeadObject">;
+type Acl = Pick<OutputOf<"GetObjectAcl">, "Owner" | "Grants">;
+type Grant = NonNullable<Acl["Grants"]>[number];
+type Tags = NonNullable<OutputOf<"GetObjectTagging">["TagSet"]>;
+
+const SAME_AS_IN_HEAD = [
+  "CacheControl",
+  "ContentDisposition",
+  "ContentEncoding",
+  "ContentLanguage",
+  "ContentType",
+  "WebsiteRedirectLocation",
+  "StorageClass",
+  "ServerSideEncryption",
+  "SSEKMSKeyId",
+  "BucketKeyEnabled",
+  "ObjectLockLegalHoldStatus",
+] as const;
+
+const GRANT_SETTINGS = {
+  FULL_CONTROL: "GrantFullControl",
+  READ: "GrantRead",
+  READ_ACP: "GrantReadACP",
+  WRITE_ACP: "GrantWriteACP",
+} as const;
+
+/** rclone and s3cmd note the content's MD5 there, and would take the new content for corrupt. */
+function withoutDigests(metadata: Record<string, string> = {}): Record<string, string> {
+  const kept = { ...metadata };
+  delete kept.md5chksum;
+  const fields = kept["s3cmd-attrs"]?.split("/").filter((field) => !field.startsWith("md5:"));
+  return fields ? { ...kept, "s3cmd-attrs": fields.join("/") } : kept;
+}
+
+function headSettings(head: Head): ObjectSettings {
+  const { ObjectLockMode, ObjectLockRetainUntilDate, ExpiresString } = head;
+  const isRetained = Number(ObjectLockRetainUntilDate) > Date.now();
+  return {
+    ...Object.fromEntries(SAME_AS_IN_HEAD.map((name) => [name, head[name]])),
+    ...(isRetained && { ObjectLockMode, ObjectLockRetainUntilDate }),
+    // A value that is no date, such as "0", means that it has expired.
+    Expires: ExpiresString ? new Date(Date.parse(ExpiresString) || 0) : undefined,
+    Metadata: withoutDigests(head.Metadata),
+  };
+}
+
+/** Says what the object has that cannot be sent back as it is. */
+function unsendable(head: Head): string | undefined {
+  if (head.MissingMeta) return "it has metadata that HTTP cannot carry";
+  if (JSON.stringify(headSettings(head)).includes("\ufffd"))
+    return "it has metadata that is not UTF-8";
+  // Node changes the bytes of this one header as it sends them.
+  if (/[^\t -~]/.test(head.ContentDisposition ?? ""))
+    return "it has a Content-Disposition that is not ASCII";
+  return undefined;
+}
+
+function granteeOf({ Grantee: { ID, URI, EmailAddress } = { Type: undefined } }: Grant): string {
+  return URI
+    ? `uri="${URI}"`
+    : EmailAddress
+      ? `emailAddress="${EmailAddress}"`
+      : `id="${ID ?? ""}"`;
+}
+
+/** So it is by default, and wherever ACLs are switched off or only pretended. */
+function isPrivate({ Owner, Grants = [] }: Acl): boolean {
+  return Grants.every(({ Grantee }) => !Grantee?.URI && (!Grantee?.ID || Grantee.ID === Owner?.ID));
+}
+
+function grantSettings(acl: Acl): ObjectSettings {
+  const settings = Object.entries(GRANT_SETTINGS).map(([permission, name]) => {
+    const grants = acl.Grants?.filter(({ Permission }) => Permission === permission);
+    return [name, grants?.map(granteeOf).join(", ") || undefined] as const;
+  });
+  return isPrivate(acl) ? {} : Object.fromEntries(settings);
+}
+
+function grantTexts({ Grants = [] }: Acl): string[] {
+  return Grants.map((grant) => `${granteeOf(grant)} ${grant.Permission}`);
+}
+
+function tagTexts(tags: Tags): string[] {
+  return tags.map(({ Key = "", Value = "" }) => [Key, Value].map(encodeURIComponent).join("="));
+}
+
+function isSameSet(one: string[], other: string[]): boolean {
+  return [...new Set(one)].sort().join("\n") === [...new Set(other)].sort().join("\n");
+}
+
+/** Where a server has no tags or no ACLs, there are none to lose. */
+function unlessUnsupported<T>(request: Promise<T>): Promise<T | undefined> {
+  return request.catch((error) => {
+    if (![405, 501].includes(refusalIn(error)?.status ?? 0)) throw error;
+    return undefined;
+  });
+}
+
+async function readTags(address: S3Address, how: Sending): Promise<Tags> {
+  const answer = await unlessUnsupported(send("GetObjectTagging", address, how)).catch((error) => {
+    if (refusalIn(error)?.name !== "NoSuchTagSet") throw error;
+  });
+  return answer?.TagSet ?? [];
+}
+
+async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
+  const { Owner, Grants } = (await unlessUnsupported(send("GetObjectAcl", address, how))) ?? {};
+  return { Owner, Grants };
+}
+
+export class ObjectAttributes {
+  /** What to state as the new object is made. */
+  readonly settings: ObjectSettings;
+
+  private constructor(
+    private readonly address: S3Address,
+    private readonly label: string,
+    private readonly head: Head,
+    private readonly tags: Tags,
+    private readonly acl: Acl,
+  ) {
+    const Tagging = tagTexts(tags).join("&") || undefined;
+    this.settings = { ...headSettings(head), ...grantSettings(acl), Tagging };
+  }
+
+  /** Throws if there is any that cannot be read, and would so be lost. */
+  static async read(
+    address: S3Address,
+    label: string,
+    head: Head,
+    { control }: JobContext,
+  ): Promise<ObjectAttributes> {
+    const refusal = `will not replace ${label}`;
+    const obstacle = unsendable(head);
+    if (obstacle) throw new EstreamError("io", `${refusal}: ${obstacle}, which would be lost`);
+    const [tags, acl] = await Promise.all([
+      readTags(address, { action: `${refusal}, as its tags cannot be read`, control }),
+      readAcl(address, { action: `${refusal}, as its ACL cannot be read`, control }),
+    ]).catch((error: EstreamError) => {
+      if (refusalIn(error)?.status !== 403) throw error;
+      throw reword(error, error.message, {
+        hint: "keeping them takes s3:GetObjectTagging and s3:GetObjectAcl (on MinIO, s3:GetBucketPolicy)",
+      });
+    });
+    return new ObjectAttributes(address, label, head, tags, acl);
+  }
+
+  equals(other: ObjectAttributes): boolean {
+    return (
+      isDeepStrictEqual(headSettings(this.head), headSettings(other.head)) &&
+      isSameSet(tagTexts(this.tags), tagTexts(other.tags)) &&
+      isSameSet(grantTexts(this.acl), grantTexts(other.acl))
+    );
+  }
+
+  /**
+   * Some servers drop the tags or grants that an upload states, so this sets them again if need be.
+   * `etag` is that of the new object, without quotes.
+   */
+  async confirm(etag: string, job: JobContext): Promise<void> {
+    const { address, label, tags, acl } = this;
+    const losing = (what: string, value: object): Sending => ({
+      action: `${label} was replaced, but may have lost its ${what} ${jsonLine(value)}`,
+    });
+    // The old grants could make another writer's object public.
+    const requireOurs = async (how: Sending): Promise<void> => {
+      if (bareEtag((await send("HeadObject", address, how)).ETag) === etag) return;
+      throw new EstreamError("io", `${how.action}: another object has since taken its place`);
+    };
+    const keepTags = async (how: Sending): Promise<void> => {
+      if (tags.length === 0 || isSameSet(tagTexts(tags), tagTexts(await readTags(address, how))))
+        return;
+      await requireOurs(how);
+      await send("PutObjectTagging", { ...address, Tagging: { TagSet: tags } }, how);
+    };
+    const keepAcl = async (how: Sending): Promise<void> => {
+      if (!acl.Owner?.ID) return;
+      const now = await readAcl(address, how);
+      if (now.Owner?.ID !== acl.Owner.ID)
+        job.warn(`${label} now belongs to the account that replaced it; its grants stay the same`);
+      if (isSameSet(grantTexts(acl), grantTexts(now))) return;
+      await requireOurs(how);
+      await send(
+        "PutObjectAcl",
+        { ...address, AccessControlPolicy: { ...acl, Owner: now.Owner } },
+        how,
+      );
+    };
+    const results = await Promise.allSettled([
+      keepTags(losing("tags", tags)),
+      keepAcl(losing("grants", grantTexts(acl))),
+    ]);
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+  }
+}

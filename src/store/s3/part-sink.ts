@@ -1,0 +1,179 @@
+import { createHash } from "node:crypto";
+import { EstreamError, ioError } from "../../errors.js";
+import { Queue } from "../../io/job-control.js";
+import type { Sink } from "../../io/output.js";
+import { count } from "../../text/messages.js";
+import { MAX_PART_SIZE, MAX_PARTS, type Part, type Upload } from "./upload.js";
+
+const MiB = 2 ** 20;
+const GiB = 2 ** 30;
+/** What an archive of unknown length may reach. Three parts of it fit in `OWN_MEMORY`. */
+const DEFAULT_LIMIT = 500 * GiB;
+const OWN_MEMORY = 160 * MiB;
+const SMALLEST_PART = 8 * MiB;
+const PARTS_AT_ONCE = 6;
+/** This much is set aside before the size of the parts is fixed. */
+const MAX_OPENING = 64 << 10;
+
+export interface UploadLimits {
+  /** The user's limit on the archive's size. */
+  maxUploadSize?: number;
+  /** For uploads that run at the same time. */
+  memory?: PartMemory;
+}
+
+export function checkUploadLimit(limit: number | undefined): void {
+  if (limit === undefined) return;
+  if (Number.isInteger(limit) && limit > 0 && limit <= MAX_PARTS * MAX_PART_SIZE) return;
+  throw new EstreamError("usage", "--max-upload-size must be from 1 byte to 50,000 GiB");
+}
+
+/** Cuts an archive into parts and sends several at once. All are of one size, as some servers demand. */
+export class PartSink implements Sink {
+  /** About how large the archive will be. It must be set by the end of the opening. */
+  expectedSize: number | undefined;
+  private readonly memory: PartMemory;
+  private readonly sending = new Set<Promise<void>>();
+  private readonly opening: Buffer[] = [];
+  private size = 0;
+  private parts = 0;
+  private buffer: Buffer | undefined;
+  private filled = 0;
+  private hash = createHash("md5");
+  private failure: EstreamError | undefined;
+  private onFailure: ((failure: EstreamError) => void) | undefined;
+
+  constructor(
+    private readonly upload: Upload,
+    private readonly limits: UploadLimits,
+  ) {
+    this.memory = limits.memory ?? new PartMemory(OWN_MEMORY);
+  }
+
+  watch(onFailure: (failure: EstreamError) => void): void {
+    this.onFailure = onFailure;
+  }
+
+  async write(chunks: Buffer[]): Promise<void> {
+    for (const chunk of chunks) {
+      if ((this.size += chunk.length) > this.limit) throw this.tooLarge();
+      if (this.size <= MAX_OPENING) this.opening.push(Buffer.from(chunk));
+      else for (const bytes of [...this.opening.splice(0), chunk]) await this.append(bytes);
+    }
+  }
+
+  /** Makes the object appear. */
+  async finish(): Promise<void> {
+    for (const bytes of this.opening.splice(0)) await this.append(bytes);
+    if (this.size <= SMALLEST_PART) return this.upload.put(this.currentPart());
+    this.sendPart();
+    await Promise.all(this.sending);
+    if (this.failure) throw this.failure;
+    await this.upload.complete();
+  }
+
+  /** Call it in every case. After `finish` it only frees memory. */
+  async abort(): Promise<void> {
+    this.onFailure = undefined;
+    this.failure ??= new EstreamError("io", "the upload was aborted");
+    this.dropBuffer();
+    await this.upload.abort();
+  }
+
+  /** Files may grow while they are packed, so an expected size gets a margin. */
+  private get limit(): number {
+    const { limits, expectedSize: expected } = this;
+    if (limits.maxUploadSize !== undefined) return limits.maxUploadSize;
+    if (expected === undefined) return DEFAULT_LIMIT;
+    const withMargin = Math.max(Math.ceil(1.25 * expected), MAX_PARTS * SMALLEST_PART);
+    return Math.min(withMargin, MAX_PARTS * MAX_PART_SIZE);
+  }
+
+  private get partSize(): number {
+    return Math.max(SMALLEST_PART, Math.ceil(this.limit / MAX_PARTS));
+  }
+
+  private tooLarge(): EstreamError {
+    const { limit } = this;
+    const size = limit % GiB === 0 ? `${limit / GiB} GiB` : count(limit, "byte");
+    const message = `cannot write ${this.upload.label}: the archive is past the upload limit of ${size}`;
+    return new EstreamError("io", message, { hint: "give a larger --max-upload-size" });
+  }
+
+  private async append(bytes: Buffer): Promise<void> {
+    for (let done = 0; done < bytes.length;) {
+      // A full part waits for the next byte, so that the last part is never empty.
+      if (this.filled === this.buffer?.length) this.sendPart();
+      const buffer = this.buffer ?? (await this.takeBuffer());
+      const piece = bytes.subarray(done, done + buffer.length - this.filled);
+      this.hash.update(piece);
+      buffer.set(piece, this.filled);
+      this.filled += piece.length;
+      done += piece.length;
+    }
+  }
+
+  private async takeBuffer(): Promise<Buffer> {
+    while (this.sending.size >= PARTS_AT_ONCE) await Promise.race(this.sending);
+    if (!this.failure) this.buffer = await this.memory.take(this.partSize);
+    if (!this.failure) return this.buffer!;
+    this.dropBuffer();
+    throw this.failure;
+  }
+
+  private dropBuffer(): void {
+    if (this.buffer) this.memory.give(this.buffer);
+    this.buffer = undefined;
+  }
+
+  private currentPart(): Part {
+    return { bytes: this.buffer!.subarray(0, this.filled), md5: this.hash.digest() };
+  }
+
+  private sendPart(): void {
+    const buffer = this.buffer!;
+    const sent = this.upload
+      .sendPart(this.parts++, this.currentPart())
+      .catch((error) => {
+        this.failure ??= ioError(`cannot write ${this.upload.label}`, error);
+        this.onFailure?.(this.failure);
+      })
+      .finally(() => {
+        this.sending.delete(sent);
+        this.memory.give(buffer);
+      });
+    this.sending.add(sent);
+    this.buffer = undefined;
+    this.filled = 0;
+    this.hash = createHash("md5");
+  }
+}
+
+/**
+ * Lends the buffers in which parts wait until the server has them, up to a total size. A part that
+ * is larger than that gets a buffer once it is the only one.
+ */
+export class PartMemory {
+  private lent = 0;
+  private idle: Buffer[] = [];
+  private readonly queue = new Queue();
+  private onReturn: (() => void) | undefined;
+
+  constructor(private readonly limit: number) {}
+
+  take(size: number): Promise<Buffer> {
+    return this.queue.take(async () => {
+      while (this.lent > 0 && this.lent + size > this.limit)
+        await new Promise<void>((resolve) => (this.onReturn = resolve));
+      this.lent += size;
+      this.idle = this.idle.filter((buffer) => buffer.length === size);
+      return this.idle.pop() ?? Buffer.allocUnsafeSlow(size);
+    });
+  }
+
+  give(buffer: Buffer): void {
+    this.lent -= buffer.length;
+    this.idle.push(buffer);
+    this.onReturn?.();
+  }
+}

@@ -1,0 +1,197 @@
+import { EstreamError } from "../../errors.js";
+import { forEachAtOnce } from "../../io/job-control.js";
+import type { ClosableSource } from "../../io/source.js";
+import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import { lazy } from "../../lazy.js";
+import { quote } from "../../text/messages.js";
+import type { ObjectVersion } from "../http/remote-archive.js";
+import { locationName, s3Address, type S3Address } from "../location.js";
+import { type ArchiveTarget, changedError, type JobContext, type Replaceable } from "../store.js";
+import { type OutputOf, send } from "./client.js";
+import { refusalIn } from "./errors.js";
+import { ObjectAttributes } from "./object-attributes.js";
+import { checkUploadLimit, type UploadLimits } from "./part-sink.js";
+import { uploadTarget } from "./s3-store.js";
+import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload } from "./upload.js";
+
+/** The old head is read twice, and the first part goes down and up. All that stays under 20 MB. */
+const MAX_HEAD = 2 << 20;
+const COPIES_AT_ONCE = 12;
+
+type Head = OutputOf<"HeadObject">;
+
+/** The server took a part copy, but did something else. */
+class NoPartCopy extends Error {}
+
+function lacksPartCopy(error: unknown): boolean {
+  const status = refusalIn(error)?.status ?? 0;
+  return error instanceof NoPartCopy || [400, 405, 409, 412, 501].includes(status);
+}
+
+export class ReplaceableObject implements Replaceable {
+  readonly isRemote = true;
+  readonly head: Replaceable["head"];
+  keepsOldVersion = false;
+  private readonly address: S3Address;
+  private readonly label: string;
+  private copyCondition: string | undefined;
+
+  constructor(
+    private readonly url: URL,
+    private readonly version: ObjectVersion,
+    private readonly stored: StoredArchive | undefined,
+    private readonly limits: UploadLimits,
+    private readonly job: JobContext,
+  ) {
+    checkUploadLimit(limits.maxUploadSize);
+    this.address = s3Address(url);
+    this.label = quote(locationName(url));
+    this.copyCondition = version.etag;
+    // Ceph decodes a copy's source twice, and would copy from another object, or crash.
+    const isSafeSource = !/[%?]/.test(this.address.Key);
+    if (stored && stored.size > 2 * MIN_PART_SIZE && isSafeSource)
+      this.head = { maxLength: MAX_HEAD, replace: (...words) => this.replaceHead(...words) };
+  }
+
+  reread(): ClosableSource {
+    return this.stored!.read(0);
+  }
+
+  async openTarget(): Promise<ArchiveTarget> {
+    const target = uploadTarget(await this.newUpload(), this.limits, this.job);
+    target.expect?.(this.version.size);
+    return target;
+  }
+
+  /** Throws unless the object is still the version that was read. */
+  private async look(earlier?: Head): Promise<Head> {
+    const { address, label, version, job } = this;
+    const how = { action: `cannot read ${label}`, control: job.control };
+    const now = await send("HeadObject", address, how).catch((error) => {
+      throw refusalIn(error)?.status === 404 ? changedError(label) : error;
+    });
+    const isSame =
+      bareEtag(now.ETag) === bareEtag(version.etag) &&
+      now.ContentLength === version.size &&
+      (now.VersionId || undefined) === version.versionId &&
+      // The date shows an object that was changed and changed back, or that has new metadata.
+      (!earlier || now.LastModified?.getTime() === earlier.LastModified?.getTime());
+    if (!isSame) throw changedError(label);
+    return now;
+  }
+
+  private readonly original = lazy(async () => {
+    const head = await this.look();
+    return {
+      head,
+      attributes: await ObjectAttributes.read(this.address, this.label, head, this.job),
+    };
+  });
+
+  /** Servers may ignore conditions, so we also look for ourselves. */
+  private async checkUnchanged(): Promise<void> {
+    await this.look((await this.original()).head);
+  }
+
+  /** New tags, grants or a lock change neither the ETag nor, on most servers, the date. */
+  private async checkBeforeReplacing(): Promise<void> {
+    const { address, label, job } = this;
+    const { head, attributes } = await this.original();
+    const now = await ObjectAttributes.read(address, label, await this.look(head), job);
+    if (!now.equals(attributes)) throw changedError(label);
+    await this.checkUnchanged();
+  }
+
+  private async newUpload(): Promise<Upload> {
+    const { attributes } = await this.original();
+    return new Upload(this.url, this.job, attributes.settings, {
+      etag: this.version.etag,
+      check: () => this.checkBeforeReplacing(),
+      afterReplacing: (etag, versionId) => {
+        // Even where versioning is suspended, and the id is "null", earlier versions stay.
+        this.keepsOldVersion = Boolean(versionId || this.version.versionId);
+        return attributes.confirm(etag, this.job);
+      },
+    });
+  }
+
+  private async replaceHead(head: Buffer, length: number, equalParts = false): Promise<boolean> {
+    const plan = planCopy(this.version.size, head.length, length, equalParts);
+    // It takes two copies to see that the server heeds their ranges.
+    if (plan.ranges.length < 2) return false;
+    const upload = await this.newUpload();
+    try {
+      if (!(await this.copyRanges(upload, plan))) return false;
+      const bytes = Buffer.concat([head, await readRange(this.stored!, length, plan.fillLength)]);
+      if (bytes.length !== head.length + plan.fillLength) throw changedError(this.label);
+      await upload.sendPart(0, { bytes, md5: md5(bytes) });
+      await upload.complete();
+      return true;
+    } catch (error) {
+      if (equalParts || refusalIn(error)?.name !== "InvalidPart") throw error;
+    } finally {
+      await upload.abort();
+    }
+    return this.replaceHead(head, length, true);
+  }
+
+  /** Gives false if the server cannot. */
+  private async copyRanges(upload: Upload, { ranges }: CopyPlan): Promise<boolean> {
+    const copy = async (range: [number, number], position: number): Promise<void> => {
+      const condition = this.copyCondition;
+      try {
+        if (!(await upload.copyPart(position + 1, ...range, condition))) throw new NoPartCopy();
+        this.job.control.bytesRead += range[1] - range[0];
+      } catch (error) {
+        // A 412 may be true of whatever the server takes for the source, so that one streams through.
+        if (condition === undefined || refusalIn(error)?.status !== 501) throw error;
+        await this.checkUnchanged();
+        this.copyCondition = undefined;
+        return copy(range, position);
+      }
+    };
+    try {
+      await forEachAtOnce(ranges, COPIES_AT_ONCE, copy);
+    } catch (error) {
+      if (error instanceof EstreamError && refusalIn(error)) await this.checkUnchanged();
+      if (lacksPartCopy(error)) return false;
+      throw error;
+    }
+    // A server that ignores the range has copied the whole object into each part.
+    return new Set(upload.etags.slice(1)).size > 1;
+  }
+}
+
+/** Larger parts would be fewer, but the server copies each at the speed of one connection. */
+const USUAL_PART_SIZE = 128 << 20;
+
+/** Which of the old bytes fill up the first part behind the new head, and which the server copies. */
+export interface CopyPlan {
+  fillLength: number;
+  ranges: [start: number, end: number][];
+}
+
+/**
+ * With `equalParts`, all parts but the last are of one size, as some servers demand. That makes the
+ * first part larger for an object of more than 48 GiB.
+ */
+export function planCopy(
+  size: number,
+  headLength: number,
+  replacedLength: number,
+  equalParts: boolean,
+): CopyPlan {
+  const kept = size - replacedLength;
+  const smallestEqual = Math.ceil((headLength + kept) / MAX_PARTS);
+  const firstLength = Math.max(MIN_PART_SIZE, headLength, equalParts ? smallestEqual : 0);
+  const fillLength = Math.min(kept, firstLength - headLength);
+  const copied = kept - fillLength;
+  const wanted = Math.min(USUAL_PART_SIZE, Math.ceil(copied / 2));
+  const partSize = equalParts
+    ? firstLength
+    : Math.max(MIN_PART_SIZE, wanted, Math.ceil(copied / (MAX_PARTS - 1)));
+  const ranges: CopyPlan["ranges"] = [];
+  for (let start = size - copied; start < size; start += partSize)
+    ranges.push([start, Math.min(size, start + partSize)]);
+  return { fillLength, ranges };
+}

@@ -1,0 +1,306 @@
+// One new object on its way to the server. Nothing shows there until `complete` or `put`.
+import { createHash } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { EstreamError, reword } from "../../errors.js";
+import { nextTurn } from "../../io/job-control.js";
+import { lazy } from "../../lazy.js";
+import { onInterrupt } from "../../system/cleanup.js";
+import { quote } from "../../text/messages.js";
+import { backOff, TransientFailure } from "../http/network.js";
+import { locationName, s3Address, type S3Address } from "../location.js";
+import type { JobContext } from "../store.js";
+import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
+import { refusalIn } from "./errors.js";
+
+export const MAX_PARTS = 10_000;
+/** Only the last part may be smaller. */
+export const MIN_PART_SIZE = 5 << 20;
+export const MAX_PART_SIZE = 5 * 2 ** 30;
+const MAX_ABORT_MS = 10_000;
+/** How often we look for the object while a last request is in doubt. That takes about 8 s. */
+const MAX_LOOKS = 5;
+
+/** What is stated about an object as it is made. */
+export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
+
+/** Bytes, with their MD5 digest. */
+export interface Part {
+  bytes: Buffer;
+  md5: Buffer;
+}
+
+/** What the server says of the object that it has made. */
+type Receipt = Pick<OutputOf<"CompleteMultipartUpload">, "ETag" | "Location" | "VersionId">;
+
+/** The object that an upload is to replace, if that must not have changed meanwhile. */
+export interface Predecessor {
+  etag: string;
+  /** Throws if it has changed. */
+  check(): Promise<void>;
+  /** Called once the new object is in its place. */
+  afterReplacing(etag: string, versionId: string | undefined): Promise<void>;
+}
+
+export function md5(bytes: Buffer): Buffer {
+  return createHash("md5").update(bytes).digest();
+}
+
+export function bareEtag(etag = ""): string {
+  return etag.replace(/^W\/|"/g, "");
+}
+
+/** Some servers refuse every condition, and some refuse those that hold. */
+function isAboutCondition(error: unknown): boolean {
+  return [409, 412, 501].includes(refusalIn(error)?.status ?? 0);
+}
+
+export class Upload {
+  readonly label: string;
+  readonly address: S3Address;
+  /** Of each part, from the first. */
+  readonly etags: string[] = [];
+  private readonly action: string;
+  private readonly stopped = new AbortController();
+  /** What the user must be told even after a signal, which silences the job. */
+  private readonly warnings: string[] = [];
+  private readonly cancelCleanup = onInterrupt(() => this.interrupt());
+  private started: Promise<string> | undefined;
+  private publishing: Promise<void> | undefined;
+  private isAwaitingReceipt = false;
+  private isPublished = false;
+  /** A last request got neither a receipt nor a refusal, so the server may still be at work on it. */
+  private isInDoubt = false;
+  /** The object that an answer to `put` stood for, if its ETag was no MD5. */
+  private claim: { etag: string; size: number } | undefined;
+
+  constructor(
+    url: URL,
+    private readonly job: JobContext,
+    private readonly settings: ObjectSettings,
+    private readonly predecessor?: Predecessor,
+  ) {
+    this.address = s3Address(url);
+    this.label = quote(locationName(url));
+    this.action = `cannot write ${this.label}`;
+    // Each part on its way listens.
+    setMaxListeners(0, this.stopped.signal);
+  }
+
+  async sendPart(index: number, { bytes, md5 }: Part): Promise<void> {
+    const body = { Body: bytes, ContentMD5: md5.toString("base64") };
+    const { ETag } = await this.forPart(index, (part, how) =>
+      send("UploadPart", { ...part, ...body }, how),
+    );
+    this.etags[index] = ETag ?? md5.toString("hex");
+  }
+
+  /** Has the server fill a part from the object as it is now. Returns false if it did not. */
+  async copyPart(index: number, start: number, end: number, ifMatch?: string): Promise<boolean> {
+    const { Bucket, Key } = this.address;
+    const source = {
+      CopySource: `${Bucket}/${Key.split("/").map(encodeURIComponent).join("/")}`,
+      CopySourceRange: `bytes=${start}-${end - 1}`,
+      CopySourceIfMatch: ifMatch,
+    };
+    const { CopyPartResult: result } = await this.forPart(index, (part, how) =>
+      send("UploadPartCopy", { ...part, ...source }, how),
+    );
+    if (result?.ETag) this.etags[index] = result.ETag;
+    return Boolean(result?.ETag);
+  }
+
+  /** Makes the object of the parts. */
+  async complete(): Promise<void> {
+    const Parts = this.etags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
+    const request = { ...this.address, UploadId: await this.id(), MultipartUpload: { Parts } };
+    const digests = Buffer.from(this.etags.map((etag) => bareEtag(etag)).join(""), "hex");
+    await this.publish(`${md5(digests).toString("hex")}-${Parts.length}`, (IfMatch, how) =>
+      send("CompleteMultipartUpload", { ...request, IfMatch }, how),
+    );
+  }
+
+  /** Makes the object in one request, in place of parts. */
+  put({ bytes, md5 }: Part): Promise<void> {
+    const request = {
+      ...this.settings,
+      ...this.address,
+      Body: bytes,
+      ContentMD5: md5.toString("base64"),
+    };
+    const expectedEtag = md5.toString("hex");
+    return this.publish(expectedEtag, async (etag, how) => {
+      // Ceph refuses this condition with the ETag in quotes.
+      const receipt = await send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how);
+      const given = bareEtag(receipt.ETag);
+      if (given === expectedEtag) return receipt;
+      if (given === "" || given === bareEtag(this.predecessor?.etag)) return {};
+      this.claim = { etag: given, size: bytes.length };
+      return (await this.confirmClaim()) ? receipt : {};
+    });
+  }
+
+  /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
+  readonly abort = lazy(async (): Promise<void> => {
+    this.stopped.abort();
+    await this.publishing?.catch((error: Error) => this.warnings.push(error.message));
+    const UploadId = this.isPublished ? undefined : await this.started?.catch(() => undefined);
+    const action = `cannot abort the upload to ${this.label}`;
+    const how = { action, signal: AbortSignal.timeout(MAX_ABORT_MS) };
+    try {
+      // If an abort overlaps the completion, Ceph replaces the object and then deletes its content.
+      if (UploadId && this.isInDoubt)
+        throw new EstreamError("io", `${action} while the server may be completing it`);
+      if (UploadId) await send("AbortMultipartUpload", { ...this.address, UploadId }, how);
+    } catch (error) {
+      if (refusalIn(error)?.status === 404) return;
+      const { message } = error as EstreamError;
+      const warning = `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`;
+      this.warnings.push(warning);
+      this.job.warn(warning);
+    } finally {
+      this.cancelCleanup();
+    }
+  });
+
+  private async interrupt(): Promise<string[]> {
+    // The process may end before the server answers, so this cannot wait.
+    if (this.isAwaitingReceipt) {
+      const caution = this.started ? "do not abort its upload yet, which could destroy it; " : "";
+      this.job.warn(
+        `the server may still write or replace ${this.label}; ${caution}${this.adviceInDoubt()}`,
+      );
+    }
+    await this.abort();
+    return this.warnings;
+  }
+
+  private checkRunning(): void {
+    this.job.control.check();
+    if (this.stopped.signal.aborted) throw new EstreamError("io", `${this.action}: interrupted`);
+  }
+
+  /** This request is never cancelled, because only its answer says which upload to abort. */
+  private id(): Promise<string> {
+    this.checkRunning();
+    const { settings, address, action } = this;
+    return (this.started ??= send(
+      "CreateMultipartUpload",
+      { ...settings, ...address },
+      { action },
+    ).then(({ UploadId }) => {
+      if (UploadId) return UploadId;
+      throw new EstreamError("io", `${action}: the server did not start an upload`);
+    }));
+  }
+
+  private async forPart<T>(
+    index: number,
+    request: (
+      part: S3Address & { UploadId: string; PartNumber: number },
+      how: Sending,
+    ) => Promise<T>,
+  ): Promise<T> {
+    const part = { ...this.address, UploadId: await this.id(), PartNumber: index + 1 };
+    const { action, job, stopped } = this;
+    return request(part, { action, control: job.control, signal: stopped.signal });
+  }
+
+  private fitsClaim({ ETag, ContentLength }: OutputOf<"HeadObject">): boolean {
+    return bareEtag(ETag) === this.claim?.etag && ContentLength === this.claim.size;
+  }
+
+  /** Under KMS and on some servers, an ETag is no MD5. But a gateway's own answer may have one too. */
+  private async confirmClaim(): Promise<boolean> {
+    try {
+      return this.fitsClaim(await send("HeadObject", this.address, { action: this.action }));
+    } catch (error) {
+      // Credentials that can only write must take the server's word. Those of a rekey can read.
+      return refusalIn(error)?.status === 403 && !this.predecessor;
+    }
+  }
+
+  /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */
+  private async findPublished(etag: string): Promise<OutputOf<"HeadObject"> | undefined> {
+    for (let looks = 1; looks <= (this.isInDoubt ? MAX_LOOKS : 1); looks++) {
+      await backOff(looks);
+      try {
+        const now = await send("HeadObject", this.address, { action: this.action });
+        if (bareEtag(now.ETag) === etag || this.fitsClaim(now)) return now;
+      } catch (error) {
+        if (refusalIn(error)?.status !== 404) break;
+      }
+    }
+    return undefined;
+  }
+
+  private adviceInDoubt(): string {
+    const { Tagging } = this.settings;
+    const tags = Tagging ? `, and that it still has the tags ${quote(Tagging)}` : "";
+    return `once the server has had time to finish, check the object with estream verify${tags}`;
+  }
+
+  private inDoubtError(error: EstreamError): EstreamError {
+    return reword(error, `${error.message}; the object may or may not have been written`, {
+      hint: this.adviceInDoubt(),
+      // A caller must not take this for a refusal, and start another upload.
+      cause: undefined,
+    });
+  }
+
+  /** `request` is never cancelled either, as the job could then not say what became of the object. */
+  private async publish(
+    expectedEtag: string,
+    request: (ifMatch: string | undefined, how: Sending) => Promise<Receipt>,
+  ): Promise<void> {
+    const { predecessor, action } = this;
+    let wasRetried = false;
+    const how: Sending = {
+      action,
+      onDoubt: () => void (this.isInDoubt = true),
+      beforeRetry: async () => {
+        wasRetried = true;
+        await predecessor?.check().catch((error) => {
+          // The change that it found may be our own.
+          throw this.isInDoubt ? new EstreamError("io", `${action}: no receipt came`) : error;
+        });
+      },
+    };
+    const attempt = async (ifMatch?: string): Promise<Receipt> => {
+      try {
+        const receipt = await request(ifMatch, how);
+        // The SDK takes any 200 that it can parse for success. Ceph's ETag is there, but empty.
+        if (receipt.ETag !== undefined || receipt.Location !== undefined) return receipt;
+        this.isInDoubt = true;
+        throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
+      } catch (error) {
+        // If an answer is lost, the SDK's retry fails although the object is there. But after a
+        // plain refusal, an object with our ETag is an older one with the same bytes,
+        // unless this is a rekey: that always changes them, and a gateway may have sent it twice.
+        const mayBeThere =
+          this.isInDoubt ||
+          wasRetried ||
+          error instanceof TransientFailure ||
+          predecessor !== undefined;
+        const published = mayBeThere && (await this.findPublished(expectedEtag));
+        if (published) return published;
+        if (this.isInDoubt) throw this.inDoubtError(error as EstreamError);
+        await predecessor?.check();
+        if (ifMatch === undefined || !isAboutCondition(error)) throw error;
+        return attempt();
+      }
+    };
+    await predecessor?.check();
+    // Ctrl-C also ends the program that feeds us, so the signal must be seen before we trust that end.
+    await nextTurn().then(nextTurn);
+    this.checkRunning();
+    this.isAwaitingReceipt = true;
+    this.publishing = attempt(predecessor?.etag)
+      .finally(() => (this.isAwaitingReceipt = false))
+      .then(({ ETag, VersionId }) => {
+        this.isPublished = true;
+        return predecessor?.afterReplacing(bareEtag(ETag) || expectedEtag, VersionId);
+      });
+    await this.publishing;
+    this.cancelCleanup();
+  }
+}

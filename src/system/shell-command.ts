@@ -1,0 +1,135 @@
+// Runs the shell commands that a user gives: --command, --wrap-command and --unwrap-command.
+import type { ChildProcess } from "node:child_process";
+import { EstreamError } from "../errors.js";
+import { IterableSource } from "../io/caller-streams.js";
+import type { ClosableSource } from "../io/source.js";
+import { loadChildProcess } from "../lazy.js";
+import { quote } from "../text/messages.js";
+import { onInterrupt } from "./cleanup.js";
+import { signalTree } from "./process-tree.js";
+
+const MAX_STDERR = 2000;
+
+/**
+ * Node gives a child sockets, which programs cannot open as /dev/stdin or /dev/stdout. So a `cat`
+ * on each side gives the command real pipes, and its status comes back on descriptor 3.
+ */
+function withRealPipes(hasInput: boolean): string {
+  const command = `${hasInput ? "cat 2>&- | " : ""}/bin/sh -c "$0" 3>&- 4>&-`;
+  return `exec 4>&1
+status=$({ { ${command}; echo $? >&3; } | cat >&4 || echo 1 >&3; } 3>&1)
+[ "$status" = 0 ] || exit "\${status%%[!0-9]*}"`;
+}
+
+export interface ShellOptions {
+  /** What it reads on stdin. Without this it has no stdin. */
+  input?: Uint8Array;
+  /** Added to our own environment. */
+  variables?: Record<string, string>;
+  /** Whether it writes to our stderr. If not, the end of what it writes goes into a failure's reason. */
+  showsErrors: boolean;
+}
+
+export interface CommandFailure {
+  /** Undefined if the shell itself did not start, or was killed. */
+  status?: number;
+  /** Completes a sentence that starts with "the command". */
+  reason: string;
+}
+
+/** A running command. Begin to read `output` at once, and call `close` in every case. */
+export class ShellCommand {
+  /** Set when `output` ends, if the command did not succeed. */
+  failure: CommandFailure | undefined;
+  private readonly child: ChildProcess;
+  private readonly cancelCleanup = onInterrupt((signal) => this.stop(signal));
+
+  constructor(command: string, { input, variables, showsErrors }: ShellOptions) {
+    const { spawn } = loadChildProcess();
+    const stdio = [input ? "pipe" : "ignore", "pipe", showsErrors ? "inherit" : "pipe"] as const;
+    const options = { stdio: [...stdio], env: { ...process.env, ...variables } };
+    this.child =
+      process.platform === "win32"
+        ? spawn(command, { ...options, shell: true })
+        : spawn("/bin/sh", ["-c", withRealPipes(input !== undefined), command], options);
+    // A command may well exit without reading.
+    this.child.stdin?.on("error", () => undefined).end(input);
+  }
+
+  async *output(): AsyncGenerator<Buffer> {
+    const { child } = this;
+    let stderr = "";
+    child.stderr?.on("data", (chunk) => (stderr = (stderr + String(chunk)).slice(-MAX_STDERR)));
+    const ended = new Promise<CommandFailure | undefined>((resolve) => {
+      child.on("error", (error) => resolve({ reason: `did not start: ${error.message}` }));
+      child.on("close", (status, signal) => {
+        const said = stderr.trim() === "" ? "" : `: ${quote(stderr.trim())}`;
+        if (signal) resolve({ reason: `was killed by ${signal}${said}` });
+        else resolve(status ? { status, reason: `exited with ${status}${said}` } : undefined);
+      });
+    });
+    // The pipe stays open until `close` has signalled the command, which would otherwise complain.
+    if (child.stdout) yield* child.stdout.iterator({ destroyOnReturn: false });
+    this.failure = await ended;
+  }
+
+  /** Ends the command, if it is still running. */
+  close(): void {
+    this.cancelCleanup();
+    this.stop();
+    for (const stream of this.child.stdio ?? []) stream?.destroy();
+  }
+
+  private stop(signal: NodeJS.Signals = "SIGTERM"): void {
+    const { pid, exitCode, signalCode } = this.child;
+    if (pid !== undefined && exitCode === null && signalCode === null) signalTree(pid, signal);
+  }
+}
+
+// A shell command's output as a source, which throws at its end if the command failed.
+
+/** Shell syntax in which a `|` is not a pipe, or not one that feeds the command's output. */
+const SH_NOT_A_PIPE = [
+  /\\./,
+  /'[^']*'/,
+  /"(?:\\.|[^"\\])*"/,
+  /`[^`]*`/,
+  /\$\((?:[^()]|\([^()]*\))*\)/,
+  /\$\{[^}]*\}/,
+  /(?<![^\s;&|(])#[^\n]*/,
+  // The text of a here-document.
+  /(?<=<<-?\s*['"]?(\w+)\b[^\n]*)\n.*?^\t*\1$/,
+  // The patterns of a case statement.
+  /(?:\bcase\s+\S+\s+in\s|;;)(?!\s*esac\b)[^)]*\)/,
+  /[|>]\|/,
+];
+const CMD_NOT_A_PIPE = [/\^./, /"[^"]*"/, /\|\|/];
+
+/** Whether the shell would hide the failure of a program in `command` that feeds another. */
+export function hasUncheckedPipeline(command: string): boolean {
+  if (/\bset\s[^;\n]*\bpipefail\b/.test(command)) return false;
+  const patterns = process.platform === "win32" ? CMD_NOT_A_PIPE : SH_NOT_A_PIPE;
+  const notAPipe = new RegExp(patterns.map(({ source }) => source).join("|"), "gms");
+  return command.replace(notAPipe, "").includes("|");
+}
+
+async function* checkedOutput(running: ShellCommand, label: string): AsyncGenerator<Buffer> {
+  yield* running.output();
+  const { failure } = running;
+  if (failure) throw new EstreamError("io", `the command for ${label} ${failure.reason}`);
+}
+
+export function runCommand(command: string, label: string, showsErrors: boolean): ClosableSource {
+  const running = new ShellCommand(command, { showsErrors });
+  const source = new IterableSource(checkedOutput(running, label), `the output for ${label}`);
+  // Node drops the output of a child that exits before anyone has begun to read it.
+  void source.wait();
+  return {
+    read: (target, start, length) => source.read(target, start, length),
+    wait: () => source.wait(),
+    close: () => {
+      source.close();
+      running.close();
+    },
+  };
+}

@@ -1,0 +1,236 @@
+import { isShared } from "../io/buffer-pool.js";
+import { clock, nextTurn } from "../io/job-control.js";
+import { END, type Pause, WAIT } from "../io/source.js";
+import { workers } from "./pool.js";
+import {
+  DONE,
+  FREE,
+  RETURNED,
+  SLOTS,
+  type Span,
+  type TaskMessage,
+  type TaskQueue,
+  type Work,
+} from "./task-queue.js";
+
+/** The longest that the main thread blocks before it lets the event loop turn. */
+const WAIT_MS = 4;
+const GROUP_MS = 20;
+const CANCEL_MS = 10_000;
+
+/** A smaller task is finished before another thread could wake up. */
+export const WORTH_OFFERING = 64 << 10;
+
+/** The task in each slot of the queue. */
+const posted: (Task<unknown> | undefined)[] = [];
+
+/** A task that another task starts is never offered. Waiting for it would run other tasks on this
+ * thread, and those would overwrite the scratch memory that the outer task is using. */
+let insideTask = false;
+
+function spanOf({ byteOffset, length }: Buffer): Span {
+  return [byteOffset, length];
+}
+
+/** Gives a function that says when slow work on files should stop, to free the main thread. */
+export function groupDeadline(): () => boolean {
+  if (workers.onWorker) return () => false;
+  const deadline = clock() + GROUP_MS;
+  return () => clock() > deadline;
+}
+
+/** How many tasks to have under way, so that no worker runs dry. */
+export function taskDepth(): number {
+  return workers.count === 0 ? 1 : 2 + 2 * workers.count;
+}
+
+/**
+ * One piece of work, which a worker may do if it is offered, and the main thread does otherwise.
+ * Its buffers are its own until it has finished: to abandon a task, drop them with it.
+ */
+export class Task<Result> {
+  private outcome: { result: Result } | { error: unknown } | undefined;
+  /** It was put on the queue, even if the main thread then took it back. */
+  isShared = false;
+  /** A worker began it, and then failed or died. */
+  wasReturned = false;
+  private slot = -1;
+  private offered = false;
+
+  private constructor(
+    private readonly work: Work<never, Result>,
+    private readonly request: object,
+    readonly input: Buffer,
+    readonly output: Buffer,
+  ) {}
+
+  static of<Request extends object, Result>(
+    work: Work<Request, Result>,
+    request: Request,
+    input: Buffer,
+    output: Buffer,
+  ): Task<Result> {
+    return new Task(work, request, input, output);
+  }
+
+  /** Whether a worker has it, or may yet take it. */
+  get isPosted(): boolean {
+    return this.slot >= 0;
+  }
+
+  /** Throws what the work threw. Call after `finish`. */
+  get result(): Result {
+    const outcome = this.outcome!;
+    if ("error" in outcome) throw outcome.error;
+    return outcome.result;
+  }
+
+  offer(): this {
+    if (insideTask) return this;
+    this.offered = true;
+    const { queue } = workers;
+    if (!queue || workers.count === 0 || !isShared(this.input) || !isShared(this.output))
+      return this;
+    let slot = 0;
+    // An abandoned task is never asked for its result, so its slot is cleared here.
+    while (slot < SLOTS && posted[slot]?.poll(queue) === "posted") slot++;
+    if (slot === SLOTS || !queue.writeMessage(slot, this.message())) return this;
+    posted[(this.slot = slot)] = this;
+    this.isShared = true;
+    queue.post(slot);
+    return this;
+  }
+
+  isDone(): boolean {
+    if (this.isPosted) this.poll(workers.queue!);
+    return this.outcome !== undefined;
+  }
+
+  /** Runs it here, unless a worker is running it: then it runs another task, or waits briefly.
+   * Returns false if it is not done yet, so that the caller can let the event loop turn. */
+  finish(): boolean {
+    const { queue } = workers;
+    if (queue && this.isPosted && this.poll(queue) === "posted" && !this.takeBack(queue)) {
+      const other = posted[queue.find("newest")];
+      if (other?.takeBack(queue)) other.runHere();
+      else queue.awaitSlot(this.slot, WAIT_MS);
+      if (this.poll(queue) === "posted") return false;
+    }
+    if (!this.outcome) this.runHere();
+    return true;
+  }
+
+  /** Blocks until no worker is running it, so that a job's writes do not outlast the job. */
+  cancel(): void {
+    const { queue } = workers;
+    if (queue && this.isPosted && !this.takeBack(queue)) queue.awaitSlot(this.slot, CANCEL_MS);
+  }
+
+  private message(): TaskMessage {
+    const request = this.request as TaskMessage[1];
+    const buffers = Object.keys(request).filter((field) => Buffer.isBuffer(request[field]));
+    return [this.work.name, request, buffers, spanOf(this.input), spanOf(this.output)];
+  }
+
+  private poll(queue: TaskQueue): "posted" | "back" {
+    const state = queue.state(this.slot);
+    if (state === DONE) this.outcome = { result: queue.readMessage(this.slot) as Result };
+    else if (state === RETURNED) this.wasReturned = true;
+    else return "posted";
+    queue.setState(this.slot, FREE);
+    this.leaveSlot();
+    return "back";
+  }
+
+  private takeBack(queue: TaskQueue): boolean {
+    const claimed = queue.claim(this.slot, FREE);
+    if (claimed) this.leaveSlot();
+    return claimed;
+  }
+
+  private leaveSlot(): void {
+    posted[this.slot] = undefined;
+    this.slot = -1;
+  }
+
+  private runHere(): void {
+    const start = this.offered ? clock() : 0;
+    const wasInside = insideTask;
+    insideTask = true;
+    try {
+      this.outcome = { result: this.work.run(this.request as never, this.input, this.output) };
+    } catch (error) {
+      this.outcome = { error };
+    }
+    insideTask = wasInside;
+    if (this.offered) workers.noteBusy(start);
+  }
+}
+
+/** Gives a stream's tasks back in order, and keeps the later ones under way meanwhile. */
+export class InOrder<Step extends { task: Task<unknown> }> {
+  private steps: Step[] = [];
+  private ended = false;
+  private failure: { error: unknown } | undefined;
+  private starved = false;
+  private yielded = false;
+
+  /** What `produce` throws comes after the steps that it has given. */
+  constructor(
+    private readonly produce: () => Step | Pause,
+    private readonly input: { wait(): Promise<void> },
+  ) {}
+
+  get length(): number {
+    return this.steps.length;
+  }
+
+  /** The next step, with its task finished. */
+  next(): Step | Pause {
+    this.fill();
+    const step = this.steps.at(0);
+    if (step === undefined) {
+      if (this.failure) throw this.failure.error;
+      return this.ended ? END : WAIT;
+    }
+    // The input may only have paused for the event loop, and the workers must not run dry over that.
+    this.yielded = this.starved && !this.yielded && step.task.isPosted && !step.task.isDone();
+    if (this.yielded || !step.task.finish()) return WAIT;
+    this.steps.shift();
+    return step;
+  }
+
+  wait(): Promise<void> {
+    if (this.steps.length === 0) return this.input.wait();
+    if (this.starved) void this.input.wait();
+    return nextTurn();
+  }
+
+  /** Drops the steps to come, and fails in their place. */
+  fail(error: unknown): void {
+    this.steps = [];
+    this.ended = true;
+    this.failure = { error };
+  }
+
+  private fill(): void {
+    const { steps } = this;
+    this.starved = false;
+    try {
+      while (
+        !this.ended &&
+        !this.starved &&
+        steps.length < taskDepth() &&
+        steps.at(-1)?.task.isShared !== false
+      ) {
+        const step = this.produce();
+        if (step === END) this.ended = true;
+        else if (step === WAIT) this.starved = true;
+        else steps.push(step);
+      }
+    } catch (error) {
+      this.ended = true;
+      this.failure = { error };
+    }
+  }
+}

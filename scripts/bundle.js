@@ -1,4 +1,4 @@
-// Runs after tsc. Joins the command line into single scripts for bin/estream.js, because loading its
+// Joins the command line in dist into single scripts for bin/estream.js, because loading its
 // modules one by one would take longer than most commands do, and writes the man page.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";

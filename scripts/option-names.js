@@ -1,10 +1,18 @@
-// Runs after tsc. Types are gone at run time, yet the library must refuse unknown options. So this
-// lists the members of each options interface, which stays the only declaration of an option.
+// Types are gone at run time, yet the library must refuse unknown options. So this lists the
+// members of each options interface, which stays the only declaration of an option.
 import { writeFileSync } from "node:fs";
-import ts from "typescript";
+import { createRequire } from "node:module";
 
-const FILES = ["dist/index.d.ts", "dist/keys/recipients.d.ts"];
-const program = ts.createProgram(FILES, { module: ts.ModuleKind.NodeNext, lib: ["lib.es5.d.ts"] });
+// An import would first search all 9 MB of it for the names that it exports.
+const ts = createRequire(import.meta.url)("typescript");
+
+const FILES = ["src/index.ts", "src/keys/recipients.ts"];
+// No option comes from a package, and their types would take seconds to read.
+const program = ts.createProgram(ts.sys.readDirectory("src", [".ts"]), {
+  module: ts.ModuleKind.NodeNext,
+  lib: ["lib.es5.d.ts"],
+  noResolve: true,
+});
 const checker = program.getTypeChecker();
 const membersOf = (symbol) =>
   checker.getPropertiesOfType(checker.getDeclaredTypeOfSymbol(symbol)).map(({ name }) => name);

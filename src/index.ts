@@ -1,9 +1,11 @@
 /// <reference types="node" preserve="true" />
-export { type BlockInfo, inspect, type InspectOptions } from "./archive/recover/inspect.js";
+export { type BlockInfo } from "./archive/recover/inspect.js";
+export { inspect, type InspectOptions } from "./jobs/inspect.js";
 export type { Recipient } from "./archive/read/keyring.js";
 export { type Entry, Reader, type ReaderOptions } from "./archive/read/reader.js";
 export type { KeyCounts } from "./archive/rekey/report.js";
-export { replaceKeys, type ReplaceKeysOptions } from "./archive/rekey/replace-keys.js";
+export { replaceKeys } from "./jobs/rekey.js";
+export { type ReplaceKeysOptions } from "./archive/rekey/policy.js";
 export type { Proof } from "./archive/read/seal-check.js";
 export { type StreamOptions, Writer, type WriterOptions } from "./archive/write/writer.js";
 export { type ErrorCode, EstreamError } from "./errors.js";

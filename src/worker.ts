@@ -3,7 +3,6 @@ import { parentPort, threadId, workerData } from "node:worker_threads";
 import { compressWork } from "./codec/compress.js";
 import { expandWork } from "./codec/decompress.js";
 import { cipherWork } from "./codec/sio.js";
-import { writeWork } from "./store/file/file-sink.js";
 import { rangeWork } from "./store/file/range-work.js";
 import { workers } from "./threads/pool.js";
 import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work } from "./threads/task-queue.js";
@@ -51,4 +50,4 @@ export function serve(works: Work<never, unknown>[]): void {
 
 // What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
 
-serve([cipherWork, compressWork, expandWork, writeWork, rangeWork, packGroupWork, writeGroupWork]);
+serve([cipherWork, compressWork, expandWork, rangeWork, packGroupWork, writeGroupWork]);

@@ -1,5 +1,5 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
-import type { ErrorCode } from "../errors.js";
+import type { ErrorCode, EstreamError } from "../errors.js";
 import type { Output } from "../io/output.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import { isInheritedPipe } from "../store/file/input.js";
@@ -20,7 +20,7 @@ export interface Context {
   /** Extra fields for the line that --json prints about a failure. */
   failureFields?: object;
   /** What to suggest when no key opens something. */
-  noKeyHint?: (message: string) => string;
+  noKeyHint?: (recipients: readonly string[]) => string;
   unwrapCommand?: UnwrapCommand;
 }
 
@@ -60,6 +60,8 @@ export function jobOptions(context: Context, verb: string | undefined): JobOptio
     guarded,
     onStream: (name) => reporter.working(name),
     holdProgress: (needed) => progress.hold(needed),
+    onArchive: () => context.unwrapCommand?.nextArchive(),
+    delivered: () => context.stdout.settle(),
   };
   const onWarning = (message: string): void => reporter.warn(message);
   const onProgress = progress.start(verb);
@@ -126,3 +128,8 @@ export const EXIT_MEANINGS: [status: number, meaning: string][] = [
   [6, "--keep-going left something out"],
   [CLOSED_PIPE, "the reader of stdout went away"],
 ];
+
+/** What --json says of a failure. */
+export function failureRecord({ code, message, hint, offset }: EstreamError): object {
+  return { ok: false, code, message, hint, offset };
+}

@@ -3,41 +3,38 @@ import { Output } from "../io/output.js";
 import { FdSink } from "../store/file/pipes.js";
 import { withoutUrlSecrets } from "../store/location.js";
 import { jsonLine } from "../text/messages.js";
-import { CLOSED_PIPE, type Context, EXIT_STATUS, printLine } from "./command.js";
+import { CLOSED_PIPE, type Context, EXIT_STATUS, failureRecord, printLine } from "./command.js";
 import { Reporter } from "./display/reporter.js";
 import { keyTextInArgumentError } from "./keys/key-files.js";
 import { withKeyHint } from "./keys/key-flags.js";
 import { commandFirst, exactArguments, runProgram } from "./program.js";
 import { handleSignals } from "./signals.js";
 
-async function fail(thrown: unknown, words: string[], context: Context): Promise<number> {
+async function fail(thrown: unknown, args: string[], context: Context): Promise<number> {
   if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;
   const failure = withKeyHint(ioError("unexpected failure", thrown), context);
-  const error = reword(failure, withoutUrlSecrets(failure.message, words));
-  const { code, message, hint, offset } = error;
-  if (words.includes("--json"))
-    printLine(
-      context,
-      jsonLine({ ...context.failureFields, ok: false, code, message, hint, offset }),
-    );
+  const error = reword(failure, withoutUrlSecrets(failure.message, args));
+
+  if (args.includes("--json"))
+    printLine(context, jsonLine({ ...context.failureFields, ...failureRecord(error) }));
   await context.stdout.settle();
   context.reporter.error(error);
-  return EXIT_STATUS[code];
+  return EXIT_STATUS[error.code];
 }
 
 async function main(): Promise<number> {
   handleSignals();
-  const words = commandFirst(exactArguments());
+  const args = commandFirst(exactArguments());
   const stdout = new Output(new FdSink(1, "stdout"));
-  const context: Context = { reporter: new Reporter(words), stdout, guarded: [] };
+  const context: Context = { reporter: new Reporter(args), stdout, guarded: [] };
   try {
     // Any other message about such an argument would repeat it, into a CI log perhaps.
-    if (words.some((word) => /-----BEGIN .*PRIVATE KEY/.test(word))) throw keyTextInArgumentError();
-    const ran = await runProgram(words, context).finally(() => context.reporter.progress.stop());
+    if (args.some((word) => /-----BEGIN .*PRIVATE KEY/.test(word))) throw keyTextInArgumentError();
+    const ran = await runProgram(args, context).finally(() => context.reporter.progress.stop());
     await stdout.flush();
     return ran ? 0 : EXIT_STATUS.usage;
   } catch (error) {
-    return fail(error, words, context);
+    return fail(error, args, context);
   }
 }
 

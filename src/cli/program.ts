@@ -55,9 +55,9 @@ function usageError({ message }: CommanderError, command: string | undefined): E
   return new EstreamError("usage", what, { hint: suggestion ? `d${suggestion}` : help });
 }
 
-/** Runs the command that `words` name. Returns false if they name none, and help was shown. */
-export async function runProgram(words: string[], context: Context): Promise<boolean> {
-  if (words[0] === "--version" || words[0] === "-V") {
+/** Runs the command that `args` name. Returns false if they name none, and help was shown. */
+export async function runProgram(args: string[], context: Context): Promise<boolean> {
+  if (args[0] === "--version" || args[0] === "-V") {
     printLine(
       context,
       `estream ${loadManifest().version} (${nativeCipher() ? "native" : "portable"} cipher)`,
@@ -76,18 +76,18 @@ export async function runProgram(words: string[], context: Context): Promise<boo
       writeOut: (text) => context.stdout.write(Buffer.from(text)),
       outputError: () => undefined,
     });
-  const named = COMMANDS.find(({ name }) => name === words[0]);
+  const named = COMMANDS.find(({ name }) => name === args[0]);
   for (const spec of named ? [named] : COMMANDS) addCommand(program, spec, context);
 
   try {
-    await program.parseAsync(words, { from: "user" });
+    await program.parseAsync(args, { from: "user" });
     return true;
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0 || error.code === "commander.help") return error.exitCode === 0;
     if (
       error.code === "commander.unknownOption" &&
-      words.some((word) => /^(-p.|--passphrase=)/.test(word))
+      args.some((word) => /^(-p.|--passphrase=)/.test(word))
     ) {
       // Commander's message would repeat the word.
       throw new EstreamError("usage", "an option is unknown, and -p takes no value", {
@@ -111,14 +111,14 @@ export function exactArguments(): string[] {
 }
 
 /** Options may stand before the command's name, but commander wants that first. */
-export function commandFirst(words: string[]): string[] {
+export function commandFirst(args: string[]): string[] {
   const options = COMMANDS.flatMap((command) => command.options);
-  for (let at = 0; at < words.length; at++) {
-    const word = words[at];
-    if (COMMANDS.some(({ name }) => name === word)) return [word, ...words.toSpliced(at, 1)];
+  for (let at = 0; at < args.length; at++) {
+    const word = args[at];
+    if (COMMANDS.some(({ name }) => name === word)) return [word, ...args.toSpliced(at, 1)];
     if (!word.startsWith("-") || word === "--") break;
     const flag = word.startsWith("--") ? word : `-${word.at(-1)}`;
     if (options.some((option) => flagNames(option).includes(flag) && valueName(option))) at++;
   }
-  return words;
+  return args;
 }

@@ -1,11 +1,10 @@
 import { EstreamError } from "../errors.js";
 import type { Batches } from "../io/batches.js";
 import { release, takeBuffer } from "../io/buffer-pool.js";
-import { END, type Pause, WAIT } from "../io/source.js";
 import { copyBytes } from "../text/bytes.js";
 import { quote } from "../text/messages.js";
 import type { Work } from "../threads/task-queue.js";
-import { InOrder, Task, WORTH_OFFERING } from "../threads/task.js";
+import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import { compressBlock, MAX_ENCODED_BLOCK } from "./minlz-encode.js";
 import {
   BLOCK_SIZE_BIAS,
@@ -59,51 +58,29 @@ export const compressWork: Work<{ first: boolean; codec: Codec }, number> = {
     writeBlock(target, first ? writeIdentifier(target) : 0, block, codec),
 };
 
-/** What `Compressor` makes of up to one batch. `target` must be a pooled buffer. */
+/** What `compress` makes of up to one batch. `target` must be a pooled buffer. */
 export function compressWhole(content: Buffer, target: Buffer, codec: Codec): Buffer {
   const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content, codec) : 0;
   return target.subarray(0, writeEof(target, end, content.length));
 }
 
 /** A MinLZ stream with one block for each batch of the input. */
-export class Compressor implements Batches {
-  private readonly steps: InOrder<{ task: Task<number> }>;
-  private total = 0;
-  private ended = false;
-
-  constructor(
-    private readonly input: Batches,
-    private readonly codec: Codec,
-  ) {
-    this.steps = new InOrder(() => this.produce(), input);
-  }
-
-  take(): Buffer | Pause {
-    if (this.ended) return END;
-    const step = this.steps.next();
-    if (step === WAIT) return WAIT;
-    if (step === END) {
-      this.ended = true;
-      const buffer = takeBuffer();
-      return buffer.subarray(0, writeEof(buffer, 0, this.total));
+export async function* compress(input: Batches, codec: Codec): AsyncGenerator<Buffer, void> {
+  let total = 0;
+  async function* steps(): AsyncGenerator<{ task: Task<number> }> {
+    for await (const block of input) {
+      const task = Task.of(compressWork, { first: total === 0, codec }, block, takeBuffer());
+      total += block.length;
+      yield { task: block.length >= WORTH_OFFERING ? task.offer() : task };
     }
-    const { input, output, result } = step.task;
-    release(input);
-    return output.subarray(0, result);
   }
-
-  wait(): Promise<void> {
-    return this.steps.wait();
+  for await (const { task } of inOrder(steps())) {
+    const chunk = task.output.subarray(0, task.result);
+    release(task.input);
+    yield chunk;
   }
-
-  private produce(): { task: Task<number> } | Pause {
-    const block = this.input.take();
-    if (typeof block === "number") return block;
-    const request = { first: this.total === 0, codec: this.codec };
-    const task = Task.of(compressWork, request, block, takeBuffer());
-    this.total += block.length;
-    return { task: block.length >= WORTH_OFFERING ? task.offer() : task };
-  }
+  const buffer = takeBuffer();
+  yield buffer.subarray(0, writeEof(buffer, 0, total));
 }
 
 export interface CompressionOptions {

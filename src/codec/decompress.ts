@@ -1,10 +1,9 @@
 import { EstreamError } from "../errors.js";
-import { BatchSource } from "../io/batches.js";
 import { BUFFER_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
-import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import { readFully, type Source } from "../io/source.js";
 import { copyBytes, EMPTY, startsWith } from "../text/bytes.js";
 import type { Work } from "../threads/task-queue.js";
-import { InOrder, Task, WORTH_OFFERING } from "../threads/task.js";
+import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import { expandBlock } from "./minlz-decode.js";
 import {
   BLOCK_SIZE_BIAS,
@@ -52,57 +51,24 @@ export const expandWork: Work<{ type: number }, number> = {
   },
 };
 
-/** The bytes of a MinLZ stream, or of several in a row. Each block is checked before it is given. */
-export class Decompressor implements Source {
-  private readonly chunks: ChunkReader;
-  private readonly steps: InOrder<{ task: Task<number> }>;
-  private readonly scratch = new Scratch();
-  private readonly blocks = new BatchSource({
-    take: () => this.nextBlock(),
-    wait: () => this.steps.wait(),
-  });
+/** Checks the chunks of a MinLZ stream, or of several in a row, before any block is expanded. */
+class ChunkOrder {
   private state: "start" | "open" | "closed" = "start";
   private maxBlockSize = 0;
   private total = 0;
 
-  constructor(source: Source) {
-    this.chunks = new ChunkReader(source, (type, length) => this.checkHead(type, length));
-    this.steps = new InOrder(() => this.produce(), source);
+  /** Gives the size of a chunk's block, or undefined if it is not a block. */
+  accept(type: number, chunk: Buffer): number | undefined {
+    if (type === Chunk.identifier) return void this.open(chunk);
+    return type === Chunk.eof ? void this.close(chunk) : this.sizeOf(type, chunk);
   }
 
-  read(target: Buffer, start: number, length: number): number {
-    return this.blocks.read(target, start, length);
+  finish(): void {
+    if (this.state !== "closed") throw cutShort();
   }
 
-  wait(): Promise<void> {
-    return this.blocks.wait();
-  }
-
-  private nextBlock(): Buffer | Pause {
-    for (;;) {
-      const step = this.steps.next();
-      if (typeof step === "number") return step;
-      const { input, output, result } = step.task;
-      release(input);
-      if (result > 0) return output.subarray(0, result);
-      release(output);
-    }
-  }
-
-  private produce(): { task: Task<number> } | Pause {
-    for (;;) {
-      const chunk = this.chunks.next();
-      if (chunk === END && this.state !== "closed") throw cutShort();
-      if (typeof chunk === "number") return chunk;
-      const { type } = this.chunks;
-      if (type === Chunk.identifier) this.open(chunk);
-      else if (type === Chunk.eof) this.close(chunk);
-      else return { task: this.expand(type, chunk) };
-      release(chunk);
-    }
-  }
-
-  private checkHead(type: number, length: number): void {
+  /** For a chunk that is not skippable, before any memory is set aside for it. */
+  checkHead(type: number, length: number): void {
     if (type === Chunk.identifier) {
       if (length !== MAGIC.length + 1) throw corrupt("its identifier has the wrong length");
     } else if (type === Chunk.eof) {
@@ -139,7 +105,7 @@ export class Decompressor implements Source {
     this.total = 0;
   }
 
-  private expand(type: number, chunk: Buffer): Task<number> {
+  private sizeOf(type: number, chunk: Buffer): number {
     const data = chunk.subarray(CRC_SIZE);
     const [size, sizeWidth] = type === Chunk.uncompressed ? [data.length, 0] : readVarint(data);
     if (sizeWidth > 0 && (size === 0 || size < data.length - sizeWidth)) {
@@ -147,12 +113,11 @@ export class Decompressor implements Source {
     }
     if (size > this.maxBlockSize) throw corrupt("a block is larger than its stream allows");
     this.total += size;
-    const task = Task.of(expandWork, { type }, chunk, this.scratch.take(size));
-    return size >= WORTH_OFFERING ? task.offer() : task;
+    return size;
   }
 }
 
-export function cutShort(): EstreamError {
+function cutShort(): EstreamError {
   return new EstreamError("truncated", "the compressed data is cut short");
 }
 
@@ -168,67 +133,63 @@ export class Scratch {
   }
 }
 
-/** Cuts a MinLZ stream into chunks, and drops the skippable ones as they pass. */
-export class ChunkReader {
-  type = 0;
-  private readonly head = Buffer.allocUnsafe(CHUNK_HEAD_SIZE);
-  private readonly scratch = new Scratch();
-  private body: Buffer | undefined;
-  private filled = 0;
-  private toSkip = 0;
+function isSkippable(type: number): boolean {
+  return (type >= Chunk.firstSkippable && type <= Chunk.lastSkippable) || type === Chunk.padding;
+}
 
-  /** `checkHead` sees each chunk that is not skippable, before any memory is set aside for it. */
-  constructor(
-    private readonly source: Source,
-    private readonly checkHead: (type: number, length: number) => void,
-  ) {}
-
-  /** The next chunk's body, for the caller to release. */
-  next(): Buffer | Pause {
-    for (;;) {
-      const target = this.body ?? this.head;
-      while (this.filled < target.length) {
-        const read = this.source.read(target, this.filled, target.length - this.filled);
-        if (read === WAIT) return WAIT;
-        if (read === END) return this.end();
-        this.filled += read;
-      }
-      this.filled = 0;
-      if (this.body === undefined) {
-        this.startChunk();
-        continue;
-      }
-      this.body = undefined;
-      if (!isSkippable(this.type)) return target;
-      release(target);
-      this.skipMore();
+async function* expandSteps(source: Source): AsyncGenerator<{ task: Task<number> }, void> {
+  const order = new ChunkOrder();
+  const [chunks, blocks] = [new Scratch(), new Scratch()];
+  const head = Buffer.allocUnsafe(CHUNK_HEAD_SIZE);
+  const readBody = async (length: number): Promise<Buffer> => {
+    const body = chunks.take(length);
+    if ((await readFully(source, body)) < length) throw cutShort();
+    return body;
+  };
+  for (let read; (read = await readFully(source, head)) > 0;) {
+    if (read < head.length) throw cutShort();
+    const [type, length] = [head[0], head.readUIntLE(1, 3)];
+    if (isSkippable(type)) {
+      for (let left = length; left > 0; left -= BUFFER_SIZE)
+        release(await readBody(Math.min(left, BUFFER_SIZE)));
+      continue;
     }
-  }
-
-  private startChunk(): void {
-    this.type = this.head[0];
-    const length = this.head.readUIntLE(1, 3);
-    if (isSkippable(this.type)) {
-      this.toSkip = length;
-      this.skipMore();
-    } else {
-      this.checkHead(this.type, length);
-      this.body = this.scratch.take(length);
+    order.checkHead(type, length);
+    const chunk = await readBody(length);
+    const size = order.accept(type, chunk);
+    if (size === undefined) {
+      release(chunk);
+      continue;
     }
+    const task = Task.of(expandWork, { type }, chunk, blocks.take(size));
+    yield { task: size >= WORTH_OFFERING ? task.offer() : task };
   }
+  order.finish();
+}
 
-  private skipMore(): void {
-    if (this.toSkip === 0) return;
-    this.body = this.scratch.take(Math.min(this.toSkip, BUFFER_SIZE));
-    this.toSkip -= this.body.length;
-  }
-
-  private end(): typeof END {
-    if (this.body !== undefined || this.filled > 0) throw cutShort();
-    return END;
+/** The blocks of a MinLZ stream, each checked. One may be larger than a batch, until the next is taken. */
+export async function* decompress(source: Source): AsyncGenerator<Buffer, void> {
+  for await (const { task } of inOrder(expandSteps(source))) {
+    const { input, output, result } = task;
+    release(input);
+    if (result > 0) yield output.subarray(0, result);
+    else release(output);
   }
 }
 
-function isSkippable(type: number): boolean {
-  return (type >= Chunk.firstSkippable && type <= Chunk.lastSkippable) || type === Chunk.padding;
+/** As `decompress`, for a stream in memory. Undefined or throws if it is unusual, or `target` is too small. */
+export function decompressWhole(packed: Buffer, target: Buffer): Buffer | undefined {
+  const order = new ChunkOrder();
+  let filled = 0;
+  for (let at = 0; at < packed.length;) {
+    const [type, length] = [packed[at], packed.readUIntLE(at + 1, 3)];
+    order.checkHead(type, length);
+    const chunk = packed.subarray(at + CHUNK_HEAD_SIZE, (at += CHUNK_HEAD_SIZE + length));
+    const size = order.accept(type, chunk);
+    if (chunk.length < length || filled + (size ?? 0) > target.length) return undefined;
+    if (size !== undefined)
+      expandWork.run({ type }, chunk, target.subarray(filled, (filled += size)));
+  }
+  order.finish();
+  return target.subarray(0, filled);
 }

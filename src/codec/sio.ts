@@ -1,12 +1,10 @@
 import { EstreamError } from "../errors.js";
-import type { Batches } from "../io/batches.js";
+import { Collector } from "../io/batches.js";
 import { release, takeBuffer } from "../io/buffer-pool.js";
-import { Collector } from "../io/collector.js";
 import type { Output } from "../io/output.js";
-import type { RunRanges } from "../io/ranges.js";
-import { END, type Pause, type Source, WAIT } from "../io/source.js";
+import type { RangePlan, RunRanges, Source } from "../io/source.js";
 import type { Work } from "../threads/task-queue.js";
-import { InOrder, Task, WORTH_OFFERING } from "../threads/task.js";
+import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import {
   bestCipher,
   type CipherBatch,
@@ -46,91 +44,60 @@ export function runWhole(
   return done === fragmentCount(sealing, input.length);
 }
 
-/** A source's bytes, sealed into or opened from sio fragments. */
-export class SioBatches implements Batches {
-  private readonly sealing: boolean;
-  private readonly collector: Collector;
-  private readonly steps: InOrder<CipherStep>;
-  private counter = 1;
-  private inputDone = false;
-
-  constructor(
-    direction: "seal" | "open",
-    source: Source,
-    private readonly key: Buffer,
-    private readonly nonce: Buffer,
-  ) {
-    this.sealing = direction === "seal";
-    // A full fragment may still be the last, so a batch goes only with one byte beyond it.
-    this.collector = new Collector(
-      source,
-      FRAGMENTS_PER_BATCH * inputFragmentSize(this.sealing) + 1,
-    );
-    this.steps = new InOrder(() => this.produce(), source);
-  }
-
-  /** Before the first `take`: leaves the first batches to `ranges`, and resolves to their count. */
-  async startWith(ranges: RunRanges, checksum: Buffer, output?: Output): Promise<number> {
-    const plan = { key: this.key, nonce: this.nonce, checksum, output: undefined };
-    const count = await (output?.bypass((file) => ranges({ ...plan, output: file })) ??
-      ranges(plan));
-    this.counter += count * FRAGMENTS_PER_BATCH;
-    return count;
-  }
-
-  take(): Buffer | Pause {
-    for (;;) {
-      const step = this.steps.next();
-      if (typeof step === "number") return step;
-      const { input, output } = step.task;
-      const length = this.settle(step);
-      release(input);
-      if (length > 0) return output.subarray(0, length);
-      release(output);
-    }
-  }
-
-  wait(): Promise<void> {
-    return this.steps.wait();
-  }
-
-  private produce(): CipherStep | Pause {
-    const { collector, sealing, key, nonce, counter } = this;
-    if (this.inputDone && collector.failure) throw collector.failure;
-    if (this.inputDone) return END;
-    collector.fill();
+async function* cipherSteps(
+  source: Source,
+  request: Omit<CipherRequest, "final">,
+): AsyncGenerator<CipherStep, void> {
+  const { sealing } = request;
+  const fragment = inputFragmentSize(sealing);
+  // A full fragment may still be the last, so a batch goes only with one byte beyond it.
+  const collector = new Collector(source, FRAGMENTS_PER_BATCH * fragment + 1);
+  for (let { counter } = request; ;) {
+    await collector.fill(fragment + 1);
     const { length, ended, failure } = collector;
-    this.inputDone = ended || failure !== undefined;
-    const fragment = inputFragmentSize(sealing);
     const size = ended ? length : Math.floor((failure ? length : length - 1) / fragment) * fragment;
-    if (size <= 0 && failure) throw failure;
-    if (size <= 0 && !ended) return WAIT;
-
-    this.counter += fragmentCount(sealing, size);
-    if (this.counter - 1 > MAX_COUNTER) {
+    if (size === 0 && failure) return collector.finish();
+    const count = fragmentCount(sealing, size);
+    if (counter + count - 1 > MAX_COUNTER) {
       throw new EstreamError("too-large", "an encrypted stream cannot pass 64 TiB");
     }
-    const request = { sealing, key, nonce, counter, final: ended };
-    const task = Task.of(cipherWork, request, collector.cut(size), takeBuffer());
-    const nothingToOverlap = this.inputDone && this.steps.length === 0;
-    if (size >= WORTH_OFFERING && !nothingToOverlap) task.offer();
-    return { task, counter, uncertainEnd: failure !== undefined && size === length };
+    const batch = { ...request, counter, final: ended };
+    const task = Task.of(cipherWork, batch, collector.cut(size), takeBuffer());
+    const isAll = ended && counter === request.counter;
+    if (size >= WORTH_OFFERING && !isAll) task.offer();
+    yield { task, counter, uncertainEnd: failure !== undefined && size === length };
+    if (ended || failure) return collector.finish();
+    counter += count;
   }
+}
 
-  /** Returns how many bytes of the output are good. */
-  private settle({ task, counter, uncertainEnd }: CipherStep): number {
-    const { input, result: done } = task;
-    const fragments = fragmentCount(this.sealing, input.length);
-    if (done === fragments) return input.length + fragments * (this.sealing ? TAG_SIZE : -TAG_SIZE);
-    if (done < 0) {
-      this.steps.fail(new EstreamError("io", "OpenSSL could not run AES-256-GCM"));
-      return 0;
-    }
-    if (!uncertainEnd || done < fragments - 1) {
-      const position = (counter - 1 + done) * FRAGMENT_SIZE;
-      const message = `the encrypted data was changed or damaged, from its byte ${position} on`;
-      this.steps.fail(new EstreamError("not-authentic", message));
-    }
-    return done * FRAGMENT_SIZE;
+/** A source's bytes, sealed into or opened from sio fragments. `done` batches came before them. */
+export async function* sio(
+  direction: "seal" | "open",
+  source: Source,
+  key: Buffer,
+  nonce: Buffer,
+  done = 0,
+): AsyncGenerator<Buffer, void> {
+  const sealing = direction === "seal";
+  const request = { sealing, key, nonce, counter: 1 + done * FRAGMENTS_PER_BATCH };
+  for await (const { task, counter, uncertainEnd } of inOrder(cipherSteps(source, request))) {
+    const { input, output, result: good } = task;
+    if (good < 0) throw new EstreamError("io", "OpenSSL could not run AES-256-GCM");
+    const fragments = fragmentCount(sealing, input.length);
+    const whole = input.length + fragments * (sealing ? TAG_SIZE : -TAG_SIZE);
+    const length = good === fragments ? whole : good * FRAGMENT_SIZE;
+    release(input);
+    if (length > 0) yield output.subarray(0, length);
+    else release(output);
+    if (good >= (uncertainEnd ? fragments - 1 : fragments)) continue;
+    const position = (counter - 1 + good) * FRAGMENT_SIZE;
+    const message = `the encrypted data was changed or damaged, from its byte ${position} on`;
+    throw new EstreamError("not-authentic", message);
   }
+}
+
+/** Leaves a stream's first batches to `ranges`, and gives their count. */
+export function runRanges(ranges: RunRanges, plan: RangePlan, output?: Output): Promise<number> {
+  return output?.bypass((file) => ranges({ ...plan, output: file })) ?? ranges(plan);
 }

@@ -96,8 +96,8 @@ interface EmscriptenModule {
   _malloc(size: number): number;
   _ZSTD_createCCtx(): number;
   _ZSTD_createDCtx(): number;
-  _ZSTD_compress_usingDict(...words: [context: number, ...Span, ...Span, ...Span, number]): number;
-  _ZSTD_decompress_usingDict(...words: [context: number, ...Span, ...Span, ...Span]): number;
+  _ZSTD_compress_usingDict(...args: [context: number, ...Span, ...Span, ...Span, number]): number;
+  _ZSTD_decompress_usingDict(...args: [context: number, ...Span, ...Span, ...Span]): number;
 }
 
 const loadVm = lazyRequire<typeof vm>("node:vm");

@@ -2,12 +2,11 @@
 // error: a reader then does without the index.
 import type * as zlib from "node:zlib";
 import { attempt } from "../errors.js";
-import { LAST_BYTES } from "../io/last-bytes.js";
-import { BytesSource } from "../io/source.js";
+import { LAST_BYTES } from "../io/source.js";
 import { lazyRequire } from "../lazy.js";
 import { type Block, BlockId, Marker, MAX_BUFFERED_BLOCK, type SealClose } from "./blocks.js";
-import { encodeBlock, encodeEof, HEADER } from "./encode.js";
-import { BlockParser } from "./parser.js";
+import { encodeBlock, encodeEof } from "./encode.js";
+import { blocksIn } from "./parser.js";
 
 const PIECE = new Marker("estream/index");
 const LOCATOR = new Marker("estream/index-locator");
@@ -113,13 +112,11 @@ export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number
 
 /** The blocks that fill `bytes`, if all of them are our additions and they are not too many. */
 export function additionsIn(bytes: Buffer): Block[] | undefined {
-  const parser = new BlockParser(new BytesSource(bytes));
-  parser.window.moveTo(HEADER.length);
   return attempt(() => {
     const blocks: Block[] = [];
-    for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
-      if (block.id !== BlockId.addition || parser.payloadLeft > 0) return undefined;
-      if (blocks.push(block) > MAX_PIECES) return undefined;
+    for (const block of blocksIn(bytes)) {
+      const isHeld = block.id === BlockId.addition && block.body.length === block.length;
+      if (!isHeld || blocks.push(block) > MAX_PIECES) return undefined;
     }
     return blocks;
   });

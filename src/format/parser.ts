@@ -1,5 +1,4 @@
 import { EstreamError } from "../errors.js";
-import { END, type Pause, type Source, WAIT } from "../io/source.js";
 import { EMPTY } from "../text/bytes.js";
 import {
   type Block,
@@ -10,6 +9,7 @@ import {
   MAX_BUFFERED_BLOCK,
 } from "./blocks.js";
 import { decodeBody } from "./decode.js";
+import { HEADER } from "./encode.js";
 import { binHeadWidth, fieldEnd, integerWidth, readInteger, readLength } from "./fields.js";
 import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
 import { InputWindow } from "./window.js";
@@ -26,13 +26,12 @@ export class BlockParser {
   payloadLeft = 0;
   /** Where the latest block starts or, for a truncated archive, where the input ends. */
   position = 0;
-  readonly window: InputWindow;
+  /** How many bytes `nextInView` lacked a view of. */
+  private wanted = 0;
   private tailLength = 0;
   private latest = EMPTY;
 
-  constructor(source: Source) {
-    this.window = new InputWindow(source);
-  }
+  constructor(readonly window: InputWindow) {}
 
   /** The first bytes of the input. */
   get head(): Buffer {
@@ -47,18 +46,28 @@ export class BlockParser {
     return Buffer.from(from.subarray(0, CONTEXT_BYTES));
   }
 
-  next(): Block | Pause {
+  /** Undefined at the end of the input. */
+  async next(): Promise<Block | undefined> {
+    for (;;) {
+      const block = this.nextInView();
+      if (block || this.window.exhausted) return block;
+      await this.window.fill(this.wanted);
+    }
+  }
+
+  /** Undefined if the next block is not in view. */
+  nextInView(): Block | undefined {
     const { window } = this;
     this.position = window.offset;
     if (window.offset === 0) return this.header();
     if (this.tailLength > 0) return this.dataTail();
-    if (!window.has(1)) return window.exhausted ? END : WAIT;
+    if (!this.has(1)) return undefined;
 
     const idWidth = this.integerWidthAt(0, "id");
-    if (!this.need(idWidth + 1)) return WAIT;
+    if (!this.need(idWidth + 1)) return undefined;
     const id = checkId(readInteger(window.bytes, window.start));
     const headWidth = idWidth + this.integerWidthAt(idWidth, "length");
-    if (!this.need(headWidth)) return WAIT;
+    if (!this.need(headWidth)) return undefined;
     const length = readInteger(window.bytes, window.start + idWidth);
     const streamed =
       id === BlockId.data || (id < 0 && (id !== BlockId.addition || length > MAX_BUFFERED_BLOCK));
@@ -69,27 +78,28 @@ export class BlockParser {
       this.payloadLeft = length;
       return this.block({ kind: "skippable" }, id, length, this.take(headWidth), EMPTY);
     }
-    if (!this.need(headWidth + length)) return WAIT;
+    if (!this.need(headWidth + length)) return undefined;
     const raw = this.take(headWidth + length);
     const body = raw.subarray(headWidth);
     return this.block(decodeBody(id, body), id, length, raw, body);
   }
 
   /** Whether the next block is an EOF block, or the input ends. Consumes nothing. */
-  endsHere(): boolean | typeof WAIT {
+  async endsHere(): Promise<boolean> {
     const { window } = this;
-    if (window.has(1)) return window.bytes[window.start] === BlockId.eof;
-    return window.exhausted || WAIT;
+    return !(await window.fill(1)) || window.bytes[window.start] === BlockId.eof;
   }
 
   /**
    * The stored size of the stream that has just begun, if only data blocks of up to `limit` bytes in
-   * all stand before its end block, and they are at hand. Consumes nothing, and checks nothing.
+   * all stand before its end block. It brings them into view, but consumes and checks nothing.
    */
-  sizeInView(limit: number): number | undefined {
+  async bringStreamIntoView(limit: number): Promise<number | undefined> {
     const { window } = this;
     let size = 0;
-    for (let at = 0; at <= limit && window.has(at + SHORT_END_SIZE);) {
+    for (let at = 0; at <= limit;) {
+      const needed = at + SHORT_END_SIZE;
+      if (window.available < needed && !(await window.fill(needed))) break;
       const { bytes } = window;
       const id = window.start + at;
       if (bytes[id] === BlockId.end) return bytes[id + 1] <= SHORT_END_SIZE - 2 ? size : undefined;
@@ -115,37 +125,42 @@ export class BlockParser {
     return this.block({ kind: "data", size }, BlockId.data, readInteger(raw, 1), raw, EMPTY);
   }
 
-  /** Copies payload bytes, and returns their count or WAIT. */
-  readPayload(target: Buffer, start: number, length: number): number {
-    return this.consumed(this.window.read(target, start, Math.min(length, this.payloadLeft)));
+  /** Copies some payload bytes, and gives their count. */
+  async readPayload(into: Buffer): Promise<number> {
+    return this.consumed(await this.window.read(into.subarray(0, this.payloadLeft)));
   }
 
-  /** Drops payload bytes, and returns their count or WAIT. Seeks if it can and none observes. */
-  skipPayload(observe?: (bytes: Buffer) => void): number {
-    return this.consumed(this.window.skip(this.payloadLeft, observe));
+  /** Drops the payload. Seeks if it can and none observes. */
+  async skipPayload(observe?: (bytes: Buffer) => void): Promise<void> {
+    while (this.payloadLeft > 0) this.consumed(await this.window.skip(this.payloadLeft, observe));
   }
 
-  private header(): Block | typeof WAIT {
+  /** As `skipPayload`, for one that must be in view. */
+  skipPayloadInView(observe?: (bytes: Buffer) => void): void {
+    while (this.payloadLeft > 0) this.consumed(this.window.skipInView(this.payloadLeft, observe));
+  }
+
+  private header(): Block | undefined {
     const { window } = this;
-    if (!window.has(1)) {
-      if (!window.exhausted) return WAIT;
+    if (!this.has(1)) {
+      if (!window.exhausted) return undefined;
       throw new EstreamError("truncated", "the input is empty, not an archive");
     }
     if (window.bytes[window.start] !== MAJOR_VERSION) {
-      if (!window.has(HEAD_SIZE) && !window.exhausted) return WAIT;
+      if (!this.has(HEAD_SIZE) && !window.exhausted) return undefined;
       throw notAnArchiveError(window.head);
     }
-    if (!this.need(2)) return WAIT;
+    if (!this.need(2)) return undefined;
     const raw = this.take(2);
     return this.block({ kind: "header", major: raw[0], minor: raw[1] }, 0, 2, raw, EMPTY);
   }
 
-  private data(headWidth: number, length: number): Block | typeof WAIT {
+  private data(headWidth: number, length: number): Block | undefined {
     const { window } = this;
-    if (length > 0 && !this.need(headWidth + 1)) return WAIT;
+    if (length > 0 && !this.need(headWidth + 1)) return undefined;
     const binWidth = length > 0 ? binHeadWidth(window.bytes[window.start + headWidth]) : 0;
     if (binWidth === 0) throw new EstreamError("malformed", "a data block holds no data field");
-    if (!this.need(headWidth + binWidth)) return WAIT;
+    if (!this.need(headWidth + binWidth)) return undefined;
     const size = readLength(window.bytes, window.start + headWidth, binWidth);
     if (binWidth + size > length) {
       throw new EstreamError("malformed", "a data block is shorter than the data that it claims");
@@ -188,14 +203,19 @@ export class BlockParser {
     return width;
   }
 
+  private has(count: number): boolean {
+    this.wanted = count;
+    return this.window.available >= count;
+  }
+
   private need(count: number): boolean {
-    if (this.window.has(count)) return true;
+    if (this.has(count)) return true;
     if (this.window.exhausted) throw this.cutShort();
     return false;
   }
 
   private consumed(result: number): number {
-    if (result === END) throw this.cutShort();
+    if (result === 0) throw this.cutShort();
     this.payloadLeft -= result;
     return result;
   }
@@ -225,4 +245,10 @@ function checkLength(length: number, streamed: boolean): void {
       `a block claims ${length} bytes, past the limit of ${limit}`,
     );
   }
+}
+
+/** The blocks in `bytes`, which start at a block. Throws unless they are whole ones. */
+export function* blocksIn(bytes: Buffer, offset = HEADER.length): Generator<Block, void> {
+  const parser = new BlockParser(InputWindow.over(bytes, offset));
+  for (let block; (block = parser.nextInView()); parser.skipPayloadInView()) yield block;
 }

@@ -1,6 +1,5 @@
-import type { RewindableSource } from "../archive/recover/recovery.js";
 import { allocateForIo } from "../io/buffer-pool.js";
-import { END, type Source, WAIT } from "../io/source.js";
+import { type Source, sourceOf } from "../io/source.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";
 
@@ -13,7 +12,7 @@ const LOOP_SIZE = 16;
 
 /** The part of the input that the parser can see: `bytes`, from `start` to `end`. */
 export class InputWindow {
-  bytes: Buffer = allocateForIo(WINDOW_SIZE);
+  bytes = EMPTY;
   start = 0;
   end = 0;
   /** The position of `start` in the input. */
@@ -25,6 +24,12 @@ export class InputWindow {
 
   constructor(private readonly source: Source) {}
 
+  /** A window on all of `bytes`, which lie at `offset` in an archive. */
+  static over(bytes: Buffer, offset: number): InputWindow {
+    const state = { bytes, end: bytes.length, offset, exhausted: true };
+    return Object.assign(new InputWindow(sourceOf(EMPTY)), state);
+  }
+
   get available(): number {
     return this.end - this.start;
   }
@@ -34,12 +39,10 @@ export class InputWindow {
     return this.bytes.subarray(this.start, this.end);
   }
 
-  /** Tries to bring `count` bytes into view. */
-  has(count: number): boolean {
-    while (this.end - this.start < count) {
-      if (!this.refill(count)) return false;
-    }
-    return true;
+  /** Brings `count` bytes into view, unless the input ends first. */
+  async fill(count: number): Promise<boolean> {
+    while (this.available < count && !this.exhausted) await this.refill(count);
+    return this.available >= count;
   }
 
   /** Consumes `count` bytes that are in view, and returns a copy. */
@@ -54,29 +57,29 @@ export class InputWindow {
   }
 
   /** As `Source.read`. */
-  read(target: Buffer, start: number, length: number): number {
-    if (this.available === 0 && length >= DIRECT_SIZE && !this.exhausted) {
-      return this.bypassed(this.source.read(target, start, length));
-    }
-    if (!this.has(1)) return this.exhausted ? END : WAIT;
-    const count = Math.min(length, this.available);
-    copyBytes(this.bytes.subarray(this.start, this.start + count), target, start);
-    return this.advance(count);
+  async read(into: Buffer): Promise<number> {
+    if (this.available === 0 && into.length >= DIRECT_SIZE && !this.exhausted)
+      return this.bypassed(await this.source.read(into));
+    if (this.available === 0) await this.fill(1);
+    return this.advance(copyBytes(this.inView, into, 0));
   }
 
   /** As `read`, but drops the bytes: after `observe` has seen them, or else by seeking. */
-  skip(length: number, observe?: (bytes: Buffer) => void): number {
-    if (this.available === 0 && length >= DIRECT_SIZE && !observe && this.source.skip) {
+  async skip(length: number, observe?: (bytes: Buffer) => void): Promise<number> {
+    if (this.available === 0 && length >= DIRECT_SIZE && !observe && this.source.skip)
       return this.bypassed(this.source.skip(length));
-    }
-    if (!this.has(1)) return this.exhausted ? END : WAIT;
+    if (this.available === 0) await this.fill(1);
+    return this.skipInView(length, observe);
+  }
+
+  skipInView(length: number, observe?: (bytes: Buffer) => void): number {
     const count = Math.min(length, this.available);
     observe?.(this.bytes.subarray(this.start, this.start + count));
     return this.advance(count);
   }
 
   /** Goes back to an earlier position. Returns how many bytes will be seen a second time. */
-  rewind(offset: number, source: RewindableSource): number {
+  rewind(offset: number, source: { rewind(offset: number): void }): number {
     const distance = this.offset - offset;
     if (distance <= this.start) return -this.advance(-distance);
     const repeated = distance + this.available;
@@ -99,31 +102,24 @@ export class InputWindow {
   }
 
   private bypassed(result: number): number {
-    if (result === END) this.exhausted = true;
-    else this.offset += result;
+    this.exhausted = result === 0;
+    this.offset += result;
     this.start = this.end = 0;
     this.readSize = PEEK_SIZE;
     return result;
   }
 
-  private refill(wanted: number): boolean {
-    if (this.exhausted) return false;
+  private async refill(wanted: number): Promise<void> {
     this.makeRoom();
     const size = Math.max(this.readSize, wanted - this.available);
-    const read = this.source.read(
-      this.bytes,
-      this.end,
-      Math.min(size, this.bytes.length - this.end),
-    );
-    if (read === END) this.exhausted = true;
-    if (read === END || read === WAIT) return false;
+    const read = await this.source.read(this.bytes.subarray(this.end, this.end + size));
+    this.exhausted = read === 0;
     if (this.head.length < HEAD_SIZE && this.head.length === this.offset + this.available) {
       const fresh = this.bytes.subarray(this.end, this.end + Math.min(read, HEAD_SIZE));
       this.head = Buffer.concat([this.head, fresh]);
     }
     this.end += read;
     this.readSize = Math.min(this.readSize * 16, WINDOW_SIZE);
-    return true;
   }
 
   /** Grows only as bytes arrive, so that a claimed length alone allocates nothing. */
@@ -132,7 +128,7 @@ export class InputWindow {
     const moves = start >= available;
     if (!moves && end < bytes.length) return;
     // Moving more bytes than it frees would make a search with a long look ahead quadratic.
-    if (!moves) this.bytes = allocateForIo(2 * available);
+    if (!moves || bytes.length === 0) this.bytes = allocateForIo(2 * available || WINDOW_SIZE);
     bytes.copy(this.bytes, 0, start, end);
     this.start = 0;
     this.end = available;

@@ -1,71 +1,108 @@
-import { EstreamError } from "../errors.js";
-import { copyBytes } from "../text/bytes.js";
-import { BATCH_SIZE, release } from "./buffer-pool.js";
-import { Collector } from "./collector.js";
-import { END, type Pause, type Source, WAIT } from "./source.js";
+import { EstreamError, ForgedData } from "../errors.js";
+import { copyBytes, EMPTY } from "../text/bytes.js";
+import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
+import type { Source } from "./source.js";
+
+/** The longest that any one stage holds data back in the hope of more. */
+export const LINGER_MS = 50;
 
 /** Bytes that are handed over in buffers. The taker owns each batch, and none is empty. */
-export interface Batches {
-  take(): Buffer | Pause;
-  wait(): Promise<void>;
-}
+export type Batches = AsyncIterable<Buffer>;
 
-/** A source's bytes as they are. */
-export class PlainBatches implements Batches {
-  private readonly collector: Collector;
+/** Fills buffers from a source. A failure is kept, so that the bytes before it can go first. */
+export class Collector {
+  ended = false;
+  failure: Error | undefined;
+  private buffer: Buffer | undefined;
+  private start = 0;
+  private end = 0;
+  /** A read that `fill` did not wait for. It has the buffer from `end` on. */
+  private reading: Promise<void> | undefined;
 
-  constructor(private readonly source: Source) {
-    this.collector = new Collector(source, BATCH_SIZE);
+  constructor(
+    private readonly source: Source,
+    private readonly capacity: number,
+  ) {}
+
+  get length(): number {
+    return this.end - this.start;
   }
 
-  take(): Buffer | Pause {
-    const { collector } = this;
-    collector.fill();
-    const { length, failure } = collector;
-    const knownBad = failure instanceof EstreamError && failure.code === "checksum";
-    if (length > 0 && !knownBad) return collector.cut(length);
-    if (failure) throw failure;
-    return collector.ended ? END : WAIT;
-  }
-
-  wait(): Promise<void> {
-    return this.source.wait();
-  }
-}
-
-/** Feeds one stage's batches to the next stage. */
-export class BatchSource implements Source {
-  private batch: Buffer | undefined;
-  private position = 0;
-
-  constructor(private readonly batches: Batches) {}
-
-  read(target: Buffer, start: number, length: number): number {
-    const batch = this.batch ?? this.batches.take();
-    if (typeof batch === "number") return batch;
-    const copied = copyBytes(batch.subarray(this.position, this.position + length), target, start);
-    this.position += copied;
-    this.batch = batch;
-    if (this.position === batch.length) {
-      release(batch);
-      this.batch = undefined;
-      this.position = 0;
+  /** Reads until the buffer is full, or the source ends or fails. A slow one need give only `least`. */
+  async fill(least: number): Promise<void> {
+    let timer: NodeJS.Timeout | undefined;
+    let overdue: Promise<true> | undefined;
+    while (!this.ended && !this.failure && this.length < this.capacity) {
+      const reading = (this.reading ??= this.read().then(() => (this.reading = undefined)));
+      if (this.length >= least)
+        overdue ??= new Promise((resolve) => (timer = setTimeout(resolve, LINGER_MS, true)));
+      if (await (overdue ? Promise.race([reading, overdue]) : reading)) break;
     }
-    return copied;
+    clearTimeout(timer);
   }
 
-  wait(): Promise<void> {
-    return this.batch ? Promise.resolve() : this.batches.wait();
+  /** Hands over the first `count` bytes as a batch, and keeps the rest. */
+  cut(count: number): Buffer {
+    const { start, end } = this;
+    const buffer = this.buffer ?? takeBuffer();
+    if (this.reading || start > 0) {
+      const copy = takeBuffer();
+      this.start += count;
+      return copy.subarray(0, copyBytes(buffer.subarray(start, start + count), copy, 0));
+    }
+    this.buffer = count < end ? takeBuffer() : undefined;
+    this.end = this.buffer ? copyBytes(buffer.subarray(count, end), this.buffer, 0) : 0;
+    return buffer.subarray(0, count);
+  }
+
+  /** Call once nothing more will be cut. */
+  finish(): void {
+    if (this.buffer) release(this.buffer);
+    if (this.failure) throw this.failure;
+  }
+
+  private async read(): Promise<void> {
+    const buffer = (this.buffer ??= takeBuffer());
+    if (this.start > 0) buffer.copyWithin(0, this.start, this.end);
+    [this.start, this.end] = [0, this.length];
+    try {
+      const read = await this.source.read(buffer.subarray(this.end, this.capacity));
+      this.end += read;
+      this.ended = read === 0;
+    } catch (error) {
+      this.failure = error as Error;
+      if (error instanceof ForgedData) this.end = this.start;
+    }
   }
 }
 
-/** Gives each batch to `consume`, which owns it and may return a promise to slow things down. */
-export async function forEachBatch(
-  batches: Batches,
-  consume: (batch: Buffer) => Promise<void> | void,
-): Promise<void> {
-  for (let batch = batches.take(); batch !== END; batch = batches.take()) {
-    const pending = batch === WAIT ? batches.wait() : consume(batch);
-    if (pending) await pending;
+/** A source's bytes as they are. Small pieces are joined, but a slow source's are not kept waiting. */
+export async function* batchesOf(source: Source): AsyncGenerator<Buffer, void> {
+  const collector = new Collector(source, BATCH_SIZE);
+  for (;;) {
+    await collector.fill(1);
+    const { length, failure } = collector;
+    const isBad = failure instanceof EstreamError && failure.code === "checksum";
+    if (length === 0 || isBad) return collector.finish();
+    yield collector.cut(length);
   }
+}
+
+/** Feeds one stage's batches to the next. It uses one up before it asks for another. */
+export function joined(batches: Batches): Source {
+  const iterator = batches[Symbol.asyncIterator]();
+  let rest = EMPTY;
+  return {
+    read: async (into) => {
+      while (rest.length === 0) {
+        const step = await iterator.next();
+        if (step.done) return 0;
+        rest = step.value;
+      }
+      const copied = copyBytes(rest.subarray(0, into.length), into, 0);
+      rest = rest.subarray(copied);
+      if (rest.length === 0) release(rest);
+      return copied;
+    },
+  };
 }

@@ -1,8 +1,10 @@
 import type { ReadableStream, WritableStream } from "node:stream/web";
 import { EstreamError, ioError } from "../errors.js";
-import { asBuffer, EMPTY, ownCopy } from "../text/bytes.js";
+import { asBuffer, ownCopy } from "../text/bytes.js";
+import { joined } from "./batches.js";
+import { JobControl } from "./job-control.js";
 import type { Sink } from "./output.js";
-import { BytesSource, type ClosableSource, END, WAIT } from "./source.js";
+import type { Source } from "./source.js";
 
 /** Bytes, or chunks of them: a Node stream, a web stream, a generator, an array. */
 export type Input = Uint8Array | AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>;
@@ -41,14 +43,11 @@ export function muteErrors(stream: unknown): void {
 }
 
 /** Uses a chunk up before asking for the next, so the producer may reuse its memory. */
-export class IterableSource implements ClosableSource {
+export class IterableSource implements Source {
   private readonly chunks: Chunks;
-  private chunk = new BytesSource(EMPTY);
-  private usedUp = true;
-  private pulling: Promise<void> | undefined;
-  private wake: (() => void) | undefined;
+  private readonly bytes = joined({ [Symbol.asyncIterator]: () => ({ next: () => this.pull() }) });
+  private readonly control = new JobControl();
   private ended = false;
-  private failure: EstreamError | undefined;
 
   constructor(
     private readonly input: Input,
@@ -58,28 +57,15 @@ export class IterableSource implements ClosableSource {
     muteErrors(input);
   }
 
-  read(target: Buffer, start: number, length: number): number {
-    const read = this.chunk.read(target, start, length);
-    if (read !== END) return read;
-    this.usedUp = true;
-    if (this.failure) throw this.failure;
-    return this.ended ? END : WAIT;
-  }
-
-  wait(): Promise<void> {
-    if (!this.usedUp || this.ended || this.failure) return Promise.resolve();
-    return (this.pulling ??= new Promise((resolve) => {
-      this.wake = resolve;
-      void this.pull().then(() => resolve((this.pulling = undefined)));
-    }));
+  read(into: Buffer): Promise<number> {
+    return this.bytes.read(into);
   }
 
   /** A read that has not ended yet fails from here on, with `reason` if there is one. */
   close(reason?: EstreamError): void {
     if (this.ended) return;
     this.ended = true;
-    this.failure ??= reason ?? new EstreamError("usage", `${this.label} was closed`);
-    this.wake?.();
+    this.control.stop(reason ?? new EstreamError("usage", `${this.label} was closed`));
     // Not awaited: an iterator that is stuck in `next` would never answer.
     Promise.resolve()
       .then(() => this.chunks.return?.())
@@ -87,18 +73,17 @@ export class IterableSource implements ClosableSource {
     (this.input as { destroy?: () => void }).destroy?.();
   }
 
-  private async pull(): Promise<void> {
+  private async pull(): Promise<IteratorResult<Buffer>> {
+    const { control } = this;
     try {
-      const result = await this.chunks.next();
-      if (result.done) {
-        this.ended = true;
-      } else {
-        this.chunk = new BytesSource(chunkBytes(result.value));
-        this.usedUp = false;
-      }
+      const step = this.ended ? undefined : await control.race(() => this.chunks.next());
+      if (step && !step.done) return { value: chunkBytes(step.value) };
+      this.ended = true;
     } catch (error) {
-      this.failure ??= ioError(`cannot read ${this.label}`, error);
+      control.stop(ioError(`cannot read ${this.label}`, error));
     }
+    control.check();
+    return { done: true, value: undefined };
   }
 }
 

@@ -1,7 +1,7 @@
 // Files are read synchronously: that is cheapest, and leaves the bytes in this core's cache. So that
 // signals, timers and other jobs are still seen, work pauses every so often for the event loop.
 import type { EstreamError } from "../errors.js";
-import { type ClosableSource, type Source, WAIT } from "./source.js";
+import type { Source } from "./source.js";
 
 const MAX_BUSY_MS = 8;
 
@@ -58,10 +58,10 @@ export class JobControl {
   }
 
   /** Wraps a caller's callback, so that a job that is stopped does not wait for it. */
-  racing<Words extends unknown[], T>(
-    callback: (...words: Words) => T | Promise<T>,
-  ): (...words: Words) => Promise<T> {
-    return (...words) => this.race(() => callback(...words));
+  racing<Args extends unknown[], T>(
+    callback: (...args: Args) => T | Promise<T>,
+  ): (...args: Args) => Promise<T> {
+    return (...args) => this.race(() => callback(...args));
   }
 
   /** Starts `task`, and stops waiting for it if the job must stop. */
@@ -77,20 +77,15 @@ export class JobControl {
 }
 
 /** Makes a source yield and stop with its job. With `counted`, its bytes are the job's progress. */
-export function controlled(
-  source: ClosableSource | Source,
-  control: JobControl,
-  counted = true,
-): ClosableSource {
+export function controlled(source: Source, control: JobControl, counted = true): Source {
   return {
-    read: (target, start, length) => {
-      if (control.checkpoint()) return WAIT;
-      const read = source.read(target, start, length);
-      if (read > 0 && counted) control.bytesRead += read;
+    read: async (into) => {
+      await control.checkpoint();
+      const read = await control.race(() => source.read(into));
+      if (counted) control.bytesRead += read;
       return read;
     },
-    wait: () => control.yieldIfDue() ?? control.race(() => source.wait()).catch(() => undefined),
-    close: () => void ("close" in source && source.close()),
+    close: () => source.close?.(),
   };
 }
 
@@ -98,10 +93,7 @@ export function controlled(
 export type Steps = Generator<void, void, void>;
 
 export async function runSteps(steps: Steps, wait: () => Promise<void> | undefined): Promise<void> {
-  while (!steps.next().done) {
-    const turn = wait();
-    if (turn) await turn;
-  }
+  while (!steps.next().done) await wait();
 }
 
 /** Runs tasks one after another, in the order in which they were given. */

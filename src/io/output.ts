@@ -1,15 +1,14 @@
 import type { EstreamError } from "../errors.js";
 import { copyBytes, ownCopy } from "../text/bytes.js";
+import { LINGER_MS } from "./batches.js";
 import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
-import { LINGER_MS } from "./coalesce.js";
 import { nextTurn } from "./job-control.js";
-import type { OutputFile } from "./ranges.js";
+import type { OutputFile, Source } from "./source.js";
 
 export interface Sink {
   /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
   write(chunks: Buffer[]): Promise<void> | void;
-  /** It goes on using the chunks until the next `write` returns, and reports their failure from there. */
-  lags?: boolean;
+
   /** For a sink that can fail between writes. */
   watch?(onFailure: (failure: EstreamError) => void): void;
   /** For a sink that writes a regular file by position. */
@@ -28,8 +27,7 @@ export class Output {
   private filled = 0;
   private queue: Buffer[] = [];
   private queued = 0;
-  /** What the sink may still be using. */
-  private lent: Buffer[] = [];
+
   private writing: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private failure: EstreamError | undefined;
@@ -89,10 +87,20 @@ export class Output {
       this.enqueueBuffer();
       this.enqueue(batch);
       this.startWriting();
-      // A write in the background is followed by the next only when the event loop turns.
-      if (this.queue.length > 0 && !this.full) return nextTurn();
     }
-    return this.full ? this.drain() : undefined;
+    return this.ready();
+  }
+
+  /** A promise to await before writing more, if the producer should wait. */
+  ready(): Promise<void> | undefined {
+    if (this.full) return this.drain();
+    // A write in the background is followed by the next only when the event loop turns.
+    return this.queue.length > 0 ? nextTurn() : undefined;
+  }
+
+  /** `source`, but read only as fast as this output is written. */
+  pacing(source: Source): Source {
+    return { read: async (into) => (await this.ready(), source.read(into)) };
   }
 
   async drain(): Promise<void> {
@@ -102,10 +110,8 @@ export class Output {
 
   /** Resolves once the sink has everything. */
   async flush(): Promise<void> {
-    do {
-      this.sendBuffer();
-      while (this.writing) await this.writing;
-    } while (this.lent.length > 0 && !this.failure);
+    this.sendBuffer();
+    while (this.writing) await this.writing;
     if (this.failure) throw this.failure;
   }
 
@@ -116,10 +122,7 @@ export class Output {
 
   private append(bytes: Buffer): void {
     this.filled += copyBytes(bytes, (this.buffer ??= takeBuffer()), this.filled);
-    this.sendSoon();
-  }
 
-  private sendSoon(): void {
     this.timer ??= setTimeout(() => this.sendBuffer(), LINGER_MS);
   }
 
@@ -127,7 +130,7 @@ export class Output {
     clearTimeout(this.timer);
     this.timer = undefined;
     this.enqueueBuffer();
-    this.startWriting(this.lent.length > 0);
+    this.startWriting();
   }
 
   private enqueueBuffer(): void {
@@ -146,16 +149,13 @@ export class Output {
     this.queued += chunk.length;
   }
 
-  private startWriting(evenIfEmpty = false): void {
-    if (this.writing || this.failure || (this.queue.length === 0 && !evenIfEmpty)) return;
+  private startWriting(): void {
+    if (this.writing || this.failure || this.queue.length === 0) return;
     const chunks = this.queue;
     this.queue = [];
     const onWritten = (): void => {
       for (const chunk of chunks) this.queued -= chunk.length;
-      this.lent.splice(0).forEach(release);
-      if (this.sink.lags) this.lent = chunks;
-      else chunks.forEach(release);
-      if (this.lent.length > 0) this.sendSoon();
+      chunks.forEach(release);
       this.writing = undefined;
       this.startWriting();
     };

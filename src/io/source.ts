@@ -1,21 +1,14 @@
-// Every stage reads without blocking and says WAIT when it has nothing. Whoever drives the stages
-// awaits only then, so bytes that are already at hand cost no promise.
 import { copyBytes } from "../text/bytes.js";
-import type { RunRanges } from "./ranges.js";
-
-export const WAIT = 0;
-export const END = -1;
-export type Pause = typeof WAIT | typeof END;
 
 /** Bytes that are copied to where the reader wants them. */
 export interface Source {
-  /** Copies up to `length` bytes (at least 1) and returns the count, or WAIT, or END. */
-  read(target: Buffer, start: number, length: number): number;
-  /** Resolves when another `read` is worth trying. Failures come from `read`, not from here. */
-  wait(): Promise<void>;
+  /** Waits for at least one byte, and gives the count, or 0 at the end. One call at a time. */
+  read(into: Buffer): Promise<number>;
+  /** Lets go of a descriptor, a connection or an iterator, and ends a read that is waiting. */
+  close?(): void;
   /** As `read`, but passes over the bytes. Only a source that can seek has it. */
   skip?(length: number): number;
-  /** After END: the last 64 KiB. A source that can skip must have it. */
+  /** After the end: the last 64 KiB. A source that can skip must have it. */
   lastBytes?(): Buffer;
   /** Before the first `read`: the fast path for encrypting a large regular file. */
   sealingRanges?(): RunRanges | undefined;
@@ -23,46 +16,79 @@ export interface Source {
   openingRanges?(lastRead: Buffer): RunRanges | undefined;
 }
 
-/** A source that holds a descriptor or an iterator. */
-export interface ClosableSource extends Source {
-  close(): void;
+/** A regular file that any thread may write to. Whoever does so moves `position` on. */
+export interface OutputFile {
+  readonly fd: number;
+  readonly label: string;
+  position: number;
 }
 
-export class BytesSource implements Source {
-  private position = 0;
-
-  /** `ending` is asked after the last byte, and may throw. */
-  constructor(
-    private readonly bytes: Buffer,
-    private readonly ending: () => Pause = () => END,
-  ) {}
-
-  read(target: Buffer, start: number, length: number): number {
-    if (this.position === this.bytes.length) return this.ending();
-    const copied = copyBytes(
-      this.bytes.subarray(this.position, this.position + length),
-      target,
-      start,
-    );
-    this.position += copied;
-    return copied;
-  }
-
-  wait(): Promise<void> {
-    return Promise.resolve();
-  }
+export interface RangePlan {
+  key: Buffer;
+  nonce: Buffer;
+  /** The state of the stream's XXH64, which is updated in place. Empty if it has no checksum. */
+  checksum: Buffer;
+  /** Where the data blocks or the plaintext go, if anywhere. */
+  output?: OutputFile;
 }
 
-/** Reads until `limit` bytes have come or the source ends. */
+/**
+ * Seals or opens a stream's first batches on several threads, and resolves to how many it did. The
+ * source, the checksum and the output then stand just after those. It stops before the last batch, and
+ * before any that is irregular, so the general path always ends the stream and reports any damage.
+ */
+export type RunRanges = (plan: RangePlan) => Promise<number>;
+
+/** How much of an input's end `Source.lastBytes` gives. */
+export const LAST_BYTES = 64 << 10;
+
+/** Gives `bytes`, and then whatever `rest` does. */
+export function sourceOf(bytes: Buffer, rest?: Source): Source {
+  let position = 0;
+  return {
+    read: (into) => {
+      if (position === bytes.length && rest) return rest.read(into);
+      const copied = copyBytes(bytes.subarray(position, position + into.length), into, 0);
+      position += copied;
+      return Promise.resolve(copied);
+    },
+    close: () => rest?.close?.(),
+  };
+}
+
+/** Fills `target` unless the source ends first, and gives the count. */
+export async function readFully(source: Source, target: Buffer): Promise<number> {
+  let filled = 0;
+  for (let read = 1; read > 0 && filled < target.length; filled += read)
+    read = await source.read(target.subarray(filled));
+  return filled;
+}
+
+/** Reads until `limit` bytes have come or the source ends. Memory grows only as bytes arrive. */
 export async function readUpTo(source: Source, limit: number): Promise<Buffer> {
   let bytes = Buffer.allocUnsafe(Math.min(limit, 1 << 16));
-  let filled = 0;
-  while (filled < limit) {
-    if (filled === bytes.length) bytes = Buffer.concat([bytes], Math.min(limit, filled * 2));
-    const read = source.read(bytes, filled, bytes.length - filled);
-    if (read === END) break;
-    if (read === WAIT) await source.wait();
-    filled += read;
+  let filled = await readFully(source, bytes);
+  while (filled === bytes.length && filled < limit) {
+    bytes = Buffer.concat([bytes], Math.min(limit, filled * 2));
+    filled += await readFully(source, bytes.subarray(filled));
   }
   return bytes.subarray(0, filled);
+}
+
+/** `source`, made to remember its last bytes if it cannot read them again. */
+export function withLastBytes(source: Source): Source {
+  if (source.lastBytes) return source;
+  const kept = Buffer.allocUnsafeSlow(4 * LAST_BYTES);
+  let filled = 0;
+  return {
+    read: async (into) => {
+      const read = await source.read(into);
+      if (read >= LAST_BYTES) filled = 0;
+      else if (filled + read > kept.length)
+        filled = kept.copy(kept, 0, filled - LAST_BYTES, filled);
+      filled += copyBytes(into.subarray(Math.max(0, read - LAST_BYTES), read), kept, filled);
+      return read;
+    },
+    lastBytes: () => kept.subarray(Math.max(0, filled - LAST_BYTES), filled),
+  };
 }

@@ -1,9 +1,14 @@
 // Works on several archives at a time, and reports on them as if it had taken them one by one.
-import type { Keyring } from "../archive/read/keyring.js";
 import { EstreamError, reword } from "../errors.js";
-import { forEachAtOnce, Queue } from "../io/job-control.js";
-import { safeLocationName, withoutUrlSecrets } from "../store/location.js";
-import type { FoundArchive } from "../store/stores.js";
+import { forEachAtOnce } from "../io/job-control.js";
+import {
+  archiveLabel,
+  type Location,
+  locationName,
+  safeLocationName,
+  withoutUrlSecrets,
+} from "../store/location.js";
+import { findArchives, holdsMany } from "../store/stores.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import type { Job } from "./job.js";
 
@@ -11,28 +16,23 @@ const ARCHIVES_AT_ONCE = 4;
 /** After a signal, how long we wait for whoever reads the reports. */
 const MAX_DELIVERY_MS = 1000;
 
-export interface ArchiveWork<T> {
-  /** For keys whose use cannot overlap, and that `shareTerminal` does not cover. */
-  oneByOne: boolean;
-  run(archive: FoundArchive, job: Job): Promise<T>;
-  onWarning(archive: FoundArchive, message: string): void;
-  onResult(archive: FoundArchive, result: T): void;
-  onFailure(archive: FoundArchive, error: EstreamError): void;
-  /** Resolves once all that has been reported is written out. */
-  delivered(): Promise<void>;
+/** Is told of each archive by its name, which has no secret of a URL in it. */
+export interface ArchiveReports<T> {
+  onResult(archive: string, result: T): void;
+  onFailure(archive: string, error: EstreamError): void;
 }
 
-const terminal = new Queue();
+interface ArchiveWork<T> extends ArchiveReports<T> {
+  /** For keys whose use cannot overlap, such as a token that asks for a touch. */
+  oneByOne: boolean;
+  run(location: Location, job: Job): Promise<T>;
+  /** Whether a warning needs the archive's name before it. */
+  namesWarnings?: boolean;
+}
 
-/**
- * Opening a key may ask a question, or take 256 MiB for scrypt. So keys are opened one at a time,
- * and nothing is reported meanwhile.
- */
-export function shareTerminal(keyring: Keyring): Keyring {
-  const [open, passphraseFor] = [keyring.open.bind(keyring), keyring.passphraseFor.bind(keyring)];
-  keyring.open = (...words) => terminal.take(() => open(...words));
-  keyring.passphraseFor = (...words) => terminal.take(() => passphraseFor(...words));
-  return keyring;
+/** Whether these stand for a store or a list of archives, so that each gets its own report. */
+export function areSeveral(locations: Location[]): boolean {
+  return locations.length > 1 || holdsMany(locations[0]);
 }
 
 /** Holds back what there is to say about an archive until those before it are done. */
@@ -67,37 +67,47 @@ class OrderedReports {
 
 /** One archive's failure does not stop the others. */
 export async function eachArchive<T>(
-  archives: FoundArchive[],
+  locations: Location[],
   job: Job,
   work: ArchiveWork<T>,
 ): Promise<void> {
+  const { terminal, host } = job;
+  const archives = await findArchives(locations, job);
+  job.totalBytes = archives.reduce((total, { size = NaN }) => total + size, 0) || undefined;
   const reports = new OrderedReports();
   // The latest task runs first, so this one also prints what the archives' own tasks say.
   const cancelCleanup = onInterrupt((signal) => {
-    if (!signal) return;
+    if (!signal || !host) return;
     reports.flushAll();
     const givenUp = new Promise<void>((resolve) => setTimeout(resolve, MAX_DELIVERY_MS));
-    return Promise.race([work.delivered(), givenUp]);
+    return Promise.race([host.delivered(), givenUp]);
   });
-  await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (archive, position) => {
-    if (isEnding()) throw new EstreamError("io", "interrupted");
-    const name = safeLocationName(archive.location);
-    const tell = (report: () => void): void => {
-      reports.add(position, report);
-      void terminal.take(reports.flush);
-    };
-    tell(() => job.working(archive.name === "-" ? "stdin" : name));
-    try {
-      if (archive.failure) throw archive.failure;
-      const onWarning = (message: string): void => tell(() => work.onWarning(archive, message));
-      const result = await job.runPart(onWarning, (part) => work.run(archive, part));
-      reports.add(position, () => work.onResult(archive, result));
-    } catch (error) {
-      if (!(error instanceof EstreamError)) throw error;
-      const failure = reword(error, withoutUrlSecrets(error.message, [archive.name]));
-      reports.add(position, () => work.onFailure({ ...archive, name }, failure));
-    }
-    reports.finish(position);
-    await terminal.take(reports.flush);
-  }).finally(cancelCleanup);
+  await forEachAtOnce(
+    archives,
+    work.oneByOne ? 1 : ARCHIVES_AT_ONCE,
+    async ({ location, failure }, position) => {
+      if (isEnding()) throw new EstreamError("io", "interrupted");
+      job.control.check();
+      const [given, name] = [locationName(location), safeLocationName(location)];
+      const prefix = work.namesWarnings ? `${archiveLabel(given)}: ` : "";
+      const tell = (report: () => void): void => {
+        reports.add(position, report);
+        void terminal.take(reports.flush);
+      };
+      tell(() => job.working(name === "-" ? "stdin" : name));
+      try {
+        if (failure) throw failure;
+        host?.onArchive();
+        const onWarning = (message: string): void => tell(() => job.warn(prefix + message));
+        const result = await job.runPart(onWarning, (part) => work.run(location, part));
+        reports.add(position, () => work.onResult(given, result));
+      } catch (error) {
+        if (!(error instanceof EstreamError)) throw error;
+        const safe = reword(error, withoutUrlSecrets(error.message, [given]));
+        reports.add(position, () => work.onFailure(name, safe));
+      }
+      reports.finish(position);
+      await terminal.take(reports.flush);
+    },
+  ).finally(cancelCleanup);
 }

@@ -1,11 +1,31 @@
-import { EstreamError, reword } from "../errors.js";
-import { JobControl } from "../io/job-control.js";
-import type { GuardedFile, JobContext } from "../store/store.js";
+import { accepting, checkOptionNames } from "../archive/options.js";
+import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
+import { EstreamError, isArchiveFault, reword } from "../errors.js";
+import { closeInput, closeOutput, type Input, muteErrors } from "../io/caller-streams.js";
+import { JobControl, Queue } from "../io/job-control.js";
+import { LeftoverSweeper } from "../store/file/atomic-file.js";
+import { archiveLabel, locationName } from "../store/location.js";
+import type {
+  GuardedFile,
+  JobContext,
+  OpenArchive,
+  Replaceable,
+  Target,
+  WriteOptions,
+} from "../store/store.js";
+import { type Place, storeFor } from "../store/stores.js";
 import { LostAttributes } from "../system/attributes.js";
 import { count } from "../text/messages.js";
 import { UndoFailure } from "../tree/write/merge.js";
 
 const PROGRESS_MS = 50;
+const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;
+
+/**
+ * The path of an archive, "-" for stdin, a `URL` object with the scheme s3, https or http, or the
+ * archive's bytes in any form that `Reader` takes.
+ */
+export type ArchiveInput = string | URL | Input;
 
 export interface Progress {
   /** How much of the input has been read. */
@@ -32,27 +52,51 @@ export interface Host {
   onStream: (name: string) => void;
   /** Hides the progress line for as long as `needed` says, or until the next call. */
   holdProgress: (needed: () => boolean) => void;
+  /** Is told before each of several archives. */
+  onArchive: () => void;
+  /** Resolves once all that has been reported is written out. */
+  delivered: () => Promise<void>;
 }
 
 export const HOST = Symbol("host");
 
-/** Gives an option that takes one string or several as a list, and refuses any other value. */
-export function listOf(value: string | readonly string[] | undefined, what: string): string[] {
-  const list: unknown[] = value === undefined ? [] : [value].flat();
-  if (list.every((item) => typeof item === "string")) return list;
-  throw new EstreamError("usage", `${what} must be a string or a list of strings`);
+/** Says in an error which archive it is about. */
+function naming(input: Place, error: unknown): unknown {
+  const isNamed = typeof input === "string" || input instanceof URL;
+  if (!isNamed || !(error instanceof EstreamError) || error.code === "io") return error;
+  const message = `${archiveLabel(input)}: ${error.message}`;
+  const mayBeLegacy =
+    isArchiveFault(error) && LEGACY_NAME.test(locationName(input)) && (error.offset ?? 3) <= 2;
+  const legacyHint = "this looks like an older MinIO dump: give its 72-digit hex key with -i";
+  return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }
 
-/** Throws if more than one of these options is in force. */
-export function refuseTogether(options: Record<string, unknown>): void {
-  const given = Object.keys(options).filter((name) => options[name]);
-  if (given.length < 2) return;
-  throw new EstreamError("usage", `${given[0]} cannot be used with ${given[1]}`);
+/** What a call was given. The job closes a caller's streams however it ends, even if it never starts. */
+interface Call {
+  /** The name of the options' interface, if they come from a caller of the library. */
+  type?: string;
+  input?: unknown;
+  output?: unknown;
 }
 
-/** The progress, warnings and cancellation of one library call. */
+type AllJobOptions = JobOptions & { keepGoing?: boolean; end?: boolean; [HOST]?: Host };
+
+function checkJobOptions(options: JobOptions, type: string | undefined): void {
+  if (type) checkOptionNames(options, type);
+  const { signal, onProgress, onWarning } = options;
+  if (![onProgress, onWarning].every((value) => value === undefined || typeof value === "function"))
+    throw new EstreamError("usage", "onProgress and onWarning must be functions");
+  if (signal !== undefined && typeof signal?.addEventListener !== "function")
+    throw new EstreamError("usage", "signal must be an AbortSignal");
+}
+
+/** One call of the library: its progress, warnings and cancellation, and all that it has opened. */
 export class Job implements JobContext {
   readonly control = new JobControl();
+  readonly attributes: LostAttributes;
+  readonly sweeper: LeftoverSweeper;
+  /** Opening a key may ask a question, or take 256 MiB for scrypt. So it takes turns with all reports. */
+  readonly terminal: Queue;
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   readonly host: Host | undefined;
@@ -63,39 +107,34 @@ export class Job implements JobContext {
   private readonly timer: NodeJS.Timeout | undefined;
   private cancelled: { reason: unknown } | undefined;
   private readonly parts = new Set<Job>();
+  private opened: { place: Place; archive: OpenArchive } | undefined;
+  private target: Target | undefined;
 
+  /** Call `end` in every case, or use `run`. */
   constructor(
-    private readonly options: JobOptions & { keepGoing?: boolean; [HOST]?: Host },
-    readonly attributes = new LostAttributes(),
+    private readonly options: AllJobOptions,
+    private readonly call: Call,
+    private readonly parent?: Job,
   ) {
-    const { signal, onProgress, onWarning } = options;
-    const isCallback = (value: unknown): boolean =>
-      value === undefined || typeof value === "function";
-    if (!isCallback(onProgress) || !isCallback(onWarning)) {
-      throw new EstreamError("usage", "onProgress and onWarning must be functions");
-    }
-    if (signal !== undefined && typeof signal?.addEventListener !== "function") {
-      throw new EstreamError("usage", "signal must be an AbortSignal");
-    }
+    [call.input, call.output].forEach(muteErrors);
+    accepting(
+      () => checkJobOptions(options, call.type),
+      () => this.closeUnopened(),
+    );
+    const { signal, onProgress } = options;
     this.host = options[HOST];
-    this.guarded = [...(this.host?.guarded ?? [])];
+    this.attributes = parent?.attributes ?? new LostAttributes();
+    this.sweeper = parent?.sweeper ?? new LeftoverSweeper();
+    this.terminal = parent?.terminal ?? new Queue();
+    this.guarded = [...((parent ?? this.host)?.guarded ?? [])];
     this.keepGoing = options.keepGoing ?? false;
     if (signal?.aborted) this.onAbort();
     signal?.addEventListener("abort", this.onAbort);
     if (onProgress) this.timer = setInterval(() => this.reportProgress(), PROGRESS_MS).unref();
   }
 
-  static async run<T>(options: JobOptions, work: (job: Job) => Promise<T>): Promise<T> {
-    const job = new Job(options);
-    try {
-      const result = await work(job);
-      job.requireComplete();
-      return result;
-    } catch (error) {
-      throw job.explain(error);
-    } finally {
-      job.end();
-    }
+  static async run<T>(options: JobOptions, call: Call, work: (job: Job) => Promise<T>): Promise<T> {
+    return new Job(options, call).run(work);
   }
 
   /** Runs work that can fail by itself, such as one archive of many. Its progress counts as ours. */
@@ -103,26 +142,56 @@ export class Job implements JobContext {
     onWarning: (message: string) => void,
     work: (part: Job) => Promise<T>,
   ): Promise<T> {
-    const part = new Job({ onWarning }, this.attributes);
-    part.guarded.push(...this.guarded);
+    const part = new Job({ onWarning, signal: this.options.signal }, {}, this);
     this.parts.add(part);
     try {
-      return await work(part);
+      return await part.run(work);
     } finally {
       this.parts.delete(part);
       this.control.bytesRead += part.control.bytesRead;
     }
   }
 
+  /** Opens the job's archive, which errors name from then on. */
+  async open(place: Place): Promise<OpenArchive> {
+    return this.own(place, await storeFor(place).open(place, this));
+  }
+
+  async openToReplace(place: Place, options: WriteOptions): Promise<Replaceable> {
+    return this.own(place, await storeFor(place).openToReplace(place, options, this));
+  }
+
+  create(place: Place, options: WriteOptions): Promise<Target> {
+    return this.writeTo(storeFor(place).create(place, options, this));
+  }
+
+  /** Unless it has been committed by then, the target is aborted as the job ends. */
+  async writeTo(target: Promise<Target> | Target): Promise<Target> {
+    return (this.target = await target);
+  }
+
+  /** A keyring of the caller's keys. Once cancelled, the job stops waiting for key callbacks. */
+  keyring(options: KeyOptions): Keyring {
+    const { control } = this;
+    const { keys, unwrap, unwrapAny, passphrase } = options;
+    const racing = {
+      keys: typeof keys === "function" ? control.racing(keys) : keys,
+      unwrap: unwrap && control.racing(unwrap),
+      unwrapAny: unwrapAny && control.racing(unwrapAny),
+      passphrase: typeof passphrase === "function" ? control.racing(passphrase) : passphrase,
+    };
+    return new Keyring({ ...options, ...racing }, this.terminal);
+  }
+
   warn(message: string): void {
     this.callBack(() => this.options.onWarning?.(message));
   }
 
-  working(name: string): void {
+  readonly working = (name: string): void => {
     this.name = name;
     this.host?.onStream(name);
     if (!this.reported) this.reportProgress();
-  }
+  };
 
   tolerate(error: unknown, outcome = "left out"): void {
     this.control.check();
@@ -135,7 +204,54 @@ export class Job implements JobContext {
     this.warn(`${error.message} (${outcome})`);
   }
 
-  reportProgress(): void {
+  /** Call before a result is final. It reports the last progress, whose callback may still cancel. */
+  lastCheck(): void {
+    this.reportProgress();
+    this.control.check();
+  }
+
+  /** A cancelled job fails for the reason that its caller gave. */
+  explain(error: unknown): unknown {
+    if (this.cancelled && !(error instanceof UndoFailure)) return this.cancelled.reason;
+    return this.opened ? naming(this.opened.place, error) : error;
+  }
+
+  async end(): Promise<void> {
+    this.closeUnopened();
+    this.opened?.archive.close();
+    await this.target?.abort();
+    clearInterval(this.timer);
+    this.options.signal?.removeEventListener("abort", this.onAbort);
+    const { warning } = this.attributes;
+    if (warning && !this.parent) this.warn(warning);
+  }
+
+  private async run<T>(work: (job: Job) => Promise<T>): Promise<T> {
+    let result: T;
+    try {
+      result = await work(this);
+    } catch (error) {
+      throw this.explain(error);
+    } finally {
+      await this.end();
+    }
+    if (this.tolerated === 0) return result;
+    const message = `done, but for ${count(this.tolerated, "file")} named in the warnings`;
+    throw new EstreamError("incomplete", message);
+  }
+
+  private own<Archive extends OpenArchive>(place: Place, archive: Archive): Archive {
+    this.opened = { place, archive };
+    this.totalBytes ??= archive.size;
+    return archive;
+  }
+
+  private closeUnopened(): void {
+    if (!this.opened) closeInput(this.call.input);
+    if (!this.target) closeOutput(this.call.output, this.options);
+  }
+
+  private reportProgress(): void {
     const { name, totalBytes, reported } = this;
     // A reader may look ahead, or at the index first, and so read a little more than the total.
     const read = [this, ...this.parts].reduce((sum, { control }) => sum + control.bytesRead, 0);
@@ -143,26 +259,6 @@ export class Job implements JobContext {
     if (reported?.bytes === bytes && reported.name === name) return;
     this.reported = { bytes, totalBytes, name };
     this.callBack(() => this.options.onProgress?.({ bytes, totalBytes, name }));
-  }
-
-  /** A cancelled job fails for the reason that its caller gave. */
-  explain(error: unknown): unknown {
-    return this.cancelled && !(error instanceof UndoFailure) ? this.cancelled.reason : error;
-  }
-
-  end(): void {
-    clearInterval(this.timer);
-    this.options.signal?.removeEventListener("abort", this.onAbort);
-    const { warning } = this.attributes;
-    if (warning) this.warn(warning);
-  }
-
-  private requireComplete(): void {
-    if (this.tolerated === 0) return;
-    throw new EstreamError(
-      "incomplete",
-      `done, but for ${count(this.tolerated, "file")} named in the warnings`,
-    );
   }
 
   private readonly onAbort = (): void => this.cancel(this.options.signal?.reason);

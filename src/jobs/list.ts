@@ -1,21 +1,13 @@
 import { IndexedArchive, type IndexedOptions } from "../archive/index/indexed-archive.js";
-import { checkOptionNames } from "../archive/known-options.js";
 import { Cursor } from "../archive/read/cursor.js";
 import type { StreamInfo } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../codec/cipher.js";
-import { closeInput, muteErrors } from "../io/caller-streams.js";
+import { muteErrors } from "../io/caller-streams.js";
 import type { Source } from "../io/source.js";
 import { hasStrayBytes } from "../text/bytes.js";
 import { describeStream, type Metadata, modifiedAt } from "../tree/metadata.js";
-import { Job, type JobOptions } from "./job.js";
-import {
-  type ArchiveInput,
-  keyringFor,
-  naming,
-  openArchive,
-  type OpenArchive,
-} from "./read-archive.js";
+import { type ArchiveInput, Job, type JobOptions } from "./job.js";
 import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
 
 export interface ListOptions extends ReadOptions, SelectOptions, JobOptions {}
@@ -43,19 +35,19 @@ export interface ListEntry {
   extraHex: string;
 }
 
-export interface Listed {
+export interface ListedStream {
   stream: StreamInfo;
   /** Missing while it is hidden, and unless asked for. */
   metadata: Metadata | undefined;
   storedSize: number;
 }
 
-export function contentSize({ stream, storedSize }: Listed): number | null {
+export function contentSize({ stream, storedSize }: ListedStream): number | null {
   if (stream.start.compressed) return null;
   return stream.key ? plaintextSize(storedSize) : storedSize;
 }
 
-export function listEntry(listed: Listed): ListEntry {
+export function listEntry(listed: ListedStream): ListEntry {
   const { stream, metadata, storedSize } = listed;
   return {
     name: stream.name,
@@ -79,7 +71,7 @@ async function* fromScan(
   { keyring, ...options }: IndexedOptions,
   filter: StreamFilter,
   wantsMetadata: (stream: StreamInfo) => boolean,
-): AsyncGenerator<Listed, void> {
+): AsyncGenerator<ListedStream, void> {
   // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
   // A pipe is read anyway, and its names must not differ from those that the archive's index gives.
   const checksSeal = keyring.given || options.signers.length > 0 || !source.skip;
@@ -97,7 +89,7 @@ async function* fromIndex(
   archive: IndexedArchive,
   filter: StreamFilter,
   wantsMetadata: (stream: StreamInfo) => boolean,
-): AsyncGenerator<Listed, void> {
+): AsyncGenerator<ListedStream, void> {
   for (const { info: stream, entry } of archive.streams()) {
     const turn = archive.options.control.checkpoint();
     if (turn) await turn;
@@ -116,17 +108,14 @@ export async function* listStreams<T>(
   input: ArchiveInput,
   options: ListOptions,
   withMetadata: boolean,
-  describe: (listed: Listed) => T,
+  describe: (listed: ListedStream) => T,
 ): AsyncGenerator<T, void> {
-  let job: Job | undefined;
-  let archive: OpenArchive | undefined;
+  const job = new Job(options, { type: "ListOptions", input });
   try {
-    checkOptionNames(options, "ListOptions");
-    job = new Job(options);
-    const keyring = keyringFor(options, job);
+    const keyring = job.keyring(options);
     const signers = requiredSigners(options);
     const filter = await StreamFilter.load(options, job);
-    archive = await openArchive(input, job);
+    const archive = await job.open(input);
     const reading = { keyring, signers, control: job.control, namesOnly: true };
     const indexed = archive.stored && (await IndexedArchive.open(archive.stored, reading));
     const wantsMetadata = (stream: StreamInfo): boolean =>
@@ -135,16 +124,12 @@ export async function* listStreams<T>(
       ? fromIndex(indexed, filter, wantsMetadata)
       : fromScan(archive.source, reading, filter, wantsMetadata);
     for await (const listed of found) yield describe(listed);
-    job.reportProgress();
-    job.control.check();
+    job.lastCheck();
     filter.finish();
   } catch (error) {
-    const named = archive ? naming(input, error) : error;
-    throw job ? job.explain(named) : named;
+    throw job.explain(error);
   } finally {
-    if (archive) archive.source.close();
-    else closeInput(input);
-    job?.end();
+    await job.end();
   }
 }
 

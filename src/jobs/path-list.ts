@@ -52,7 +52,7 @@ async function readList(
       if (unfinished.length > MAX_ENTRY_LENGTH) throw tooLarge("1 MiB for one entry");
     }
   } finally {
-    source.close();
+    source.close?.();
   }
 }
 

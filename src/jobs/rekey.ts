@@ -1,211 +1,155 @@
-import { checkArchive, Cursor } from "../archive/read/cursor.js";
-import { planKey, type RekeyPolicy } from "../archive/rekey/key-plan.js";
-import { rekey, survey } from "../archive/rekey/replace-keys.js";
-import { RekeyReport } from "../archive/rekey/report.js";
-import { openHead, rewrapHead } from "../archive/rekey/rewrap-head.js";
-import { EstreamError, isArchiveFault } from "../errors.js";
-import type { Output } from "../io/output.js";
-import type { ClosableSource, Source } from "../io/source.js";
-import type { StoredArchive } from "../io/stored-archive.js";
-import { tee } from "../io/tee.js";
-import type { LeftoverSweeper } from "../store/file/atomic-file.js";
-import { SeekingFileSource } from "../store/file/file-source.js";
-import {
-  openArchiveTarget,
-  replaceableFile,
-  type TargetOptions,
-} from "../store/file/file-store.js";
-import { isStdin } from "../store/file/input.js";
-import { isS3, type Location, locationName } from "../store/location.js";
-import type { Replaceable } from "../store/store.js";
-import { lockFile } from "../system/file-lock.js";
-import { statIfVisible } from "../system/paths.js";
+import type { RekeyPolicy } from "../archive/rekey/key-plan.js";
+import { rekeyPolicy, type ReplaceKeysOptions } from "../archive/rekey/policy.js";
+import type { KeyCounts, RekeyReport } from "../archive/rekey/report.js";
+import { rewrapHead } from "../archive/rekey/rewrap-head.js";
+import { rekeyPass } from "../archive/rekey/rewrap.js";
+import { EstreamError } from "../errors.js";
+import type { Destination, Input } from "../io/caller-streams.js";
+import { SeekableSource, type Stored } from "../io/stored.js";
+import { STDIN } from "../store/file/input.js";
+import { isS3, type Location, locationName, safeLocationName } from "../store/location.js";
+import { PartMemory } from "../store/s3/part-sink.js";
+import type { Replaceable, WriteOptions } from "../store/store.js";
+import type { Place } from "../store/stores.js";
+import { callerStream } from "../store/stream-store.js";
 import { quote } from "../text/messages.js";
-import type { Job } from "./job.js";
-import { archiveLabel, type OpenArchive, withArchive } from "./read-archive.js";
+import { type ArchiveReports, areSeveral, eachArchive } from "./each-archive.js";
+import { Job, type JobOptions } from "./job.js";
 
 const INPUT_ROLE = "the input; --in-place replaces that";
+const SHARED_PART_MEMORY = 64 << 20;
 
-export interface RekeyArchiveOptions extends TargetOptions {
-  /** Ignored under `inPlace` and `dryRun`. */
-  output: Location;
+/** With neither `inPlace` nor `dryRun`, there is one archive, and it goes to `output`. */
+export interface RekeyRun extends WriteOptions {
+  output?: Location | Destination;
   inPlace?: boolean;
-  dryRun?: boolean;
-  sweeper: LeftoverSweeper;
 }
 
-async function replaceable(
-  location: Location,
-  { source, stored, stats, version }: OpenArchive,
-  options: RekeyArchiveOptions,
-  job: Job,
-): Promise<Replaceable> {
-  if (typeof location === "string" && source instanceof SeekingFileSource && stats) {
-    options.sweeper.sweep(location);
-    return replaceableFile(location, source, stats, job);
-  }
-  if (!isS3(location))
-    throw new EstreamError("usage", "--in-place takes only regular files and s3:// objects");
-  if (!version) {
-    const label = quote(locationName(location));
-    throw new EstreamError(
-      "io",
-      `will not replace ${label}: the server gives no ETag that would show a change`,
-    );
-  }
-  const { ReplaceableObject } = await import("../store/s3/replace-object.js");
-  return new ReplaceableObject(location, version, stored, options, job);
-}
+/** Ends a pass that has only to find out whether there is anything to write. */
+class FoundChange extends Error {}
 
-async function rekeyToOutput(
-  location: Location,
-  { source, stats }: OpenArchive,
+/** Undefined if the archive has to stream through. */
+async function replaceHead(
+  { stored, head }: Replaceable,
   policy: RekeyPolicy,
-  options: RekeyArchiveOptions,
+  { dryRun }: RekeyRun,
+  job: Job,
+): Promise<RekeyReport | undefined> {
+  const made =
+    stored && head && (await rewrapHead(stored, policy, job.control, head.maxLength, dryRun));
+  if (!made) return undefined;
+  const { report, replacedLength } = made;
+  const isDone =
+    dryRun || !report.changesAnything || (await head.replace(made.head, replacedLength));
+  return isDone ? report : undefined;
+}
+
+/** The report of an archive that is to stay as it is. For any other, it reads up to the first change. */
+async function reportIfUnchanged(
+  stored: Stored,
+  policy: RekeyPolicy,
+): Promise<RekeyReport | undefined> {
+  const source = new SeekableSource(stored);
+  const onChange = (): never => {
+    throw new FoundChange();
+  };
+  try {
+    const report = await rekeyPass(source, policy, { checksContent: true, onChange });
+    return report.changesAnything ? undefined : report;
+  } catch (error) {
+    if (error instanceof FoundChange) return undefined;
+    throw error;
+  } finally {
+    source.close();
+  }
+}
+
+/** The archive may be the only copy, so all of it is checked before it goes. */
+async function replaceWhole(
+  archive: Replaceable,
+  policy: RekeyPolicy,
+  { dryRun }: RekeyRun,
   job: Job,
 ): Promise<RekeyReport> {
-  const { output } = options;
-  if (stats) job.guarded.push({ id: stats, role: INPUT_ROLE });
-  if (isS3(location) && isS3(output) && location.href === output.href)
-    throw new EstreamError(
-      "unsafe-path",
-      `will not write to ${quote(locationName(output))}: it is ${INPUT_ROLE}`,
-    );
-  const target = await openArchiveTarget(output, options, job);
-  if (job.totalBytes !== undefined) target.expect?.(job.totalBytes);
-  const report = await rekey(source, target.output, policy).catch(async (error) => {
-    await target.discard();
-    throw error;
+  const unchanged = !dryRun && archive.stored && (await reportIfUnchanged(archive.stored, policy));
+  if (unchanged) return unchanged;
+  const target = dryRun ? undefined : await job.writeTo(archive.replacement());
+  const report = await rekeyPass(archive.source, policy, {
+    output: target?.output,
+    checksContent: true,
   });
+  if (report.changesAnything) await target?.commit();
+  return report;
+}
+
+async function rekeyArchive(
+  input: Place,
+  policy: RekeyPolicy,
+  run: RekeyRun,
+  job: Job,
+): Promise<RekeyReport> {
+  if (run.inPlace) {
+    const archive = await job.openToReplace(input, run);
+    const report =
+      (await replaceHead(archive, policy, run, job)) ??
+      (await replaceWhole(archive, policy, run, job));
+    report.oldVersionKept = archive.keepsOldVersion ?? false;
+    return report;
+  }
+  const { source, size, id } = await job.open(input);
+  if (run.dryRun) return rekeyPass(source, policy, { checksContent: true });
+  const { output } = run;
+  if (id) job.guarded.push({ id, role: INPUT_ROLE });
+  if (isS3(input) && isS3(output) && input.href === output.href) {
+    const message = `will not write to ${quote(locationName(output))}: it is ${INPUT_ROLE}`;
+    throw new EstreamError("unsafe-path", message);
+  }
+  const target = await job.create(output!, run);
+  if (size !== undefined) target.expect?.(size);
+  const report = await rekeyPass(source, policy, { output: target.output, checksContent: false });
   await target.commit();
   return report;
 }
 
-export async function rekeyArchive(
-  location: Location,
-  policy: RekeyPolicy,
-  options: RekeyArchiveOptions,
-  job: Job,
-): Promise<RekeyReport> {
-  const { inPlace, dryRun } = options;
-  const isPath = typeof location === "string" && !isStdin(location);
-  const needsLock = inPlace && !dryRun && isPath && statIfVisible(location)?.isFile();
-  const onWait = (): void => job.warn(`waiting for the lock on ${archiveLabel(location)}`);
-  const lock = needsLock ? await lockFile(location, onWait) : undefined;
-  const use = async (archive: OpenArchive): Promise<RekeyReport> => {
-    if (dryRun && !(inPlace && archive.version)) return survey(archive.source, policy);
-    if (!inPlace) return rekeyToOutput(location, archive, policy, options, job);
-    const original = await replaceable(location, archive, options, job);
-    return (dryRun ? surveyInPlace : rekeyInPlace)(archive, original, policy, job);
-  };
-  return withArchive(location, job, use, lock?.fd).finally(() => lock?.release());
+export function rekeysSeveral(locations: Location[], { inPlace, dryRun }: RekeyRun): boolean {
+  return Boolean(inPlace || dryRun) && areSeveral(locations);
 }
 
-// Replaces an archive by its rekeyed self. It may be the only copy, so it is checked before it goes.
-
-/** Holds the first key of nearly any archive. */
-const START_LENGTH = 64 << 10;
-
-/** Whether the start of an archive already shows that there is something to change. */
-async function startsWithChange(stored: StoredArchive, policy: RekeyPolicy): Promise<boolean> {
-  let changes = false;
-  const source = stored.read(0, START_LENGTH);
-  try {
-    const cursor = await Cursor.open(source, policy.keyring, {
-      onKey: async (key) => void (changes ||= (await planKey(key, policy)).outcome === "changed"),
-    });
-    await checkArchive(cursor);
-  } catch (error) {
-    if (!isArchiveFault(error)) throw error;
-  } finally {
-    source.close();
+/** The failure of a single archive is thrown, and that of one among several is reported. */
+export async function rekeyEach(
+  locations: Location[],
+  policy: RekeyPolicy,
+  run: RekeyRun & { oneByOne: boolean },
+  reports: ArchiveReports<RekeyReport>,
+  job: Job,
+): Promise<void> {
+  if (rekeysSeveral(locations, run)) {
+    const shared = { ...run, memory: new PartMemory(SHARED_PART_MEMORY) };
+    const rekeyOne = (location: Location, part: Job): Promise<RekeyReport> =>
+      rekeyArchive(location, policy, shared, part);
+    return eachArchive(locations, job, { ...reports, oneByOne: run.oneByOne, run: rekeyOne });
   }
-  return changes;
+  const [only] = locations;
+  job.working(only === STDIN ? "stdin" : safeLocationName(only));
+  reports.onResult(locationName(only), await rekeyArchive(only, policy, run, job));
 }
 
-/** Makes the checks of `survey` on the very bytes that `rekey` reads. Either's failure ends both. */
-async function surveyAndRekey(
-  source: Source,
-  output: Output,
-  policy: RekeyPolicy,
-): Promise<RekeyReport> {
-  const [one, other, stop] = tee(source);
-  const failures: unknown[] = [];
-  const reading = (side: ClosableSource, work: Promise<RekeyReport>): Promise<RekeyReport | void> =>
-    work.catch((error) => (failures.push(error), stop(error))).finally(() => side.close());
-  const [, report] = await Promise.all([
-    reading(one, survey(one, policy)),
-    reading(other, rekey(other, output, policy)),
-  ]);
-  if (!report || failures.length > 0) throw failures[0];
-  return report;
-}
-
-async function streamThrough(
-  { source, stored }: OpenArchive,
-  original: Replaceable,
-  policy: RekeyPolicy,
-): Promise<RekeyReport> {
-  // A first pass finds out whether there is anything to write. A download is too dear to repeat for that.
-  const inOnePass = original.isRemote && (!stored || (await startsWithChange(stored, policy)));
-  const expected = inOnePass ? undefined : await survey(source, policy);
-  if (expected && !expected.changesAnything) return expected;
-
-  const target = await original.openTarget();
-  const input = inOnePass ? source : original.reread();
-  try {
-    const report = await (inOnePass ? surveyAndRekey : rekey)(input, target.output, policy);
-    if (report.changesAnything) await target.commit();
-    return report;
-  } finally {
-    input.close();
-    await target.discard();
-  }
-}
-
-/** Undefined if the archive has to stream through. */
-async function replaceHead(
-  { stored }: OpenArchive,
-  { head }: Replaceable,
-  policy: RekeyPolicy,
-  job: Job,
-): Promise<RekeyReport | undefined> {
-  const rewrapped =
-    stored && head && (await rewrapHead(stored, policy, job.control, head.maxLength));
-  if (!rewrapped) return undefined;
-  const { report, replacedLength } = rewrapped;
-  if (report.changesAnything && !(await head.replace(rewrapped.head, replacedLength)))
-    return undefined;
-  report.contentUnread = true;
-  return report;
-}
-
-export async function rekeyInPlace(
-  archive: OpenArchive,
-  original: Replaceable,
-  policy: RekeyPolicy,
-  job: Job,
-): Promise<RekeyReport> {
-  const report =
-    (await replaceHead(archive, original, policy, job)) ??
-    (await streamThrough(archive, original, policy));
-  report.oldVersionKept = original.keepsOldVersion ?? false;
-  return report;
-}
-
-/** Says what `rekeyInPlace` would do. Where that would leave the content unread, so does this. */
-export async function surveyInPlace(
-  { source, stored }: OpenArchive,
-  { head }: Replaceable,
-  policy: RekeyPolicy,
-  { control }: Job,
-): Promise<RekeyReport> {
-  const opened = stored && head && (await openHead(stored, policy, control, head.maxLength));
-  if (!opened) return survey(source, policy);
-  const { proof, keys } = opened.archive;
-  const report = new RekeyReport();
-  report.oldSigner = report.newSigner = proof.signer;
-  for (const key of keys) report.record(key.stored, await planKey(key, policy));
-  report.contentUnread = true;
-  return report;
+/**
+ * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
+ * and seal on the way. After a failure the output is an archive that readers refuse.
+ */
+export function replaceKeys(
+  input: Input,
+  output: Destination,
+  options: ReplaceKeysOptions,
+): Promise<KeyCounts> {
+  return Job.run(
+    options as JobOptions,
+    { type: "ReplaceKeysOptions", input, output },
+    async (job) => {
+      const policy = rekeyPolicy(options, job.keyring(options));
+      const run = { output: callerStream(output), end: options.end };
+      return (await rekeyArchive(callerStream(input), policy, run, job)).counts;
+    },
+  );
 }

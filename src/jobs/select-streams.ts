@@ -1,3 +1,4 @@
+import { listOf } from "../archive/options.js";
 import type { StreamCursor } from "../archive/read/cursor.js";
 import { type Keyring, noKeyError } from "../archive/read/keyring.js";
 import type { OpenStream, StreamInfo } from "../archive/read/open-stream.js";
@@ -6,7 +7,7 @@ import { count, quote } from "../text/messages.js";
 import { describeStream, type Metadata } from "../tree/metadata.js";
 import { Excludes } from "../tree/patterns/gitignore.js";
 import { Selection } from "../tree/patterns/selection.js";
-import { type Job, listOf } from "./job.js";
+import type { Job } from "./job.js";
 import { readLists } from "./path-list.js";
 
 type Strings = string | readonly string[];

@@ -1,13 +1,15 @@
 import { IndexCheck } from "../archive/index/index-writer.js";
-import { checkArchive, Cursor } from "../archive/read/cursor.js";
-import type { Keyring } from "../archive/read/keyring.js";
+import { checkStream, Cursor, forEachStream } from "../archive/read/cursor.js";
+import { type AllKeyOptions, LOCKED_KEYS } from "../archive/read/keyring.js";
 import type { OpenStream } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import type { Proof } from "../archive/read/seal-check.js";
 import { shortFingerprint } from "../keys/key.js";
+import { lazy } from "../lazy.js";
+import type { Location } from "../store/location.js";
 import { count } from "../text/messages.js";
-import type { Job, JobOptions } from "./job.js";
-import { type ArchiveInput, keyringFor, readingJob, withArchive } from "./read-archive.js";
+import { type ArchiveReports, eachArchive } from "./each-archive.js";
+import { type ArchiveInput, Job, type JobOptions } from "./job.js";
 import { LockedStreams } from "./select-streams.js";
 
 export interface VerifyOptions extends ReadOptions, JobOptions {
@@ -37,52 +39,65 @@ const STALE_INDEX =
 
 /** Checks all of an archive that the keys allow, and rejects if any check fails. */
 export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
-  return readingJob(input, options, "VerifyOptions", (job) =>
-    verifyArchive(input, keyringFor(options, job), options, job),
+  return Job.run(options, { type: "VerifyOptions", input }, (job) =>
+    verifyArchive(input, options, job),
   );
 }
 
-export function verifyArchive(
+/** Each archive has its own keyring, so that no result depends on another. No question comes twice. */
+export function verifyEach(
+  locations: Location[],
+  options: VerifyOptions & AllKeyOptions,
+  reports: ArchiveReports<VerifyResult>,
+): Promise<void> {
+  const { passphrase, unwrapAny, [LOCKED_KEYS]: locked } = options;
+  const askingOnce = {
+    ...options,
+    passphrase: typeof passphrase === "function" ? lazy(passphrase) : passphrase,
+    [LOCKED_KEYS]: locked?.map((key) => ({ ...key, unlock: lazy(key.unlock) })),
+  };
+  const run = (location: Location, part: Job): Promise<VerifyResult> =>
+    verifyArchive(location, askingOnce, part);
+  const work = { ...reports, run, oneByOne: unwrapAny !== undefined, namesWarnings: true };
+  return Job.run(options, {}, (job) => eachArchive(locations, job, work));
+}
+
+async function verifyArchive(
   input: ArchiveInput,
-  keyring: Keyring,
   options: VerifyOptions,
   job: Job,
 ): Promise<VerifyResult> {
-  const signers = requiredSigners(options);
-  return withArchive(input, job, async ({ source }) => {
-    const index = new IndexCheck();
-    const cursor = await Cursor.open(source, keyring, {
-      signers,
-      control: job.control,
-      onBlock: (block, payloadSize) => index.observe(block, payloadSize),
-    });
-    const lockedStreams = new LockedStreams(keyring, options.skipLocked);
-    const found = new VerifySummary();
-    await checkArchive(cursor, {
-      onStream: (stream) => {
-        job.working(stream.name);
-        found.add(stream, cursor.scanner.seal.wantsData);
-        if (stream.locked && keyring.given) lockedStreams.add(stream);
-      },
-    });
-    job.reportProgress();
-    job.control.check();
-    lockedStreams.requireNone();
-    const proof = cursor.proof!;
-    const { streams, decrypted, locked, unchecked } = found;
-    const summary = found.sentences(proof, signers.length > 0);
-    if (index.isStale(cursor.scanner)) {
-      job.warn(STALE_INDEX);
-      summary.push(STALE_INDEX);
-    }
-    const counts = { streams, decrypted, locked, unchecked };
-    return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
+  const [keyring, signers] = [job.keyring(options), requiredSigners(options)];
+  const { source } = await job.open(input);
+  const index = new IndexCheck();
+  const cursor = await Cursor.open(source, keyring, {
+    signers,
+    control: job.control,
+    onBlock: (block, payloadSize) => index.observe(block, payloadSize),
   });
+  const lockedStreams = new LockedStreams(keyring, options.skipLocked);
+  const found = new VerifySummary();
+  await forEachStream(cursor, (stream) => {
+    job.working(stream.name);
+    found.add(stream, cursor.scanner.seal.wantsData);
+    if (stream.locked && keyring.given) lockedStreams.add(stream);
+    return checkStream(stream);
+  });
+  job.lastCheck();
+  lockedStreams.requireNone();
+  const proof = cursor.proof!;
+  const { streams, decrypted, locked, unchecked } = found;
+  const summary = found.sentences(proof, signers.length > 0);
+  if (index.isStale(cursor.scanner)) {
+    job.warn(STALE_INDEX);
+    summary.push(STALE_INDEX);
+  }
+  const counts = { streams, decrypted, locked, unchecked };
+  return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
 }
 
-// What `verify` proved, and what it could not.
-
-export class VerifySummary {
+/** What `verify` proved, and what it could not. */
+class VerifySummary {
   streams = 0;
   /** Encrypted streams that were decrypted, which authenticates them. */
   decrypted = 0;

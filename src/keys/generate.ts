@@ -8,7 +8,7 @@ import { otherText, readKeyText } from "./key-text.js";
 import { exportPublic } from "./key.js";
 import { loadAge } from "./kinds/age-file.js";
 import { derivePublic } from "./kinds/key-pairs.js";
-import { Passphrase } from "./kinds/passphrase.js";
+import { Passphrase, wrongPassphraseError } from "./kinds/passphrase.js";
 import { MIN_RSA_BITS } from "./select.js";
 
 export const KEY_TYPES = ["rsa", "x25519", "pq", "ed25519"] as const;
@@ -66,7 +66,7 @@ export function protectedAgeKey(
   if (!startsWith(file, SCRYPT_HEAD)) return undefined;
   return async (passphrase) => {
     const keyFile = passphrase.length > 0 && (await new Passphrase(passphrase).decrypt(file));
-    if (!keyFile) throw new EstreamError("bad-key", "wrong passphrase for the key");
+    if (!keyFile) throw wrongPassphraseError(passphrase);
     return keyFile;
   };
 }

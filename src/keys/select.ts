@@ -7,7 +7,7 @@ import { isPrivate, keyType } from "./age-keys.js";
 import { findKeys } from "./find.js";
 import { KEY_IN_COMMENT } from "./key-text.js";
 import { fingerprint, type Found, publicHalf } from "./key.js";
-import { spellingsOf } from "./kinds/passphrase.js";
+import { spellingsOf, wrongPassphraseError } from "./kinds/passphrase.js";
 
 export const MIN_RSA_BITS = 2048;
 
@@ -30,6 +30,9 @@ const TYPE_NAMES: Record<string, string> = {
   x25519: "an age",
   pq: "a post-quantum age",
 };
+
+/** A file holds no key, or none of the kind that is needed. */
+export class NoSuitableKey extends EstreamError {}
 
 interface Misfit {
   what: string;
@@ -115,7 +118,7 @@ function keyOf(item: Found, use: KeyUse, passphrase: Buffer | undefined): KeyObj
       if (error instanceof EstreamError) throw error;
     }
   }
-  throw new EstreamError("bad-key", "wrong passphrase for the key");
+  throw wrongPassphraseError(passphrase);
 }
 
 export function distinctKeys(keys: KeyObject[]): KeyObject[] {
@@ -144,7 +147,7 @@ export function selectKeys(
       what: "no key",
       hint: "estream reads PEM, DER, base64, OpenSSH, age, JWK and X.509 certificates",
     };
-    throw new EstreamError("bad-key", `found ${what}; what is needed is ${NEEDED[use]}`, { hint });
+    throw new NoSuitableKey("bad-key", `found ${what}; what is needed is ${NEEDED[use]}`, { hint });
   }
   for (const { what } of misfits) onSkip?.(what);
   return distinctKeys(wantsPublicHalf(use) ? keys.map(publicHalf) : keys);

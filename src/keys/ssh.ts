@@ -20,7 +20,7 @@ const CIPHER = /^aes(128|192|256)-(ctr|cbc|gcm)(?:@openssh\.com)?$/;
 const KEY_TYPE = /^(ssh|ecdsa|sk)-[\w@.-]+$/;
 
 /** Each buffer is followed by its length: the passphrase, the salt and the output. Last come the rounds. */
-type Pbkdf = (...words: [Buffer, number, Buffer, number, Buffer, number, number]) => void;
+type Pbkdf = (...args: [Buffer, number, Buffer, number, Buffer, number, number]) => void;
 // Hidden from bundlers, as its dependency would crash an application that is bundled as an ES module.
 const loadBcrypt = lazyRequire<{ pbkdf: Pbkdf }>("bcrypt-pbkdf");
 

@@ -1,5 +1,5 @@
 import { EstreamError } from "../errors.js";
-import { quote } from "../text/messages.js";
+import { escapeName, quote } from "../text/messages.js";
 
 /** Where an archive is. A string is always a path, so only a `URL` object is remote. */
 export type Location = string | URL;
@@ -120,4 +120,8 @@ export function safeLocationName(location: Location): string {
   return typeof location === "string"
     ? withoutUrlSecrets(location, [location])
     : locationName(location);
+}
+
+export function archiveLabel(location: Location): string {
+  return location === "-" ? "stdin" : escapeName(locationName(location));
 }

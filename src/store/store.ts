@@ -1,9 +1,13 @@
 import { EstreamError } from "../errors.js";
 import type { JobControl } from "../io/job-control.js";
 import { Output, type Sink } from "../io/output.js";
-import type { ClosableSource } from "../io/source.js";
+import type { Source } from "../io/source.js";
+import type { Stored } from "../io/stored.js";
 import type { LostAttributes } from "../system/attributes.js";
 import type { FileId } from "../system/paths.js";
+import type { LeftoverSweeper } from "./file/atomic-file.js";
+import type { Location } from "./location.js";
+import type { UploadLimits } from "./s3/part-sink.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
 export interface GuardedFile {
@@ -18,23 +22,83 @@ export interface JobContext {
   /** The files that must not be overwritten. Each input is added as it is opened. */
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
+  readonly sweeper: LeftoverSweeper;
   warn(message: string): void;
   /** For a failure that costs one file. Throws it, unless the job is to keep going. */
   tolerate(error: unknown, outcome?: string): void;
 }
 
+export interface OpenArchive {
+  /** Reads it from its start. */
+  source: Source;
+  size?: number;
+  /** Missing unless it can seek. */
+  stored?: Stored;
+  /** For a file. */
+  id?: FileId;
+  close: () => void;
+}
+
 /** Where an archive goes. */
-export interface ArchiveTarget {
+export interface Target {
   output: Output;
   /** The files that are, or are about to be replaced by, the archive. */
   ids: FileId[];
   /** A target that can make use of it is told about how large the archive will be. */
   expect?(size: number): void;
   commit(): Promise<void>;
-  /** Call after a failure. What has gone down a pipe stays, and a caller's stream is destroyed. */
-  abandon(): Promise<void>;
-  /** As `abandon`, but ends a stream normally. Use it when the archive ends with an error block. */
-  discard(): Promise<void>;
+  /** Leaves the place as it was, but for what has gone down a pipe. After `commit` it does nothing. */
+  abort(): Promise<void>;
+}
+
+/** An open archive whose place a new one can take, with the same attributes. */
+export interface Replaceable extends OpenArchive {
+  /** The target's `commit` fails if the archive has changed since it was opened. */
+  replacement(): Promise<Target> | Target;
+  /** Set by a replacement, if the store goes on holding what was replaced. */
+  keepsOldVersion?: boolean;
+  /** Present if the store may be able to copy most of the archive by itself. */
+  head?: {
+    /** The most bytes that are worth replacing in this way. */
+    maxLength: number;
+    /** Puts `head` in place of the first `length` bytes. Gives false, with no change, if it cannot. */
+    replace(head: Buffer, length: number): Promise<boolean>;
+  };
+}
+
+export interface WriteOptions extends UploadLimits {
+  /** Replace what is there even if it is not an archive. */
+  force?: boolean;
+  /** Whether to end a caller's stream. Default true. */
+  end?: boolean;
+  /** A caller's stream is destroyed after a failure, as what it holds would not show that. */
+  destroysOnFailure?: boolean;
+  /** Nothing will be replaced after all. */
+  dryRun?: boolean;
+}
+
+export interface FoundArchive {
+  location: Location;
+  size?: number;
+  /** It stands for a store, or a part of one, that could not be listed. */
+  failure?: EstreamError;
+}
+
+/** A kind of place that holds archives. Each refuses, with the reason, what it cannot do. */
+export interface Store<At> {
+  open(at: At, job: JobContext): Promise<OpenArchive> | OpenArchive;
+  create(at: At, options: WriteOptions, job: JobContext): Promise<Target> | Target;
+  openToReplace(at: At, options: WriteOptions, job: JobContext): Promise<Replaceable>;
+  /** The archives below a folder or a prefix whose names `wanted` takes, in order. */
+  list?(
+    at: At,
+    wanted: (name: string) => boolean,
+    job: JobContext,
+  ): Promise<FoundArchive[]> | FoundArchive[];
+}
+
+export function cannotReplaceInPlace(): never {
+  throw new EstreamError("usage", "--in-place takes only regular files and s3:// objects");
 }
 
 /** A failed write cancels the job, and a cancelled job does not wait for a blocked write. */
@@ -54,23 +118,4 @@ export function changedError(label: string): EstreamError {
     "io",
     `${label} changed while it was being rekeyed, and was left as it is`,
   );
-}
-
-/** An open archive whose place a new one can take, with the same attributes. */
-export interface Replaceable {
-  /** Reading it a second time costs a second download. */
-  isRemote: boolean;
-  /** Set by a replacement, if the store goes on holding what was replaced. */
-  keepsOldVersion?: boolean;
-  /** Reads it again from its start. */
-  reread(): ClosableSource;
-  /** The target's `commit` fails if the archive has changed since it was opened. */
-  openTarget(): Promise<ArchiveTarget> | ArchiveTarget;
-  /** Present if the store may be able to copy most of the archive by itself. */
-  head?: {
-    /** The most bytes that are worth replacing in this way. */
-    maxLength: number;
-    /** Puts `head` in place of the first `length` bytes. Gives false, with no change, if it cannot. */
-    replace(head: Buffer, length: number): Promise<boolean>;
-  };
 }

@@ -69,8 +69,8 @@ async function inheritAcl(fd: number, path: string): Promise<boolean> {
     old = fs.openSync(fsPath(path), fs.constants.O_NONBLOCK);
     const result = nativeKernel()?.copyAcl?.(old, fd);
     if (result !== undefined) return result === 0;
-    const words = ["--attributes-only", "--preserve=mode", "/proc/self/fd/3", "/proc/self/fd/4"];
-    const tool = await runSystemTool("cp", words, [old, fd]);
+    const args = ["--attributes-only", "--preserve=mode", "/proc/self/fd/3", "/proc/self/fd/4"];
+    const tool = await runSystemTool("cp", args, [old, fd]);
     // Where there is no GNU cp, nothing here can even see an ACL.
     return !tool?.stderr.includes("preserving permissions");
   } catch {

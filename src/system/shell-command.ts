@@ -2,7 +2,7 @@
 import type { ChildProcess } from "node:child_process";
 import { EstreamError } from "../errors.js";
 import { IterableSource } from "../io/caller-streams.js";
-import type { ClosableSource } from "../io/source.js";
+import { readUpTo, type Source, sourceOf } from "../io/source.js";
 import { loadChildProcess } from "../lazy.js";
 import { quote } from "../text/messages.js";
 import { onInterrupt } from "./cleanup.js";
@@ -86,8 +86,6 @@ export class ShellCommand {
   }
 }
 
-// A shell command's output as a source, which throws at its end if the command failed.
-
 /** Shell syntax in which a `|` is not a pipe, or not one that feeds the command's output. */
 const SH_NOT_A_PIPE = [
   /\\./,
@@ -119,14 +117,15 @@ async function* checkedOutput(running: ShellCommand, label: string): AsyncGenera
   if (failure) throw new EstreamError("io", `the command for ${label} ${failure.reason}`);
 }
 
-export function runCommand(command: string, label: string, showsErrors: boolean): ClosableSource {
+/** A shell command's output, which throws at its end if the command failed. */
+export function runCommand(command: string, label: string, showsErrors: boolean): Source {
   const running = new ShellCommand(command, { showsErrors });
   const source = new IterableSource(checkedOutput(running, label), `the output for ${label}`);
   // Node drops the output of a child that exits before anyone has begun to read it.
-  void source.wait();
+  const started = readUpTo(source, 1).then((first) => sourceOf(first, source));
+  started.catch(() => undefined);
   return {
-    read: (target, start, length) => source.read(target, start, length),
-    wait: () => source.wait(),
+    read: async (into) => (await started).read(into),
     close: () => {
       source.close();
       running.close();

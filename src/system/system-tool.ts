@@ -18,13 +18,13 @@ export function findSystemTool(name: string): string | undefined {
 /** Runs a tool with `fds` as its descriptors from 3 on. Undefined if there is no such tool. */
 export async function runSystemTool(
   name: string,
-  words: string[],
+  args: string[],
   fds: number[],
 ): Promise<ToolResult | undefined> {
   const program = findSystemTool(name);
   if (program === undefined) return undefined;
   return new Promise((resolve) => {
-    const child = loadChildProcess().spawn(program, words, {
+    const child = loadChildProcess().spawn(program, args, {
       stdio: ["ignore", "ignore", "pipe", ...fds],
       env: { LC_ALL: "C" },
     });

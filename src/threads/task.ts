@@ -1,6 +1,5 @@
 import { isShared } from "../io/buffer-pool.js";
 import { clock, nextTurn } from "../io/job-control.js";
-import { END, type Pause, WAIT } from "../io/source.js";
 import { workers } from "./pool.js";
 import {
   DONE,
@@ -167,70 +166,29 @@ export class Task<Result> {
   }
 }
 
-/** Gives a stream's tasks back in order, and keeps the later ones under way meanwhile. */
-export class InOrder<Step extends { task: Task<unknown> }> {
-  private steps: Step[] = [];
-  private ended = false;
-  private failure: { error: unknown } | undefined;
-  private starved = false;
-  private yielded = false;
-
-  /** What `produce` throws comes after the steps that it has given. */
-  constructor(
-    private readonly produce: () => Step | Pause,
-    private readonly input: { wait(): Promise<void> },
-  ) {}
-
-  get length(): number {
-    return this.steps.length;
-  }
-
-  /** The next step, with its task finished. */
-  next(): Step | Pause {
-    this.fill();
-    const step = this.steps.at(0);
-    if (step === undefined) {
-      if (this.failure) throw this.failure.error;
-      return this.ended ? END : WAIT;
+/** Gives a stream's steps back in order, each with its task finished, and keeps later ones under way. */
+export async function* inOrder<Step extends { task: Task<unknown> }>(
+  steps: AsyncIterator<Step>,
+): AsyncGenerator<Step, void> {
+  const queue: Step[] = [];
+  let coming: Promise<true> | undefined;
+  let ended = false;
+  let failure: Error | undefined;
+  const pull = async (): Promise<true> => {
+    const step = await steps.next().catch((error: Error) => void (failure = error));
+    if (step && !step.done) queue.push(step.value);
+    else ended = true;
+    coming = undefined;
+    return true;
+  };
+  while (!ended || queue.length > 0) {
+    if (!ended && queue.length < taskDepth() && queue.at(-1)?.task.isShared !== false) {
+      coming ??= pull();
+      // The input may only pause for the event loop. If it takes longer, what is done must go on.
+      if (await (queue.length > 0 ? Promise.race([coming, nextTurn()]) : coming)) continue;
     }
-    // The input may only have paused for the event loop, and the workers must not run dry over that.
-    this.yielded = this.starved && !this.yielded && step.task.isPosted && !step.task.isDone();
-    if (this.yielded || !step.task.finish()) return WAIT;
-    this.steps.shift();
-    return step;
+    while (!queue[0].task.finish()) await nextTurn();
+    yield queue.shift()!;
   }
-
-  wait(): Promise<void> {
-    if (this.steps.length === 0) return this.input.wait();
-    if (this.starved) void this.input.wait();
-    return nextTurn();
-  }
-
-  /** Drops the steps to come, and fails in their place. */
-  fail(error: unknown): void {
-    this.steps = [];
-    this.ended = true;
-    this.failure = { error };
-  }
-
-  private fill(): void {
-    const { steps } = this;
-    this.starved = false;
-    try {
-      while (
-        !this.ended &&
-        !this.starved &&
-        steps.length < taskDepth() &&
-        steps.at(-1)?.task.isShared !== false
-      ) {
-        const step = this.produce();
-        if (step === END) this.ended = true;
-        else if (step === WAIT) this.starved = true;
-        else steps.push(step);
-      }
-    } catch (error) {
-      this.ended = true;
-      this.failure = { error };
-    }
-  }
+  if (failure) throw failure;
 }

@@ -10,7 +10,7 @@ import { KeyStore } from "../../dist/archive/stored-key.js";
 import { GroupEncoder } from "../../dist/archive/write/group-encoder.js";
 import { Output } from "../../dist/io/output.js";
 import { BUFFER_SIZE } from "../../dist/io/buffer-pool.js";
-import { BytesSource } from "../../dist/io/source.js";
+import { sourceOf } from "../../dist/io/source.js";
 import { decodeMetadata, encodeMetadata } from "../../dist/tree/metadata.js";
 import { safePlace, safeSteps } from "../../dist/tree/write/safe-name.js";
 import { blocksOf, texts } from "../support/archives.js";
@@ -63,7 +63,7 @@ test("a run of streams has the bytes that the builder gives them one by one", as
     const ordinary = await archiveOf(sealing, async (builder) => {
       for (const [index, plan] of plans.entries()) {
         builder.skipTo(first + index);
-        await builder.addStream(plan, new BytesSource(plan.content));
+        await builder.addStream(plan, sourceOf(plan.content));
       }
     });
     const short = await archiveOf(sealing, (builder) => {

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { rekeyPolicy } from "../../dist/archive/rekey/replace-keys.js";
+import { rekeyPolicy } from "../../dist/archive/rekey/policy.js";
 import { rewrapHead } from "../../dist/archive/rekey/rewrap-head.js";
 import { JobControl } from "../../dist/io/job-control.js";
-import { storedBytes } from "../../dist/io/stored-archive.js";
+import { storedBytes } from "../../dist/io/stored.js";
 import { build, texts } from "../support/archives.js";
 import { isKey, parse, serialize, span } from "../support/forge.js";
 import { readIndex, sizeOf, withIndex } from "../support/forge-index.js";

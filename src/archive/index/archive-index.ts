@@ -19,7 +19,7 @@ import {
 import { hasSealMark } from "../../format/seal.js";
 import { readItems, type StreamRecord, Transcript } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import { readRange, type Stored } from "../../io/stored.js";
 import { EMPTY } from "../../text/bytes.js";
 
 /** A stream's items are never this many times as long as its blocks. */
@@ -62,7 +62,7 @@ export class ArchiveIndex {
   ) {}
 
   /** Undefined if there is none, or it is damaged or stale. */
-  static async load(stored: StoredArchive, control: JobControl): Promise<ArchiveIndex | undefined> {
+  static async load(stored: Stored, control: JobControl): Promise<ArchiveIndex | undefined> {
     const { size } = stored;
     const locator =
       size > TRAILER_SIZE &&

@@ -8,8 +8,8 @@ import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
 import { sameRecord, type StreamRecord } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { END, readUpTo, WAIT } from "../../io/source.js";
-import { SeekableSource, type StoredArchive } from "../../io/stored-archive.js";
+import { readUpTo } from "../../io/source.js";
+import { SeekableSource, type Stored } from "../../io/stored.js";
 import { EMPTY } from "../../text/bytes.js";
 import type { Keyring } from "../read/keyring.js";
 import { type CurrentKey, OpenStream, StoredBytes, StreamInfo } from "../read/open-stream.js";
@@ -50,7 +50,7 @@ export class IndexedArchive {
   private expected: StreamRecord | undefined;
 
   private constructor(
-    readonly stored: StoredArchive,
+    readonly stored: Stored,
     private readonly index: ArchiveIndex,
     readonly options: IndexedOptions,
   ) {
@@ -68,10 +68,7 @@ export class IndexedArchive {
   }
 
   /** Undefined if the archive has no index that fits it. Throws if it has one, and the seal fails. */
-  static async open(
-    stored: StoredArchive,
-    options: IndexedOptions,
-  ): Promise<IndexedArchive | undefined> {
+  static async open(stored: Stored, options: IndexedOptions): Promise<IndexedArchive | undefined> {
     const index = await ArchiveIndex.load(stored, options.control);
     if (!index) return undefined;
     await prepareSums();
@@ -111,9 +108,7 @@ export class IndexedArchive {
     if (window.offset > info.offset) return undefined;
     scanner.resume();
     while (window.offset < info.offset) {
-      const skipped = window.skip(info.offset - window.offset);
-      if (skipped === END) return undefined;
-      if (skipped === WAIT) await scanner.wait();
+      if ((await window.skip(info.offset - window.offset)) === 0) return undefined;
     }
     if (!isStartOf(await this.unlessFaulty(this.nextBoundary()), entry.record)) return undefined;
     this.expected = entry.record;
@@ -144,10 +139,9 @@ export class IndexedArchive {
   /** The next block that is not part of the archive's head or of a key. */
   private async nextBoundary(): Promise<Block | undefined> {
     for (;;) {
-      const block = this.scanner.next();
-      if (block === END) return undefined;
-      if (block === WAIT) await this.scanner.wait();
-      else if (block.kind === "seal-open") this.opening = block.body;
+      const block = await this.scanner.next();
+      if (!block) return undefined;
+      if (block.kind === "seal-open") this.opening = block.body;
       else if (indexBlockKind(block) || !["header", "recipient", "skippable"].includes(block.kind))
         return block;
     }

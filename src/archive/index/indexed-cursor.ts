@@ -1,4 +1,4 @@
-import type { ClosableSource } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
 import { Cursor, type StreamCursor } from "../read/cursor.js";
 import type { OpenStream, StreamInfo } from "../read/open-stream.js";
 import type { IndexedArchive, IndexedStream } from "./indexed-archive.js";
@@ -28,7 +28,7 @@ export class IndexedCursor implements StreamCursor {
   private given = 0;
   private rangeEnd = 0;
   private stream: OpenStream | undefined;
-  private scan: { source: ClosableSource; cursor: Cursor; ordinal: number } | undefined;
+  private scan: { source: Source; cursor: Cursor; ordinal: number } | undefined;
 
   private constructor(
     private readonly archive: IndexedArchive,
@@ -93,7 +93,7 @@ export class IndexedCursor implements StreamCursor {
 
   close(): void {
     this.archive.close();
-    this.scan?.source.close();
+    this.scan?.source.close?.();
   }
 
   private startRange(): void {

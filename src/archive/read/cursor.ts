@@ -2,10 +2,10 @@ import { prepareSums } from "../../codec/checksums.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { forEachBatch } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
-import { END, type Source, WAIT } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
+import type { StoredKey } from "../stored-key.js";
 import type { Keyring } from "./keyring.js";
 import { frameLegacyDump } from "./legacy.js";
 import { type CurrentKey, OpenStream } from "./open-stream.js";
@@ -41,11 +41,15 @@ export class Cursor implements StreamCursor {
   private key: CurrentKey | undefined;
   private stream: OpenStream | undefined;
 
+  readonly scanner: Scanner;
+
   private constructor(
-    readonly scanner: Scanner,
+    source: Source,
     private readonly keyring: Keyring,
     private readonly options: CursorOptions,
-  ) {}
+  ) {
+    this.scanner = new Scanner(source, { ...options, onStoredKey: (key) => this.openKey(key) });
+  }
 
   static async open(
     source: Source,
@@ -54,11 +58,7 @@ export class Cursor implements StreamCursor {
   ): Promise<Cursor> {
     await prepareSums();
     const archive = await frameLegacyDump(source, keyring.legacyKeys);
-    return new Cursor(
-      new Scanner(options.through?.(archive) ?? archive, options),
-      keyring,
-      options,
-    );
+    return new Cursor(options.through?.(archive) ?? archive, keyring, options);
   }
 
   get sealPending(): boolean {
@@ -66,52 +66,47 @@ export class Cursor implements StreamCursor {
   }
 
   async next(): Promise<OpenStream | undefined> {
-    const { scanner } = this;
+    const { scanner, options } = this;
     // Reading ahead may have met a fault that the caller stopped short of.
-    const missed = this.stream?.stored.failure;
-    this.stream = undefined;
+    const missed = await this.leaveStream();
     if (missed) throw missed;
-    const turn = this.options.control?.checkpoint();
+    const turn = options.control?.checkpoint();
     if (turn) await turn;
-    for (;;) {
-      const block = scanner.next();
-      if (block === WAIT) {
-        await scanner.wait();
-        continue;
-      }
-      const stored = scanner.takeKey();
-      if (stored) {
-        this.key = { stored, secret: undefined };
-        this.key.secret = await scanner
-          .openKey(stored, this.keyring, !this.options.namesOnly)
-          .catch((error) => {
-            const { onKeyFault } = this.options;
-            if (!onKeyFault || !isArchiveFault(error)) throw error;
-            return void onKeyFault(error);
-          });
-        await this.options.onKey?.(this.key);
-      }
-      if (block === END) {
-        this.atEnd = true;
-        this.proof = scanner.finish();
-        return undefined;
-      }
+    for (let block; (block = await scanner.next());) {
       if (block.kind !== "stream") continue;
-      const { nonce } = block.start;
-      const { keyFor } = this.options;
-      const key = nonce && (keyFor ? await keyFor(nonce, this.key) : this.key);
-      if (this.options.namesOnly && key && !key.secret && HIDDEN_NAME.marks(block.start.extra)) {
+      const { nonce, extra } = block.start;
+      const key = nonce && (options.keyFor ? await options.keyFor(nonce, this.key) : this.key);
+      if (options.namesOnly && key && !key.secret && HIDDEN_NAME.marks(extra))
         key.secret = await scanner.openKey(key.stored, this.keyring);
-      }
       return (this.stream = this.enter(block.start, block.offset, key));
     }
+    this.atEnd = true;
+    this.proof = scanner.finish();
+    return undefined;
+  }
+
+  /** Takes the scanner back from the current stream, and gives any fault that reading it has met. */
+  async leaveStream(): Promise<Error | undefined> {
+    const stored = this.stream?.stored;
+    this.stream = undefined;
+    if (!stored?.ended) await stored?.leave();
+    return stored?.failure;
   }
 
   /** Starts afresh after damage, which leaves no seal to check. */
   resume(): void {
-    this.stream = undefined;
     this.scanner.resume();
     this.scanner.seal.abandon();
+  }
+
+  private async openKey(stored: StoredKey): Promise<void> {
+    const { namesOnly, onKey, onKeyFault } = this.options;
+    const key: CurrentKey = (this.key = { stored, secret: undefined });
+    key.secret = await this.scanner.openKey(stored, this.keyring, !namesOnly).catch((error) => {
+      if (!onKeyFault || !isArchiveFault(error)) throw error;
+      return void onKeyFault(error);
+    });
+    await onKey?.(key);
   }
 
   private enter(start: StreamStart, offset: number, key: CurrentKey | undefined): OpenStream {
@@ -130,36 +125,33 @@ export class Cursor implements StreamCursor {
   }
 }
 
-interface CheckOptions {
-  onStream?: (stream: OpenStream) => void;
-  /** Is told of each stream that has passed. */
-  onChecked?: (stream: OpenStream) => void;
-  /** Return true to go on past a fault, where the blocks after it can still be found. */
-  tolerate?: (fault: EstreamError) => boolean;
-}
+/** Up to this size, a stream is checked in one piece. */
+const SMALL_STREAM = 64 << 10;
 
 /** Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. */
-export function checkStream(stream: OpenStream): Promise<unknown> {
-  if (stream.locked) return stream.finish();
-  const checkRest = (): Promise<void> => forEachBatch(stream, release);
-  return stream.fastPath()?.().then(checkRest) ?? checkRest();
+export async function checkStream(stream: OpenStream): Promise<void> {
+  if (stream.locked) return void (await stream.finish());
+  if (Buffer.isBuffer(await stream.readWhole(SMALL_STREAM))) return;
+  await stream.fastPath()?.();
+  for await (const batch of stream) release(batch);
 }
 
-/** Reads an archive to its end, and decrypts and decompresses all that its keys open. */
-export async function checkArchive(cursor: Cursor, options: CheckOptions = {}): Promise<void> {
+/** Reads an archive to its end. It goes on past a fault if `tolerate` agrees and the next block can be found. */
+export async function forEachStream(
+  cursor: Cursor,
+  read: (stream: OpenStream) => Promise<unknown>,
+  tolerate?: (fault: EstreamError) => boolean,
+): Promise<void> {
   let tolerated: unknown;
   while (!cursor.atEnd) {
     try {
       const stream = await cursor.next();
-      if (!stream) continue;
-      options.onStream?.(stream);
-      await checkStream(stream);
-      options.onChecked?.(stream);
+      if (stream) await read(stream);
     } catch (error) {
       // The cursor repeats a stream's fault, in case the caller never got as far.
       if (error === tolerated) continue;
-      const passable = isArchiveFault(error) && error !== cursor.scanner.fatal;
-      if (!passable || !options.tolerate?.(error)) throw error;
+      if (!isArchiveFault(error) || error === cursor.scanner.fatal || !tolerate?.(error))
+        throw error;
       tolerated = error;
     }
   }

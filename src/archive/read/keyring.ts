@@ -1,5 +1,6 @@
 import { createHash, type KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
+import { Queue } from "../../io/job-control.js";
 import { keyType } from "../../keys/age-keys.js";
 import { exportableCopy, minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { Identities, storedPublicKey } from "../../keys/kinds/key-pairs.js";
@@ -66,7 +67,11 @@ export class Keyring {
   private readonly askPassphrase: Unwrapper | undefined;
   private readonly remembered = new Memo<Buffer | undefined>();
 
-  constructor(options: AllKeyOptions = {}) {
+  /** Keyrings that share `turns` open one key at a time. */
+  constructor(
+    options: AllKeyOptions = {},
+    private readonly turns = new Queue(),
+  ) {
     const { keys, unwrap, unwrapAny, passphrase, [LOCKED_KEYS]: locked = [] } = options;
     const listed = typeof keys === "function" ? [] : resolveKeys(keys, "decrypt");
     for (const key of listed) {
@@ -117,9 +122,8 @@ export class Keyring {
     if (stored.plain || !(this.given || asks)) return stored.plain;
     stored.digest ??= createHash("sha256").update(Buffer.concat(stored.blocks)).digest("base64");
     const unwrappers = asks ? [...this.unwrappers, this.askPassphrase] : this.unwrappers;
-    return this.remembered.get(`${stored.digest} ${Boolean(asks)}`, () =>
-      this.tryEach(unwrappers, stored),
-    );
+    const id = `${stored.digest} ${Boolean(asks)}`;
+    return this.turns.take(() => this.remembered.get(id, () => this.tryEach(unwrappers, stored)));
   }
 
   /**
@@ -131,12 +135,13 @@ export class Keyring {
   }
 
   /** The caller's passphrase that opens this wrap, which can therefore be made again. */
-  async passphraseFor(wrap: Wrap, secret: Buffer): Promise<Wrapper | undefined> {
-    await this.askPassphrase?.unwrap(wrap);
-    for (const passphrase of this.passphrases) {
-      if (await passphrase.owns(wrap, secret)) return passphrase;
-    }
-    return undefined;
+  passphraseFor(wrap: Wrap, secret: Buffer): Promise<Wrapper | undefined> {
+    return this.turns.take(async () => {
+      await this.askPassphrase?.unwrap(wrap);
+      for (const passphrase of this.passphrases)
+        if (await passphrase.owns(wrap, secret)) return passphrase;
+      return undefined;
+    });
   }
 
   private async tryEach(
@@ -199,11 +204,17 @@ export function recipientName(fingerprint: string): string {
   return fingerprint === "passphrase" ? "a passphrase" : shortFingerprint(fingerprint);
 }
 
+/** The cause of a `no-key` error, which tells what kind of key would help. */
+export class LockedFor {
+  constructor(readonly recipients: readonly string[]) {}
+}
+
 /** `what` names the stream or key that stays shut. */
 export function noKeyError(what: string, recipients: readonly string[]): EstreamError {
   const owners = recipients.slice(0, 4).map(recipientName).join(", ") || "nobody";
   const more = recipients.length > 4 ? " and others" : "";
   return new EstreamError("no-key", `no key opens ${what} (it is for ${owners}${more})`, {
     hint: minioKeyHint(recipients),
+    cause: new LockedFor(recipients),
   });
 }

@@ -10,38 +10,17 @@ import {
   HEADER,
 } from "../../format/encode.js";
 import { looksLikeArchive } from "../../format/identify.js";
-import { PlainBatches } from "../../io/batches.js";
-import { release } from "../../io/buffer-pool.js";
-import { IterableSource } from "../../io/caller-streams.js";
-import { BytesSource, END, readUpTo, type Source, WAIT } from "../../io/source.js";
+import { batchesOf, joined } from "../../io/batches.js";
+import { readUpTo, type Source, sourceOf } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
 const ZERO_NONCE = Buffer.alloc(NONCE_SIZE);
-
-function withPrefix(prefix: Buffer, source: Source): Source {
-  const first = new BytesSource(prefix);
-  return {
-    read: (target, start, length) => {
-      const read = first.read(target, start, length);
-      return read === END ? source.read(target, start, length) : read;
-    },
-    wait: () => source.wait(),
-  };
-}
 
 async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buffer> {
   const name = Buffer.from("inspect.zip");
   const start = { name, extra: EMPTY, checksumType: 0, compressed: false, nonce: ZERO_NONCE };
   yield* [HEADER, encodePlainKey(key).raw, encodeStreamStart(start).raw];
-  const batches = new PlainBatches(source);
-  for (let batch = batches.take(); batch !== END; batch = batches.take()) {
-    if (batch === WAIT) {
-      await batches.wait();
-    } else {
-      yield* [encodeDataHead(batch.length), batch];
-      release(batch);
-    }
-  }
+  for await (const batch of batchesOf(source)) yield* [encodeDataHead(batch.length), batch];
   yield* [encodeEnd(EMPTY).raw, encodeEof().raw];
 }
 
@@ -49,9 +28,9 @@ async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buff
 export async function frameLegacyDump(source: Source, legacyKeys: Buffer[]): Promise<Source> {
   if (legacyKeys.length === 0) return source;
   const head = await readUpTo(source, SEALED_FRAGMENT_SIZE);
-  const whole = withPrefix(head, source);
+  const whole = sourceOf(head, source);
   const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
-  if (key) return new IterableSource(frameAsArchive(whole, key));
+  if (key) return joined(frameAsArchive(whole, key));
   if (head.length === 0 || looksLikeArchive(head)) return whole;
   throw new EstreamError(
     "no-key",

@@ -1,15 +1,16 @@
 import { plaintextSize } from "../../codec/cipher.js";
-import { Decompressor } from "../../codec/decompress.js";
-import { runWhole, SioBatches } from "../../codec/sio.js";
+import { decompress, decompressWhole } from "../../codec/decompress.js";
+import { runRanges, runWhole, sio } from "../../codec/sio.js";
+import { attempt, EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
-import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
+import { type Batches, batchesOf, joined } from "../../io/batches.js";
 import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Output } from "../../io/output.js";
-import { BytesSource, END, type Pause, type Source, WAIT } from "../../io/source.js";
+import { type Source, sourceOf } from "../../io/source.js";
 import { lazy } from "../../lazy.js";
-import { bytesToText } from "../../text/bytes.js";
+import { bytesToText, copyBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { StoredKey } from "../stored-key.js";
 import { noKeyError } from "./keyring.js";
@@ -51,47 +52,64 @@ export class StreamInfo {
   }
 }
 
-/** The current stream's bytes as its data blocks hold them. END comes after its checksum. */
+/** The current stream's bytes as its data blocks hold them. They end after its checksum. */
 export class StoredBytes implements Source {
   ended = false;
   failure: Error | undefined;
+  private reading: Promise<number> | undefined;
+  private isLeft = false;
 
   constructor(private readonly scanner: Scanner) {}
 
-  read(target: Buffer, start: number, length: number): number {
-    const reached = this.advance(true);
-    return reached ?? this.scanner.readPayload(target, start, length);
+  read(into: Buffer): Promise<number> {
+    if (this.isLeft) return Promise.reject(new EstreamError("usage", "the stream was passed over"));
+    return (this.reading = this.advance(into));
   }
 
-  /** Passes over the rest. */
-  skipRest(): Pause {
-    return this.advance(false) ?? END;
+  /** The stages read ahead. Await this before the scanner goes on, to take it from them. */
+  leave(): Promise<unknown> | undefined {
+    this.isLeft = true;
+    return this.ended ? undefined : this.reading?.catch(() => undefined);
   }
 
-  wait(): Promise<void> {
-    return this.scanner.wait();
+  async skipRest(): Promise<void> {
+    await this.leave();
+    await this.advance(undefined);
   }
 
-  private advance(stopAtData: boolean): Pause | undefined {
+  /** Copies a stream that is in view, and gives where it ends. A fault is kept in `failure`. */
+  takeInView(target: Buffer, start: number): number {
+    let end = start;
+    try {
+      this.scanner.passStreamInView((data) => (end += copyBytes(data, target, end)));
+      this.ended = true;
+    } catch (error) {
+      this.failure = error as Error;
+    }
+    return end;
+  }
+
+  private async advance(into: Buffer | undefined): Promise<number> {
+    const { scanner } = this;
     if (this.failure) throw this.failure;
     try {
       while (!this.ended) {
-        if (stopAtData && this.scanner.dataLeft > 0) return undefined;
-        const block = this.scanner.next();
-        if (block === WAIT) return WAIT;
-        this.ended = block === END || block.kind === "end";
+        if (into && scanner.dataLeft > 0) return await scanner.readPayload(into);
+        const block = await scanner.next();
+        this.ended = !block || block.kind === "end";
       }
-      return END;
+      return 0;
     } catch (error) {
       throw (this.failure = error as Error);
     }
   }
 }
 
-/** The stream that a cursor stands at. As `Batches`, it gives the checked, original content. */
+/** The stream that a cursor stands at. As `Batches`, it gives what is unread of the checked content. */
 export class OpenStream extends StreamInfo implements Batches {
   readonly stored: StoredBytes;
-  private content: Batches | undefined;
+  private content: AsyncIterator<Buffer, void> | undefined;
+  private failure: Error | undefined;
 
   constructor(
     readonly scanner: Scanner,
@@ -104,130 +122,102 @@ export class OpenStream extends StreamInfo implements Batches {
     this.stored = new StoredBytes(scanner);
   }
 
-  take(): Buffer | Pause {
-    const content = (this.content ??= this.openContent(this.stored));
-    try {
-      const batch = content.take();
-      if (this.key && batch !== WAIT) this.key.proved = true;
-      return batch;
-    } catch (error) {
-      throw this.locate(error);
-    }
-  }
-
-  wait(): Promise<void> {
-    return (this.content ?? this.stored).wait();
+  [Symbol.asyncIterator](): AsyncIterator<Buffer, void> {
+    return { next: () => this.next() };
   }
 
   /**
    * Undefined unless the large-file fast path suits this stream. The function opens as much of it as
-   * that can, into `output` if one is given, and `take` gives the rest.
+   * that can, into `output` if one is given, and iterating gives the rest.
    */
   fastPath(): ((output?: Output) => Promise<void>) | undefined {
-    const { scanner, key, start } = this;
-    if (this.content || start.compressed || !start.nonce || !key?.secret) return undefined;
-    const ranges = scanner.openingRanges();
+    const { scanner, key } = this;
+    const [secret, { nonce, compressed }] = [key?.secret, this.start];
+    const ranges = !this.content && !compressed && nonce && secret && scanner.openingRanges();
     if (!ranges) return undefined;
     return async (output) => {
-      const rest = (this.content = this.opened(this.stored)!);
-      const count = await scanner.passRanges((sum) => rest.startWith(ranges, sum, output));
-      if (count > 0) key.proved = true;
+      const count = await scanner.passRanges((checksum) =>
+        runRanges(ranges, { key: secret, nonce, checksum }, output),
+      );
+      this.content = sio("open", this.stored, secret, nonce, count);
     };
   }
 
   /** The content with the encryption taken off, but not the compression. */
   decrypted(stored: Source = this.stored): Source {
     const opened = this.opened(stored);
-    return opened ? new BatchSource(opened) : stored;
+    return opened ? joined(opened) : stored;
   }
 
-  /** The stored size, if it is at most `limit` and the whole stream can be read without waiting. */
-  sizeAtHand(limit: number): number | undefined {
-    return this.scanner.parser.sizeInView(limit);
+  /** The stored size, if it is at most `limit`. Then `stored.takeInView` can give those bytes. */
+  bringIntoView(limit: number): Promise<number | undefined> | undefined {
+    return this.content ? undefined : this.scanner.parser.bringStreamIntoView(limit);
   }
 
-  /**
-   * Copies the stored bytes that `sizeAtHand` has counted, and gives where they end. They are still
-   * to be opened: by `openWhole`, or by `contentOf`. A fault after them, such as the checksum's, comes
-   * from `contentOf` and from the cursor.
-   */
-  takeStored(target: Buffer, start: number, size: number): number {
-    let end = start;
-    try {
-      for (let read; (read = this.stored.read(target, end, start + size - end || 1)) !== END;) {
-        if (read === WAIT) throw new Error("a stream that was at hand is not");
-        end += read;
-      }
-    } catch (error) {
-      if (error !== this.stored.failure) throw error;
-    }
-    return end;
-  }
-
-  /** The content of a short, sound stream, valid until the next is read. Any other gives its batches. */
-  readWhole(limit: number): Buffer | Batches {
-    const { nonce, compressed } = this.start;
-    const size = compressed ? undefined : this.sizeAtHand(limit);
+  /** The content of a short, sound stream. Any other gives its batches. */
+  async readWhole(limit: number): Promise<Buffer | Batches> {
+    const { key, start } = this;
+    const size = await this.bringIntoView(limit);
     if (size === undefined) return this;
-    const memory = Buffer.allocUnsafe(size);
-    const stored = memory.subarray(0, this.takeStored(memory, 0, size));
-    if (this.stored.failure) return this.contentOf(stored);
-    return openWhole(stored, this.key?.secret, nonce, false) ?? this.contentOf(stored);
+    const stored = Buffer.allocUnsafe(size);
+    this.stored.takeInView(stored, 0);
+    const whole =
+      !this.stored.failure &&
+      attempt(() => openWhole(stored, key?.secret, start.nonce, start.compressed));
+    if (whole && key) key.proved = true;
+    if (!whole) this.content = this.contentOf(stored);
+    return whole ? Buffer.from(whole) : this;
   }
 
-  /** The content of the bytes that `takeStored` gave. */
-  contentOf(stored: Buffer): Batches {
-    return this.openContent(new BytesSource(stored, () => this.stored.skipRest()));
+  /** The content of the bytes that were taken from view, and then any fault that came after them. */
+  contentOf(stored: Buffer): AsyncGenerator<Buffer, void> {
+    const { failure } = this.stored;
+    return this.openContent(sourceOf(stored, failure && { read: () => Promise.reject(failure) }));
   }
 
   /** Passes over what is unread, and gives the stream's stored size. */
   async finish(): Promise<number> {
-    while (this.stored.skipRest() === WAIT) await this.stored.wait();
+    await this.stored.skipRest();
     return this.scanner.storedSize;
   }
 
   locate(error: unknown): unknown {
-    return this.scanner.locate(
-      error,
-      this.offset,
-      `which starts at byte ${this.offset}`,
-      this.start.name,
-    );
+    const { offset, start } = this;
+    return this.scanner.locate(error, offset, `which starts at byte ${offset}`, start.name);
   }
 
-  private opened(stored: Source): SioBatches | undefined {
+  private async next(): Promise<IteratorResult<Buffer, void>> {
+    if (this.failure) throw this.failure;
+    const content = (this.content ??= this.openContent(this.stored));
+    try {
+      const step = await content.next();
+      if (this.key) this.key.proved = true;
+      return step;
+    } catch (error) {
+      throw (this.failure = this.locate(error) as Error);
+    }
+  }
+
+  private opened(stored: Source): AsyncGenerator<Buffer, void> | undefined {
     if (!this.key || !this.start.nonce) return undefined;
     if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
-    return new SioBatches("open", stored, this.key.secret, this.start.nonce);
+    return sio("open", stored, this.key.secret, this.start.nonce);
   }
 
-  private openContent(stored: Source): Batches {
-    if (!this.start.compressed) return this.opened(stored) ?? new PlainBatches(stored);
+  private openContent(stored: Source): AsyncGenerator<Buffer, void> {
+    if (!this.start.compressed) return this.opened(stored) ?? batchesOf(stored);
+    const content = joined(decompress(this.decrypted(stored)));
     // A few stored bytes can expand for minutes, so the output must yield too.
-    const expanded = new Decompressor(this.decrypted(stored));
-    return new PlainBatches(this.control ? controlled(expanded, this.control, false) : expanded);
+    return batchesOf(this.control ? controlled(content, this.control, false) : content);
   }
 }
-
-// The fast path for reading a small stream: all at once, with no stages and on any thread.
 
 const decrypted = lazy(() => allocateForIo(BUFFER_SIZE));
 const expanded = lazy(() => allocateForIo(2 * BATCH_SIZE));
 
-function expandWhole(packed: Buffer): Buffer | undefined {
-  const source = new Decompressor(new BytesSource(packed));
-  const target = expanded();
-  for (let size = 0; size < target.length;) {
-    const read = source.read(target, size, target.length - size);
-    if (read === END) return target.subarray(0, size);
-    size += read;
-  }
-  return undefined;
-}
-
 /**
- * A stream's content, valid until the next call. Gives undefined or throws if it is damaged or too
- * large; `OpenStream.contentOf` then tells which.
+ * A small stream's content, opened with no stages and on any thread, and valid until the next call.
+ * Gives undefined or throws if it is damaged or too large; `OpenStream.contentOf` then tells which.
  */
 export function openWhole(
   stored: Buffer,
@@ -237,5 +227,5 @@ export function openWhole(
 ): Buffer | undefined {
   if (nonce && !runWhole(false, secret!, nonce, stored, decrypted())) return undefined;
   const plain = nonce ? decrypted().subarray(0, plaintextSize(stored.length)) : stored;
-  return compressed ? expandWhole(plain) : plain;
+  return compressed ? decompressWhole(plain, expanded()) : plain;
 }

@@ -7,11 +7,10 @@ import {
   type Input,
   type IterableSource,
 } from "../../io/caller-streams.js";
-import { END, WAIT } from "../../io/source.js";
 import { type KeyInputs, requireKeys } from "../../keys/select.js";
 import { ownCopy } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { accepting, checkOptionNames } from "../known-options.js";
+import { accepting, checkOptionNames } from "../options.js";
 import { Cursor } from "./cursor.js";
 import { type KeyOptions, Keyring } from "./keyring.js";
 import type { OpenStream } from "./open-stream.js";
@@ -116,25 +115,21 @@ export class Reader implements AsyncIterable<Entry> {
   }
 
   async *#content(stream: OpenStream): AsyncGenerator<Buffer, void> {
-    for (let batch = this.#take(stream); batch !== END; batch = this.#take(stream)) {
-      if (batch === WAIT) await stream.wait();
-      else yield detach(batch);
-    }
-  }
-
-  #take(stream: OpenStream): ReturnType<OpenStream["take"]> {
-    if (this.#failure) throw this.#failure;
-    if (stream !== this.#current) {
-      const message = `${quote(stream.name)} was read after the reader had moved past it`;
-      throw new EstreamError("usage", message, {
-        hint: "await each entry's content inside the loop",
+    const batches = stream[Symbol.asyncIterator]();
+    for (;;) {
+      if (this.#failure) throw this.#failure;
+      if (stream !== this.#current) {
+        const message = `${quote(stream.name)} was read after the reader had moved past it`;
+        throw new EstreamError("usage", message, {
+          hint: "await each entry's content inside the loop",
+        });
+      }
+      const step = await batches.next().catch((error: Error) => {
+        if (stream !== this.#current) return undefined;
+        throw stream.locked ? error : (this.#failure = error);
       });
-    }
-    try {
-      return stream.take();
-    } catch (error) {
-      if (!stream.locked) this.#failure = error as Error;
-      throw error;
+      if (step?.done) return;
+      if (step) yield detach(step.value);
     }
   }
 }

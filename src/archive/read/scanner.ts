@@ -9,9 +9,8 @@ import { locatedSeal } from "../../format/index-blocks.js";
 import { BlockOrder, trailingBytesError } from "../../format/order.js";
 import { BlockParser } from "../../format/parser.js";
 import type { StreamRecord } from "../../format/transcript.js";
-import { withLastBytes } from "../../io/last-bytes.js";
-import type { RunRanges } from "../../io/ranges.js";
-import { END, type Pause, type Source, WAIT } from "../../io/source.js";
+import { InputWindow } from "../../format/window.js";
+import { type RunRanges, type Source, withLastBytes } from "../../io/source.js";
 import { ScryptWork } from "../../keys/kinds/passphrase.js";
 import { bytesToText, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
@@ -24,16 +23,20 @@ export interface ScanOptions {
   signers?: KeyObject[];
   /** Seek past data, unchecked: always, or only where the seal does not need it. */
   seek?: "always" | "unless-sealed";
-  /** Hand a writer's error block on, in place of failing. */
-  passErrors?: boolean;
+
   /** Sees each block that parses, even one that then fails a check. */
   onBlock?: (block: Block, payloadSize: number) => void;
+  /** Sees each block that has passed, or whose only fault is that it is a writer's error. */
+  onPassed?: (block: Block) => void;
+  /** Sees each payload in pieces, which are valid only in the call. */
+  onPayload?: (bytes: Buffer, of: Block) => void;
+  /** Gets each key once it is whole, before the block that follows it is passed on. */
+  onStoredKey?: (key: StoredKey) => Promise<void>;
   /** Sees what a seal would cover of each stream that has passed its checks. */
   onRecord?: (record: StreamRecord) => void;
   /** Hash the data of every stream, as under a signature. */
   hashAll?: boolean;
-  /** Sees the payload of other writers' skippable blocks, in pieces that are valid only in the call. */
-  onSkippable?: (bytes: Buffer) => void;
+
   /** Gets the seal's first fault, in place of its being thrown. */
   onSealFault?: (fault: EstreamError) => void;
 }
@@ -55,13 +58,12 @@ export class Scanner {
   readonly order = new BlockOrder();
   private readonly checksum = new StreamChecksum();
   private readonly scryptWork = new ScryptWork();
-  private inData = false;
+  private current: Block | undefined;
   private seeking = false;
-  private observePayload: ((bytes: Buffer) => void) | undefined;
+
   private keyCount = 0;
   private growingKey: StoredKey | undefined;
   private wholeKey: StoredKey | undefined;
-  private errorBlock: (Block & { kind: "error" }) | undefined;
 
   private readonly source: Source;
 
@@ -70,59 +72,67 @@ export class Scanner {
     private readonly options: ScanOptions = {},
   ) {
     this.source = withLastBytes(source);
-    this.parser = new BlockParser(this.source);
+    this.parser = new BlockParser(new InputWindow(this.source));
     this.seal = new SealCheck(options.signers ?? [], options.hashAll);
   }
 
   /** The unread payload of the current block, if that is a data block. */
   get dataLeft(): number {
-    return this.inData ? this.parser.payloadLeft : 0;
+    return this.current?.kind === "data" ? this.parser.payloadLeft : 0;
   }
 
   get canSeek(): boolean {
     return this.source.skip !== undefined;
   }
 
-  /** The next block. What is left of the current one's payload is checked and dropped. */
-  next(): Block | Pause {
+  /** The next block, if any. What is left of the current one's payload is checked and dropped. */
+  async next(): Promise<Block | undefined> {
+    const { parser, order, options } = this;
     if (this.fatal) throw this.fatal;
-    if (this.errorBlock) return this.judgeError(this.errorBlock);
-    let block: Block | Pause;
+    let block: Block | undefined;
     try {
-      block = this.parse();
+      const isWatched = options.onPayload || (this.dataLeft > 0 && !this.seeking);
+      if (parser.payloadLeft > 0) await parser.skipPayload(isWatched ? this.observe : undefined);
+      if (!order.inStream) this.streamName = undefined;
+      block = parser.nextInView() ?? (await parser.next());
+      if (!block) order.finish();
     } catch (error) {
       throw this.giveUp(error);
     }
-    if (typeof block === "number") return block;
-    this.track(block);
-    this.options.onBlock?.(block, this.parser.payloadLeft);
-    try {
-      this.check(block);
-    } catch (error) {
-      throw this.locate(error, block.offset);
-    }
-    return block.kind === "error" ? this.judgeError(block) : block;
+    if (block) this.accept(block);
+    const fault = block?.kind === "error" ? await this.faultOf(block) : undefined;
+    if (fault && fault.code !== "writer-error") throw fault;
+    if (this.wholeKey && options.onStoredKey) await options.onStoredKey(this.takeKey()!);
+    if (block) options.onPassed?.(block);
+    if (fault) throw fault;
+    return block;
   }
 
-  /** Copies some of the current block's payload, and returns the count or WAIT. */
-  readPayload(target: Buffer, start: number, length: number): number {
+  /** As `next` up to the end block of a stream that the parser has in view. `keep` gets its data. */
+  passStreamInView(keep: (data: Buffer) => void): void {
+    const { parser } = this;
+    while (this.order.inStream) {
+      const block = parser.nextInView()!;
+      this.accept(block);
+      this.options.onPassed?.(block);
+      parser.skipPayloadInView((data) => (keep(data), this.observe(data)));
+    }
+  }
+
+  /** Copies some of the current block's payload, and gives the count. */
+  async readPayload(into: Buffer): Promise<number> {
     try {
-      const read = this.parser.readPayload(target, start, length);
-      if (this.inData && read > 0) this.observeData(target.subarray(start, start + read));
+      const read = await this.parser.readPayload(into);
+      this.observe(into.subarray(0, read));
       return read;
     } catch (error) {
       throw this.giveUp(error);
     }
   }
 
-  wait(): Promise<void> {
-    return this.source.wait();
-  }
-
   /** At a stream's start: the large-file fast path, unless its data is needed on this thread. */
   openingRanges(): RunRanges | undefined {
-    const isFresh = this.order.inStream && !this.inData && this.parser.payloadLeft === 0;
-    if (!isFresh || this.storedSize > 0 || this.seeking) return undefined;
+    if (this.current?.kind !== "stream" || this.seeking || this.options.onPayload) return undefined;
     if (this.seal.wantsData || !this.checksum.canShare) return undefined;
     return this.source.openingRanges?.(this.parser.window.inView);
   }
@@ -145,7 +155,7 @@ export class Scanner {
   passOverStream(): void {
     if (this.seal.wantsData) return;
     this.seeking = true;
-    this.observePayload = undefined;
+
     this.checksum.start(0);
   }
 
@@ -159,8 +169,7 @@ export class Scanner {
   resume(): void {
     this.parser.reset();
     this.order.resume();
-    this.fatal = this.errorBlock = this.streamName = undefined;
-    this.inData = false;
+    this.fatal = this.current = this.streamName = undefined;
     this.wholeKey = this.growingKey ?? this.wholeKey;
     this.growingKey = undefined;
   }
@@ -206,18 +215,20 @@ export class Scanner {
     return reword(error, message, { offset });
   }
 
-  private parse(): Block | Pause {
-    const { parser, order } = this;
-    while (parser.payloadLeft > 0) {
-      if (parser.skipPayload(this.observePayload) === WAIT) return WAIT;
+  private accept(block: Block): void {
+    try {
+      this.order.accept(block);
+      this.collectKey(block);
+    } catch (error) {
+      throw this.giveUp(error);
     }
-    if (!order.inStream) this.streamName = undefined;
-    const block = parser.next();
-    if (block === END) order.finish();
-    if (typeof block === "number") return block;
-    order.accept(block);
-    this.collectKey(block);
-    return block;
+    this.track(block);
+    this.options.onBlock?.(block, this.parser.payloadLeft);
+    try {
+      this.check(block);
+    } catch (error) {
+      throw this.locate(error, block.offset);
+    }
   }
 
   private collectKey(block: Block): void {
@@ -238,9 +249,7 @@ export class Scanner {
   }
 
   private track(block: Block): void {
-    this.inData = block.kind === "data";
-    this.observePayload = block.kind === "skippable" ? this.options.onSkippable : undefined;
-    if (this.inData && !this.seeking) this.observePayload = this.observeData;
+    this.current = block;
     if (block.kind === "stream") {
       this.streamName = block.start.name;
       this.storedSize = 0;
@@ -263,14 +272,10 @@ export class Scanner {
   }
 
   /** No seal covers an error block, but a writer that seals puts nothing after one except EOF. */
-  private judgeError(block: Block & { kind: "error" }): Block | typeof WAIT {
-    this.errorBlock = block;
-    const last = !this.seal.sealed || this.parser.endsHere();
-    if (last === WAIT) return WAIT;
-    this.errorBlock = undefined;
+  private async faultOf(block: Block & { kind: "error" }): Promise<EstreamError> {
+    const last = !this.seal.sealed || (await this.parser.endsHere());
     const fault = this.seal.errorBlockFault(quote(bytesToText(block.message)), last);
-    if (fault.code === "writer-error" && this.options.passErrors) return block;
-    throw this.locate(fault, block.offset);
+    return this.locate(fault, block.offset) as EstreamError;
   }
 
   private checkSeal(block: Block): void {
@@ -290,7 +295,9 @@ export class Scanner {
     if (this.seeking) this.seal.skippedData();
   }
 
-  private readonly observeData = (bytes: Buffer): void => {
+  private readonly observe = (bytes: Buffer): void => {
+    this.options.onPayload?.(bytes, this.current!);
+    if (this.current?.kind !== "data") return;
     this.checksum.update(bytes);
     this.seal.data(bytes);
   };

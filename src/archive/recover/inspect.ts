@@ -1,21 +1,18 @@
 import type { KeyObject } from "node:crypto";
 import { CHECKSUM_NAMES } from "../../codec/checksums.js";
-import { EstreamError, isArchiveFault } from "../../errors.js";
+import type { EstreamError } from "../../errors.js";
 import { type Block, DIGEST_SIZE } from "../../format/blocks.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
 import { decodeLocator, decodePiece, indexBlockKind } from "../../format/index-blocks.js";
 import { decodeSigner } from "../../format/seal.js";
-import { archiveSource, closeInput, type Input } from "../../io/caller-streams.js";
 import type { Source } from "../../io/source.js";
 import { fingerprint } from "../../keys/key.js";
 import { isPlaceholder } from "../../keys/kinds/key-pairs.js";
 import { wrapFingerprint } from "../../keys/kinds/wrapper.js";
 import { bytesToText } from "../../text/bytes.js";
-import { accepting, checkOptionNames } from "../known-options.js";
-import { checkArchive } from "../read/cursor.js";
-import { Keyring } from "../read/keyring.js";
+import { checkStream } from "../read/cursor.js";
+import type { Keyring } from "../read/keyring.js";
 import type { OpenStream } from "../read/open-stream.js";
-import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import type { ByteRange } from "./nested-archives.js";
 import { Recovery } from "./recovery.js";
 
@@ -29,11 +26,6 @@ export interface BlockInfo {
   length: number;
   /** Its decoded fields, by name. docs/commands.md lists them. */
   fields: Record<string, string | number | boolean | null>;
-}
-
-export interface InspectOptions extends ReadOptions {
-  /** Is told of each fault that inspection goes on past. */
-  onFault?: (fault: EstreamError) => void;
 }
 
 function hex(bytes: Buffer): string {
@@ -89,7 +81,9 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
   }
 }
 
-interface InspectionHooks extends Pick<InspectOptions, "onFault"> {
+export interface InspectionHooks {
+  /** Is told of each fault that inspection goes on past. */
+  onFault?: (fault: EstreamError) => void;
   signers: KeyObject[];
   onBlock: (block: BlockInfo) => void;
   /** Is told of each stream just after its start block, with any hidden name revealed. */
@@ -116,52 +110,26 @@ export async function inspectSource(
       hooks.onBlock({ offset, id, type, length, fields });
     },
   });
-  const { cursor } = recovery;
   let first: EstreamError | undefined;
-  const tolerate = (fault: EstreamError): boolean => {
-    first ??= fault;
-    hooks.onFault?.(fault);
-    return true;
-  };
-  for (let more = true; more;) {
-    try {
-      const onChecked = (stream: OpenStream): void => recovery.streamEnded(stream);
-      await checkArchive(cursor, { onStream: hooks.onStream, onChecked, tolerate });
-      recovery.finish();
-      break;
-    } catch (error) {
-      if (!isArchiveFault(error)) throw error;
-      first ??= error;
-      hooks.onStop?.(error, cursor.scanner.parser.context());
-      const gap = await recovery.resume();
-      if ((more = gap.found)) hooks.onFault?.(error);
-      if (gap.end > gap.start) hooks.onGap?.(gap);
-    }
-  }
-  if (first) throw first;
-}
-
-/**
- * Calls `onBlock` for every block, and checks all that the keys allow. It goes on past a fault
- * wherever it can, and in the end rejects with the first one.
- */
-export async function inspect(
-  input: Input,
-  onBlock: (block: BlockInfo) => void,
-  options: InspectOptions = {},
-): Promise<void> {
-  const [keyring, signers, source] = accepting(
-    () => {
-      if (typeof onBlock !== "function")
-        throw new EstreamError("usage", "inspect takes a function to call for each block");
-      checkOptionNames(options, "InspectOptions");
-      return [new Keyring(options), requiredSigners(options), archiveSource(input)] as const;
+  await recovery.run({
+    read: async (stream) => {
+      hooks.onStream?.(stream);
+      await checkStream(stream);
+      recovery.streamEnded(stream);
     },
-    () => closeInput(input),
-  );
-  try {
-    await inspectSource(source, keyring, { signers, onFault: options.onFault, onBlock });
-  } finally {
-    source.close();
-  }
+    passes: (fault) => {
+      first ??= fault;
+      hooks.onFault?.(fault);
+      return true;
+    },
+    stopped: async (fault, search) => {
+      first ??= fault;
+      hooks.onStop?.(fault, recovery.cursor.scanner.parser.context());
+      const gap = await search();
+      if (gap.found) hooks.onFault?.(fault);
+      if (gap.end > gap.start) hooks.onGap?.(gap);
+      return gap.found;
+    },
+  });
+  if (first) throw first;
 }

@@ -3,10 +3,10 @@ import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
 import { HEADER } from "../../format/encode.js";
 import type { InputWindow } from "../../format/window.js";
-import { END, type Source, WAIT } from "../../io/source.js";
-import { type StoredArchive, storedBytes } from "../../io/stored-archive.js";
+import type { Source } from "../../io/source.js";
+import { type Stored, storedBytes } from "../../io/stored.js";
 import { startsWith } from "../../text/bytes.js";
-import { Cursor, type CursorOptions } from "../read/cursor.js";
+import { Cursor, type CursorOptions, forEachStream } from "../read/cursor.js";
 import type { Keyring } from "../read/keyring.js";
 import type { CurrentKey, OpenStream } from "../read/open-stream.js";
 import { type ByteRange, NestedArchives } from "./nested-archives.js";
@@ -27,6 +27,17 @@ export interface RecoveryOptions extends Pick<
   onForeign: (range: ByteRange) => void;
   /** A second copy of this archive begins here. */
   onRestart?: (offset: number) => void;
+}
+
+/** The bytes that a search passed over, and whether there is more to read after them. */
+export type Gap = ByteRange & { found: boolean };
+
+interface RecoveryVisitor {
+  read(stream: OpenStream): Promise<void>;
+  /** Whether to go on with the next block after a fault that leaves one. */
+  passes?: (fault: EstreamError) => boolean;
+  /** Gets any other fault. It may `search` for a way on, and says whether to read more. */
+  stopped(fault: EstreamError, search: () => Promise<Gap>): Promise<boolean>;
 }
 
 /** A cursor that can find its way again after damage. */
@@ -71,6 +82,21 @@ export class Recovery {
     return recovery;
   }
 
+  /** Reads to the archive's end, and searches for a way on after each fault. */
+  async run(visitor: RecoveryVisitor): Promise<void> {
+    const { cursor, nesting } = this;
+    for (;;) {
+      try {
+        await forEachStream(cursor, (stream) => visitor.read(stream), visitor.passes);
+        return nesting.end(cursor.scanner.order.sawEof ? "the last EOF block" : "fault");
+      } catch (error) {
+        if (!isArchiveFault(error)) throw error;
+        await cursor.leaveStream();
+        if (!(await visitor.stopped(error, () => this.resume()))) return;
+      }
+    }
+  }
+
   /** Call when a stream has been read to its end. */
   streamEnded({ key }: OpenStream): void {
     const { offset } = this.window;
@@ -82,18 +108,12 @@ export class Recovery {
     if (this.latest && this.options.onFault) this.checkLength(this.latest);
   }
 
-  /** Call when the cursor has reached the end. */
-  finish(): void {
-    this.nesting.end(this.cursor.scanner.order.sawEof ? "the last EOF block" : "fault");
-  }
-
   /** The last megabytes that were read, which from a pipe is where the index lies. */
-  tail(): StoredArchive {
+  tail(): Stored {
     return storedBytes(this.source.history(), this.source.earliest);
   }
 
-  /** Call after a fault. Gives the bytes that it passed over, and whether there is more to read. */
-  async resume(): Promise<ByteRange & { found: boolean }> {
+  private async resume(): Promise<Gap> {
     const { cursor, nesting, window } = this;
     const { order, seal } = cursor.scanner;
     const pastEof = order.sawEof && this.sawRealEof;
@@ -105,14 +125,13 @@ export class Recovery {
     cursor.resume();
     const from = this.rewind();
     const wanted = (offset: number): boolean => offset > from && !this.tried.has(offset);
-    let point = this.search.next(wanted);
-    for (; point === WAIT; point = this.search.next(wanted)) await cursor.scanner.wait();
+    const point = await this.search.next(wanted);
     const end = window.offset;
-    const hasHeader = point !== END && point.isArchive && this.sawContent;
+    const hasHeader = point?.isArchive === true && this.sawContent;
     const repeatsStart = hasHeader && this.repeatsStart();
     const breaks = end !== streamEnd || repeatsStart;
     if (breaks) nesting.end(pastEof ? "an EOF block with more after it" : "fault");
-    if (point === END) return { start: Math.min(start, end), end, found: false };
+    if (!point) return { start: Math.min(start, end), end, found: false };
     if (breaks) nesting.begin(end, hasHeader, repeatsStart, this.search.dataEnd);
     this.anchor = this.soundUntil = end;
     this.tried.clear();
@@ -134,9 +153,7 @@ export class Recovery {
   private async followFailedStream(): Promise<number | undefined> {
     const { scanner } = this.cursor;
     try {
-      while (scanner.order.inStream && !scanner.order.sawError) {
-        if (scanner.next() === WAIT) await scanner.wait();
-      }
+      while (scanner.order.inStream && !scanner.order.sawError) await scanner.next();
     } catch (error) {
       if (!isArchiveFault(error)) throw error;
     }
@@ -195,8 +212,7 @@ export class Recovery {
   ): Promise<CurrentKey | undefined> {
     const { knownKeys, window } = this;
     if (knownKeys.every((key) => key === latest)) return latest;
-    while (!window.has(SEALED_FRAGMENT_SIZE + 16) && !window.exhausted)
-      await this.cursor.scanner.wait();
+    await window.fill(SEALED_FRAGMENT_SIZE + 16);
     const head = firstData(window.bytes.subarray(window.start, window.end));
     const fits = ({ secret }: CurrentKey): boolean => opensFirstFragment(head, secret!, nonce);
     const key = knownKeys.find(fits) ?? latest;
@@ -225,26 +241,13 @@ export class RewindableSource implements Source {
     return Math.max(0, this.total - HISTORY_SIZE);
   }
 
-  read(target: Buffer, start: number, length: number): number {
+  async read(into: Buffer): Promise<number> {
     const at = this.position % HISTORY_SIZE;
-    const room = Math.min(length, HISTORY_SIZE - at);
-    if (this.position === this.total) {
-      const read = this.source.read(this.ring, at, room);
-      if (read === END || read === WAIT) return read;
-      this.total += read;
-    }
-    const count = this.ring.copy(
-      target,
-      start,
-      at,
-      at + Math.min(room, this.total - this.position),
-    );
+    const room = this.ring.subarray(at, at + into.length);
+    if (this.position === this.total) this.total += await this.source.read(room);
+    const count = room.copy(into, 0, 0, Math.min(room.length, this.total - this.position));
     this.position += count;
     return count;
-  }
-
-  wait(): Promise<void> {
-    return this.position < this.total ? Promise.resolve() : this.source.wait();
   }
 
   /** The bytes from `earliest` on. */

@@ -16,7 +16,6 @@ import {
 } from "../../format/blocks.js";
 import { binHeadWidth, fieldEnd, readInteger } from "../../format/fields.js";
 import type { InputWindow } from "../../format/window.js";
-import { END, type Pause, WAIT } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
 /** Enough for a start block with the longest name and metadata. */
@@ -121,11 +120,11 @@ export class ResyncSearch {
   constructor(private readonly window: InputWindow) {}
 
   /** Moves the window to the next point that `wanted` takes. */
-  next(wanted: (offset: number) => boolean): ResyncPoint | Pause {
+  async next(wanted: (offset: number) => boolean): Promise<ResyncPoint | undefined> {
     const { window } = this;
     for (;;) {
-      if (!window.has(LOOK_AHEAD) && !window.exhausted) return WAIT;
-      if (window.available === 0) return END;
+      await window.fill(LOOK_AHEAD);
+      if (window.available === 0) return undefined;
       const bytes = window.bytes.subarray(window.start, window.end);
       const count = window.exhausted ? bytes.length : bytes.length - LOOK_AHEAD + 1;
       let at = 0;
@@ -144,7 +143,7 @@ export class ResyncSearch {
       }
       window.advance(at);
       const size = oneBinEnd(bytes, at, BlockId.data) - at;
-      if (at < count && !window.has(size + LOOK_AHEAD) && !window.exhausted) return WAIT;
+      if (at < count) await window.fill(size + LOOK_AHEAD);
     }
   }
 

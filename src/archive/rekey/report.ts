@@ -1,7 +1,8 @@
+import { fingerprint } from "../../keys/key.js";
 import { isClassical } from "../../keys/recipients.js";
-import type { SealCheck } from "../read/seal-check.js";
+import type { Proof } from "../read/seal-check.js";
 import type { StoredKey } from "../stored-key.js";
-import type { KeyPlan } from "./key-plan.js";
+import type { KeyPlan, RekeyPolicy } from "./key-plan.js";
 
 /** How many of an archive's keys had each outcome. */
 export interface KeyCounts {
@@ -52,8 +53,15 @@ export class RekeyReport {
   /** The store keeps the archive's old versions, with their old keys. */
   oldVersionKept = false;
 
-  noteSeal({ sealed, closed }: SealCheck): void {
-    this.sealLeftOpen = sealed && !closed;
+  noteSeal(
+    seal: { sealed: boolean; closed: boolean },
+    { signer }: Proof,
+    policy: RekeyPolicy,
+  ): void {
+    const { signingKey, dropSignature } = policy;
+    this.sealLeftOpen = seal.sealed && !seal.closed;
+    this.oldSigner = signer;
+    this.newSigner = signingKey ? fingerprint(signingKey) : dropSignature ? undefined : signer;
   }
 
   record({ recipients, wraps }: StoredKey, plan: KeyPlan | { outcome: Unproved }): void {

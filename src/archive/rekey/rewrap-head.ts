@@ -2,10 +2,9 @@
 // near the start, a store that can copy ranges by itself need not send us the rest.
 import { attempt } from "../../errors.js";
 import { isKeyBlock } from "../../format/blocks.js";
-import { BlockParser } from "../../format/parser.js";
+import { blocksIn } from "../../format/parser.js";
 import type { JobControl } from "../../io/job-control.js";
-import { BytesSource } from "../../io/source.js";
-import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import { readRange, type Stored } from "../../io/stored.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
 import { KeyStore, type StoredKey } from "../stored-key.js";
 import { planKey, type RekeyPolicy } from "./key-plan.js";
@@ -24,27 +23,20 @@ function endOf({ offset, blocks }: StoredKey): number {
 
 /** Undefined unless `head` is whole blocks. */
 function keyOffsetsIn(head: Buffer): number[] | undefined {
-  const parser = new BlockParser(new BytesSource(head));
-  return attempt(() => {
-    const offsets: number[] = [];
-    for (let block = parser.next(); typeof block !== "number"; block = parser.next()) {
-      if (isKeyBlock(block)) offsets.push(block.offset);
-      while (parser.payloadLeft > 0) parser.skipPayload();
-    }
-    return offsets;
-  });
+  return attempt(() => [...blocksIn(head, 0)].filter(isKeyBlock).map(({ offset }) => offset));
 }
 
 /**
  * Proves the keys and checks the seal and signature by the index, but reads no other content.
  * Undefined if the archive must be read through: to rotate, with no index, or with keys past `maxHead`.
  */
-export async function openHead(
-  stored: StoredArchive,
+export async function rewrapHead(
+  stored: Stored,
   policy: RekeyPolicy,
   control: JobControl,
   maxHead: number,
-): Promise<{ archive: IndexedArchive; old: Buffer } | undefined> {
+  dryRun = false,
+): Promise<RewrappedHead | undefined> {
   const { keyring, signers } = policy;
   const archive =
     !policy.rotate && (await IndexedArchive.open(stored, { keyring, signers, control }));
@@ -60,28 +52,17 @@ export async function openHead(
   // No seal covers the index's positions, which could lead to a key block that a scan never sees.
   const offsets = archive.keys.map((key) => key.stored.offset);
   if (last && keyOffsetsIn(old)?.join() !== offsets.join()) return undefined;
-  return { archive, old };
-}
 
-/** Undefined where `openHead` is. */
-export async function rewrapHead(
-  stored: StoredArchive,
-  policy: RekeyPolicy,
-  control: JobControl,
-  maxHead: number,
-): Promise<RewrappedHead | undefined> {
-  const opened = await openHead(stored, policy, control, maxHead);
-  if (!opened) return undefined;
-  const { archive, old } = opened;
   const report = new RekeyReport();
   report.oldSigner = report.newSigner = archive.proof.signer;
+  report.contentUnread = true;
   const keyStore = new KeyStore();
   const parts: Buffer[] = [];
   let copied = 0;
   for (const key of archive.keys) {
     const plan = await planKey(key, policy);
     report.record(key.stored, plan);
-    if (plan.outcome !== "changed") continue;
+    if (plan.outcome !== "changed" || dryRun) continue;
     parts.push(
       old.subarray(copied, key.stored.offset),
       await keyStore.store(plan.secret, plan.holders),

@@ -1,18 +1,20 @@
-import { prepareSums } from "../../codec/checksums.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
-import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
-import type { Output } from "../../io/output.js";
-import { END, type Source, WAIT } from "../../io/source.js";
+import { BATCH_SIZE } from "../../io/buffer-pool.js";
+import { Output } from "../../io/output.js";
+import type { Source } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
-import { Scanner } from "../read/scanner.js";
+import { checkStream, Cursor, forEachStream } from "../read/cursor.js";
+import type { CurrentKey } from "../read/open-stream.js";
+import type { Scanner } from "../read/scanner.js";
 import { KeyStore, type StoredKey } from "../stored-key.js";
 import { reportFailure } from "../write/builder.js";
 import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
 import { RekeyReport, type Unproved } from "./report.js";
+import { checkRotatable, Rotator } from "./rotate.js";
 
 /**
  * A key that is to be rewrapped, but has yet to open a fragment. Until then it may be another
@@ -32,9 +34,18 @@ interface UnverifiedKey {
 }
 
 /** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
-export function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
+function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
   if (scanner.seal.sealed) return scanner.order.sawError ? "unproved" : undefined;
   return used ? "unproved" : "unused";
+}
+
+export interface PassOptions {
+  /** Missing for a dry run, which makes no wraps and meets all else that a real one would. */
+  output?: Output;
+  /** Decrypt and decompress all that the keys open, as well. */
+  checksContent: boolean;
+  /** Is told of each key that may change, and may throw to end the pass. */
+  onChange?: () => void;
 }
 
 /**
@@ -44,7 +55,8 @@ export function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unprove
 class Rewrapper {
   private readonly report = new RekeyReport();
   private readonly keyStore = new KeyStore();
-  private readonly scanner: Scanner;
+  private readonly output: Output;
+  private scanner!: Scanner;
   /** What came after a key whose blocks are not written yet. */
   private held: Buffer[] | undefined;
   private heldSize = 0;
@@ -59,55 +71,50 @@ class Rewrapper {
   /** With an index, it waits for the EOF block, as no other may stand between the two. */
   private sealClose: Buffer | undefined;
   private started = false;
-  private midBlock = false;
+  private failed = false;
+  /** How much of the latest block is still to come. */
+  private payloadLeft = 0;
 
   constructor(
-    source: Source,
-    private readonly output: Output,
     private readonly policy: RekeyPolicy,
+    private readonly options: PassOptions,
   ) {
-    this.scanner = new Scanner(source, { signers: policy.signers, passErrors: policy.passErrors });
+    this.output = options.output ?? new Output({ write: () => undefined });
   }
 
-  async run(): Promise<RekeyReport> {
+  async run(source: Source): Promise<RekeyReport> {
     try {
-      await this.copyAll();
+      await this.copyAll(source);
       return this.report;
     } catch (error) {
+      this.failed = true;
       // An error block cannot go inside another block. The reader will fail on the cut instead.
-      const cut = this.midBlock && !this.held;
+      const cut = this.payloadLeft > 0 && !this.held;
       if (this.started && !cut) await reportFailure(this.output, "rekey", error);
       throw error;
     }
   }
 
-  private async copyAll(): Promise<void> {
-    const { scanner, output, report } = this;
-    await prepareSums();
-    for (;;) {
-      const block = scanner.next();
-      if (block === WAIT) {
-        await scanner.wait();
-        continue;
-      }
-      const key = scanner.takeKey();
-      if (key) await this.putKey(key);
-      if (block === END) break;
-      this.putBlock(block);
-      this.midBlock = true;
-      while (scanner.parser.payloadLeft > 0) {
-        const pending = this.copyPayload(block);
-        if (pending) await pending;
-      }
-      this.midBlock = false;
-      if (output.full) await output.drain();
-    }
-    report.oldSigner = report.newSigner = scanner.finish().signer;
-    report.noteSeal(scanner.seal);
+  private async copyAll(source: Source): Promise<void> {
+    const { output, report, policy } = this;
+    const cursor = await Cursor.open(output.pacing(source), policy.keyring, {
+      signers: policy.signers,
+      onKey: (key) => this.putKey(key),
+      onPassed: (block) => this.putBlock(block),
+      onPayload: (bytes, block) => this.putPayload(bytes, block),
+    });
+    const { seal } = (this.scanner = cursor.scanner);
+    await forEachStream(
+      cursor,
+      this.options.checksContent ? checkStream : (stream) => stream.finish(),
+      ({ code }) => code === "writer-error" && policy.passErrors === true,
+    );
+    report.noteSeal(seal, cursor.proof!, policy);
     this.settleUnverified();
-    if (this.needsSeal && !scanner.seal.closed) {
+    if (this.needsSeal && !seal.closed) {
       throw new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
     }
+    if (policy.rotate && report.changesAnything) checkRotatable(seal, report, policy);
     if (this.eof) output.write(this.eof);
     await output.flush();
   }
@@ -143,6 +150,7 @@ class Rewrapper {
         break;
     }
     this.put(block.raw);
+    this.payloadLeft = scanner.parser.payloadLeft;
   }
 
   private putIndexedSeal(): void {
@@ -151,22 +159,20 @@ class Rewrapper {
     if (sealClose) for (const bytes of index?.around(sealClose) ?? [sealClose]) this.put(bytes);
   }
 
-  private copyPayload(block: Block): Promise<void> | undefined {
-    const buffer = takeBuffer();
-    const bytes = buffer.subarray(0, this.scanner.readPayload(buffer, 0, buffer.length));
+  private putPayload(bytes: Buffer, block: Block): void {
     const { unverified } = this;
     if (block.kind === "data" && unverified?.nonce) {
       const size = Math.min(SEALED_FRAGMENT_SIZE, unverified.head.length + bytes.length);
       unverified.head = Buffer.concat([unverified.head, bytes], size);
       if (size === SEALED_FRAGMENT_SIZE) this.prove(unverified, unverified.nonce);
     }
-    if (bytes.length > 0 && !this.held) return this.output.pass(bytes);
-    if (bytes.length > 0) this.put(Buffer.from(bytes));
-    release(buffer);
-    return bytes.length === 0 ? this.scanner.wait() : undefined;
+    this.put(this.held ? Buffer.from(bytes) : bytes);
+    this.payloadLeft -= bytes.length;
   }
 
   private put(bytes: Buffer): void {
+    // A stage may still be reading ahead.
+    if (this.failed) return;
     if (!this.held) return this.output.write(bytes);
     this.held.push(bytes);
     // Even an empty piece takes memory, so each counts a little more than its length.
@@ -189,14 +195,17 @@ class Rewrapper {
     this.heldSize = 0;
   }
 
-  private async putKey(stored: StoredKey): Promise<void> {
-    const secret = await this.scanner.openKey(stored, this.policy.keyring);
-    const plan = await planKey({ stored, secret }, this.policy);
-    if (plan.outcome !== "changed") {
+  private async putKey(key: CurrentKey): Promise<void> {
+    const { policy, options } = this;
+    const { stored } = key;
+    const plan = await planKey(key, policy);
+    if (plan.outcome === "changed") options.onChange?.();
+    // A rotation gives out no old key, so its dry run has nothing to prove.
+    if (plan.outcome !== "changed" || policy.rotate) {
       this.report.record(stored, plan);
       return this.letGo(stored.blocks);
     }
-    const blocks = await this.keyStore.store(plan.secret, plan.holders);
+    const blocks = options.output ? await this.keyStore.store(plan.secret, plan.holders) : EMPTY;
     this.unverified = { stored, change: plan, blocks, used: false, written: false, head: EMPTY };
     // A seal covers the key's place among the streams, so what follows must be held back. With no
     // seal, the key block itself can move on to its first encrypted stream.
@@ -245,6 +254,16 @@ class Rewrapper {
   }
 }
 
-export function rewrap(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
-  return new Rewrapper(source, output, policy).run();
+/** Reads an archive once, and writes it with the keys that the policy asks for. */
+export function rekeyPass(
+  source: Source,
+  policy: RekeyPolicy,
+  options: PassOptions,
+): Promise<RekeyReport> {
+  const { output, checksContent } = options;
+  const pass =
+    policy.rotate && output
+      ? new Rotator(output, policy, checksContent)
+      : new Rewrapper(policy, options);
+  return pass.run(source);
 }

@@ -1,10 +1,11 @@
+import { decompress } from "../../codec/decompress.js";
 import { EstreamError } from "../../errors.js";
 import { MAX_BUFFERED_BLOCK } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
-import { PlainBatches } from "../../io/batches.js";
+import { type Batches, batchesOf, joined } from "../../io/batches.js";
+import { release } from "../../io/buffer-pool.js";
 import type { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
-import { fingerprint } from "../../keys/key.js";
 import { Memo } from "../../keys/kinds/wrapper.js";
 import { EMPTY } from "../../text/bytes.js";
 import { Cursor } from "../read/cursor.js";
@@ -17,14 +18,6 @@ import { RekeyReport } from "./report.js";
 
 function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
   return old.sealed || policy.signingKey !== undefined;
-}
-
-export function signerAfterRotating(
-  old: string | undefined,
-  { signingKey, dropSignature }: RekeyPolicy,
-): string | undefined {
-  if (signingKey) return fingerprint(signingKey);
-  return dropSignature ? undefined : old;
 }
 
 /** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
@@ -45,8 +38,23 @@ export function checkRotatable(old: SealCheck, report: RekeyReport, policy: Reke
   }
 }
 
+/** Gives a compressed stream as it is, and fails if it does not decompress. */
+async function* whileDecompressing(packed: Source): Batches {
+  const seen: Buffer[] = [];
+  const read = async (into: Buffer): Promise<number> => {
+    const count = await packed.read(into);
+    seen.push(Buffer.from(into.subarray(0, count)));
+    return count;
+  };
+  for await (const block of decompress({ read })) {
+    release(block);
+    yield* seen.splice(0);
+  }
+  yield* seen;
+}
+
 /** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
-class Rotator {
+export class Rotator {
   private readonly report = new RekeyReport();
   /** An old key that returns for the same recipients gets the same new key. */
   private readonly newKeys = new Memo<DataKey>();
@@ -61,6 +69,7 @@ class Rotator {
   constructor(
     private readonly output: Output,
     private readonly policy: RekeyPolicy,
+    private readonly checksContent: boolean,
   ) {}
 
   async run(source: Source): Promise<RekeyReport> {
@@ -71,7 +80,7 @@ class Rotator {
         if (indexBlockKind(block)) this.hadIndex = true;
         else if (block.kind === "skippable") this.carry(block.raw);
       },
-      onSkippable: (bytes) => this.carry(bytes),
+      onPayload: (bytes, { kind }) => kind === "skippable" && this.carry(bytes),
     }));
     try {
       for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
@@ -79,8 +88,7 @@ class Rotator {
       }
       // Only here, with the old seal checked, does the new archive get its own.
       await this.betweenStreams().finish({ index: this.hadIndex });
-      this.report.oldSigner = cursor.proof?.signer;
-      this.report.newSigner = signerAfterRotating(this.report.oldSigner, this.policy);
+      this.report.noteSeal(cursor.scanner.seal, cursor.proof!, this.policy);
       return this.report;
     } catch (error) {
       if (this.builder) await reportFailure(this.output, "rekey", error);
@@ -134,7 +142,7 @@ class Rotator {
     const builder = this.betweenStreams();
     const { start, hidden } = stream;
     try {
-      if (stream.locked) return await builder.putStream(start, new PlainBatches(stream.stored));
+      if (stream.locked) return await builder.putStream(start, () => batchesOf(stream.stored));
       const compress = start.compressed && "already";
       const plan = {
         ...start,
@@ -142,13 +150,11 @@ class Rotator {
         hideName: hidden,
         compress,
       } as const;
-      await builder.addStream(plan, stream.decrypted());
+      const content = stream.decrypted();
+      const isChecked = start.compressed && this.checksContent;
+      await builder.addStream(plan, isChecked ? joined(whileDecompressing(content)) : content);
     } catch (error) {
       throw stream.locate(error);
     }
   }
-}
-
-export function rotate(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
-  return new Rotator(output, policy).run(source);
 }

@@ -1,7 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { StreamChecksum } from "../../codec/checksums.js";
 import { SEALED_BATCH_SIZE } from "../../codec/cipher.js";
-import { SioBatches } from "../../codec/sio.js";
+import { compress } from "../../codec/compress.js";
+import { runRanges, sio } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
 import { MAX_SEALED_KEYS, type StreamStart } from "../../format/blocks.js";
 import {
@@ -16,14 +17,14 @@ import {
 } from "../../format/encode.js";
 import { closeSeal, encodeSigner } from "../../format/seal.js";
 import { dataHashFor, Transcript } from "../../format/transcript.js";
-import { type Batches, BatchSource, PlainBatches } from "../../io/batches.js";
+import { type Batches, batchesOf, joined } from "../../io/batches.js";
 import type { Output } from "../../io/output.js";
-import { END, type Source, WAIT } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
 import { textToBytes } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
 import type { DataKey } from "../stored-key.js";
 import type { GroupSettings } from "./group-encoder.js";
-import { compressorFor, startFor, type StreamPlan } from "./stream-plan.js";
+import { codecFor, startFor, type StreamPlan } from "./stream-plan.js";
 
 export interface SealOptions {
   seal: boolean;
@@ -107,24 +108,27 @@ export class Builder {
   }
 
   addStream(plan: StreamPlan, content: Source): Promise<void> {
-    const secret = this.key?.secret;
-    const start = startFor(plan, this.nextOrdinal, secret, this.transcript !== undefined);
-    const packed = compressorFor(plan, content);
-    if (!start.nonce) return this.putStream(start, packed ?? new PlainBatches(content));
-    const plaintext: Source = packed ? new BatchSource(packed) : content;
-    const sealed = new SioBatches("seal", plaintext, secret!, start.nonce);
+    const key = this.key?.secret;
+    const start = startFor(plan, this.nextOrdinal, key, this.transcript !== undefined);
+    const [{ nonce }, codec] = [start, codecFor(plan)];
+    const packed = codec && compress(batchesOf(content), codec);
+    if (!nonce || !key) return this.putStream(start, () => packed ?? batchesOf(content));
+    const plaintext = packed ? joined(packed) : content;
     const ranges = this.output.canBypass ? plaintext.sealingRanges?.() : undefined;
-    const fastPath = ranges && ((sum: Buffer) => sealed.startWith(ranges, sum, this.output));
-    return this.putStream(start, sealed, fastPath);
+    return this.putStream(
+      start,
+      (done) => sio("seal", plaintext, key, nonce, done),
+      ranges && ((checksum) => runRanges(ranges, { key, nonce, checksum }, this.output)),
+    );
   }
 
   /**
    * Writes a stream whose bytes are ready to store. If `fastPath` is called, it writes and sums the first
-   * full data blocks in place of `stored`, and gives their count.
+   * full data blocks, and `stored` is told their count.
    */
   async putStream(
     start: StreamStart,
-    stored: Batches,
+    stored: (done: number) => Batches,
     fastPath?: (checksum: Buffer) => Promise<number>,
   ): Promise<void> {
     const { output, transcript, checksum } = this;
@@ -138,23 +142,17 @@ export class Builder {
       transcript && dataHashFor(start.nonce !== undefined, this.signingKey !== undefined);
     checksum.start(start.checksumType);
 
-    let size = 0;
-    if (fastPath && !dataHash && checksum.canShare)
-      size = SEALED_BATCH_SIZE * (await fastPath(checksum.share()));
-    for (let batch = stored.take(); batch !== END; batch = stored.take()) {
-      let pending: Promise<void> | undefined;
-      if (batch === WAIT) {
-        pending = stored.wait();
-      } else {
-        size += batch.length;
-        checksum.update(batch);
-        dataHash?.update(batch);
-        output.write(encodeDataHead(batch.length));
-        pending = output.pass(batch);
-      }
-      if (pending) await pending;
+    const done = fastPath && !dataHash && checksum.canShare ? await fastPath(checksum.share()) : 0;
+    let size = done * SEALED_BATCH_SIZE;
+    for await (const batch of stored(done)) {
       this.checkNotFailed();
+      size += batch.length;
+      checksum.update(batch);
+      dataHash?.update(batch);
+      output.write(encodeDataHead(batch.length));
+      await output.pass(batch);
     }
+    this.checkNotFailed();
 
     const endBlock = encodeEnd(checksum.digest());
     output.write(endBlock.raw);

@@ -1,11 +1,9 @@
-import { type Codec, Compressor } from "../../codec/compress.js";
+import type { Codec } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME, hideLabel } from "../../format/data-key.js";
 import { checkNameLength } from "../../format/decode.js";
 import { streamNonce } from "../../format/seal.js";
-import { type Batches, PlainBatches } from "../../io/batches.js";
-import type { Source } from "../../io/source.js";
 
 export interface StreamPlan {
   name: Buffer;
@@ -20,11 +18,6 @@ export interface StreamPlan {
 /** Undefined if the content is stored as it comes. */
 export function codecFor({ compress }: StreamPlan): Codec | undefined {
   return compress === false || compress === "already" ? undefined : compress;
-}
-
-export function compressorFor(plan: StreamPlan, content: Source): Batches | undefined {
-  const codec = codecFor(plan);
-  return codec && new Compressor(new PlainBatches(content), codec);
 }
 
 /** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */

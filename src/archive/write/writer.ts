@@ -11,14 +11,13 @@ import {
   sinkFor,
   type StreamSink,
 } from "../../io/caller-streams.js";
-import { coalesced } from "../../io/coalesce.js";
 import { Output } from "../../io/output.js";
-import { BytesSource } from "../../io/source.js";
+import { type Source, sourceOf } from "../../io/source.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import { type KeyInput, type KeyInputs, requireKeys } from "../../keys/select.js";
 import { asBuffer, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { accepting, checkOptionNames } from "../known-options.js";
+import { accepting, checkOptionNames } from "../options.js";
 import { KeyStore } from "../stored-key.js";
 import { Builder } from "./builder.js";
 import type { StreamPlan } from "./stream-plan.js";
@@ -81,7 +80,7 @@ export class Writer {
   readonly #sink: StreamSink;
   readonly #output: Output;
   readonly #builder: Builder;
-  #streaming: IterableSource | BytesSource | undefined;
+  #streaming: Source | undefined;
   readonly #keyStore = new KeyStore();
   /** Wrapping takes time, and what follows must wait for it even if the caller does not. */
   #keysAdded = Promise.resolve();
@@ -134,15 +133,13 @@ export class Writer {
       () => closeInput(content),
     );
     const whole = typeof content === "string" || content instanceof Uint8Array;
-    const source = whole
-      ? new BytesSource(bytesOf(content, "content"))
-      : new IterableSource(content);
+    const source = whole ? sourceOf(bytesOf(content, "content")) : new IterableSource(content);
     this.#streaming = source;
     try {
       await this.#keysAdded;
       await prepareSums();
       await this.#output.drain();
-      await this.#builder.addStream(plan, whole ? source : coalesced(source));
+      await this.#builder.addStream(plan, source);
     } finally {
       this.#interrupt();
       this.#streaming = undefined;

@@ -4,10 +4,7 @@ import { requiredSigners } from "../../archive/read/reader.js";
 import { type BlockInfo, inspectSource } from "../../archive/recover/inspect.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import type { EstreamError } from "../../errors.js";
-import type { Output } from "../../io/output.js";
-import { type Source, WAIT } from "../../io/source.js";
 import { Job } from "../../jobs/job.js";
-import { type OpenArchive, withArchive } from "../../jobs/read-archive.js";
 import { LockedStreams } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
@@ -29,14 +26,6 @@ interface Flags extends ReadingKeyFlags {
   all?: boolean;
 }
 
-/** Holds reading back while `output` is full. */
-function heldBackBy(output: Output, source: Source): Source {
-  return {
-    read: (target, start, length) => (output.full ? WAIT : source.read(target, start, length)),
-    wait: () => output.drain().then(() => source.wait()),
-  };
-}
-
 async function run([path = STDIN]: string[], flags: Flags, context: Context): Promise<void> {
   const archive = parseLocation(path);
   context.inputs = [archive];
@@ -49,8 +38,9 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
   }
   const printer = new BlockPrinter(flags, context);
   const locked = new LockedStreams(keyring, flags.skipLocked);
-  const show = async ({ source }: OpenArchive): Promise<void> => {
-    await inspectSource(heldBackBy(context.stdout, source), keyring, {
+  await Job.run(jobOptions(context, unlessPrinting("reading")), {}, async (job) => {
+    const { source } = await job.open(archive);
+    await inspectSource(context.stdout.pacing(source), keyring, {
       signers: requiredSigners(keys),
       onBlock: (block) => printer.block(block),
       onStream: (stream) => {
@@ -63,10 +53,7 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
       onForeign: (range) => printer.range("inner", range),
     }).finally(() => printer.flush());
     locked.requireNone();
-  };
-  await Job.run(jobOptions(context, unlessPrinting("reading")), (job) =>
-    withArchive(archive, job, show),
-  );
+  });
   if (flags.json) printLine(context, jsonLine({ ok: true }));
 }
 

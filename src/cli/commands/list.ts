@@ -1,4 +1,4 @@
-import { type Listed, listEntry, listStreams } from "../../jobs/list.js";
+import { type ListedStream, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
@@ -43,7 +43,7 @@ async function run(
     ...jobOptions(context, unlessPrinting("listing")),
     patterns,
   };
-  const describe = (listed: Listed): string =>
+  const describe = (listed: ListedStream): string =>
     json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.stream.name);
   for await (const line of listStreams(archive, options, json || long, describe)) {
     printLine(context, line);

@@ -1,24 +1,12 @@
-import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
-import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/replace-keys.js";
-import type { RekeyReport } from "../../archive/rekey/report.js";
+import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/policy.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
-import { eachArchive, shareTerminal } from "../../jobs/each-archive.js";
 import { Job } from "../../jobs/job.js";
 import { readLists } from "../../jobs/path-list.js";
-import { rekeyArchive } from "../../jobs/rekey.js";
-import { LeftoverSweeper } from "../../store/file/atomic-file.js";
+import { rekeyEach, rekeysSeveral } from "../../jobs/rekey.js";
 import { isStdout } from "../../store/file/file-store.js";
 import { isStdin, STDIN } from "../../store/file/input.js";
 import { isHttp, parseLocation, safeLocationName } from "../../store/location.js";
-import { PartMemory } from "../../store/s3/part-sink.js";
-import {
-  findArchives,
-  foundArchive,
-  type FoundArchive,
-  isStore,
-  totalSize,
-} from "../../store/stores.js";
 import { type CommandSpec, type Context, jobOptions } from "../command.js";
 import { RekeySummary } from "../display/rekey-summary.js";
 import { KeyFiles } from "../keys/key-files.js";
@@ -27,7 +15,6 @@ import {
   type NamingFlags,
   type ReadingKeyFlags,
   readingKeys,
-  withKeyHint,
 } from "../keys/key-flags.js";
 import { Passphrases } from "../keys/passphrase.js";
 import {
@@ -43,8 +30,6 @@ import {
   SIGNER,
   WRAP_COMMAND,
 } from "../options.js";
-
-const SHARED_PART_MEMORY = 64 << 20;
 
 type PassedOn = Omit<ReplaceKeysOptions, keyof NamingFlags | "to" | "signer" | "sign">;
 
@@ -88,7 +73,7 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
   return [paths[0] ?? STDIN];
 }
 
-async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> {
+async function keyOptions(flags: Flags, context: Context): Promise<ReplaceKeysOptions> {
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const keys = await readingKeys(flags, context, keyFiles);
   const { newPassphraseFile: file } = flags;
@@ -105,7 +90,7 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
   }
   const { recipients: to, passphrase: newPassphrase, wrap } = named;
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
-  const policy = rekeyPolicy({
+  return {
     ...flags,
     ...keys,
     signer: keys.signer,
@@ -114,14 +99,7 @@ async function loadPolicy(flags: Flags, context: Context): Promise<RekeyPolicy> 
     newPassphrase,
     wrap,
     sign,
-  });
-  // --in-place replaces the only copy, so first check that the new wrapped key can be opened.
-  if (flags.inPlace && !flags.force) {
-    policy.checkWrap = context.unwrapCommand?.checker(
-      "nothing else would open the archive; if another command opens this wrap, give --force",
-    );
-  }
-  return policy;
+  };
 }
 
 /**
@@ -135,40 +113,24 @@ function needsOneByOne(flags: Flags): boolean {
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const { inPlace, dryRun, force, maxUploadSize } = flags;
-  const locations = (await archivePaths(operands, flags)).map(parseLocation);
-  const [first] = locations;
-  const several = locations.length > 1 || ((inPlace || dryRun) && isStore(first));
-  if (!several) context.failureFields = { archive: safeLocationName(first), outcome: "failed" };
-  context.inputs = locations;
-  const policy = await loadPolicy(flags, context);
-  shareTerminal(policy.keyring);
-  const summary = new RekeySummary(policy, flags, context);
-  const options = {
-    ...{ inPlace, dryRun, force, maxUploadSize },
-    output: inPlace || dryRun ? "" : parseLocation(archiveOutput(flags.output)),
-    sweeper: new LeftoverSweeper(),
-    memory: several ? new PartMemory(SHARED_PART_MEMORY) : undefined,
-  };
-  const rekeyOne = ({ location }: FoundArchive, job: Job): Promise<RekeyReport> => {
-    context.unwrapCommand?.nextArchive();
-    return rekeyArchive(location, policy, options, job);
-  };
-
-  await Job.run(jobOptions(context, "rekeying"), async (job) => {
-    const archives = several ? await findArchives(locations, job) : [foundArchive(first)];
-    job.totalBytes = totalSize(archives, inPlace && !dryRun ? 2 : 1);
-    if (!several) {
-      job.working(first === STDIN ? "stdin" : safeLocationName(first));
-      return summary.add(archives[0].name, await rekeyOne(archives[0], job));
+  const locations = (context.inputs = (await archivePaths(operands, flags)).map(parseLocation));
+  const several = rekeysSeveral(locations, { inPlace, dryRun });
+  if (!several)
+    context.failureFields = { archive: safeLocationName(locations[0]), outcome: "failed" };
+  const keys = await keyOptions(flags, context);
+  const summary = await Job.run(jobOptions(context, "rekeying"), {}, async (job) => {
+    const policy = rekeyPolicy(keys, job.keyring(keys));
+    // --in-place replaces the only copy, so first check that the new wrapped key can be opened.
+    if (inPlace && !force) {
+      policy.checkWrap = context.unwrapCommand?.checker(
+        "nothing else would open the archive; if another command opens this wrap, give --force",
+      );
     }
-    await eachArchive(archives, job, {
-      oneByOne: needsOneByOne(flags),
-      run: rekeyOne,
-      onWarning: (_, message) => job.warn(message),
-      onResult: ({ name }, report) => summary.add(name, report),
-      onFailure: ({ name }, error) => summary.fail(name, withKeyHint(error, context)),
-      delivered: () => context.stdout.settle(),
-    });
+    const output = inPlace || dryRun ? undefined : parseLocation(archiveOutput(flags.output));
+    const how = { inPlace, dryRun, force, maxUploadSize, output, oneByOne: needsOneByOne(flags) };
+    const reports = new RekeySummary(policy, flags, context);
+    await rekeyEach(locations, policy, how, reports, job);
+    return reports;
   });
   context.reporter.progress.stop();
   summary.finish(inPlace || several);

@@ -1,5 +1,5 @@
 // How `list` shows one stream.
-import { contentSize, type Listed } from "../../jobs/list.js";
+import { contentSize, type ListedStream } from "../../jobs/list.js";
 import { shortFingerprint } from "../../keys/key.js";
 import { escapeName } from "../../text/messages.js";
 import { type Metadata, modifiedAt } from "../../tree/metadata.js";
@@ -23,7 +23,7 @@ export function formatTime(metadata: Metadata | undefined): string {
   return `${day} ${twoDigits(date.getHours())}:${twoDigits(date.getMinutes())}`;
 }
 
-export function longLine(listed: Listed): string {
+export function longLine(listed: ListedStream): string {
   const { stream, metadata, storedSize } = listed;
   const { key, recipients } = stream;
   const protection = !key ? "clear" : key.stored.plain ? "plain-key" : "encrypted";

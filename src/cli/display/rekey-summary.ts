@@ -2,11 +2,13 @@
 import { recipientName } from "../../archive/read/keyring.js";
 import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
-import { EstreamError } from "../../errors.js";
-import { archiveLabel } from "../../jobs/read-archive.js";
+import type { EstreamError } from "../../errors.js";
+import type { ArchiveReports } from "../../jobs/each-archive.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
+import { archiveLabel } from "../../store/location.js";
 import { count, jsonLine } from "../../text/messages.js";
 import { type Context, printAtOnce } from "../command.js";
+import { Failures } from "./failures.js";
 
 type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
@@ -86,10 +88,10 @@ function warningsFor(
   ].filter((warning) => typeof warning === "string");
 }
 
-export class RekeySummary {
+export class RekeySummary implements ArchiveReports<RekeyReport> {
   private changed = 0;
   private unchanged = 0;
-  private readonly failures: EstreamError[] = [];
+  private readonly failures: Failures;
   private takenOnTrust = 0;
   private copiedUnread = 0;
   private withOldVersions = 0;
@@ -100,9 +102,11 @@ export class RekeySummary {
     private readonly policy: RekeyPolicy,
     private readonly options: { json?: boolean; dryRun?: boolean; inPlace?: boolean },
     private readonly context: Context,
-  ) {}
+  ) {
+    this.failures = new Failures(context, options.json, { outcome: "failed" });
+  }
 
-  add(path: string, report: RekeyReport): void {
+  readonly onResult = (path: string, report: RekeyReport): void => {
     const { policy, options, context } = this;
     const label = archiveLabel(path);
     if (report.changesAnything) this.changed++;
@@ -116,25 +120,19 @@ export class RekeySummary {
       printAtOnce(context, `${label}: ${describePlan(report, policy.rotate)}`);
     for (const warning of warningsFor(report, policy, options.inPlace && !options.dryRun))
       context.reporter.warn(`${label}: ${warning}`);
-  }
+  };
 
-  fail(path: string, error: EstreamError): void {
-    const { code, message, hint, offset } = error;
-    const record = { archive: path, ok: false, outcome: "failed", code, message, hint, offset };
-    if (this.options.json) printAtOnce(this.context, jsonLine(record));
-    this.context.reporter.error(error);
-    this.failures.push(error);
-  }
+  readonly onFailure = (path: string, error: EstreamError): void => this.failures.add(path, error);
 
   /** Throws if any archive failed. */
   finish(withTally: boolean | undefined): void {
     const { changed, unchanged, failures, options } = this;
     const { reporter } = this.context;
     this.sayOnce();
-    const total = changed + unchanged + failures.length;
-    const outcome = `${changed} ${options.dryRun ? "to rekey" : "rekeyed"}, ${unchanged} unchanged, ${failures.length} failed`;
+    const total = changed + unchanged + failures.count;
+    const outcome = `${changed} ${options.dryRun ? "to rekey" : "rekeyed"}, ${unchanged} unchanged, ${failures.count} failed`;
     const tally = `${count(total, "archive")}: ${outcome}`;
-    if (failures.length > 0) throw new EstreamError(failures[0].code, tally);
+    failures.requireNone(tally);
     if (withTally && (total > 1 || reporter.onTerminal || reporter.verbose)) reporter.note(tally);
   }
 

@@ -17,8 +17,8 @@ export class Reporter {
   private chalk: ChalkInstance | undefined;
   private opened = false;
 
-  /** `words` are the command line's, which messages may repeat. */
-  constructor(private readonly words: string[]) {}
+  /** `args` are the command line's, which messages may repeat. */
+  constructor(private readonly args: string[]) {}
 
   async configure({ quiet = false, verbose = false }): Promise<void> {
     this.quiet = quiet;
@@ -59,6 +59,6 @@ export class Reporter {
 
   private tell(kind: keyof typeof COLOURS, message: string): void {
     const label = this.chalk?.bold[COLOURS[kind]](`${kind}:`) ?? `${kind}:`;
-    this.say(`estream: ${label} ${printable(withoutUrlSecrets(message, this.words))}`);
+    this.say(`estream: ${label} ${printable(withoutUrlSecrets(message, this.args))}`);
   }
 }

@@ -1,15 +1,21 @@
 import type { KeyObject } from "node:crypto";
 import type { LockedKey } from "../../archive/read/keyring.js";
-import { EstreamError, reword } from "../../errors.js";
+import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { protectedAgeKey } from "../../keys/generate.js";
 import { fingerprint } from "../../keys/key.js";
-import { distinctKeys, type KeyUse, needsPassphrase, selectKeys } from "../../keys/select.js";
+import {
+  distinctKeys,
+  type KeyUse,
+  needsPassphrase,
+  NoSuitableKey,
+  selectKeys,
+} from "../../keys/select.js";
 import { readInput, STDIN } from "../../store/file/input.js";
 import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import type { Context } from "../command.js";
-import { hiddenFlaw, Passphrases } from "./passphrase.js";
+import { Passphrases } from "./passphrase.js";
 
 const DUMP_KEY = /^[0-9a-f]{72}$/i;
 const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
@@ -31,7 +37,8 @@ export function keyTextInArgumentError(): EstreamError {
 }
 
 function labelled(label: string, error: unknown): unknown {
-  return error instanceof EstreamError ? reword(error, `${label}: ${error.message}`) : error;
+  if (error instanceof EstreamError) error.message = `${label}: ${error.message}`;
+  return error;
 }
 
 /** Reads the keys that a command line names. */
@@ -93,14 +100,14 @@ export class KeyFiles {
       const path = childPath(folder, name);
       const stats = statIfVisible(path);
       if (!stats?.isFile() || stats.size > MAX_KEY_FILE) continue;
-      let bytes: Buffer | undefined;
       try {
-        bytes = await this.read(path, false);
-        keys.push(...(await this.parse(bytes, quote(path), "decrypt", true)));
+        keys.push(
+          ...(await this.parse(await this.read(path, false), quote(path), "decrypt", true)),
+        );
         this.guard(stats);
       } catch (error) {
         if (!(error instanceof EstreamError)) throw error;
-        if (!bytes || /passphrase|damaged/.test(error.message)) troubles.push(error);
+        if (!(error instanceof NoSuitableKey)) troubles.push(error);
       }
     }
     const usable = keys.length + this.locked.length - lockedBefore;
@@ -163,10 +170,7 @@ export class KeyFiles {
           passphrase,
           onSkip,
         ),
-      ).catch((error: EstreamError) => {
-        const hint = passphrase && /wrong passphrase/.test(error.message) && hiddenFlaw(passphrase);
-        throw hint ? reword(error, error.message, { hint }) : error;
-      });
+      );
     };
     const shown =
       found.length === 1 && found[0].kind === "protected" ? found[0].publicKey : undefined;

@@ -1,14 +1,15 @@
 import type { KeyObject } from "node:crypto";
-import { type AllKeyOptions, LOCKED_KEYS, recipientName } from "../../archive/read/keyring.js";
+import { type AllKeyOptions, LOCKED_KEYS, LockedFor } from "../../archive/read/keyring.js";
 import type { ReadOptions } from "../../archive/read/reader.js";
 import { EstreamError, reword } from "../../errors.js";
 import type { WrapFunction } from "../../keys/kinds/outside.js";
+import { hiddenFlaw } from "../../keys/kinds/passphrase.js";
 import type { OtherRecipients } from "../../keys/recipients.js";
 import type { Context } from "../command.js";
 import type { Reporter } from "../display/reporter.js";
 import { UnwrapCommand, wrapCommand } from "./key-commands.js";
 import { KeyFiles } from "./key-files.js";
-import { hiddenFlaw, NO_TERMINAL_HINT } from "./passphrase.js";
+import { NO_TERMINAL_HINT } from "./passphrase.js";
 
 function wrongHint(passphrase: Buffer): string {
   return ["the passphrase is wrong", hiddenFlaw(passphrase)].filter(Boolean).join("; ");
@@ -45,9 +46,9 @@ export async function readingKeys(
   const usual = hasKeys
     ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
     : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
-  context.noKeyHint = (message) => {
-    const needsCommand = !command && message.includes(recipientName("command"));
-    if (typeof passphrase !== "function" && message.includes(recipientName("passphrase")))
+  context.noKeyHint = (recipients) => {
+    const needsCommand = !command && recipients.includes("command");
+    if (typeof passphrase !== "function" && recipients.includes("passphrase"))
       return wrongHint(passphrase);
     return (
       passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
@@ -59,7 +60,8 @@ export async function readingKeys(
 /** Adds to a `no-key` error what the user can do about it. */
 export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
   if (error.code !== "no-key" || error.hint) return error;
-  return reword(error, error.message, { hint: noKeyHint?.(error.message) });
+  const recipients = error.cause instanceof LockedFor ? error.cause.recipients : [];
+  return reword(error, error.message, { hint: noKeyHint?.(recipients) });
 }
 
 export interface NamingFlags {

@@ -15,17 +15,6 @@ export const NO_TERMINAL_HINT = "give --passphrase-file FILE, or set ESTREAM_PAS
 /** Node turns each byte that is not UTF-8 into this. */
 const REPLACEMENT = "\ufffd";
 
-/** What cannot be seen in a passphrase, and may be why it is wrong. */
-export function hiddenFlaw(passphrase: Buffer): string | undefined {
-  const text = withoutLineEnd(passphrase.toString());
-  const flaws = [
-    /^\s/.test(text) && "starts with a space",
-    /\s$/.test(text) && "has a space at its end",
-    text.includes(REPLACEMENT) && "is not UTF-8",
-  ].filter(Boolean);
-  return flaws.length > 0 ? `the one given ${flaws.join(" and ")}` : undefined;
-}
-
 /** Gets one run's passphrases: from a file or the environment, or else by asking. */
 export class Passphrases {
   /** Nobody wants to type a passphrase twice. */

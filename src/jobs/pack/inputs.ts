@@ -1,5 +1,6 @@
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
+import { listOf, pairsOf } from "../../archive/options.js";
 import { EstreamError } from "../../errors.js";
 import { isStdin } from "../../store/file/input.js";
 import type { GuardedFile } from "../../store/store.js";
@@ -8,10 +9,9 @@ import { hasUncheckedPipeline } from "../../system/shell-command.js";
 import { quote } from "../../text/messages.js";
 import { type Item, listItems, resolveInput, type WalkOptions } from "../../tree/read/walk.js";
 import { safeSteps } from "../../tree/write/safe-name.js";
-import { type Job, listOf } from "../job.js";
+import type { Job } from "../job.js";
 import { readLists } from "../path-list.js";
 import { loadExcludes, type SelectOptions } from "../select-streams.js";
-import { pairsOf } from "./key-rules.js";
 
 export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
   /** The folder that the paths start from. */

@@ -1,3 +1,4 @@
+import { listOf, pairsOf, refuseTogether } from "../../archive/options.js";
 import { type DataKey, KeyStore } from "../../archive/stored-key.js";
 import { EstreamError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
@@ -6,7 +7,6 @@ import type { KeyInputs } from "../../keys/select.js";
 import { quote } from "../../text/messages.js";
 import type { Ambiguities } from "../../tree/patterns/ambiguities.js";
 import { Gitignore, type NameTest, ruleAmbiguities } from "../../tree/patterns/gitignore.js";
-import { listOf, refuseTogether } from "../job.js";
 
 export interface KeyRuleOptions extends OtherRecipients {
   /** The public keys to encrypt for. Some recipient, `plainKey` or `encrypt: false` is required. */
@@ -27,19 +27,6 @@ interface KeyRule {
   ambiguities: Ambiguities;
   key: DataKey | undefined;
   used: boolean;
-}
-
-/** The pairs of an option that is an object or a Map. */
-export function pairsOf<T>(
-  value: Record<string, T> | ReadonlyMap<string, T> | undefined,
-  what: string,
-): [string, T][] {
-  if (value === undefined) return [];
-  if (value instanceof Map) return [...(value as Map<string, T>)];
-  if (typeof value === "object" && value !== null && !Array.isArray(value)) {
-    return Object.entries(value as Record<string, T>);
-  }
-  throw new EstreamError("usage", `${what} must be an object`);
 }
 
 function defaultRecipients(options: KeyRuleOptions, control: JobControl): Recipients | undefined {

@@ -1,21 +1,20 @@
-import { checkOptionNames } from "../../archive/known-options.js";
+import { listOf, pairsOf, refuseTogether } from "../../archive/options.js";
 import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
 import { prepareSums } from "../../codec/checksums.js";
 import { codecFrom } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
-import { closeOutput, type Destination, muteErrors, sinkFor } from "../../io/caller-streams.js";
+import type { Destination } from "../../io/caller-streams.js";
 import type { JobControl } from "../../io/job-control.js";
-import { openArchiveTarget, streamTarget } from "../../store/file/file-store.js";
-import type { ArchiveTarget } from "../../store/store.js";
+import type { Location } from "../../store/location.js";
 import { statIfVisible } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { Metadata } from "../../tree/metadata.js";
 import type { Item } from "../../tree/read/walk.js";
-import { Job, type JobOptions, listOf, refuseTogether } from "../job.js";
+import { Job, type JobOptions } from "../job.js";
 import { type InputOptions, PackInputs } from "./inputs.js";
-import { type KeyRuleOptions, KeyRules, pairsOf } from "./key-rules.js";
+import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
 import { Packer } from "./packer.js";
 
 /** A smaller archive is read whole about as fast as its index. */
@@ -58,8 +57,7 @@ async function totalSize(items: Item[], control: JobControl): Promise<number | u
 }
 
 async function packInto(
-  openTarget: () => Promise<ArchiveTarget> | ArchiveTarget,
-  outputPath: string | undefined,
+  output: Location | Destination,
   paths: string[],
   options: PackOptions,
   job: Job,
@@ -82,7 +80,8 @@ async function packInto(
   await prepareSums();
   job.control.check();
   job.guarded.push(...inputs.guarded);
-  const target = await openTarget();
+  const target = await job.create(output, options);
+  const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
   let streams: number;
   try {
     const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
@@ -98,13 +97,12 @@ async function packInto(
     await packer.run(items);
     if (packer.written === 0) throw inputs.nothingToPack();
     for (const warning of settings.rules.warnings()) job.warn(warning);
-    job.reportProgress();
-    job.control.check();
+    job.lastCheck();
     await builder.finish({ index: target.output.size > MIN_INDEXED_SIZE });
     streams = packer.written;
   } catch (error) {
     await reportFailure(target.output, "pack", error);
-    await target.discard();
+
     throw error;
   }
   await target.commit();
@@ -120,22 +118,7 @@ export async function pack(
   output: string | URL | Destination,
   options: PackOptions = {},
 ): Promise<{ streams: number }> {
-  let opened = false;
-  muteErrors(output);
-  try {
-    checkOptionNames(options, "PackOptions");
-    return await Job.run(options, (job) => {
-      const openTarget = (): Promise<ArchiveTarget> | ArchiveTarget => {
-        opened = true;
-        if (typeof output === "string" || output instanceof URL)
-          return openArchiveTarget(output, options, job);
-        return streamTarget(sinkFor(output), options.end ?? true, job);
-      };
-      const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
-      return packInto(openTarget, outputPath, listOf(paths, "the paths"), options, job);
-    });
-  } catch (error) {
-    if (!opened) closeOutput(output, options);
-    throw error;
-  }
+  return Job.run(options, { type: "PackOptions", output }, (job) =>
+    packInto(output, listOf(paths, "the paths"), options, job),
+  );
 }

@@ -114,7 +114,7 @@ export class Packer {
       return job.tolerate(error);
     }
     this.builder.skipTo(index);
-    await this.put(item, opened).finally(() => opened.handle?.close());
+    await this.put(item, opened).finally(() => opened.content.close?.());
   }
 
   private async put(item: Item, opened: OpenItem): Promise<void> {

@@ -11,15 +11,15 @@ import {
   matchToIndex,
 } from "../../archive/recover/index-match.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
-import { Recovery } from "../../archive/recover/recovery.js";
+import { type Gap, Recovery } from "../../archive/recover/recovery.js";
 import { FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
-import { EstreamError, isArchiveFault, reword } from "../../errors.js";
+import { EstreamError, reword } from "../../errors.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { forEachBatch, PlainBatches } from "../../io/batches.js";
+import { batchesOf } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
-import type { StoredArchive } from "../../io/stored-archive.js";
+import type { Stored } from "../../io/stored.js";
 import { lazy } from "../../lazy.js";
 import { Spool } from "../../store/file/spool.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
@@ -112,7 +112,7 @@ export class Salvage {
   /** Returns the damage that it went on past, if there was any. */
   async run(
     source: Source,
-    stored: StoredArchive | undefined,
+    stored: Stored | undefined,
     { keyring, signers }: IndexedOptions,
   ): Promise<Damage | undefined> {
     const { job } = this;
@@ -133,7 +133,10 @@ export class Salvage {
         onRestart: (offset) =>
           job.warn(`the archive starts again at byte ${offset}; what was lost is taken from there`),
       });
-      while (await this.step());
+      await this.recovery.run({
+        read: (stream) => this.save(stream),
+        stopped: (fault, search) => this.goOnAfter(fault, search),
+      });
       const match = this.fault && (await this.matchIndex(stored ?? this.recovery.tail()));
       if (match) this.keepListed(match);
       else this.keepLikely();
@@ -148,27 +151,13 @@ export class Salvage {
     }
   }
 
-  private async matchIndex(stored: StoredArchive): Promise<IndexMatch | undefined> {
+  private async matchIndex(stored: Stored): Promise<IndexMatch | undefined> {
     const { control } = this.job;
     const index = await ArchiveIndex.load(stored, control);
     // Reading stops at a sound archive's end, so an index beyond that is an appended archive's.
     if (!index || index.offset > this.recovery.cursor.scanner.parser.window.offset)
       return undefined;
     return matchToIndex(index, this.found, [...this.keys.values()], control, this.keysBeforeDamage);
-  }
-
-  /** Returns whether there is more to read. */
-  private async step(): Promise<boolean> {
-    const { recovery } = this;
-    try {
-      const stream = await recovery.cursor.next();
-      if (stream) await this.save(stream);
-      else recovery.finish();
-      return stream !== undefined;
-    } catch (error) {
-      if (!isArchiveFault(error) || error instanceof OverLimit) throw error;
-      return this.goOnAfter(error);
-    }
   }
 
   private async save(stream: OpenStream): Promise<void> {
@@ -180,13 +169,13 @@ export class Salvage {
     try {
       const metadata = wanted ? describeStream(name, start.extra) : undefined;
       if (metadata) {
-        await forEachBatch(unpacker.limit?.limited(stream, metadata) ?? stream, (batch) => {
+        for await (const batch of unpacker.limit?.limited(stream, metadata) ?? stream) {
           if (head.length < TELLING_SIZE) {
             head = Buffer.concat([head, batch], Math.min(TELLING_SIZE, head.length + batch.length));
           }
           spool.append(batch);
           release(batch);
-        });
+        }
       } else {
         await checkStream(stream);
       }
@@ -214,7 +203,8 @@ export class Salvage {
     await this.placeSaved();
   }
 
-  private async goOnAfter(fault: EstreamError): Promise<boolean> {
+  private async goOnAfter(fault: EstreamError, search: () => Promise<Gap>): Promise<boolean> {
+    if (fault instanceof OverLimit) throw fault;
     const { recovery, job } = this;
     const { cursor, nesting } = recovery;
     const { streamName, order, fatal } = cursor.scanner;
@@ -224,7 +214,7 @@ export class Salvage {
     else if (!quiet) job.warn(fault.message);
     if (cursor.atEnd) return false;
     if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
-    const { start, end, found } = await recovery.resume();
+    const { start, end, found } = await search();
     if (end > start && !quiet) job.warn(`passed over bytes ${start} to ${end}`);
     // If more streams follow, what looked like truncation was a damaged length field.
     this.altered ||= found && fault.code !== "writer-error" && !nesting.looksForeign;
@@ -293,7 +283,7 @@ export class Salvage {
           this.placer,
           name,
           metadata,
-          new PlainBatches(this.spool.range(saved, job.control)),
+          batchesOf(this.spool.range(saved, job.control)),
         );
       } catch (error) {
         // The name may have been refused because it is damaged, so go on with the other streams.

@@ -1,17 +1,15 @@
 import { IndexedArchive } from "../../archive/index/indexed-archive.js";
+import { refuseTogether } from "../../archive/options.js";
 import { Cursor } from "../../archive/read/cursor.js";
 import { type ReadOptions, requiredSigners } from "../../archive/read/reader.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
-import { forEachBatch } from "../../io/batches.js";
-import { closeOutput, type Destination, sinkFor } from "../../io/caller-streams.js";
-import { descriptorTarget, streamTarget } from "../../store/file/file-store.js";
+import type { Destination } from "../../io/caller-streams.js";
 import { ScratchFolder } from "../../store/file/spool.js";
-import type { ArchiveTarget } from "../../store/store.js";
+import type { Target } from "../../store/store.js";
 import { count } from "../../text/messages.js";
 import { stageStream } from "../../tree/write/stage-stream.js";
 import { Staging } from "../../tree/write/staging.js";
-import { type Job, type JobOptions, refuseTogether } from "../job.js";
-import { type ArchiveInput, keyringFor, readingJob, withArchive } from "../read-archive.js";
+import { type ArchiveInput, Job, type JobOptions } from "../job.js";
 import { LockedStreams, type SelectOptions, StreamFilter } from "../select-streams.js";
 import { type Damage, Salvage, withPartialHint } from "./salvage.js";
 import { type Placer, SizeLimit, Unpacker } from "./unpacker.js";
@@ -70,12 +68,16 @@ function salvaged(
   return fault;
 }
 
-async function toStream(read: Read, unpacker: Unpacker, { output }: ArchiveTarget): Promise<void> {
+async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<void> {
   const scratch = new ScratchFolder();
   const placer: Placer = {
     isStream: true,
-    place: (_name, { type }, content) =>
-      type === "file" && forEachBatch(content, (batch) => output.pass(batch)),
+    place: async (name, { type }, content) => {
+      if (type !== "file") return false;
+      unpacker.job.working(name);
+      for await (const batch of content) await output.pass(batch);
+      return true;
+    },
     folderCount: () => 0,
     spoolFolder: () => scratch.path(),
   };
@@ -101,7 +103,7 @@ async function toFolder(
   const { locked, job } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
   // To go on past a file that fails, we need its error at once, so no write may be deferred.
-  const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing };
+  const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing, onStart: job.working };
   const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
   const placer: Placer = {
     isStream: false,
@@ -136,49 +138,39 @@ export async function unpack(
   destination: string | Destination = ".",
   options: UnpackOptions = {},
 ): Promise<{ streams: number }> {
-  let target: ArchiveTarget | undefined;
-  const work = async (job: Job): Promise<{ streams: number }> => {
+  return Job.run(options, { type: "UnpackOptions", input, output: destination }, async (job) => {
     checkValues(options);
     if (destination === "") throw new EstreamError("usage", "the destination is an empty path");
-    if (typeof destination !== "string")
-      target = streamTarget(sinkFor(destination), options.end ?? true, job);
-    const keyring = keyringFor(options, job);
+    if (destination instanceof URL)
+      throw new EstreamError("usage", "the destination cannot be a URL");
+    const writing = { end: options.end, destroysOnFailure: true };
+    let target =
+      typeof destination === "string" ? undefined : await job.create(destination, writing);
+    const keyring = job.keyring(options);
     const signers = requiredSigners(options);
     const filter = await StreamFilter.load(options, job);
     const limit = options.maxSize === undefined ? undefined : new SizeLimit(options.maxSize);
-    return withArchive(input, job, async ({ source, stored, stats }) => {
-      if (stats) job.guarded.push({ id: stats, role: "the archive" });
-      if (options.toStdout) target ??= descriptorTarget(1, "stdout", job);
-      const locked = new LockedStreams(keyring, options.skipLocked);
-      const unpacker = new Unpacker(filter, locked, limit, job);
-      const read: Read = async (placer) => {
-        const reading = { keyring, signers, control: job.control };
-        if (options.salvage) return new Salvage(unpacker, placer, job).run(source, stored, reading);
-        const indexed =
-          stored && !filter.selection.selectsAll && (await IndexedArchive.open(stored, reading));
-        if (indexed) return void (await unpacker.runIndexed(indexed, placer));
-        const cursor = await Cursor.open(source, keyring, reading);
-        await unpacker.run(cursor, placer).catch((error) => {
-          const hinted = isArchiveFault(error) && !placer.isStream;
-          throw hinted ? withPartialHint(error, cursor.scanner) : error;
-        });
-        return undefined;
-      };
-      if (target) await toStream(read, unpacker, target);
-      else await toFolder(read, unpacker, destination as string, options);
-      await target?.commit();
-      return { streams: unpacker.placed };
-    });
-  };
-  return readingJob(input, options, "UnpackOptions", async (job) => {
-    try {
-      return await work(job);
-    } catch (error) {
-      await target?.abandon();
-      throw error;
-    }
-  }).catch((error) => {
-    if (!target) closeOutput(destination, options);
-    throw error;
+    const { source, stored, id } = await job.open(input);
+    if (id) job.guarded.push({ id, role: "the archive" });
+    if (options.toStdout) target ??= await job.create("-", writing);
+    const locked = new LockedStreams(keyring, options.skipLocked);
+    const unpacker = new Unpacker(filter, locked, limit, job);
+    const read: Read = async (placer) => {
+      const reading = { keyring, signers, control: job.control };
+      if (options.salvage) return new Salvage(unpacker, placer, job).run(source, stored, reading);
+      const indexed =
+        stored && !filter.selection.selectsAll && (await IndexedArchive.open(stored, reading));
+      if (indexed) return void (await unpacker.runIndexed(indexed, placer));
+      const cursor = await Cursor.open(source, keyring, reading);
+      await unpacker.run(cursor, placer).catch((error) => {
+        const hinted = isArchiveFault(error) && !placer.isStream;
+        throw hinted ? withPartialHint(error, cursor.scanner) : error;
+      });
+      return undefined;
+    };
+    if (target) await toStream(read, unpacker, target);
+    else await toFolder(read, unpacker, destination as string, options);
+    await target?.commit();
+    return { streams: unpacker.placed };
   });
 }

@@ -5,10 +5,9 @@ import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { Batches } from "../../io/batches.js";
-import { END, readUpTo } from "../../io/source.js";
+import { readUpTo } from "../../io/source.js";
 import { count, groupDigits } from "../../text/messages.js";
 import type { Metadata } from "../../tree/metadata.js";
-import type { Placing } from "../../tree/write/stage-stream.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import {
@@ -26,8 +25,8 @@ export interface Placer {
   isStream: boolean;
   /** Where a salvage may keep its temporary file. */
   spoolFolder(): string;
-  /** Returns false, with the content unread, for a stream that has no place there. */
-  place(name: string, metadata: Metadata, content: Batches): Placing;
+  /** Gives false, with the content unread, for a stream that has no place there. */
+  place(name: string, metadata: Metadata, content: Batches): Promise<boolean>;
   /** Resolves once all that was placed has been opened and written. */
   drain?(): Promise<void>;
   folderCount(): number;
@@ -81,22 +80,17 @@ export class Unpacker {
     return false;
   }
 
-  /** Returns false for a stream that has no place. */
-  place(
+  /** Gives false for a stream that has no place. */
+  async place(
     placer: Placer,
     name: string,
     metadata: Metadata,
     content: Batches,
-  ): Promise<boolean> | boolean {
-    const placing = placer.place(name, metadata, content);
-    if (!placing) return false;
-    this.job.working(name);
-    const count = (): boolean => {
-      this.placed++;
-      this.limit?.checkEntries(placer.folderCount());
-      return true;
-    };
-    return placing === true ? count() : placing.then(count);
+  ): Promise<boolean> {
+    if (!(await placer.place(name, metadata, content))) return false;
+    this.placed++;
+    this.limit?.checkEntries(placer.folderCount());
+    return true;
   }
 
   /** Call at the archive's end. */
@@ -104,8 +98,7 @@ export class Unpacker {
     const { filter, job } = this;
     if (this.mayHaveMatched && filter.selection.unmatched.length > 0) this.locked.requireNone();
     filter.finish();
-    job.reportProgress();
-    job.control.check();
+    job.lastCheck();
   }
 
   private async placeAll(cursor: StreamCursor, placer: Placer): Promise<undefined> {
@@ -113,15 +106,8 @@ export class Unpacker {
       const found = this.wants(stream) && readMetadata(stream, cursor);
       const metadata = found instanceof Promise ? await found : found;
       try {
-        const placed =
-          metadata &&
-          this.place(
-            placer,
-            stream.name,
-            metadata,
-            this.limit?.limited(stream, metadata) ?? stream,
-          );
-        if (placed === true || (await placed)) continue;
+        const content = (metadata && this.limit?.limited(stream, metadata)) || stream;
+        if (metadata && (await this.place(placer, stream.name, metadata, content))) continue;
         const unasked =
           stream.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
         await (unasked ? this.passOver(stream) : checkStream(stream));
@@ -180,20 +166,14 @@ export class SizeLimit {
 
   constructor(private readonly maxSize: number) {}
 
-  limited(content: Batches, { type }: Metadata): Batches {
-    let empty = true;
-    return {
-      wait: () => content.wait(),
-      take: () => {
-        const batch = content.take();
-        if (batch === END && empty && type === "file") this.emptyFiles++;
-        if (typeof batch === "number") return batch;
-        if (empty) this.withContent++;
-        empty = false;
-        if ((this.size += batch.length) <= this.maxSize) return batch;
-        throw tooLarge(count(this.maxSize, "byte"));
-      },
-    };
+  async *limited(content: Batches, { type }: Metadata): Batches {
+    const before = this.size;
+    for await (const batch of content) {
+      if ((this.size += batch.length) > this.maxSize) throw tooLarge(count(this.maxSize, "byte"));
+      yield batch;
+    }
+    if (this.size > before) this.withContent++;
+    else if (type === "file") this.emptyFiles++;
   }
 
   checkEntries(folders: number): void {

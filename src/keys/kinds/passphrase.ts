@@ -153,3 +153,20 @@ export function spellingsOf(passphrase: GivenPassphrase): Buffer[] {
   const all = [given, passphrase[UNEDITED] ?? given, ...texts.map((text) => Buffer.from(text))];
   return all.filter((bytes, index) => all.findIndex((other) => other.equals(bytes)) === index);
 }
+
+/** What cannot be seen in a passphrase, and may be why it is wrong. */
+export function hiddenFlaw(passphrase: Buffer): string | undefined {
+  const text = withoutLineEnd(passphrase.toString());
+  const flaws = [
+    /^\s/.test(text) && "starts with a space",
+    /\s$/.test(text) && "has a space at its end",
+    text.includes("\ufffd") && "is not UTF-8",
+  ].filter(Boolean);
+  return flaws.length > 0 ? `the one given ${flaws.join(" and ")}` : undefined;
+}
+
+export function wrongPassphraseError(passphrase: Buffer): EstreamError {
+  return new EstreamError("bad-key", "wrong passphrase for the key", {
+    hint: hiddenFlaw(passphrase),
+  });
+}

@@ -1,11 +1,8 @@
-import { ftruncateSync, writeSync } from "node:fs";
-import { type EstreamError, ioError } from "../../errors.js";
-import { nextTurn } from "../../io/job-control.js";
-import type { Sink } from "../../io/output.js";
-import type { OutputFile } from "../../io/ranges.js";
+import { ftruncateSync, writeSync, writev, writevSync } from "node:fs";
+import { ioError } from "../../errors.js";
+import { type Sink, SMALL_BATCH } from "../../io/output.js";
+import type { OutputFile } from "../../io/source.js";
 import { nativeKernel } from "../../native.js";
-import type { Work } from "../../threads/task-queue.js";
-import { groupDeadline, Task, WORTH_OFFERING } from "../../threads/task.js";
 
 /** A background flush starts after each this many bytes, which shortens the final flush. */
 const FLUSH_STEP = 32 << 20;
@@ -16,63 +13,53 @@ export function writeAll(fd: number, bytes: Buffer, position: number): void {
   }
 }
 
-export type WriteFailure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
-
-export function writeError(label: string, failure: WriteFailure): EstreamError {
-  return ioError(`cannot write to ${label}`, Object.assign(new Error(), failure));
+/** Call after each write. A failed one is never tried again, as NFS reports a lost write only once. */
+export function flushNowAndThen(fd: number, position: number, length: number): void {
+  if ((position % FLUSH_STEP) + length >= FLUSH_STEP) nativeKernel()?.startFlush?.(fd);
 }
 
-/**
- * Returns its failure, because a task that throws is retried. NFS reports a lost earlier write only
- * once, so the retry could succeed and hide the loss.
- */
-export const writeWork: Work<{ fd: number; position: number }, WriteFailure | null> = {
-  name: "write",
-  run({ fd, position }, bytes) {
-    try {
-      writeAll(fd, bytes, position);
-    } catch (error) {
-      const { message, code, errno } = error as NodeJS.ErrnoException;
-      return { message, code, errno };
-    }
-    const crossesStep = (position % FLUSH_STEP) + bytes.length >= FLUSH_STEP;
-    if (crossesStep) nativeKernel()?.startFlush?.(fd);
-    return null;
-  },
-};
+export function writeSome(fd: number, chunks: Buffer[], position?: number): Promise<number> {
+  return new Promise((resolve, reject) =>
+    writev(fd, chunks, position as number, (error, count) =>
+      error ? reject(error) : resolve(count),
+    ),
+  );
+}
+
+export function dropBytes(chunks: Buffer[], count: number): Buffer[] {
+  let left = count;
+  return chunks.flatMap((chunk) => {
+    const dropped = Math.min(left, chunk.length);
+    left -= dropped;
+    return dropped === chunk.length ? [] : [chunk.subarray(dropped)];
+  });
+}
 
 /** Starts each write after the last has ended, as some file systems allow only sequential writes. */
 export class FileSink implements Sink {
-  readonly lags = true;
   readonly file: OutputFile;
-  private task: Task<WriteFailure | null> | undefined;
 
   constructor(fd: number, label: string) {
     this.file = { fd, label, position: 0 };
   }
 
-  write(chunks: Buffer[]): Promise<void> | void {
-    for (let index = 0; ; index++) {
-      if (!this.finishTask()) return nextTurn().then(() => this.write(chunks.slice(index)));
-      const chunk = chunks.at(index);
-      if (!chunk) return;
-      const { fd, position } = this.file;
-      const task = Task.of(writeWork, { fd, position }, chunk, chunk);
-      this.task = chunk.length >= WORTH_OFFERING ? task.offer() : task;
-      this.file.position += chunk.length;
-      if (task.isPosted && index === chunks.length - 1) return;
+  async write(chunks: Buffer[]): Promise<void> {
+    const { file } = this;
+    try {
+      for (let rest = chunks; rest.length > 0;) {
+        const { fd, position } = file;
+        // A short write is not worth starting the thread pool for.
+        const isShort = rest.length === 1 && rest[0].length < SMALL_BATCH;
+        const count = isShort
+          ? writevSync(fd, rest, position)
+          : await writeSome(fd, rest, position);
+        flushNowAndThen(fd, position, count);
+        file.position += count;
+        rest = dropBytes(rest, count);
+      }
+    } catch (error) {
+      throw ioError(`cannot write to ${file.label}`, error);
     }
-  }
-
-  /** Returns false if it is time to let the event loop turn. */
-  private finishTask(): boolean {
-    const { task } = this;
-    if (!task) return true;
-    const overdue = groupDeadline();
-    while (!task.finish()) if (overdue()) return false;
-    this.task = undefined;
-    if (!task.result) return true;
-    throw writeError(this.file.label, task.result);
   }
 }
 

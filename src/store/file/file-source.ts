@@ -1,46 +1,49 @@
-import { closeSync, readSync } from "node:fs";
+import { closeSync, fstatSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
-import { LAST_BYTES } from "../../io/last-bytes.js";
-import type { RunRanges } from "../../io/ranges.js";
-import { type ClosableSource, END, WAIT } from "../../io/source.js";
-import type { StoredArchive } from "../../io/stored-archive.js";
+import { LAST_BYTES, type RunRanges, type Source } from "../../io/source.js";
+import type { Stored } from "../../io/stored.js";
 import { openingRanges } from "./ranges.js";
 
 const PAGE_SIZE = 4096;
 
 /** Reads a descriptor that never blocks for long, from its current position. */
-export class FileSource implements ClosableSource {
+export class FileSource implements Source {
   protected position: number | null = null;
-  private closed = false;
+  protected closed = false;
 
   constructor(
     protected readonly fd: number,
     /** Called only for a message, as quoting costs more than reading a small file. */
     protected readonly label: () => string,
     protected readonly control: JobControl,
+    /** False if the descriptor is someone else's to close. */
+    private readonly isOwn = fd > 2,
   ) {}
 
-  read(target: Buffer, start: number, length: number): number {
-    if (this.control.checkpoint()) return WAIT;
-    const read = this.readAt(target, start, length, this.position);
-    this.control.bytesRead += read;
+  async read(into: Buffer): Promise<number> {
+    const read = await this.readFrom(this.position, into);
     if (this.position !== null) this.position += read;
-    return read === 0 ? END : read;
-  }
-
-  wait(): Promise<void> {
-    return this.control.yieldIfDue() ?? Promise.resolve();
+    return read;
   }
 
   close(): void {
-    if (this.fd > 2 && !this.closed) closeSync(this.fd);
+    if (this.isOwn && !this.closed) closeSync(this.fd);
     this.closed = true;
   }
 
-  protected readAt(target: Buffer, start: number, length: number, position: number | null): number {
+  protected async readFrom(position: number | null, into: Buffer): Promise<number> {
+    await this.control.checkpoint();
+    const read = this.readNow(position, into);
+    this.control.bytesRead += read;
+    return read;
+  }
+
+  protected readNow(position: number | null, into: Buffer): number {
     try {
-      return readSync(this.fd, target, start, length, position);
+      // A stage may still be reading ahead, and by now the descriptor could be another file's.
+      if (this.closed) throw new Error("it was closed");
+      return readSync(this.fd, into, 0, into.length, position);
     } catch (error) {
       throw ioError(`cannot read ${this.label()}`, error);
     }
@@ -50,19 +53,10 @@ export class FileSource implements ClosableSource {
 /** Reads a regular file from its start, and can seek. */
 export class SeekingFileSource extends FileSource {
   protected override position = 0;
-
-  constructor(
-    fd: number,
-    label: () => string,
-    control: JobControl,
-    private readonly size: number,
-  ) {
-    super(fd, label, control);
-  }
+  private readonly size = fstatSync(this.fd).size;
 
   skip(length: number): number {
-    const skipped = Math.min(length, this.size - this.position);
-    if (skipped <= 0) return END;
+    const skipped = Math.max(0, Math.min(length, this.size - this.position));
     this.position += skipped;
     this.control.bytesRead += skipped;
     return skipped;
@@ -83,41 +77,22 @@ export class SeekingFileSource extends FileSource {
   lastBytes(): Buffer {
     const bytes = Buffer.allocUnsafe(Math.min(this.position, LAST_BYTES));
     for (let filled = 0, read = 1; read > 0 && filled < bytes.length; filled += read)
-      read = this.readAt(
-        bytes,
-        filled,
-        bytes.length - filled,
-        this.position - bytes.length + filled,
-      );
+      read = this.readNow(this.position - bytes.length + filled, bytes.subarray(filled));
     return bytes;
   }
 
   /** The same file, to read parts of for as long as this source is open. */
-  get stored(): StoredArchive {
-    const { fd, label, control, size } = this;
-    const read = (offset: number, length = size): ClosableSource => {
-      const range = new BorrowedFileSource(fd, label, control, size);
-      range.position = offset;
-      return {
-        read: (target, start, room) => {
-          const left = offset + length - range.position;
-          return left > 0 ? range.read(target, start, Math.min(room, left)) : END;
-        },
-        wait: () => range.wait(),
-        close: () => undefined,
+  get stored(): Stored {
+    const range = (offset: number, length = this.size): Source => {
+      let done = 0;
+      const read = async (into: Buffer): Promise<number> => {
+        const room = into.subarray(0, length - done);
+        const count = room.length > 0 ? await this.readFrom(offset + done, room) : 0;
+        done += count;
+        return count;
       };
+      return { read };
     };
-    return { size, seekCost: PAGE_SIZE, read };
-  }
-
-  rewind(): void {
-    this.position = 0;
-  }
-}
-
-/** Reads through a descriptor that is someone else's to close. */
-export class BorrowedFileSource extends SeekingFileSource {
-  override close(): void {
-    // The descriptor stays open.
+    return { size: this.size, seekCost: PAGE_SIZE, read: range };
   }
 }

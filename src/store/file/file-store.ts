@@ -2,9 +2,11 @@ import fs, { type BigIntStats } from "node:fs";
 import { sep } from "node:path";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
-import { NodeStreamSink, type StreamSink } from "../../io/caller-streams.js";
+import { NodeStreamSink } from "../../io/caller-streams.js";
 import { Output } from "../../io/output.js";
+import type { Source } from "../../io/source.js";
 import { lazy, loadNet } from "../../lazy.js";
+import { lockFile } from "../../system/file-lock.js";
 import {
   checkNewName,
   childPath,
@@ -19,28 +21,28 @@ import {
   statIfVisible,
   WINDOWS_NULL,
 } from "../../system/paths.js";
-import { quote } from "../../text/messages.js";
-import type { Location } from "../location.js";
-import type { UploadLimits } from "../s3/part-sink.js";
+import { isTerminal } from "../../system/terminal.js";
+import { escapeName, quote } from "../../text/messages.js";
 import {
-  type ArchiveTarget,
+  cannotReplaceInPlace,
   changedError,
+  type FoundArchive,
   type GuardedFile,
   inTheWayError,
   type JobContext,
+  type OpenArchive,
   outputOfJob,
   type Replaceable,
+  type Store,
+  type Target,
+  type WriteOptions,
 } from "../store.js";
+import { streamTarget } from "../stream-store.js";
 import { AtomicFile } from "./atomic-file.js";
 import { FileSink } from "./file-sink.js";
-import type { SeekingFileSource } from "./file-source.js";
-import { readInput } from "./input.js";
+import { SeekingFileSource } from "./file-source.js";
+import { isStdin, openInput, readInput, STDIN } from "./input.js";
 import { FdSink, growPipe } from "./pipes.js";
-
-export interface TargetOptions extends UploadLimits {
-  /** Replace what is there even if it is not an archive. */
-  force?: boolean;
-}
 
 export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[]): void {
   const clash = guarded.find((file) => sameFile(file.id, id));
@@ -52,32 +54,13 @@ export function isStdout(path: string | undefined): boolean {
   return path === undefined || path === "-" || descriptorNamed(path) === 1;
 }
 
-export function streamTarget(
-  sink: StreamSink,
-  end: boolean,
-  { control }: JobContext,
-): ArchiveTarget {
-  const output = outputOfJob(sink, control);
-  const commit = async (): Promise<void> => {
-    try {
-      await output.flush();
-      await control.race(() => sink.finish(end));
-    } catch (error) {
-      sink.drop(end);
-      throw error;
-    }
-  };
-  const abandon = (): Promise<void> => output.settle().then(() => sink.drop(end));
-  return { output, ids: [], commit, abandon, discard: () => commit().catch(() => undefined) };
-}
-
 /** With `owned`, we close the descriptor, so even a cancelled job waits for its writes to end. */
 export function descriptorTarget(
   fd: number,
   label: string,
   { guarded, control }: JobContext,
   owned = false,
-): ArchiveTarget {
+): Target {
   const stats = fs.fstatSync(fd, { bigint: true });
   if (stats.isFile()) refuseGuarded(stats, label, guarded);
   const sink = new FdSink(fd, label);
@@ -85,18 +68,18 @@ export function descriptorTarget(
     ? new Output(sink, (failure) => control.stop(failure))
     : outputOfJob(sink, control);
   const commit = lazy(() => output.flush().finally(() => owned && fs.closeSync(fd)));
-  const discard = (): Promise<void> => commit().catch(() => undefined);
-  return { output, ids: stats.isFile() ? [stats] : [], commit, abandon: discard, discard };
+  const abort = (): Promise<void> => commit().catch(() => undefined);
+  return { output, ids: stats.isFile() ? [stats] : [], commit, abort };
 }
 
 /** Polls until the FIFO has a reader, because a blocking open could not be cancelled. */
-async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget> {
+async function fifoTarget(path: string, job: JobContext): Promise<Target> {
   for (;;) {
     try {
       const fd = fs.openSync(fsPath(path), fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
       growPipe(fd);
       const socket = new (loadNet().Socket)({ fd, readable: false, writable: true });
-      return streamTarget(new NodeStreamSink(socket, quote(path)), true, job);
+      return streamTarget(new NodeStreamSink(socket, quote(path)), {}, job);
     } catch (error) {
       if (systemCode(error) !== "ENXIO") throw ioError(`cannot write ${quote(path)}`, error);
     }
@@ -104,7 +87,7 @@ async function fifoTarget(path: string, job: JobContext): Promise<ArchiveTarget>
   }
 }
 
-function deviceTarget(path: string, job: JobContext): ArchiveTarget {
+function deviceTarget(path: string, job: JobContext): Target {
   const fd = onPath("write", path, (device) => fs.openSync(device, fs.constants.O_WRONLY));
   return descriptorTarget(fd, quote(path), job, true);
 }
@@ -114,15 +97,25 @@ async function checkReplaceable(path: string, stats: BigIntStats): Promise<void>
   throw inTheWayError(quote(path));
 }
 
-/** Opens a file, FIFO or device by its path, with "-" stdout, or an object by its URL. */
-export async function openArchiveTarget(
-  path: Location,
-  options: TargetOptions,
+/** `finish` gives the new file its attributes and its name. */
+function fileTarget(
+  path: string,
+  file: AtomicFile,
+  replaced: FileId | undefined,
   job: JobContext,
-): Promise<ArchiveTarget> {
-  const { force } = options;
-  if (typeof path !== "string")
-    return (await import("../s3/s3-store.js")).openObjectTarget(path, options, job);
+  finish: () => Promise<void>,
+): Target {
+  const sink = new FileSink(file.fd, quote(path));
+  const output = new Output(sink, (failure) => job.control.stop(failure));
+  return {
+    output,
+    ids: replaced ? [file.id, replaced] : [file.id],
+    commit: () => output.flush().then(finish),
+    abort: () => output.settle().then(() => file.discard()),
+  };
+}
+
+async function create(path: string, { force }: WriteOptions, job: JobContext): Promise<Target> {
   if (path === "-") return descriptorTarget(1, "stdout", job);
   if (isWindowsNull(path)) return deviceTarget(WINDOWS_NULL, job);
   const label = quote(path);
@@ -139,19 +132,11 @@ export async function openArchiveTarget(
   else onPath("write", path, () => checkNewName(path));
   if (existing && !force) await checkReplaceable(path, existing);
   const file = new AtomicFile(path, job.attributes, existing && Number(existing.mode) & 0o777);
-  const output = new Output(new FileSink(file.fd, label), (failure) => job.control.stop(failure));
-  const discard = (): Promise<void> => output.settle().then(() => file.discard());
-  return {
-    output,
-    ids: existing ? [file.id, existing] : [file.id],
-    commit: async () => {
-      const shortfall = existing && (await file.inherit(existing));
-      await file.commit({ lastCheck: () => job.control.check() });
-      if (shortfall) job.warn(shortfall.message);
-    },
-    abandon: discard,
-    discard,
-  };
+  return fileTarget(path, file, existing, job, async () => {
+    const shortfall = existing && (await file.inherit(existing));
+    await file.commit({ lastCheck: () => job.control.check() });
+    if (shortfall) job.warn(shortfall.message);
+  });
 }
 
 function checkUntouched(path: string, before: BigIntStats): void {
@@ -160,71 +145,109 @@ function checkUntouched(path: string, before: BigIntStats): void {
   throw changedError(quote(path));
 }
 
-export function replaceableFile(
+function archiveIn(source: Source, stats: BigIntStats): OpenArchive {
+  const stored = source instanceof SeekingFileSource ? source.stored : undefined;
+  const size = stats.isFile() ? Number(stats.size) : undefined;
+  return { source, size, stored, id: stats, close: () => source.close?.() };
+}
+
+async function open(path: string, job: JobContext): Promise<OpenArchive> {
+  if (isStdin(path) && isTerminal(0)) {
+    throw new EstreamError("usage", "no archive was given, and stdin is a terminal", {
+      hint: "name an archive, or pipe one in",
+    });
+  }
+  const { source, stats } = await openInput(path, "the archive", job.control);
+  return archiveIn(source, stats);
+}
+
+/** Opens a file with its lock held, so that two rekeys of it take turns. */
+async function openLocked(path: string, job: JobContext): Promise<OpenArchive> {
+  const lock = await lockFile(path, () => job.warn(`waiting for the lock on ${escapeName(path)}`));
+  try {
+    const { fd } = lock ?? {};
+    const borrowed =
+      fd !== undefined && new SeekingFileSource(fd, () => quote(path), job.control, false);
+    const archive = borrowed
+      ? archiveIn(borrowed, fs.fstatSync(fd, { bigint: true }))
+      : await open(path, job);
+    job.sweeper.sweep(path);
+    return { ...archive, close: () => (archive.close(), lock?.release()) };
+  } catch (error) {
+    lock?.release();
+    throw error;
+  }
+}
+
+async function openToReplace(
   path: string,
-  source: SeekingFileSource,
-  stats: BigIntStats,
+  { dryRun }: WriteOptions,
   job: JobContext,
-): Replaceable {
-  const openTarget = (): ArchiveTarget => {
+): Promise<Replaceable> {
+  const needsLock = !dryRun && !isStdin(path) && statIfVisible(path)?.isFile();
+  const archive = await (needsLock ? openLocked : open)(path, job);
+  if (!archive.stored) {
+    archive.close();
+    cannotReplaceInPlace();
+  }
+  const stats = archive.id as BigIntStats;
+  const replacement = (): Target => {
     const file = new AtomicFile(path, job.attributes, Number(stats.mode) & 0o7777);
-    const output = new Output(new FileSink(file.fd, quote(path)));
-    const commit = async (): Promise<void> => {
+    return fileTarget(path, file, stats, job, async () => {
       // Windows cannot rename over a file that is open.
-      source.close();
+      archive.source.close?.();
       const shortfall = await file.inherit(stats);
       if (shortfall) throw shortfall;
       await file.commit({ lastCheck: () => checkUntouched(path, stats) });
       if (stats.nlink > 1n)
         job.warn(`${quote(path)} has other hard links, which keep the old keys`);
-    };
-    const discard = (): Promise<void> => output.settle().then(() => file.discard());
-    return { output, ids: [file.id, stats], commit, abandon: discard, discard };
+    });
   };
-  return { isRemote: false, reread: () => (source.rewind(), source), openTarget };
+  return { ...archive, replacement };
 }
 
-export interface FoundFile {
-  path: string;
-  /** It is a folder that cannot be listed. */
-  failure?: EstreamError;
-}
-
-/**
- * The regular files below `root` whose names end in `suffix`, in order. Links are not followed, as
- * they could lead to anyone's files. `warn` is told of whatever that may leave out.
- */
-export function findFiles(
-  root: string,
-  suffix: string,
-  warn: (message: string) => void,
-): FoundFile[] {
-  const found: FoundFile[] = [];
+/** Links are not followed, as they could lead to anyone's files. The job is warned of what that leaves out. */
+function list(root: string, wanted: (name: string) => boolean, job: JobContext): FoundArchive[] {
+  const found: FoundArchive[] = [];
   const realRoot = `${realPath(root)}${sep}`;
   const leadsToFound = (link: string): boolean => {
     const real = realPath(link);
     if (!`${real}${sep}`.startsWith(realRoot)) return false;
-    return real!.endsWith(suffix) || statIfVisible(link)?.isDirectory() === true;
+    return wanted(real!.slice(realRoot.length)) || statIfVisible(link)?.isDirectory() === true;
   };
-  const visit = (folder: string): void => {
+  const visit = (folder: string, prefix: string): void => {
     let entries;
     try {
       entries = readFolder(fsPath(folder));
     } catch (error) {
-      found.push({ path: folder, failure: ioError(`cannot list ${quote(folder)}`, error) });
+      found.push({
+        location: folder,
+        size: 0,
+        failure: ioError(`cannot list ${quote(folder)}`, error),
+      });
       return;
     }
     for (const entry of entries.sort((one, other) => (one.name < other.name ? -1 : 1))) {
       const path = childPath(folder, entry.name);
-      const matches = entry.name.endsWith(suffix);
-      if (entry.isDirectory()) visit(path);
-      else if (entry.isSymbolicLink()) {
+      if (entry.isDirectory()) {
+        visit(path, `${prefix}${entry.name}/`);
+        continue;
+      }
+      const matches = wanted(prefix + entry.name);
+      if (entry.isSymbolicLink()) {
         if ((matches || statIfVisible(path)?.isDirectory()) && !leadsToFound(path))
-          warn(`left out ${quote(path)}: it is a link, which is followed only if it is named`);
-      } else if (matches && entry.isFile()) found.push({ path });
-      else if (matches) warn(`left out ${quote(path)}: it is not a regular file`);
+          job.warn(`left out ${quote(path)}: it is a link, which is followed only if it is named`);
+      } else if (matches && entry.isFile()) found.push(fileFound(path));
+      else if (matches) job.warn(`left out ${quote(path)}: it is not a regular file`);
     }
   };
-  visit(root);
+  visit(root, "");
   return found;
 }
+
+export function fileFound(path: string): FoundArchive {
+  return { location: path, size: path === STDIN ? 0 : Number(statIfVisible(path)?.size ?? 0) };
+}
+
+/** Whatever has a path: files, folders of them, FIFOs, devices, and "-" for stdin and stdout. */
+export const fileStore: Store<string> = { open, create, openToReplace, list };

@@ -2,7 +2,7 @@ import fs, { type BigIntStats } from "node:fs";
 import { EstreamError, ioError } from "../../errors.js";
 import { IterableSource } from "../../io/caller-streams.js";
 import { controlled, JobControl } from "../../io/job-control.js";
-import { type ClosableSource, readUpTo } from "../../io/source.js";
+import { readUpTo, type Source, sourceOf } from "../../io/source.js";
 import {
   descriptorNamed,
   fsPath,
@@ -19,13 +19,13 @@ import { PipeSource } from "./pipes.js";
 export const STDIN = "-";
 
 export interface OpenInput {
-  source: ClosableSource;
+  source: Source;
   stats: BigIntStats;
   fd: number;
 }
 
 /** `source` is set only for pipes and terminals. A file gets its source in `openInput`. */
-type Opened = Omit<OpenInput, "source"> & { source: ClosableSource | undefined };
+type Opened = Omit<OpenInput, "source"> & { source: Source | undefined };
 
 let stdinUse: string | undefined;
 
@@ -78,7 +78,7 @@ function labelOf(path: string): string {
   return path === STDIN ? "stdin" : quote(path);
 }
 
-function waitingSource(fd: number, stats: BigIntStats, label: string): ClosableSource | undefined {
+function waitingSource(fd: number, stats: BigIntStats, label: string): Source | undefined {
   // On macOS, the event loop is never told that a named FIFO has ended, so a thread reads it.
   // There, a link count above 0 tells a named FIFO from a pipe.
   if (process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n) {
@@ -119,7 +119,7 @@ export async function openInput(
   const label = (): string => labelOf(path);
   // Whoever handed us stdin may have read some of it already.
   if (fd === 0 || !stats.isFile()) return { source: new FileSource(fd, label, control), stats, fd };
-  return { source: new SeekingFileSource(fd, label, control, Number(stats.size)), stats, fd };
+  return { source: new SeekingFileSource(fd, label, control), stats, fd };
 }
 
 /**
@@ -132,7 +132,7 @@ export async function awaitFirstBytes(paths: Location[]): Promise<void> {
     if (inheritedInputs.has(descriptor)) continue;
     const input = await open(path);
     inheritedInputs.set(descriptor, input);
-    await input.source?.wait();
+    input.source &&= sourceOf(await readUpTo(input.source, 1), input.source);
   }
 }
 
@@ -146,6 +146,6 @@ export async function readInput(
   try {
     return { bytes: await readUpTo(source, limit), stats };
   } finally {
-    source.close();
+    source.close?.();
   }
 }

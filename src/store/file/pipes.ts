@@ -1,32 +1,31 @@
-import { readSync, writev, writevSync } from "node:fs";
+import { readSync, writevSync } from "node:fs";
 import type * as net from "node:net";
 import { type EstreamError, ioError, systemCode } from "../../errors.js";
 import { allocateForIo, BATCH_SIZE } from "../../io/buffer-pool.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
 import { type Sink, SMALL_BATCH } from "../../io/output.js";
-import { BytesSource, type ClosableSource, END, WAIT } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
 import { loadNet } from "../../lazy.js";
 import { nativeKernel } from "../../native.js";
 import { mayHandleSignals } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
-import { EMPTY } from "../../text/bytes.js";
+import { copyBytes, EMPTY } from "../../text/bytes.js";
+import { dropBytes, writeSome } from "./file-sink.js";
 
 /**
  * Reads a pipe or socket. Node's socket waits for data, and reads the first of it into a reused buffer.
  * While more is ready, we read the descriptor straight into the caller's memory.
  */
-export class PipeSource implements ClosableSource {
+export class PipeSource implements Source {
   private readonly socket: net.Socket;
   /** Any process that shares the pipe can make it a blocking one, so we poll before each read. */
   private readonly checkReadable = nativeKernel()?.checkReadable;
-  private chunk = new BytesSource(EMPTY);
-  private usedUp = true;
+  private chunk = EMPTY;
   /** There is likely more, and the socket is not reading. */
   private flowing = false;
   private ended = false;
   private failure: EstreamError | undefined;
-  private arrival: Promise<void> | undefined;
-  private announce: (() => void) | undefined;
+  private wake = (): void => undefined;
 
   constructor(
     private readonly fd: number,
@@ -35,8 +34,7 @@ export class PipeSource implements ClosableSource {
     growPipe(fd);
     const buffer = allocateForIo(this.checkReadable ? 16 << 10 : 256 << 10);
     const callback = (length: number): boolean => {
-      this.chunk = new BytesSource(buffer.subarray(0, length));
-      this.usedUp = false;
+      this.chunk = buffer.subarray(0, length);
       this.flowing = length === buffer.length && this.checkReadable !== undefined;
       // After a full buffer, libuv would read again at once if we resumed it from here.
       if (length === buffer.length) setImmediate(() => this.wake());
@@ -52,45 +50,40 @@ export class PipeSource implements ClosableSource {
       });
   }
 
-  read(target: Buffer, start: number, length: number): number {
-    const read = this.chunk.read(target, start, length);
-    if (read !== END) return read;
-    this.usedUp = true;
-    if (this.failure) throw this.failure;
-    return this.ended ? END : this.flowing ? this.readDirectly(target, start, length) : WAIT;
+  async read(into: Buffer): Promise<number> {
+    while (this.chunk.length === 0) {
+      if (this.failure) throw this.failure;
+      if (this.ended) return 0;
+      const read = this.flowing ? this.readDirectly(into) : 0;
+      if (read > 0) return read;
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+        this.socket.resume();
+      });
+    }
+    const copied = copyBytes(this.chunk, into, 0);
+    this.chunk = this.chunk.subarray(copied);
+    return copied;
   }
 
-  private readDirectly(target: Buffer, start: number, length: number): number {
+  private readDirectly(into: Buffer): number {
     try {
       const ready = this.checkReadable!(this.fd) === 0;
-      const read = ready ? readSync(this.fd, target, start, length, null) : WAIT;
+      const read = ready ? readSync(this.fd, into) : 0;
       // A short read has emptied the pipe.
-      this.flowing = read === length;
+      this.flowing = read === into.length;
       return read;
     } catch (error) {
       this.flowing = false;
-      if (systemCode(error) === "EAGAIN") return WAIT;
+      if (systemCode(error) === "EAGAIN") return 0;
       throw ioError(`cannot read ${this.label}`, error);
     }
-  }
-
-  wait(): Promise<void> {
-    if (!this.usedUp || this.flowing || this.ended) return Promise.resolve();
-    return (this.arrival ??= new Promise((resolve) => {
-      this.announce = resolve;
-      this.socket.resume();
-    }));
   }
 
   close(): void {
     this.ended = true;
     this.socket.destroy();
     this.wake();
-  }
-
-  private wake(): void {
-    this.arrival = undefined;
-    this.announce?.();
   }
 }
 
@@ -99,21 +92,6 @@ const SHORT_OUTPUT = 4096;
 
 /** How much has been written to stdout, with and without the write that is under way. */
 export const stdoutBytes = { offered: 0, taken: 0 };
-
-function writeSome(fd: number, chunks: Buffer[]): Promise<number> {
-  return new Promise((resolve, reject) =>
-    writev(fd, chunks, (error, written) => (error ? reject(error) : resolve(written))),
-  );
-}
-
-function dropBytes(chunks: Buffer[], count: number): Buffer[] {
-  let left = count;
-  return chunks.flatMap((chunk) => {
-    const dropped = Math.min(left, chunk.length);
-    left -= dropped;
-    return dropped === chunk.length ? [] : [chunk.subarray(dropped)];
-  });
-}
 
 /** Fewer, larger transfers through a pipe save a fifth of the time. */
 export function growPipe(fd: number): void {

@@ -9,7 +9,7 @@ import { nativeKernel } from "../../native.js";
 import { workers } from "../../threads/pool.js";
 import type { Work } from "../../threads/task-queue.js";
 import { Turns } from "../../threads/turns.js";
-import { type WriteFailure, writeWork } from "./file-sink.js";
+import { flushNowAndThen, writeAll } from "./file-sink.js";
 
 /** What stands before a full batch in an archive. */
 export const BLOCK_HEAD = encodeDataHead(SEALED_BATCH_SIZE);
@@ -31,6 +31,9 @@ export interface RangeRequest {
   input: { fd: number; position: number };
   output: { fd: number; position: number } | undefined;
 }
+
+/** A task that throws is retried, so a failed write is given as a result. */
+export type WriteFailure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
 
 /** What the threads of one run share. It lies in a pooled buffer. */
 export class RunState {
@@ -123,10 +126,13 @@ export function* shareOfRun(
       if (!(yield* turns.awaitTurn(WRITE, index))) break;
       if (output) {
         const position = output.position + (first + index) * result.length;
-        const failure = writeWork.run({ fd: output.fd, position }, result, result);
-        if (failure) {
+        try {
+          writeAll(output.fd, result, position);
+          flushNowAndThen(output.fd, position, result.length);
+        } catch (error) {
           state.abort();
-          return failure;
+          const { message, code, errno } = error as NodeJS.ErrnoException;
+          return { message, code, errno };
         }
       }
       turns.pass(WRITE, index);

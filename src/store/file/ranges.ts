@@ -1,13 +1,12 @@
 // The large-file fast path. The main thread offers a range of a file to the workers, and works on it too.
 import { readSync } from "node:fs";
-import { EstreamError } from "../../errors.js";
+import { EstreamError, ioError } from "../../errors.js";
 import { BATCH_SIZE, release, shareBuffers } from "../../io/buffer-pool.js";
 import { clock, type JobControl, nextTurn } from "../../io/job-control.js";
-import type { RangePlan, RunRanges } from "../../io/ranges.js";
+import type { RangePlan, RunRanges } from "../../io/source.js";
 import { nativeKernel } from "../../native.js";
 import { addressSpaceIsShort, workers } from "../../threads/pool.js";
 import { Task } from "../../threads/task.js";
-import { writeError, type WriteFailure } from "./file-sink.js";
 import {
   BLOCK_HEAD,
   BLOCK_SIZE,
@@ -17,6 +16,7 @@ import {
   rangeWork,
   RunState,
   shareOfRun,
+  type WriteFailure,
 } from "./range-work.js";
 
 /** For fewer batches, the general path is as fast. */
@@ -84,7 +84,8 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
   let reported = 0;
 
   const check = (failure: WriteFailure | null): void => {
-    if (failure) throw writeError(plan.output!.label, failure);
+    if (failure)
+      throw ioError(`cannot write to ${plan.output!.label}`, Object.assign(new Error(), failure));
   };
   const takeStock = (): void => {
     helpers = helpers.filter((task) => {

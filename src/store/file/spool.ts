@@ -3,7 +3,7 @@ import type * as os from "node:os";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import { EstreamError } from "../../errors.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
-import { END, type Source } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
 import { lazyRequire } from "../../lazy.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { fsPath, onPath } from "../../system/paths.js";
@@ -52,20 +52,20 @@ export class Spool {
   /** Reads a range, and deletes the pieces that lie before it. */
   range({ start, end }: ByteRange, control: JobControl): Source {
     let position = start;
-    const read = (target: Buffer, from: number, length: number): number => {
-      if (position === end) return END;
+    const read = (into: Buffer): number => {
+      if (position === end) return 0;
       for (; (this.firstKept + 1) * PIECE_SIZE <= position; this.firstKept++) {
         fs.rmSync(fsPath(this.pathOf(this.firstKept)), { force: true });
       }
-      const wanted = Math.min(length, end - position);
+      const wanted = Math.min(into.length, end - position);
       const count = this.onPiece("read", position, (fd) =>
-        fs.readSync(fd, target, from, wanted, position % PIECE_SIZE),
+        fs.readSync(fd, into, 0, wanted, position % PIECE_SIZE),
       );
       if (count === 0) throw new EstreamError("io", `${quote(this.folder())} was changed`);
       position += count;
       return count;
     };
-    return controlled({ read, wait: () => Promise.resolve() }, control, false);
+    return controlled({ read: (into) => Promise.resolve(read(into)) }, control, false);
   }
 
   close(): void {

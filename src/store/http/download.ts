@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { EstreamError, reword } from "../../errors.js";
 import { free } from "../../io/buffer-pool.js";
-import { type ClosableSource, END, WAIT } from "../../io/source.js";
+import type { Source } from "../../io/source.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { type Answer, isSameVersion, requestRange, type Resource } from "./answer.js";
 import {
@@ -32,7 +32,7 @@ export interface DownloadPlan {
 }
 
 /** Reads a range of one version of a resource, and resumes where a connection drops or stalls. */
-export class Download implements ClosableSource {
+export class Download implements Source {
   /** `whole` is the piece of a body that the bytes are part of, to free once they are read. */
   private readonly chunks: { bytes: Buffer; whole?: Buffer }[] = [];
   private buffered = 0;
@@ -43,7 +43,7 @@ export class Download implements ClosableSource {
   private failedAttempts = 0;
   private isRunning = false;
   private body: IncomingMessage | undefined;
-  private waiting: { promise: Promise<void>; wake: () => void } | undefined;
+  private wake = (): void => undefined;
   private readonly closing = new AbortController();
 
   constructor(
@@ -55,12 +55,17 @@ export class Download implements ClosableSource {
     else if (plan.start >= plan.end) this.finish();
   }
 
-  read(target: Buffer, start: number, length: number): number {
+  async read(into: Buffer): Promise<number> {
     const { chunks } = this;
+    while (chunks.length === 0 && !this.ended && !this.failure) {
+      const woken = new Promise<void>((resolve) => (this.wake = resolve));
+      if (!this.isRunning) void this.attempt();
+      await woken;
+    }
     let filled = 0;
-    while (filled < length && chunks.length > 0) {
+    while (filled < into.length && chunks.length > 0) {
       const chunk = chunks[0];
-      const copied = copyBytes(chunk.bytes.subarray(0, length - filled), target, start + filled);
+      const copied = copyBytes(chunk.bytes, into, filled);
       filled += copied;
       chunk.bytes = chunk.bytes.subarray(copied);
       if (chunk.bytes.length > 0) break;
@@ -70,20 +75,8 @@ export class Download implements ClosableSource {
     }
     this.buffered -= filled;
     if (this.buffered < READ_AHEAD / 2 && this.body?.isPaused()) this.setFlowing(true);
-    if (filled > 0) return filled;
-    if (this.failure) throw this.failure;
-    return this.ended ? END : WAIT;
-  }
-
-  wait(): Promise<void> {
-    if (this.buffered > 0 || this.ended || this.failure) return Promise.resolve();
-    if (!this.waiting) {
-      let wake!: () => void;
-      this.waiting = { promise: new Promise((resolve) => (wake = resolve)), wake };
-    }
-    const { promise } = this.waiting;
-    if (!this.isRunning) void this.attempt();
-    return promise;
+    if (filled === 0 && this.failure) throw this.failure;
+    return filled;
   }
 
   close(): void {
@@ -91,11 +84,6 @@ export class Download implements ClosableSource {
     this.closing.abort();
     this.body?.destroy();
     this.wake();
-  }
-
-  private wake(): void {
-    this.waiting?.wake();
-    this.waiting = undefined;
   }
 
   private push(bytes: Buffer, whole?: Buffer): void {

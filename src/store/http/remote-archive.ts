@@ -1,42 +1,16 @@
 import { EstreamError } from "../../errors.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
-import { type ClosableSource, readUpTo } from "../../io/source.js";
-import type { StoredArchive } from "../../io/stored-archive.js";
-import { isHttp, isS3 } from "../location.js";
-import { objectResource } from "../s3/s3-store.js";
+import { readUpTo, type Source } from "../../io/source.js";
+import type { Stored } from "../../io/stored.js";
+import type { OpenArchive } from "../store.js";
 import { type Answer, isSameVersion, requestRange, type Resource } from "./answer.js";
 import { Download } from "./download.js";
 import { backOff, TransientFailure } from "./network.js";
-import { WebResource } from "./web-store.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
 const SEEK_COST = 128 << 10;
 const OPENING_ATTEMPTS = 3;
-
-export interface ObjectVersion {
-  /** As the server spells it, with any quotes. */
-  etag: string;
-  /** Undefined where the bucket keeps no versions. */
-  versionId: string | undefined;
-  size: number;
-}
-
-export interface RemoteInput {
-  source: ClosableSource;
-  /** Missing unless the server has ranges, and a way to tell versions apart. */
-  stored?: StoredArchive;
-  size: number | undefined;
-  version?: ObjectVersion;
-}
-
-function resourceAt(url: URL): Resource {
-  if (isS3(url)) return objectResource(url);
-  if (isHttp(url)) return new WebResource(url);
-  throw new EstreamError("usage", "the URL of an archive must start with s3:, https: or http:", {
-    hint: "give a file by its path",
-  });
-}
 
 /** Whether this is the end of the resource, and more ranges can safely follow. */
 function isTail({ isRange, validator, start, size }: Answer): boolean {
@@ -78,33 +52,34 @@ async function open(resource: Resource, signal: AbortSignal): Promise<Answer> {
   }
 }
 
-function objectVersion({ body, validator, size }: Answer): ObjectVersion | undefined {
-  if (validator?.[0] !== "etag" || size === undefined) return undefined;
-  const versionId = body.headers["x-amz-version-id"] as string | undefined;
-  return { etag: validator[1], versionId: versionId || undefined, size };
-}
-
 /** Opens an archive in a bucket or on a web server. All that is read of it is of one version. */
-export async function openRemote(url: URL, control: JobControl): Promise<RemoteInput> {
-  const resource = resourceAt(url);
+export async function openRemote(
+  resource: Resource,
+  control: JobControl,
+): Promise<OpenArchive & { first: Answer }> {
   const opening = new AbortController();
   const first = await control
     .race(() => open(resource, opening.signal))
     .finally(() => opening.abort());
   const { start, size } = first;
-  const known = { size, version: isS3(url) ? objectVersion(first) : undefined };
+  const archive = (source: Source, stored?: Stored): OpenArchive & { first: Answer } => ({
+    source,
+    stored,
+    size,
+    first,
+    close: () => source.close?.(),
+  });
   const download = new Download(resource, { version: first, first, start, end: size ?? Infinity });
-  if (!isTail(first) || size === undefined)
-    return { ...known, source: controlled(download, control) };
+  if (!isTail(first) || size === undefined) return archive(controlled(download, control));
 
   const tail = await readUpTo(controlled(download, control, false), Infinity).finally(() =>
     download.close(),
   );
-  const read = (offset: number, length = size): ClosableSource => {
+  const read = (offset: number, length = size): Source => {
     const end = Math.min(offset + length, size);
     const suffix = tail.subarray(Math.max(0, offset - start), Math.max(0, end - start));
     const plan = { version: first, start: offset, end: Math.min(end, start), suffix };
     return controlled(new Download(resource, plan), control);
   };
-  return { ...known, source: read(0), stored: { size, seekCost: SEEK_COST, read } };
+  return archive(read(0), { size, seekCost: SEEK_COST, read });
 }

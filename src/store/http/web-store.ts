@@ -4,6 +4,7 @@ import { EstreamError } from "../../errors.js";
 import { lazyRequire } from "../../lazy.js";
 import { quote } from "../../text/messages.js";
 import { isHttp, locationName } from "../location.js";
+import { cannotReplaceInPlace, type Store } from "../store.js";
 import type { Resource } from "./answer.js";
 import {
   agentFor,
@@ -14,6 +15,7 @@ import {
   stalled,
   TransientFailure,
 } from "./network.js";
+import { openRemote } from "./remote-archive.js";
 
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -30,7 +32,7 @@ const EXPLANATIONS: Record<number, [reason: string, hint: string]> = {
 };
 
 /** A file behind an http: or https: URL. */
-export class WebResource implements Resource {
+class WebResource implements Resource {
   readonly action: string;
   readonly retries = false;
   /** Where the redirects last led. Later requests go straight there. */
@@ -118,3 +120,17 @@ export class WebResource implements Resource {
     });
   }
 }
+
+export const webStore: Store<URL> = {
+  open(url, { control }) {
+    if (isHttp(url)) return openRemote(new WebResource(url), control);
+    throw new EstreamError("usage", "the URL of an archive must start with s3:, https: or http:", {
+      hint: "give a file by its path",
+    });
+  },
+  create(url) {
+    const message = `cannot write ${quote(locationName(url))}: the only URLs that can be written are s3://`;
+    throw new EstreamError("usage", message);
+  },
+  openToReplace: cannotReplaceInPlace,
+};

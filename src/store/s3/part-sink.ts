@@ -3,6 +3,7 @@ import { EstreamError, ioError } from "../../errors.js";
 import { Queue } from "../../io/job-control.js";
 import type { Sink } from "../../io/output.js";
 import { count } from "../../text/messages.js";
+import { type JobContext, outputOfJob, type Target } from "../store.js";
 import { MAX_PART_SIZE, MAX_PARTS, type Part, type Upload } from "./upload.js";
 
 const MiB = 2 ** 20;
@@ -176,4 +177,16 @@ export class PartMemory {
     this.idle.push(buffer);
     this.onReturn?.();
   }
+}
+
+export function uploadTarget(upload: Upload, limits: UploadLimits, job: JobContext): Target {
+  const sink = new PartSink(upload, limits);
+  const output = outputOfJob(sink, job.control);
+  return {
+    output,
+    ids: [],
+    expect: (size) => void (sink.expectedSize = size),
+    commit: () => output.flush().then(() => sink.finish()),
+    abort: () => sink.abort(),
+  };
 }

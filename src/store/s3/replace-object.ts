@@ -1,17 +1,21 @@
 import { EstreamError } from "../../errors.js";
 import { forEachAtOnce } from "../../io/job-control.js";
-import type { ClosableSource } from "../../io/source.js";
-import { readRange, type StoredArchive } from "../../io/stored-archive.js";
+import type { Source } from "../../io/source.js";
+import { readRange, type Stored } from "../../io/stored.js";
 import { lazy } from "../../lazy.js";
 import { quote } from "../../text/messages.js";
-import type { ObjectVersion } from "../http/remote-archive.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
-import { type ArchiveTarget, changedError, type JobContext, type Replaceable } from "../store.js";
+import {
+  changedError,
+  type JobContext,
+  type OpenArchive,
+  type Replaceable,
+  type Target,
+} from "../store.js";
 import { type OutputOf, send } from "./client.js";
 import { refusalIn } from "./errors.js";
 import { ObjectAttributes } from "./object-attributes.js";
-import { checkUploadLimit, type UploadLimits } from "./part-sink.js";
-import { uploadTarget } from "./s3-store.js";
+import { type UploadLimits, uploadTarget } from "./part-sink.js";
 import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload } from "./upload.js";
 
 /** The old head is read twice, and the first part goes down and up. All that stays under 20 MB. */
@@ -19,6 +23,14 @@ const MAX_HEAD = 2 << 20;
 const COPIES_AT_ONCE = 12;
 
 type Head = OutputOf<"HeadObject">;
+
+interface ObjectVersion {
+  /** As the server spells it, with any quotes. */
+  etag: string;
+  /** Undefined where the bucket keeps no versions. */
+  versionId: string | undefined;
+  size: number;
+}
 
 /** The server took a part copy, but did something else. */
 class NoPartCopy extends Error {}
@@ -29,7 +41,10 @@ function lacksPartCopy(error: unknown): boolean {
 }
 
 export class ReplaceableObject implements Replaceable {
-  readonly isRemote = true;
+  readonly source: Source;
+  readonly stored: Stored | undefined;
+  readonly size: number;
+  readonly close: () => void;
   readonly head: Replaceable["head"];
   keepsOldVersion = false;
   private readonly address: S3Address;
@@ -39,25 +54,24 @@ export class ReplaceableObject implements Replaceable {
   constructor(
     private readonly url: URL,
     private readonly version: ObjectVersion,
-    private readonly stored: StoredArchive | undefined,
+    { source, stored, close }: OpenArchive,
     private readonly limits: UploadLimits,
     private readonly job: JobContext,
   ) {
-    checkUploadLimit(limits.maxUploadSize);
+    [this.source, this.stored, this.size, this.close] = [source, stored, version.size, close];
     this.address = s3Address(url);
     this.label = quote(locationName(url));
     this.copyCondition = version.etag;
     // Ceph decodes a copy's source twice, and would copy from another object, or crash.
     const isSafeSource = !/[%?]/.test(this.address.Key);
     if (stored && stored.size > 2 * MIN_PART_SIZE && isSafeSource)
-      this.head = { maxLength: MAX_HEAD, replace: (...words) => this.replaceHead(...words) };
+      this.head = {
+        maxLength: MAX_HEAD,
+        replace: (head, length) => this.replaceHead(head, length),
+      };
   }
 
-  reread(): ClosableSource {
-    return this.stored!.read(0);
-  }
-
-  async openTarget(): Promise<ArchiveTarget> {
+  async replacement(): Promise<Target> {
     const target = uploadTarget(await this.newUpload(), this.limits, this.job);
     target.expect?.(this.version.size);
     return target;

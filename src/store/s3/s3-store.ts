@@ -4,11 +4,21 @@ import { EstreamError, ioError, reword } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { quote } from "../../text/messages.js";
 import type { Resource } from "../http/answer.js";
-import { isS3, locationName, s3Address, s3Url } from "../location.js";
-import { type ArchiveTarget, inTheWayError, type JobContext, outputOfJob } from "../store.js";
+import { openRemote } from "../http/remote-archive.js";
+import { locationName, s3Address, s3Url } from "../location.js";
+import {
+  type FoundArchive,
+  inTheWayError,
+  type JobContext,
+  type Replaceable,
+  type Store,
+  type Target,
+  type WriteOptions,
+} from "../store.js";
 import { send } from "./client.js";
 import { refusalIn } from "./errors.js";
-import { checkUploadLimit, PartSink, type UploadLimits } from "./part-sink.js";
+import { checkUploadLimit, uploadTarget } from "./part-sink.js";
+import { ReplaceableObject } from "./replace-object.js";
 import { Upload } from "./upload.js";
 
 export function objectResource(url: URL): Resource {
@@ -33,22 +43,6 @@ export function objectResource(url: URL): Resource {
   };
 }
 
-export function uploadTarget(upload: Upload, limits: UploadLimits, job: JobContext): ArchiveTarget {
-  const sink = new PartSink(upload, limits);
-  const output = outputOfJob(sink, job.control);
-  const discard = (): Promise<void> => sink.abort();
-  const commit = async (): Promise<void> => {
-    try {
-      await output.flush();
-      await sink.finish();
-    } finally {
-      await discard();
-    }
-  };
-  const expect = (size: number): void => void (sink.expectedSize = size);
-  return { output, ids: [], expect, commit, abandon: discard, discard };
-}
-
 /** Empty if there is no object. */
 async function firstBytes(url: URL, action: string, { control }: JobContext): Promise<Buffer> {
   try {
@@ -71,15 +65,10 @@ async function firstBytes(url: URL, action: string, { control }: JobContext): Pr
   }
 }
 
-export async function openObjectTarget(
-  url: URL,
-  options: UploadLimits & { force?: boolean },
-  job: JobContext,
-): Promise<ArchiveTarget> {
+async function create(url: URL, options: WriteOptions, job: JobContext): Promise<Target> {
   const label = quote(locationName(url));
   const action = `cannot write ${label}`;
-  if (!isS3(url))
-    throw new EstreamError("usage", `${action}: the only URLs that can be written are s3://`);
+
   if (/(^|\/)$/.test(s3Address(url).Key))
     throw new EstreamError("io", `${action}: it names a prefix, not an object`);
   checkUploadLimit(options.maxUploadSize);
@@ -92,11 +81,7 @@ export async function openObjectTarget(
   );
 }
 
-/** The objects below a prefix whose keys end in `suffix`. */
-export async function listObjects(
-  prefix: URL,
-  suffix: string,
-): Promise<{ url: URL; size: number | undefined }[]> {
+async function list(prefix: URL, wanted: (name: string) => boolean): Promise<FoundArchive[]> {
   const { Bucket, Key: Prefix } = s3Address(prefix);
   const action = `cannot list ${quote(locationName(prefix))}`;
   const objects = [];
@@ -105,11 +90,11 @@ export async function listObjects(
     const request = { Bucket, Prefix, ContinuationToken, EncodingType: "url" as const };
     const page = await send("ListObjectsV2", request, { action });
     for (const { Key: listed = "", Size: size } of page.Contents ?? []) {
-      if (!listed.endsWith(suffix)) continue;
       const Key = page.EncodingType ? decodeURIComponent(listed.replaceAll("+", " ")) : listed;
       if (!Key.startsWith(Prefix))
         throw new EstreamError("io", `${action}: the server listed ${quote(Key)}`);
-      objects.push({ url: s3Url({ Bucket, Key }), size });
+      if (!Key.endsWith("/") && wanted(Key.slice(Prefix.length)))
+        objects.push({ location: s3Url({ Bucket, Key }), size });
     }
     if (!page.IsTruncated) return objects;
     const next = page.NextContinuationToken;
@@ -118,3 +103,27 @@ export async function listObjects(
     ContinuationToken = next;
   }
 }
+
+async function openToReplace(
+  url: URL,
+  options: WriteOptions,
+  job: JobContext,
+): Promise<Replaceable> {
+  checkUploadLimit(options.maxUploadSize);
+  const archive = await openRemote(objectResource(url), job.control);
+  const { body, validator, size } = archive.first;
+  if (validator?.[0] !== "etag" || size === undefined) {
+    archive.close();
+    const message = `will not replace ${quote(locationName(url))}: the server gives no ETag that would show a change`;
+    throw new EstreamError("io", message);
+  }
+  const versionId = (body.headers["x-amz-version-id"] as string | undefined) || undefined;
+  return new ReplaceableObject(url, { etag: validator[1], versionId, size }, archive, options, job);
+}
+
+export const s3Store: Store<URL> = {
+  open: (url, { control }) => openRemote(objectResource(url), control),
+  create,
+  openToReplace,
+  list,
+};

@@ -1,8 +1,7 @@
 import { type BigIntStats, closeSync, readlinkSync, readSync } from "node:fs";
 import { systemCode } from "../../errors.js";
-import { coalesced } from "../../io/coalesce.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
-import { BytesSource, type Source } from "../../io/source.js";
+import { type Source, sourceOf } from "../../io/source.js";
 import { isPipe, openInput } from "../../store/file/input.js";
 import type { JobContext } from "../../store/store.js";
 import { onPath } from "../../system/paths.js";
@@ -20,7 +19,6 @@ export interface OpenItem {
   stats?: BigIntStats;
   /** Set for a pipe, where we cannot tell whether the writing program has failed. */
   isPipe?: boolean;
-  handle?: { close(): void };
 }
 
 export interface OpenSettings {
@@ -42,15 +40,14 @@ function openFile(path: string, dereference: boolean, job: JobContext): OpenItem
   }
   const onFault = (fault: unknown): void => job.tolerate(fault, "kept as far as it was read");
   const content = new SteadyFileSource(fd, path, job.control, stats, onFault);
-  return { metadata: metadataOf("file", stats), content, stats, handle: content };
+  return { metadata: metadataOf("file", stats), content, stats };
 }
 
 /** A pipe's own mode and time say nothing about its data, so none are stored. */
 async function openStream(path: string, control: JobControl): Promise<OpenItem> {
   const { source, stats } = await openInput(path, "the data", control);
-  const item = { metadata: { type: "file" }, handle: source } as const;
-  if (stats.isFile()) return { ...item, content: source, stats };
-  return { ...item, content: coalesced(source), isPipe: isPipe(stats) };
+  const origin = stats.isFile() ? { stats } : { isPipe: isPipe(stats) };
+  return { metadata: { type: "file" }, content: source, ...origin };
 }
 
 export function openItem(
@@ -62,11 +59,11 @@ export function openItem(
   if (type === "stream") return openStream(path, job.control);
   if (type === "command") {
     const source = controlled(runCommand(path, quote(name), showsErrors), job.control);
-    return { metadata: { type: "file" }, content: coalesced(source), handle: source };
+    return { metadata: { type: "file" }, content: source };
   }
   const metadata = metadataOf(type, stats ?? statItem(path, false));
-  if (type === "directory") return { metadata, content: new BytesSource(EMPTY) };
+  if (type === "directory") return { metadata, content: sourceOf(EMPTY) };
   const target = onPath("read", path, (link) => readlinkSync(link, "buffer"));
   const slashed = process.platform === "win32" && target.toString().replaceAll("\\", "/");
-  return { metadata, content: new BytesSource(slashed ? Buffer.from(slashed) : target) };
+  return { metadata, content: sourceOf(slashed ? Buffer.from(slashed) : target) };
 }

@@ -7,8 +7,7 @@ import { quickDigest } from "../../codec/checksums.js";
 import { EstreamError } from "../../errors.js";
 import { release, takeBuffer } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
-import type { RunRanges } from "../../io/ranges.js";
-import { END, WAIT } from "../../io/source.js";
+import type { RunRanges } from "../../io/source.js";
 import { FileSource } from "../../store/file/file-source.js";
 import { sealingRanges } from "../../store/file/ranges.js";
 import { onPath } from "../../system/paths.js";
@@ -70,11 +69,10 @@ export class SteadyFileSource extends FileSource {
   private ended = false;
   /** The length and digest of each read. If only the ctime changes, a second pass checks these. */
   private readonly pieces: number[] = [];
-  /** How far the second pass has got in `pieces`. Undefined until it begins. */
-  private compared: number | undefined;
+  /** Only the ctime has changed, so the content must be read a second time. */
+  private wasTouched = false;
   /** The milliseconds to wait before the first read, if positive. */
   private delay: number;
-  private sleep: Promise<void> | undefined;
   /** What the fast path saw after its last batch, until a read has given that byte. */
   private nextByte: number | undefined;
 
@@ -91,25 +89,14 @@ export class SteadyFileSource extends FileSource {
     this.delay = fileSettledAt(stats) - Date.now();
   }
 
-  override read(target: Buffer, start: number, length: number): number {
+  override async read(into: Buffer): Promise<number> {
     const { nextByte } = this;
-    const read = this.readChecked(target, start, length);
-    if (read !== WAIT) this.nextByte = undefined;
-    if (read !== END || nextByte === undefined) return read;
+    this.nextByte = undefined;
+    const read = await this.readChecked(into);
+    if (read > 0 || nextByte === undefined) return read;
     // The file has failed just after fragments that are not final, and the final one may not be empty.
-    target[start] = nextByte;
+    into[0] = nextByte;
     return 1;
-  }
-
-  override async wait(): Promise<void> {
-    if (this.delay <= 0) return super.wait();
-    // Sleep in short steps, so that a cancelled job ends promptly.
-    const step = Math.min(this.delay, MAX_SLEEP_MS);
-    this.sleep ??= new Promise((resolve) => setTimeout(resolve, Math.ceil(step))).then(() => {
-      this.delay -= step;
-      this.sleep = undefined;
-    });
-    return this.sleep;
   }
 
   /** The last bytes are always left to `read`, which then makes its checks for the whole file. */
@@ -125,74 +112,75 @@ export class SteadyFileSource extends FileSource {
     const ranges = sealingRanges({ fd, position: 0, length: this.left, control, onBatch });
     if (!ranges) return undefined;
     return async (plan) => {
-      while (this.delay > 0 && !control.failure) await this.wait();
+      await this.settle();
       return ranges(plan);
     };
   }
 
-  private readChecked(target: Buffer, start: number, length: number): number {
-    if (this.ended) return END;
-    if (this.delay > 0) {
+  /** Sleeps in short steps, so that a cancelled job ends promptly. */
+  private async settle(): Promise<void> {
+    for (; this.delay > 0; this.delay -= MAX_SLEEP_MS) {
       this.control.check();
-      return WAIT;
-    }
-    try {
-      return this.compared === undefined ? this.readOn(target, start, length) : this.readAgain();
-    } catch (error) {
-      this.control.check();
-      this.fault(error);
-      return END;
+      const step = Math.ceil(Math.min(this.delay, MAX_SLEEP_MS));
+      await new Promise((resolve) => setTimeout(resolve, step));
     }
   }
 
-  private readOn(target: Buffer, start: number, length: number): number {
-    const read = super.read(target, start, length);
-    if (read === WAIT || this.left === Infinity) return read;
-    const count = Math.max(read, 0);
-    if (count > 0) this.pieces.push(count, quickDigest(target.subarray(start, start + count)));
-    const misfit = count > this.left || (read === END && this.left > 0);
+  private async readChecked(into: Buffer): Promise<number> {
+    if (this.ended) return 0;
+    await this.settle();
+    try {
+      return await (this.wasTouched ? this.readAgain() : this.readOn(into));
+    } catch (error) {
+      this.control.check();
+      this.fault(error);
+      return 0;
+    }
+  }
+
+  private async readOn(into: Buffer): Promise<number> {
+    const count = await super.read(into);
+    if (this.left === Infinity) return count;
+    if (count > 0) this.pieces.push(count, quickDigest(into.subarray(0, count)));
+    const misfit = count > this.left || (count === 0 && this.left > 0);
     // A short read that reaches the expected size counts as the end, which saves a system call.
-    const atEnd = count === this.left && count < length;
+    const atEnd = count === this.left && count < into.length;
     if (!misfit && !atEnd) {
       this.left -= count;
-      return read;
+      return count;
     }
     const change = changeSince(this.stats, this.fd);
     // A file in /proc or /sys has no blocks, and keeps its size whatever it gives.
     if (misfit && !change && this.stats.blocks === 0n) {
       this.left = Infinity;
-      return read;
+      return count;
     }
-    const how = misfit ? (read === END ? "shrank" : "grew") : change;
+    const how = misfit ? (count === 0 ? "shrank" : "grew") : change;
     if (how === "touched") {
-      this.compared = this.position = 0;
+      this.wasTouched = true;
       return count || this.readAgain();
     }
     if (how) this.fault(changed(this.path, how));
     this.ended = true;
-    return Math.min(count, this.left) || END;
+    return Math.min(count, this.left);
   }
 
-  private readAgain(): number {
+  private async readAgain(): Promise<number> {
     const { pieces, control } = this;
-    const [buffer, progress] = [takeBuffer(), control.bytesRead];
-    try {
-      for (let at = this.compared!; at < pieces.length; this.compared = at += 2) {
-        const read = super.read(buffer, 0, pieces[at]);
-        if (read === WAIT) return WAIT;
-        if (read === END || quickDigest(buffer.subarray(0, read)) !== pieces[at + 1])
-          throw changed(this.path, "changed");
-      }
-    } finally {
-      control.bytesRead = progress;
-      release(buffer);
+    const buffer = takeBuffer();
+    for (let at = 0, position = 0; at < pieces.length; position += pieces[at], at += 2) {
+      await control.checkpoint();
+      const read = this.readNow(position, buffer.subarray(0, pieces[at]));
+      if (quickDigest(buffer.subarray(0, read)) !== pieces[at + 1])
+        throw changed(this.path, "changed");
     }
+    release(buffer);
     this.ended = true;
-    return END;
+    return 0;
   }
 
   private fault(error: unknown): void {
-    if (this.ended) throw error;
+    if (this.ended || this.closed) throw error;
     this.ended = true;
     this.onFault(error);
   }

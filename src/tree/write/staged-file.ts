@@ -3,10 +3,9 @@
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
-import { type Batches, forEachBatch } from "../../io/batches.js";
+import type { Batches } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import { Output } from "../../io/output.js";
-import { END, WAIT } from "../../io/source.js";
 import { FileSink, SparseSink, writeAll } from "../../store/file/file-sink.js";
 import type { LostAttributes } from "../../system/attributes.js";
 import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
@@ -128,13 +127,14 @@ export async function writeFile(
 ): Promise<void> {
   const fastPath = content instanceof OpenStream && !file.sparse && content.fastPath();
   if (fastPath) return writeLargeFile(file, fastPath, content, attributes);
+  const batches = content[Symbol.asyncIterator]();
   const head: Buffer[] = [];
   const writeHead = async (output: Output): Promise<void> => {
     for (const batch of head) await output.pass(batch);
   };
-  for (let batch = content.take(); batch !== END; batch = content.take()) {
-    if (batch === WAIT) await content.wait();
-    else if (head.push(batch) > 1) return writeLargeFile(file, writeHead, content, attributes);
+  for (let step; !(step = await batches.next()).done;) {
+    const rest = { [Symbol.asyncIterator]: () => batches };
+    if (head.push(step.value) > 1) return writeLargeFile(file, writeHead, rest, attributes);
   }
   const whole = head.at(0) ?? EMPTY;
   writeSmallFile(file, whole, attributes);
@@ -152,7 +152,7 @@ async function writeLargeFile(
   const output = new Output(new (file.sparse ? SparseSink : FileSink)(fd, quote(file.name)));
   try {
     await writeHead(output);
-    await forEachBatch(rest, (batch) => output.pass(batch));
+    for await (const batch of rest) await output.pass(batch);
     await output.flush();
     finish(fd, file, attributes);
     if (file.flush) await flushFile(fd, file.name, attributes);

@@ -15,7 +15,7 @@ import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
 import { createNew, nameClash, Unplaceable, writeFile } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { MAX_QUEUED_FILE, WriteBehind } from "./write-group.js";
+import { WriteBehind } from "./write-group.js";
 
 const SETGID = 0o2000;
 
@@ -79,12 +79,7 @@ export class Staging {
   }
 
   /** With `mayDefer`, a small file may be written later, and a later call may throw its error. */
-  addFile(
-    name: string,
-    metadata: Metadata,
-    content: Batches,
-    mayDefer: boolean,
-  ): Promise<void> | undefined {
+  addFile(name: string, metadata: Metadata, content: Batches, mayDefer: boolean): Promise<void> {
     const { samePermissions, sparse, existing } = this.options;
     const { mode, mtime } = metadata;
     const { path, area } = this.folders.placeFor(name);
@@ -92,10 +87,7 @@ export class Staging {
     const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
     if (mode === undefined && existing === "replace") this.modeless.add(path);
     const file = { name, path, mode, setsMode, mtime, flush, sparse };
-    if (mayDefer && content instanceof OpenStream) {
-      const size = content.sizeAtHand(MAX_QUEUED_FILE);
-      if (size !== undefined) return this.smallFiles.add(file, content, size);
-    }
+    if (mayDefer && content instanceof OpenStream) return this.smallFiles.add(file, content);
     return writeFile(file, content, this.job.attributes);
   }
 

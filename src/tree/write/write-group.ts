@@ -86,7 +86,7 @@ interface WriteGroup {
   filled: number;
   queued: QueuedFile[];
   /** Kept so that the general path can write the files that the task leaves. */
-  files: [StagedFile, OpenStream][];
+  files: { file: StagedFile; stream: OpenStream; start: number; end: number }[];
 }
 
 /** Collects the stored bytes of small files in groups, each of which one task decrypts and writes. */
@@ -101,8 +101,10 @@ export class WriteBehind {
     private readonly sparse: boolean,
   ) {}
 
-  /** Queues a stream whose `size` stored bytes are in memory. Await any result before the next call. */
-  add(file: StagedFile, stream: OpenStream, size: number): Promise<void> | undefined {
+  /** Queues a small stream, and writes any other at once. */
+  async add(file: StagedFile, stream: OpenStream): Promise<void> {
+    const size = await stream.bringIntoView(MAX_QUEUED_FILE);
+    if (size === undefined) return writeFile(file, stream, this.job.attributes);
     const { nonce, compressed } = stream.start;
     const secret = stream.key?.secret;
     if (this.filling && !fits(this.filling, secret, size)) this.send();
@@ -116,7 +118,7 @@ export class WriteBehind {
     group.secret ??= secret;
     if (nonce) group.memory.set(nonce, group.filled);
     const start = group.filled + NONCE_SIZE;
-    group.filled = stream.takeStored(group.memory, start, size);
+    group.filled = stream.stored.takeInView(group.memory, start);
     const { path, mode = null, setsMode, mtime = null, flush } = file;
     group.queued.push([
       path,
@@ -129,8 +131,8 @@ export class WriteBehind {
       nonce !== undefined,
       compressed,
     ]);
-    group.files.push([file, stream]);
-    return this.sent.length >= taskDepth() ? this.settle(taskDepth() - 1) : undefined;
+    group.files.push({ file, stream, start, end: group.filled });
+    if (this.sent.length >= taskDepth()) await this.settle(taskDepth() - 1);
   }
 
   /** Resolves once every file is written. */
@@ -169,12 +171,10 @@ export class WriteBehind {
     const { sent, job } = this;
     while (sent.length > left) {
       job.control.check();
-      const [{ memory, files, queued }, task] = sent[0];
+      const [{ memory, files }, task] = sent[0];
       while (!task.finish()) await job.control.checkpoint();
       sent.shift();
-      for (let index = task.result; index < files.length; index++) {
-        const [file, stream] = files[index];
-        const [, , , , , start, end] = queued[index];
+      for (const { file, stream, start, end } of files.slice(task.result)) {
         await job.control.checkpoint();
         await writeFile(file, stream.contentOf(memory.subarray(start, end)), job.attributes).catch(
           (error) => {

@@ -1,27 +1,11 @@
 import { EstreamError } from "../../errors.js";
-import {
-  archiveSource,
-  closeInput,
-  closeOutput,
-  type Destination,
-  type Input,
-  sinkFor,
-} from "../../io/caller-streams.js";
-import { Output } from "../../io/output.js";
-import type { Source } from "../../io/source.js";
 import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import type { KeyInputs } from "../../keys/select.js";
-import { accepting, checkOptionNames } from "../known-options.js";
-import { checkArchive, Cursor } from "../read/cursor.js";
 import { Keyring } from "../read/keyring.js";
-import type { CurrentKey } from "../read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import { signingKeyFrom } from "../write/writer.js";
-import { isProved, type KeyPlan, planKey, type RekeyPolicy } from "./key-plan.js";
-import { type KeyCounts, RekeyReport } from "./report.js";
-import { outcomeWithoutFragment, rewrap } from "./rewrap.js";
-import { checkRotatable, rotate, signerAfterRotating } from "./rotate.js";
+import { isProved, type RekeyPolicy } from "./key-plan.js";
 
 type Chooser = (
   listed: string[],
@@ -71,10 +55,13 @@ function conflictIn(options: ReplaceKeysOptions): string | undefined {
   return undefined;
 }
 
-export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
+export function rekeyPolicy(
+  options: ReplaceKeysOptions,
+  keyring = new Keyring(options),
+): RekeyPolicy {
   const conflict = conflictIn(options);
   if (conflict) throw new EstreamError("usage", conflict);
-  const keyring = new Keyring(options);
+
   if (keyring.legacyKeys.length > 0) {
     throw new EstreamError("usage", "an older MinIO dump has no key block to replace", {
       hint: "unpack it, and pack the result",
@@ -104,72 +91,4 @@ export function rekeyPolicy(options: ReplaceKeysOptions): RekeyPolicy {
       return Promise.all((await new Recipients(chosen).wrappers()).map(reuse));
     },
   };
-}
-
-export function rekey(source: Source, output: Output, policy: RekeyPolicy): Promise<RekeyReport> {
-  return (policy.rotate ? rotate : rewrap)(source, output, policy);
-}
-
-/** Checks a whole archive, content included, and says what `rekey` would do with it. */
-export async function survey(source: Source, policy: RekeyPolicy): Promise<RekeyReport> {
-  const report = new RekeyReport();
-  let latest: { key: CurrentKey; plan: KeyPlan; used: boolean } | undefined;
-  const recordLatest = (): void => {
-    if (!latest) return;
-    const { key, plan, used } = latest;
-    const inDoubt = plan.outcome === "changed" && !policy.rotate && !key.proved;
-    const outcome = inDoubt ? outcomeWithoutFragment(cursor.scanner, used) : undefined;
-    report.record(key.stored, outcome ? { outcome } : plan);
-  };
-  const cursor = await Cursor.open(source, policy.keyring, {
-    signers: policy.signers,
-    onKey: async (key) => {
-      recordLatest();
-      latest = { key, plan: await planKey(key, policy), used: false };
-    },
-  });
-  await checkArchive(cursor, {
-    onStream: ({ key }) => void (key && latest && (latest.used = true)),
-    tolerate: (fault) => fault.code === "writer-error" && policy.passErrors === true,
-  });
-  recordLatest();
-  report.noteSeal(cursor.scanner.seal);
-  report.oldSigner = cursor.proof?.signer;
-  report.newSigner = signerAfterRotating(report.oldSigner, policy);
-  if (policy.rotate && report.changesAnything) checkRotatable(cursor.scanner.seal, report, policy);
-  return report;
-}
-
-/**
- * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
- * and seal on the way. After a failure the output is an archive that readers refuse.
- */
-export async function replaceKeys(
-  input: Input,
-  output: Destination,
-  options: ReplaceKeysOptions,
-): Promise<KeyCounts> {
-  const [policy, sink, source] = accepting(
-    () => {
-      checkOptionNames(options, "ReplaceKeysOptions");
-      return [rekeyPolicy(options), sinkFor(output), archiveSource(input)] as const;
-    },
-    () => {
-      closeInput(input);
-      closeOutput(output, options);
-    },
-  );
-  const buffered = new Output(sink, (failure) => source.close(failure));
-  const end = options.end ?? true;
-  try {
-    const { counts } = await rekey(source, buffered, policy);
-    await sink.finish(end);
-    return counts;
-  } catch (error) {
-    await buffered.settle();
-    await sink.finish(end).catch(() => undefined);
-    throw error;
-  } finally {
-    source.close();
-  }
 }

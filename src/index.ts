@@ -1,5 +1,5 @@
 /// <reference types="node" preserve="true" />
-export { type BlockInfo } from "./archive/recover/inspect.js";
+export { type BlockInfo } from "./jobs/inspect.js";
 export { inspect, type InspectOptions } from "./jobs/inspect.js";
 export type { Recipient } from "./archive/read/keyring.js";
 export { type Entry, Reader, type ReaderOptions } from "./archive/read/reader.js";

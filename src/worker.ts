@@ -1,11 +1,10 @@
-// The loop that a worker runs.
+// What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
 import { parentPort, threadId, workerData } from "node:worker_threads";
 import { compressWork } from "./codec/compress.js";
 import { expandWork } from "./codec/decompress.js";
 import { cipherWork } from "./codec/sio.js";
-import { rangeWork } from "./store/file/range-work.js";
-import { workers } from "./threads/pool.js";
-import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work } from "./threads/task-queue.js";
+import { rangeWork } from "./store/file/ranges.js";
+import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work, workers } from "./threads/pool.js";
 import { packGroupWork } from "./tree/read/pack-group.js";
 import { writeGroupWork } from "./tree/write/write-group.js";
 
@@ -33,7 +32,7 @@ function run(
 }
 
 /** Runs tasks until none has come for a while. */
-export function serve(works: Work<never, unknown>[]): void {
+function serve(works: Work<never, unknown>[]): void {
   const [memory, shared] = workerData as SharedArrayBuffer[];
   const queue = new TaskQueue(memory);
   workers.onWorker = true;
@@ -48,6 +47,5 @@ export function serve(works: Work<never, unknown>[]): void {
   }
 }
 
-// What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
 
 serve([cipherWork, compressWork, expandWork, rangeWork, packGroupWork, writeGroupWork]);

@@ -12,9 +12,9 @@ import { encodePlainKey, encodeWrappedKeys } from "../format/encode.js";
 import { isPlaceholder, placeholderWrap } from "../keys/kinds/key-pairs.js";
 import { ScryptWork } from "../keys/kinds/passphrase.js";
 import { type Wrap, wrapFingerprint, type Wrapper } from "../keys/kinds/wrapper.js";
-import { lazy } from "../lazy.js";
+import { lazy } from "../runtime.js";
 
-export function checkRecipientCount(count: number): void {
+function checkRecipientCount(count: number): void {
   if (count <= MAX_RECIPIENTS_PER_KEY) return;
   throw new EstreamError("too-large", `a key has more than ${MAX_RECIPIENTS_PER_KEY} recipients`);
 }

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { Argument, Command, CommanderError, Option } from "commander";
 import { nativeCipher } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
-import { lazyRequire } from "../lazy.js";
+import { lazyRequire } from "../runtime.js";
 import { bytesToText } from "../text/bytes.js";
 import {
   type CommandSpec,

@@ -4,11 +4,10 @@ import type * as crc from "@node-rs/crc32";
 import type { IHasher } from "hash-wasm";
 import type * as xxhash from "xxhash-addon";
 import { EstreamError } from "../errors.js";
-import { lazy, lazyRequire, resolveModule } from "../lazy.js";
-import { nativeKernel } from "../native.js";
+import { lazy, lazyRequire, nativeKernel, resolveModule } from "../runtime.js";
 import { EMPTY } from "../text/bytes.js";
 
-export interface Hasher {
+interface Hasher {
   reset(): void;
   update(bytes: Buffer): void;
   digest(): Buffer;

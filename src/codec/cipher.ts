@@ -1,7 +1,6 @@
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { BATCH_SIZE } from "../io/buffer-pool.js";
-import { lazy } from "../lazy.js";
-import { nativeKernel } from "../native.js";
+import { lazy, nativeKernel } from "../runtime.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 
 export const FRAGMENT_SIZE = 16384;
@@ -23,7 +22,7 @@ export interface CipherBatch {
   output: Buffer;
 }
 
-export interface FragmentCipher {
+interface FragmentCipher {
   /**
    * Gives the count of fragments done, or -1 if OpenSSL fails. Opening stops at the first fragment
    * that does not authenticate, and leaves nothing of it in the output.
@@ -95,7 +94,10 @@ function runPortably({ sealing, key, nonce, counter, final, input, output }: Cip
   return fragments;
 }
 
-/** The plain reference for the native kernel, and what runs where that is not built. */
+/**
+ * The plain reference for the native kernel, and what runs where that is not built. Its extra memory is
+ * the garbage of one cipher object for each fragment.
+ */
 export const portableCipher: FragmentCipher = { run: runPortably };
 
 export const nativeCipher = lazy((): FragmentCipher | undefined => {

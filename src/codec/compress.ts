@@ -3,7 +3,7 @@ import type { Batches } from "../io/batches.js";
 import { release, takeBuffer } from "../io/buffer-pool.js";
 import { copyBytes } from "../text/bytes.js";
 import { quote } from "../text/messages.js";
-import type { Work } from "../threads/task-queue.js";
+import type { Work } from "../threads/pool.js";
 import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import { compressBlock, MAX_ENCODED_BLOCK } from "./minlz-encode.js";
 import {

@@ -2,7 +2,7 @@ import { EstreamError } from "../errors.js";
 import { BUFFER_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
 import { readFully, type Source } from "../io/source.js";
 import { copyBytes, EMPTY, startsWith } from "../text/bytes.js";
-import type { Work } from "../threads/task-queue.js";
+import type { Work } from "../threads/pool.js";
 import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import { expandBlock } from "./minlz-decode.js";
 import {
@@ -122,7 +122,7 @@ function cutShort(): EstreamError {
 }
 
 /** Lends memory for one block after another: a pooled buffer, unless something larger is needed. */
-export class Scratch {
+class Scratch {
   private large = EMPTY;
 
   /** Only one buffer that is larger than a pooled buffer may be out at a time. */

@@ -155,22 +155,22 @@ function emitRun(output: DataView, at: number, flag: number, length: number): nu
 }
 
 /** The literals themselves must follow. */
-export function emitLiteralHead(output: DataView, at: number, count: number): number {
+function emitLiteralHead(output: DataView, at: number, count: number): number {
   return emitRun(output, at, 0, count);
 }
 
-export function emitRepeat(output: DataView, at: number, length: number): number {
+function emitRepeat(output: DataView, at: number, length: number): number {
   return emitRun(output, at, REPEAT_FLAG, length);
 }
 
 /** Whether `count` literals can ride in this copy, which saves their tag. */
-export function canFuse(count: number, offset: number, length: number): boolean {
+function canFuse(count: number, offset: number, length: number): boolean {
   if (offset > COPY2_MAX_OFFSET) return count <= 3;
   return count <= 4 && offset >= COPY2_MIN_OFFSET && length <= FUSED_COPY2_MAX_LENGTH;
 }
 
 /** The `fused` literals must follow. */
-export function emitCopy(
+function emitCopy(
   output: DataView,
   at: number,
   offset: number,

@@ -3,7 +3,7 @@ import { Collector } from "../io/batches.js";
 import { release, takeBuffer } from "../io/buffer-pool.js";
 import type { Output } from "../io/output.js";
 import type { RangePlan, RunRanges, Source } from "../io/source.js";
-import type { Work } from "../threads/task-queue.js";
+import type { Work } from "../threads/pool.js";
 import { inOrder, Task, WORTH_OFFERING } from "../threads/task.js";
 import {
   bestCipher,

@@ -33,7 +33,7 @@ export const HIDDEN_NAME = new Marker("estream/hidden-name");
 /** Padding blurs the length of a name. */
 const PAD_TO = 64;
 
-export interface Label {
+interface Label {
   name: Buffer;
   extra: Buffer;
 }

@@ -3,7 +3,7 @@
 import type * as zlib from "node:zlib";
 import { attempt } from "../errors.js";
 import { LAST_BYTES } from "../io/source.js";
-import { lazyRequire } from "../lazy.js";
+import { lazyRequire } from "../runtime.js";
 import { type Block, BlockId, Marker, MAX_BUFFERED_BLOCK, type SealClose } from "./blocks.js";
 import { encodeBlock, encodeEof } from "./encode.js";
 import { blocksIn } from "./parser.js";
@@ -12,7 +12,7 @@ const PIECE = new Marker("estream/index");
 const LOCATOR = new Marker("estream/index-locator");
 const NUMBER_SIZE = 6;
 /** The most that a piece expands to. Even if it does not compress at all, it fits in a block. */
-export const MAX_PIECE_SIZE = MAX_BUFFERED_BLOCK / 2;
+const MAX_PIECE_SIZE = MAX_BUFFERED_BLOCK / 2;
 /** The index is held in memory, compressed. This is enough for ten million files or so. */
 export const MAX_INDEX_SIZE = 512 << 20;
 /** Each piece costs a reader some memory, however short it is. */
@@ -22,14 +22,14 @@ const MAX_EOF_BLOCKS = 4;
 
 const loadZlib = lazyRequire<typeof zlib>("node:zlib");
 
-export interface Piece {
+interface Piece {
   /** For each stream, the bytes from its start block to the next stream, key or index block. */
   spans: number[];
   /** Whole items of the seal's transcript. */
   items: Buffer;
 }
 
-export interface Locator {
+interface Locator {
   /** Of all the pieces' blocks together, which the seal's closing block follows. */
   indexSize: number;
   sealSize: number;

@@ -52,7 +52,7 @@ export function sameRecord(known: StreamRecord, found: StreamRecord): boolean {
   return sameBlocks && sameData === true;
 }
 
-export type TranscriptItem = { opening: Buffer } | "key" | StreamRecord;
+type TranscriptItem = { opening: Buffer } | "key" | StreamRecord;
 
 /** Throws unless `items` are whole ones, with each stream's three together. */
 export function* readItems(items: Buffer): Generator<TranscriptItem, void> {

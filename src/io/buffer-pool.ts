@@ -1,7 +1,7 @@
 // Fresh memory costs more in page faults than encrypting it does, so batches travel in reused
 // buffers. A buffer has one owner at a time, who passes it on or releases it; one that is dropped is
 // simply collected. Buffers never reach the library's callers.
-import { lazy } from "../lazy.js";
+import { lazy } from "../runtime.js";
 import { ownCopy } from "../text/bytes.js";
 
 /** The plaintext bytes in a full batch. */

@@ -2,7 +2,7 @@ import { EstreamError } from "../errors.js";
 import type { JobControl } from "../io/job-control.js";
 import { readUpTo } from "../io/source.js";
 import { openInput } from "../store/file/input.js";
-import { TextFileDecoder } from "../text/decode.js";
+import { TextFileDecoder } from "../text/bytes.js";
 import { quote } from "../text/messages.js";
 
 const MAX_LIST_SIZE = 256 << 20;

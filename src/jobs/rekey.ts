@@ -5,13 +5,12 @@ import { rewrapHead } from "../archive/rekey/rewrap-head.js";
 import { rekeyPass } from "../archive/rekey/rewrap.js";
 import { EstreamError } from "../errors.js";
 import type { Destination, Input } from "../io/caller-streams.js";
-import { SeekableSource, type Stored } from "../io/stored.js";
+import { SeekableSource, type Stored } from "../io/source.js";
 import { STDIN } from "../store/file/input.js";
 import { isS3, type Location, locationName, safeLocationName } from "../store/location.js";
 import { PartMemory } from "../store/s3/part-sink.js";
 import type { Replaceable, WriteOptions } from "../store/store.js";
-import type { Place } from "../store/stores.js";
-import { callerStream } from "../store/stream-store.js";
+import { callerStream, type Place } from "../store/stores.js";
 import { quote } from "../text/messages.js";
 import { type ArchiveReports, areSeveral, eachArchive } from "./each-archive.js";
 import { Job, type JobOptions } from "./job.js";
@@ -20,7 +19,7 @@ const INPUT_ROLE = "the input; --in-place replaces that";
 const SHARED_PART_MEMORY = 64 << 20;
 
 /** With neither `inPlace` nor `dryRun`, there is one archive, and it goes to `output`. */
-export interface RekeyRun extends WriteOptions {
+interface RekeyRun extends WriteOptions {
   output?: Location | Destination;
   inPlace?: boolean;
 }

@@ -5,7 +5,7 @@ import type { OpenStream } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import type { Proof } from "../archive/read/seal-check.js";
 import { shortFingerprint } from "../keys/key.js";
-import { lazy } from "../lazy.js";
+import { lazy } from "../runtime.js";
 import type { Location } from "../store/location.js";
 import { count } from "../text/messages.js";
 import { type ArchiveReports, eachArchive } from "./each-archive.js";

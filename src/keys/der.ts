@@ -1,7 +1,6 @@
 import { createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
 import { attempt } from "../errors.js";
-import { rawKey } from "./age-keys.js";
-import { type Found, keyOrDamaged } from "./key.js";
+import { type Found, keyOrDamaged, rawKey } from "./key.js";
 
 const INTEGER = 0x02;
 const SEQUENCE = 0x30;

@@ -8,14 +8,12 @@ import {
 } from "node:crypto";
 import type * as zlib from "node:zlib";
 import { attempt, EstreamError } from "../errors.js";
-import { lazyRequire } from "../lazy.js";
-import { decodeTextFile } from "../text/decode.js";
-import { findAgeKeys } from "./age-keys.js";
+import { lazyRequire } from "../runtime.js";
+import { decodeTextFile } from "../text/bytes.js";
 import { findDerKeys } from "./der.js";
 import { KEY_IN_COMMENT, type KeyPiece, otherText, readKeyText } from "./key-text.js";
-import { type Found, fromBase64, keyOrDamaged } from "./key.js";
-import { withoutRevoked } from "./ssh-line.js";
-import { findSshKey } from "./ssh.js";
+import { findAgeKeys, type Found, fromBase64, keyOrDamaged } from "./key.js";
+import { findSshKey, withoutRevoked } from "./ssh.js";
 
 export const MAX_KEY_FILE = 1 << 20;
 
@@ -143,7 +141,7 @@ export function findKeys(bytes: Buffer): Found[] {
   return withoutRevoked(find(bytes, 0));
 }
 
-export const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;
+const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;
 
 const loadZlib = lazyRequire<typeof zlib>("node:zlib");
 
@@ -153,7 +151,7 @@ function crc32(bytes: Buffer): Buffer {
 }
 
 /** The key of an older MinIO dump: a CRC-32 of the 32 key bytes, then those bytes, in hex. */
-export function parseLegacyKey(hex: string): Found {
+function parseLegacyKey(hex: string): Found {
   const bytes = Buffer.from(hex, "hex");
   const secret = bytes.subarray(4);
   if (crc32(secret).equals(bytes.subarray(0, 4))) {

@@ -1,12 +1,10 @@
 import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/blocks.js";
-import { startsWith } from "../text/bytes.js";
-import { decodeTextFile } from "../text/decode.js";
-import { ageText, keyType, parseAgeKey } from "./age-keys.js";
+import { decodeTextFile, startsWith } from "../text/bytes.js";
 import { otherText, readKeyText } from "./key-text.js";
-import { exportPublic } from "./key.js";
-import { loadAge } from "./kinds/age-file.js";
+import { ageText, exportPublic, keyType, parseAgeKey } from "./key.js";
+import { loadAge } from "./kinds/age.js";
 import { derivePublic } from "./kinds/key-pairs.js";
 import { Passphrase, wrongPassphraseError } from "./kinds/passphrase.js";
 import { MIN_RSA_BITS } from "./select.js";
@@ -51,7 +49,7 @@ export async function privateKeyFile(key: KeyObject, passphrase?: Buffer): Promi
 const ARMOUR = /-----BEGIN\s+AGE\s+ENCRYPTED\s+FILE-----([^-]*)/;
 const SCRYPT_HEAD = Buffer.from("age-encryption.org/v1\n-> scrypt ");
 
-export async function protectAgeKey(keyFile: string, passphrase: Buffer): Promise<string> {
+async function protectAgeKey(keyFile: string, passphrase: Buffer): Promise<string> {
   return (await loadAge()).armor.encode(
     await new Passphrase(passphrase).encrypt(Buffer.from(keyFile)),
   );

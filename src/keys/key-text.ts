@@ -11,7 +11,7 @@ import {
   unescapeKeyText,
   unquote,
 } from "./pasted.js";
-import { applyOptions, QUOTED_OPTION, readSshKey, SSH_TYPE } from "./ssh-line.js";
+import { applyOptions, QUOTED_OPTION, readSshKey, SSH_TYPE } from "./ssh.js";
 
 /** The key of an SSH line, or repaired text without comments that may hold keys of other forms. */
 export type KeyPiece = Found | string;
@@ -44,7 +44,7 @@ const COMMENTED_PEM = /^#+[ \t]*-{4,5} ?BEGIN\s/;
 export const KEY_IN_COMMENT =
   "a key in a comment, in an SSH option or after a quote that is not closed, which needs a line of its own to count";
 
-export interface KeyText {
+interface KeyText {
   pieces: KeyPiece[];
   /** The first line of a PEM block is commented out, so bare base64 may be that block's body. */
   hasCommentedPem: boolean;

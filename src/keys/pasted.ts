@@ -1,6 +1,6 @@
 // Repairs one pasted value: a key file that was put on one line, in quotes or in a URL.
 import { attempt } from "../errors.js";
-import { AUTHORITY, OPTION_NAME, QUOTED_OPTION, SSH_TYPE } from "./ssh-line.js";
+import { AUTHORITY, OPTION_NAME, QUOTED_OPTION, SSH_TYPE } from "./ssh.js";
 
 /** Any `#` but that of an XML entity. */
 export const COMMENT_MARK = /#(?!(?<=&#)x?[\da-f]+;)/i;

@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
-import { lazy } from "../lazy.js";
-import { keyType } from "./age-keys.js";
+import { lazy } from "../runtime.js";
+import { keyType } from "./key.js";
 import { derivePublic, keyWrapper } from "./kinds/key-pairs.js";
 import { outsideWrapper, type WrapFunction } from "./kinds/outside.js";
 import { Passphrase } from "./kinds/passphrase.js";

@@ -2,11 +2,10 @@
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/blocks.js";
-import { lazy } from "../lazy.js";
-import { isPrivate, keyType } from "./age-keys.js";
+import { lazy } from "../runtime.js";
 import { findKeys } from "./find.js";
 import { KEY_IN_COMMENT } from "./key-text.js";
-import { fingerprint, type Found, publicHalf } from "./key.js";
+import { fingerprint, type Found, isPrivate, keyType, publicHalf } from "./key.js";
 import { spellingsOf, wrongPassphraseError } from "./kinds/passphrase.js";
 
 export const MIN_RSA_BITS = 2048;

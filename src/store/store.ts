@@ -1,8 +1,7 @@
 import { EstreamError } from "../errors.js";
 import type { JobControl } from "../io/job-control.js";
 import { Output, type Sink } from "../io/output.js";
-import type { Source } from "../io/source.js";
-import type { Stored } from "../io/stored.js";
+import type { Source, Stored } from "../io/source.js";
 import type { LostAttributes } from "../system/attributes.js";
 import type { FileId } from "../system/paths.js";
 import type { LeftoverSweeper } from "./file/atomic-file.js";

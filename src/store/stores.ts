@@ -1,14 +1,74 @@
 import { EstreamError } from "../errors.js";
-import type { Destination, Input } from "../io/caller-streams.js";
+import {
+  archiveSource,
+  type Destination,
+  type Input,
+  sinkFor,
+  type StreamSink,
+} from "../io/caller-streams.js";
+import { controlled } from "../io/job-control.js";
+import { type Stored, storedBytes } from "../io/source.js";
 import { statIfVisible } from "../system/paths.js";
+import { asBuffer } from "../text/bytes.js";
 import { quote } from "../text/messages.js";
 import { fileFound, fileStore } from "./file/file-store.js";
 import { STDIN } from "./file/input.js";
 import { webStore } from "./http/web-store.js";
 import { isS3, type Location, locationName, s3Address } from "./location.js";
 import { s3Store } from "./s3/s3-store.js";
-import type { FoundArchive, JobContext, Store } from "./store.js";
-import { streamStore } from "./stream-store.js";
+import {
+  cannotReplaceInPlace,
+  type FoundArchive,
+  type JobContext,
+  outputOfJob,
+  type Store,
+  type Target,
+  type WriteOptions,
+} from "./store.js";
+
+export function streamTarget(
+  sink: StreamSink,
+  options: WriteOptions,
+  { control }: JobContext,
+): Target {
+  const { end = true, destroysOnFailure } = options;
+  const output = outputOfJob(sink, control);
+  let isOver = false;
+  const finish = async (cleanly: boolean): Promise<void> => {
+    if (isOver) return;
+    isOver = true;
+    try {
+      await output.flush();
+      if (cleanly) return await control.race(() => sink.finish(end));
+    } catch (error) {
+      sink.drop(end);
+      throw error;
+    }
+    sink.drop(end);
+  };
+  const abort = (): Promise<void> => finish(!destroysOnFailure).catch(() => undefined);
+  return { output, ids: [], commit: () => finish(true), abort };
+}
+
+/** The streams and bytes that a caller of the library gives. */
+const streamStore: Store<Input | Destination> = {
+  open(input, { control }) {
+    const source = controlled(archiveSource(input as Input), control);
+    const close = (): void => source.close?.();
+    if (!(input instanceof Uint8Array)) return { source, close };
+    const whole = storedBytes(asBuffer(input));
+    const read: Stored["read"] = (...range) => controlled(whole.read(...range), control);
+    return { source, close, size: input.length, stored: { ...whole, read } };
+  },
+  create: (output, options, job) => streamTarget(sinkFor(output as Destination), options, job),
+  openToReplace: cannotReplaceInPlace,
+};
+
+/** For the calls that take streams alone, to which a string is no path. */
+export function callerStream<T>(stream: T): T {
+  if (typeof stream !== "string" && !(stream instanceof URL)) return stream;
+  throw new EstreamError("usage", "this call takes bytes and streams, not a path or a URL");
+}
 
 const SUFFIX = ".estream";
 

@@ -2,8 +2,7 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { systemCode } from "../errors.js";
-import { loadNet } from "../lazy.js";
-import { nativeKernel } from "../native.js";
+import { loadNet, nativeKernel } from "../runtime.js";
 import { textToBytes } from "../text/bytes.js";
 import { fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
 import { runSystemTool } from "./system-tool.js";
@@ -13,7 +12,7 @@ const LINUX_EWOULDBLOCK = 11;
 /** On macOS and the BSDs, `open` takes a flock with this flag. */
 const O_EXLOCK = 0x20;
 
-export interface FileLock {
+interface FileLock {
   /** The descriptor that holds it, if one does. On SMB, no other can read the file meanwhile. */
   fd?: number;
   release(): void;

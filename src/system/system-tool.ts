@@ -1,8 +1,8 @@
 // Without the native kernel, Linux's own tools make the system calls that Node lacks.
 import { existsSync } from "node:fs";
-import { loadChildProcess } from "../lazy.js";
+import { loadChildProcess } from "../runtime.js";
 
-export interface ToolResult {
+interface ToolResult {
   status: number | null;
   stderr: string;
 }

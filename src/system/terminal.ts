@@ -1,6 +1,6 @@
 import { fstatSync } from "node:fs";
 import type * as tty from "node:tty";
-import { lazyRequire } from "../lazy.js";
+import { lazyRequire } from "../runtime.js";
 
 export const loadTty = lazyRequire<typeof tty>("node:tty");
 

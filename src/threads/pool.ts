@@ -1,12 +1,115 @@
-// The threads that run tasks beside the main one. All the jobs of a process share them.
+// The threads that run tasks beside the main one, which all the jobs of a process share. The main
+// thread posts a task in a free slot of shared memory, and whichever thread claims it runs it.
 import { readFileSync } from "node:fs";
 import type * as os from "node:os";
 import type * as threads from "node:worker_threads";
 import { shareBuffers } from "../io/buffer-pool.js";
 import { clock } from "../io/job-control.js";
-import { lazyRequire, loadThreads, resolveModule } from "../lazy.js";
-import { isNode } from "../native.js";
-import { RETURNED, SLOTS, TaskQueue } from "./task-queue.js";
+import { isNode, lazyRequire, loadThreads, resolveModule } from "../runtime.js";
+
+export const SLOTS = 16;
+const MESSAGE_SIZE = 128 << 10;
+
+/** A slot's state. A positive one is the id of the thread that is running its task. */
+export const FREE = 0;
+const OFFERED = -1;
+export const DONE = -2;
+/** The worker could not do it, so the main thread will, and meets any error itself. */
+export const RETURNED = -3;
+
+const [STATE, TICKET, MESSAGE_LENGTH] = [0, SLOTS, 2 * SLOTS];
+const POST_COUNT = 3 * SLOTS;
+const CONTROL_SIZE = 4 * (POST_COUNT + 1);
+
+/** What a worker can do. A request and a result must survive JSON, but for Buffers at the top level. */
+export interface Work<Request, Result> {
+  name: string;
+  run(request: Request, input: Buffer, output: Buffer): Result;
+}
+
+/** Part of the shared buffers' memory. */
+export type Span = [offset: number, length: number];
+
+/** A task as it is posted. `buffers` names the request's fields that are Buffers. */
+export type TaskMessage = [
+  work: string,
+  request: Record<string, unknown>,
+  buffers: string[],
+  input: Span,
+  output: Span,
+];
+
+export class TaskQueue {
+  private readonly control: Int32Array;
+  private readonly messages: Buffer;
+
+  constructor(readonly memory = new SharedArrayBuffer(CONTROL_SIZE + SLOTS * MESSAGE_SIZE)) {
+    this.control = new Int32Array(memory, 0, POST_COUNT + 1);
+    this.messages = Buffer.from(memory, CONTROL_SIZE);
+  }
+
+  /** Changes whenever a task is posted. */
+  get postCount(): number {
+    return Atomics.load(this.control, POST_COUNT);
+  }
+
+  state(slot: number): number {
+    return Atomics.load(this.control, STATE + slot);
+  }
+
+  setState(slot: number, state: number): void {
+    Atomics.store(this.control, STATE + slot, state);
+    Atomics.notify(this.control, STATE + slot);
+  }
+
+  post(slot: number): void {
+    this.control[TICKET + slot] = this.postCount;
+    Atomics.store(this.control, STATE + slot, OFFERED);
+    Atomics.add(this.control, POST_COUNT, 1);
+    Atomics.notify(this.control, POST_COUNT, 1);
+  }
+
+  claim(slot: number, state: number): boolean {
+    return Atomics.compareExchange(this.control, STATE + slot, OFFERED, state) === OFFERED;
+  }
+
+  /** The slot of the oldest or the newest task on offer, or -1. */
+  find(which: "oldest" | "newest"): number {
+    const { control } = this;
+    let found = -1;
+    for (let slot = 0; slot < SLOTS; slot++) {
+      if (this.state(slot) !== OFFERED) continue;
+      const isOlder = found >= 0 && ((control[TICKET + slot] - control[TICKET + found]) | 0) < 0;
+      if (found < 0 || isOlder === (which === "oldest")) found = slot;
+    }
+    return found;
+  }
+
+  /** Returns false if the value is too long. */
+  writeMessage(slot: number, value: unknown): boolean {
+    const length = this.messages.write(JSON.stringify(value), slot * MESSAGE_SIZE, MESSAGE_SIZE);
+    this.control[MESSAGE_LENGTH + slot] = length;
+    return length < MESSAGE_SIZE - 4;
+  }
+
+  readMessage(slot: number): unknown {
+    const start = slot * MESSAGE_SIZE;
+    return JSON.parse(
+      this.messages.toString("utf8", start, start + this.control[MESSAGE_LENGTH + slot]),
+    );
+  }
+
+  /** Returns false if no task was posted in that time. */
+  awaitPost(seen: number, milliseconds: number): boolean {
+    return Atomics.wait(this.control, POST_COUNT, seen, milliseconds) !== "timed-out";
+  }
+
+  /** Blocks while a worker is running the slot's task. */
+  awaitSlot(slot: number, milliseconds: number): void {
+    const state = this.state(slot);
+    if (state > 0) Atomics.wait(this.control, STATE + slot, state, milliseconds);
+  }
+}
 
 /** More would only wait: for the main thread to read and sum, or for their turn to write. */
 const MAX_THREADS = 3;

@@ -1,6 +1,5 @@
 import { isShared } from "../io/buffer-pool.js";
 import { clock, nextTurn } from "../io/job-control.js";
-import { workers } from "./pool.js";
 import {
   DONE,
   FREE,
@@ -10,7 +9,8 @@ import {
   type TaskMessage,
   type TaskQueue,
   type Work,
-} from "./task-queue.js";
+  workers,
+} from "./pool.js";
 
 /** The longest that the main thread blocks before it lets the event loop turn. */
 const WAIT_MS = 4;

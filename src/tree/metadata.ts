@@ -3,7 +3,7 @@ import { Decoder, Encoder } from "@msgpack/msgpack";
 import { EstreamError } from "../errors.js";
 import { newerVersionError } from "../format/blocks.js";
 import { encodeFields } from "../format/fields.js";
-import { lazy } from "../lazy.js";
+import { lazy } from "../runtime.js";
 import { startsWith } from "../text/bytes.js";
 
 const FILE_TYPES = ["file", "directory", "symlink"] as const;
@@ -24,8 +24,6 @@ const MAX_SIZE = 64 << 10;
 export const MODE_BITS = 0o1777;
 
 const markerBytes = encodeFields([{ str: Buffer.from(MARKER) }]);
-const usualExtras: Record<FileType, Buffer[]> = { file: [], directory: [], symlink: [] };
-let lastFileMode = 0o644;
 const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
 // Without a limit, the decoder would allocate any length that an array declares.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
@@ -47,39 +45,13 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-export function encodeMetadata(metadata: Metadata, labels?: Metadata["labels"]): Buffer {
-  const { type, mode, mtime } = metadata;
-  if (labels || mode === undefined || !isWide(mtime))
-    return encodeMap({ type, mode, mtime, labels });
-  const extra = Buffer.from(usualExtra(type, mode));
-  extra.writeUInt32BE(Math.floor(mtime / 2 ** 32), extra.length - 8);
-  extra.writeUInt32BE(mtime >>> 0, extra.length - 4);
-  return extra;
-}
-
-function encodeMap(metadata: Metadata): Buffer {
-  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, ...metadata });
+export function encodeMetadata(
+  { type, mode, mtime }: Metadata,
+  labels?: Metadata["labels"],
+): Buffer {
+  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels });
   checkSize(extra);
   return Buffer.from(extra);
-}
-
-/** Whether MessagePack writes this time as an 8-byte integer, as it does past 2^32 µs (72 minutes). */
-function isWide(mtime: number | undefined): mtime is number {
-  return Number.isSafeInteger(mtime) && mtime! >= 2 ** 32;
-}
-
-/** Most extras differ only in their last 8 bytes, the mtime, so the rest is encoded once. */
-function usualExtra(type: FileType, mode: number): Buffer {
-  return (usualExtras[type][mode] ??= encodeMap({ type, mode, mtime: 2 ** 32 }));
-}
-
-function decodeUsual(extra: Buffer): Metadata | undefined {
-  const usual = usualExtra("file", lastFileMode);
-  const mtimeAt = usual.length - 8;
-  if (extra.length !== usual.length) return undefined;
-  for (let at = 0; at < mtimeAt; at++) if (extra[at] !== usual[at]) return undefined;
-  const mtime = extra.readUInt32BE(mtimeAt) * 2 ** 32 + extra.readUInt32BE(mtimeAt + 4);
-  return isWide(mtime) ? { type: "file", mode: lastFileMode, mtime, labels: undefined } : undefined;
 }
 
 function invalid(): EstreamError {
@@ -103,8 +75,6 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
 
 /** Returns undefined if the extra is not our file metadata. */
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
-  const usual = decodeUsual(extra);
-  if (usual) return usual;
   const isSmallMap = (extra[0] & 0xf0) === 0x80;
   if (!isSmallMap || !startsWith(extra, markerBytes, 1)) return undefined;
   const { [MARKER]: version, type, mode, mtime, labels } = decodeMap(extra);
@@ -116,7 +86,7 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
     (labels === undefined || isLabels(labels));
   if (!valid) throw invalid();
   const bits = mode === undefined ? undefined : (mode as number) & MODE_BITS;
-  if (type === "file") lastFileMode = bits ?? lastFileMode;
+
   return { type: type as FileType, mode: bits, mtime: mtime as number | undefined, labels };
 }
 

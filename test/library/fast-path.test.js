@@ -7,7 +7,7 @@ import { pack, unpack } from "estream";
 import fc from "fast-check";
 import { Builder } from "../../dist/archive/write/builder.js";
 import { KeyStore } from "../../dist/archive/stored-key.js";
-import { GroupEncoder } from "../../dist/archive/write/group-encoder.js";
+import { GroupEncoder } from "../../dist/archive/write/stream-encoder.js";
 import { Output } from "../../dist/io/output.js";
 import { BUFFER_SIZE } from "../../dist/io/buffer-pool.js";
 import { sourceOf } from "../../dist/io/source.js";

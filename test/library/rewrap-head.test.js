@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { rekeyPolicy } from "../../dist/archive/rekey/policy.js";
 import { rewrapHead } from "../../dist/archive/rekey/rewrap-head.js";
 import { JobControl } from "../../dist/io/job-control.js";
-import { storedBytes } from "../../dist/io/stored.js";
+import { storedBytes } from "../../dist/io/source.js";
 import { build, texts } from "../support/archives.js";
 import { isKey, parse, serialize, span } from "../support/forge.js";
 import { readIndex, sizeOf, withIndex } from "../support/forge-index.js";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Writer } from "estream";
-import { nodeZstd, wasmZstd } from "../../dist/codec/zstd-providers.js";
+import { nodeZstd, wasmZstd } from "../../dist/codec/zstd.js";
 import { build, collector, tryRead } from "../support/archives.js";
 import {
   bytes,

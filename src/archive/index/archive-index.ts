@@ -19,7 +19,7 @@ import {
 import { hasSealMark } from "../../format/seal.js";
 import { readItems, type StreamRecord, Transcript } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { readRange, type Stored } from "../../io/stored.js";
+import { readRange, type Stored } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
 /** A stream's items are never this many times as long as its blocks. */
@@ -36,7 +36,7 @@ export interface IndexEntry {
 }
 
 /** The streams before the first key block, or those between one key block and the next. */
-export interface Section {
+interface Section {
   length: number;
   firstEncrypted?: IndexEntry;
   hidesNames?: boolean;

@@ -17,7 +17,7 @@ import type { Scanner } from "../read/scanner.js";
 const PIECE_SIZE = 256 << 10;
 
 /** Measures how many bytes each stream takes in the archive, with any skippable blocks after it. */
-export class Spans {
+class Spans {
   readonly list: number[] = [];
   private measuring = false;
 

@@ -1,8 +1,7 @@
 import { createHash, type KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
 import { Queue } from "../../io/job-control.js";
-import { keyType } from "../../keys/age-keys.js";
-import { exportableCopy, minioKeyHint, shortFingerprint } from "../../keys/key.js";
+import { exportableCopy, keyType, minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { Identities, storedPublicKey } from "../../keys/kinds/key-pairs.js";
 import { outsideUnwrapper } from "../../keys/kinds/outside.js";
 import { checkAffordable, Passphrase } from "../../keys/kinds/passphrase.js";
@@ -16,7 +15,7 @@ import {
   type Wrapper,
 } from "../../keys/kinds/wrapper.js";
 import { type KeyInput, type KeyInputs, resolveKeys } from "../../keys/select.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import type { StoredKey } from "../stored-key.js";
 
 /** Whom a data key is wrapped for with RSA. */

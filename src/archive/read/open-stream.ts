@@ -9,7 +9,7 @@ import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js"
 import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Output } from "../../io/output.js";
 import { type Source, sourceOf } from "../../io/source.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import { bytesToText, copyBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { StoredKey } from "../stored-key.js";

@@ -3,8 +3,7 @@ import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
 import { HEADER } from "../../format/encode.js";
 import type { InputWindow } from "../../format/window.js";
-import type { Source } from "../../io/source.js";
-import { type Stored, storedBytes } from "../../io/stored.js";
+import { type Source, type Stored, storedBytes } from "../../io/source.js";
 import { startsWith } from "../../text/bytes.js";
 import { Cursor, type CursorOptions, forEachStream } from "../read/cursor.js";
 import type { Keyring } from "../read/keyring.js";
@@ -17,7 +16,7 @@ const MAX_KNOWN_KEYS = 16;
 const REPEAT_FACTOR = 8;
 const REPEAT_ALLOWANCE = 64 << 20;
 
-export interface RecoveryOptions extends Pick<
+interface RecoveryOptions extends Pick<
   CursorOptions,
   "signers" | "control" | "onBlock" | "onKey" | "hashAll"
 > {
@@ -229,7 +228,7 @@ export class Recovery {
 const HISTORY_SIZE = 24 << 20;
 
 /** Remembers the latest bytes of a source, so that even a pipe can go back a little. */
-export class RewindableSource implements Source {
+class RewindableSource implements Source {
   private readonly ring = Buffer.allocUnsafeSlow(HISTORY_SIZE);
   private position = 0;
   /** How many bytes have come from the source. */

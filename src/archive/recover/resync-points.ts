@@ -31,7 +31,7 @@ const STARTS: number[] = [
 ];
 
 /** Where a stream, a key or the archive's end begins, or else a whole archive. */
-export interface ResyncPoint {
+interface ResyncPoint {
   offset: number;
   isArchive: boolean;
 }

@@ -4,14 +4,14 @@ import { attempt } from "../../errors.js";
 import { isKeyBlock } from "../../format/blocks.js";
 import { blocksIn } from "../../format/parser.js";
 import type { JobControl } from "../../io/job-control.js";
-import { readRange, type Stored } from "../../io/stored.js";
+import { readRange, type Stored } from "../../io/source.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
 import { KeyStore, type StoredKey } from "../stored-key.js";
 import { planKey, type RekeyPolicy } from "./key-plan.js";
 import { RekeyReport } from "./report.js";
 
 /** The new archive is `head`, and then the old one's bytes from `replacedLength` on. */
-export interface RewrappedHead {
+interface RewrappedHead {
   report: RekeyReport;
   head: Buffer;
   replacedLength: number;

@@ -39,7 +39,7 @@ function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | und
   return used ? "unproved" : "unused";
 }
 
-export interface PassOptions {
+interface PassOptions {
   /** Missing for a dry run, which makes no wraps and meets all else that a real one would. */
   output?: Output;
   /** Decrypt and decompress all that the keys open, as well. */

@@ -23,10 +23,9 @@ import type { Source } from "../../io/source.js";
 import { textToBytes } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
 import type { DataKey } from "../stored-key.js";
-import type { GroupSettings } from "./group-encoder.js";
-import { codecFor, startFor, type StreamPlan } from "./stream-plan.js";
+import { codecFor, type GroupSettings, startFor, type StreamPlan } from "./stream-encoder.js";
 
-export interface SealOptions {
+interface SealOptions {
   seal: boolean;
   signingKey?: KeyObject;
   /** Collect an index, for `finish` to write. It takes a seal. */

@@ -20,10 +20,10 @@ import { quote } from "../../text/messages.js";
 import { accepting, checkOptionNames } from "../options.js";
 import { KeyStore } from "../stored-key.js";
 import { Builder } from "./builder.js";
-import type { StreamPlan } from "./stream-plan.js";
+import type { StreamPlan } from "./stream-encoder.js";
 
 /** Each of these may be set for the whole archive, and for one stream. */
-export interface StreamDefaults extends CompressionOptions {
+interface StreamDefaults extends CompressionOptions {
   /** Default "xxh64". madmin-go before v4.10.1 does not read "xxh3". */
   checksum?: ChecksumName;
   /** Encrypt the names and extras of encrypted streams. */

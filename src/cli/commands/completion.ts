@@ -115,4 +115,4 @@ function fish(commands: CommandSpec[]): string {
   return lines.join("\n");
 }
 
-export const COMPLETION_SCRIPTS = { bash, zsh, fish };
+const COMPLETION_SCRIPTS = { bash, zsh, fish };

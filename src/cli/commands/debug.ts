@@ -1,9 +1,9 @@
 import { Keyring } from "../../archive/read/keyring.js";
 import type { OpenStream } from "../../archive/read/open-stream.js";
 import { requiredSigners } from "../../archive/read/reader.js";
-import { type BlockInfo, inspectSource } from "../../archive/recover/inspect.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import type { EstreamError } from "../../errors.js";
+import { type BlockInfo, inspectSource } from "../../jobs/inspect.js";
 import { Job } from "../../jobs/job.js";
 import { LockedStreams } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";
@@ -79,7 +79,7 @@ export const debugCommand: CommandSpec<Flags> = {
 };
 
 /** Prints a block one step late, so that data blocks can fold and a hidden name can join its block. */
-export class BlockPrinter {
+class BlockPrinter {
   private held: BlockInfo | undefined;
 
   constructor(

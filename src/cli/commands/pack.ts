@@ -30,7 +30,7 @@ import {
   WRAP_COMMAND,
 } from "../options.js";
 
-export interface RecipientFlags extends NamingFlags {
+interface RecipientFlags extends NamingFlags {
   recipientFor?: string[];
   plainKey?: boolean;
   /** False under --no-encrypt. */
@@ -43,11 +43,11 @@ function split(flag: string, form: string, pattern: RegExp, assignment: string):
   throw new EstreamError("usage", `${flag} takes ${form}, not ${quote(assignment)}`);
 }
 
-export function labelFlags(assignments: string[] = []): Map<string, string> {
+function labelFlags(assignments: string[] = []): Map<string, string> {
   return new Map(assignments.map((text) => split("--meta", "KEY=VALUE", /^([^=]+)=(.*)$/s, text)));
 }
 
-export function commandFlags(assignments: string[] = []): Map<string, string> {
+function commandFlags(assignments: string[] = []): Map<string, string> {
   const commands = new Map<string, string>();
   for (const assignment of assignments) {
     const [name, command] = split("--command", "NAME=CMD", /^([^=]+)=(.+)$/s, assignment);
@@ -58,7 +58,7 @@ export function commandFlags(assignments: string[] = []): Map<string, string> {
   return commands;
 }
 
-export async function recipientFlags(
+async function recipientFlags(
   flags: RecipientFlags,
   keyFiles: KeyFiles,
   context: Context,
@@ -84,7 +84,7 @@ export async function recipientFlags(
 }
 
 /** With no input named, stdin is the one. Under cron or CI that must not give an empty backup. */
-export function stdinAsInput(directory: string | undefined): string[] {
+function stdinAsInput(directory: string | undefined): string[] {
   const isNull = sameFile(statIfVisible("/dev/null"), fstatSync(0, { bigint: true }));
   const reason = isTerminal(0)
     ? "stdin is a terminal"
@@ -98,7 +98,7 @@ export function stdinAsInput(directory: string | undefined): string[] {
 }
 
 /** `-r keys/*.pub` names one recipient, and gives the rest as files to pack. */
-export function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
+function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
   const isLike = (path: string, key: string): boolean =>
     `${path}.pub` === key ||
     (extname(key) !== "" && extname(path) === extname(key) && dirname(path) === dirname(key));

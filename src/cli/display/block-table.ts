@@ -1,6 +1,6 @@
 // How `debug` shows blocks to a person.
 import { recipientName } from "../../archive/read/keyring.js";
-import type { BlockInfo } from "../../archive/recover/inspect.js";
+import type { BlockInfo } from "../../jobs/inspect.js";
 import { minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { count, quote } from "../../text/messages.js";
@@ -16,7 +16,7 @@ function row(offset: string, type: string, length: string, details: string): str
 export const TABLE_HEAD = row("offset", "block", "length", "fields");
 
 /** A line that belongs to the block above it. */
-export function remark(text: string): string {
+function remark(text: string): string {
   return row("", "", "", text);
 }
 

@@ -3,7 +3,7 @@ import type { Ora } from "ora";
 import { attempt } from "../../errors.js";
 import { clock } from "../../io/job-control.js";
 import type { Progress } from "../../jobs/job.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import { isPipe } from "../../store/file/input.js";
 import { stdoutBytes } from "../../store/file/pipes.js";
 import { escapeName } from "../../text/messages.js";

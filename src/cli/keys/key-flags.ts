@@ -72,7 +72,7 @@ export interface NamingFlags {
   unwrapCommand?: string;
 }
 
-export interface NamedRecipients extends OtherRecipients {
+interface NamedRecipients extends OtherRecipients {
   recipients: KeyObject[];
 }
 

@@ -1,11 +1,10 @@
 import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { withoutLineEnd } from "../../keys/kinds/passphrase.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import { awaitFirstBytes, readInput } from "../../store/file/input.js";
 import { statIfVisible } from "../../system/paths.js";
-import { textToBytes } from "../../text/bytes.js";
-import { decodeTextFile } from "../../text/decode.js";
+import { decodeTextFile, textToBytes } from "../../text/bytes.js";
 import { count, quote } from "../../text/messages.js";
 import type { Context } from "../command.js";
 import { askSecret } from "./prompt.js";
@@ -126,7 +125,7 @@ function isBinary(text: string): boolean {
 }
 
 /** A file whose first line is a passphrase. */
-export class PassphraseFile {
+class PassphraseFile {
   readonly passphrase: Buffer;
   private readonly text: string;
   private readonly line: string;

@@ -108,7 +108,7 @@ function edit(line: string, key: string): string {
 }
 
 /** The keystrokes before `lineStart` were given up when the prompt was shown again. */
-export function typedLine(keystrokes: string, lineStart: number): Buffer & GivenPassphrase {
+function typedLine(keystrokes: string, lineStart: number): Buffer & GivenPassphrase {
   const line = (keystrokes.slice(lineStart).match(KEY) ?? []).reduce(edit, "");
   const unedited = [...keystrokes].reduce((text, key) => erase(text, key) ?? text + key, "");
   return Object.assign(Buffer.from(line), { [UNEDITED]: Buffer.from(unedited) });

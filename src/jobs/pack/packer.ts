@@ -19,7 +19,7 @@ import type { Item } from "../../tree/read/walk.js";
 import type { Job } from "../job.js";
 import type { KeyRules } from "./key-rules.js";
 
-export interface PackSettings extends StreamSettings {
+interface PackSettings extends StreamSettings {
   rules: KeyRules;
   dereference: boolean;
   /** The output's files, and what to call them. */
@@ -147,7 +147,7 @@ export class Packer {
 const MAX_GROUP = 128;
 
 /** The items from `first` up to `end`. Those that are encrypted share one key. */
-export interface Group {
+interface Group {
   first: number;
   end: number;
   key: DataKey | undefined;
@@ -158,7 +158,7 @@ export interface Group {
 type CommonRequest = Omit<GroupRequest, "first" | "items">;
 
 /** Cuts a pack's items into groups, and keeps the next few under way. */
-export class PackGroups {
+class PackGroups {
   private readonly started: Group[] = [];
   private size = 32;
 

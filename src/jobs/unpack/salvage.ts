@@ -18,9 +18,8 @@ import { EstreamError, reword } from "../../errors.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
 import { batchesOf } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
-import type { Source } from "../../io/source.js";
-import type { Stored } from "../../io/stored.js";
-import { lazy } from "../../lazy.js";
+import type { Source, Stored } from "../../io/source.js";
+import { lazy } from "../../runtime.js";
 import { Spool } from "../../store/file/spool.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
@@ -305,10 +304,10 @@ const IDENTIFIER = Buffer.of(Chunk.identifier, MAGIC.length + 1, 0, 0, ...MAGIC)
 const EMPTY_STREAM = Buffer.of(Chunk.eof, 1, 0, 0, 0);
 
 /** Enough content to show two layers of MinLZ framing. */
-export const TELLING_SIZE = 40;
+const TELLING_SIZE = 40;
 
 /** Why a stream whose content begins with `head` may have a damaged id, if it may. */
-export function doubtAboutId({ name, start }: OpenStream, head: Buffer): string | undefined {
+function doubtAboutId({ name, start }: OpenStream, head: Buffer): string | undefined {
   if (start.strayNonce) return "it seems to be encrypted, though its start block says not";
   if (start.compressed) return undefined;
   const [before, ...layers] = head.toString("latin1").split(IDENTIFIER);

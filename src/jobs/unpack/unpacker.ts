@@ -1,5 +1,4 @@
-import type { IndexedArchive } from "../../archive/index/indexed-archive.js";
-import { IndexedCursor } from "../../archive/index/indexed-cursor.js";
+import { type IndexedArchive, IndexedCursor } from "../../archive/index/indexed-archive.js";
 import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";

@@ -9,23 +9,25 @@ import {
 } from "node:crypto";
 import { attempt, EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import {
   ageText,
+  fingerprint,
   isPostQuantum,
   isPrivate,
   keyType,
   parseAgeKey,
   postQuantumRecipient,
-} from "../age-keys.js";
-import { fingerprint, publicBytes, publicHalf, shortFingerprint } from "../key.js";
-import { decryptAgeFile, encryptAgeFile, loadAge } from "./age-file.js";
-import { sshEd25519Kind } from "./ssh-ed25519.js";
+  publicBytes,
+  publicHalf,
+  shortFingerprint,
+} from "../key.js";
+import { decryptAgeFile, encryptAgeFile, loadAge, sshEd25519Kind } from "./age.js";
 import { type KeyPairKind, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 
 const OAEP = { padding: constants.RSA_PKCS1_OAEP_PADDING, oaepHash: "sha512" };
 
-export const rsaKind: KeyPairKind = {
+const rsaKind: KeyPairKind = {
   readPublic: (key) => createPublicKey({ key, format: "der", type: "pkcs1" }),
   wrap: (dataKey, key) => publicEncrypt({ key, ...OAEP }, dataKey),
   unwrap: (wrapped, key) => privateDecrypt({ key, ...OAEP }, wrapped),
@@ -37,13 +39,13 @@ export function readSpki(key: Buffer): KeyObject {
   return createPublicKey({ key, format: "der", type: "spki" });
 }
 
-export const x25519Kind: KeyPairKind = {
+const x25519Kind: KeyPairKind = {
   readPublic: readSpki,
   wrap: (dataKey, recipient) => encryptAgeFile(dataKey, ageText(recipient)),
   unwrap: (wrapped, identity) => decryptAgeFile(wrapped, ageText(identity)),
 };
 
-export const postQuantumKind: KeyPairKind = { ...x25519Kind, readPublic: postQuantumRecipient };
+const postQuantumKind: KeyPairKind = { ...x25519Kind, readPublic: postQuantumRecipient };
 
 /** As `publicHalf`, and for a post-quantum key too, which takes the age package. */
 export async function derivePublic(key: KeyObject): Promise<KeyObject> {

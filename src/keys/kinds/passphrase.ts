@@ -4,13 +4,7 @@ import { randomBytes, scrypt } from "node:crypto";
 import { EstreamError, ioError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
 import { EMPTY } from "../../text/bytes.js";
-import {
-  decryptAgeFile,
-  encryptAgeFile,
-  fileKeyIn,
-  stanzaArgument,
-  stanzaBody,
-} from "./age-file.js";
+import { decryptAgeFile, encryptAgeFile, fileKeyIn, stanzaArgument, stanzaBody } from "./age.js";
 import { Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 
 const KIND = "passphrase";

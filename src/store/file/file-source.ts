@@ -1,8 +1,7 @@
 import { closeSync, fstatSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
-import { LAST_BYTES, type RunRanges, type Source } from "../../io/source.js";
-import type { Stored } from "../../io/stored.js";
+import { LAST_BYTES, type RunRanges, type Source, type Stored } from "../../io/source.js";
 import { openingRanges } from "./ranges.js";
 
 const PAGE_SIZE = 4096;

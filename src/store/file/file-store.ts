@@ -5,7 +5,7 @@ import { looksLikeArchive } from "../../format/identify.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
 import { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
-import { lazy, loadNet } from "../../lazy.js";
+import { lazy, loadNet } from "../../runtime.js";
 import { lockFile } from "../../system/file-lock.js";
 import {
   checkNewName,
@@ -37,7 +37,7 @@ import {
   type Target,
   type WriteOptions,
 } from "../store.js";
-import { streamTarget } from "../stream-store.js";
+import { streamTarget } from "../stores.js";
 import { AtomicFile } from "./atomic-file.js";
 import { FileSink } from "./file-sink.js";
 import { SeekingFileSource } from "./file-source.js";
@@ -55,7 +55,7 @@ export function isStdout(path: string | undefined): boolean {
 }
 
 /** With `owned`, we close the descriptor, so even a cancelled job waits for its writes to end. */
-export function descriptorTarget(
+function descriptorTarget(
   fd: number,
   label: string,
   { guarded, control }: JobContext,

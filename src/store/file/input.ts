@@ -18,7 +18,7 @@ import { PipeSource } from "./pipes.js";
 
 export const STDIN = "-";
 
-export interface OpenInput {
+interface OpenInput {
   source: Source;
   stats: BigIntStats;
   fd: number;

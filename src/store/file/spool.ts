@@ -4,7 +4,7 @@ import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import { EstreamError } from "../../errors.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Source } from "../../io/source.js";
-import { lazyRequire } from "../../lazy.js";
+import { lazyRequire } from "../../runtime.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { fsPath, onPath } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";

@@ -4,7 +4,7 @@ import type { Socket, TcpNetConnectOpts } from "node:net";
 import type * as timers from "node:timers/promises";
 import type * as tls from "node:tls";
 import { EstreamError, ioError } from "../../errors.js";
-import { lazy, lazyRequire } from "../../lazy.js";
+import { lazy, lazyRequire } from "../../runtime.js";
 import { printable, quote } from "../../text/messages.js";
 import { withoutUrlSecrets } from "../location.js";
 
@@ -175,7 +175,7 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
 const READ_SIZE = 1 << 20;
 
 /** Options for an agent. Its sockets can share a buffer, as the parser copies from it at once. */
-export const directReads = lazy((): Pick<TcpNetConnectOpts, "onread"> => {
+const directReads = lazy((): Pick<TcpNetConnectOpts, "onread"> => {
   const buffer = Buffer.allocUnsafeSlow(READ_SIZE);
   function callback(this: Socket, length: number): boolean {
     this.emit("data", buffer.subarray(0, length));

@@ -1,10 +1,8 @@
 import { EstreamError } from "../../errors.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
-import { readUpTo, type Source } from "../../io/source.js";
-import type { Stored } from "../../io/stored.js";
+import { readUpTo, type Source, type Stored } from "../../io/source.js";
 import type { OpenArchive } from "../store.js";
-import { type Answer, isSameVersion, requestRange, type Resource } from "./answer.js";
-import { Download } from "./download.js";
+import { type Answer, Download, isSameVersion, requestRange, type Resource } from "./download.js";
 import { backOff, TransientFailure } from "./network.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */

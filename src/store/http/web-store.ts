@@ -1,11 +1,11 @@
 import type { IncomingMessage } from "node:http";
 import type * as querystring from "node:querystring";
 import { EstreamError } from "../../errors.js";
-import { lazyRequire } from "../../lazy.js";
+import { lazyRequire } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { isHttp, locationName } from "../location.js";
 import { cannotReplaceInPlace, type Store } from "../store.js";
-import type { Resource } from "./answer.js";
+import type { Resource } from "./download.js";
 import {
   agentFor,
   isTransientStatus,

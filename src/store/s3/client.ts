@@ -10,7 +10,7 @@ import { leavesDoubt, s3Failure } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 
 /** Such as "HeadObject": the commands that sdk.ts exports. */
-export type CommandName = keyof typeof Sdk extends infer Export
+type CommandName = keyof typeof Sdk extends infer Export
   ? Export extends `${infer Name}Command`
     ? Name
     : never
@@ -162,13 +162,13 @@ export async function send<Name extends CommandName>(
 // The SDK alone differs from the aws command: it has no default region, ignores AWS_DEFAULT_REGION and
 // AWS_CA_BUNDLE, puts a profile before keys in the environment, and passes over a misspelt profile.
 
-export interface Settings {
+interface Settings {
   config: S3ClientConfig;
   /** The path of a PEM file with the authorities to trust. */
   caBundle: string | undefined;
 }
 
-export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
+async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
   const { env } = process;
   const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || undefined;
   const { configFile, credentialsFile } = await sdk.loadSharedConfigFiles({ ignoreCache: true });

@@ -30,7 +30,7 @@ export function checkUploadLimit(limit: number | undefined): void {
 }
 
 /** Cuts an archive into parts and sends several at once. All are of one size, as some servers demand. */
-export class PartSink implements Sink {
+class PartSink implements Sink {
   /** About how large the archive will be. It must be set by the end of the opening. */
   expectedSize: number | undefined;
   private readonly memory: PartMemory;

@@ -1,8 +1,7 @@
 import { EstreamError } from "../../errors.js";
 import { forEachAtOnce } from "../../io/job-control.js";
-import type { Source } from "../../io/source.js";
-import { readRange, type Stored } from "../../io/stored.js";
-import { lazy } from "../../lazy.js";
+import { readRange, type Source, type Stored } from "../../io/source.js";
+import { lazy } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
 import {
@@ -180,7 +179,7 @@ export class ReplaceableObject implements Replaceable {
 const USUAL_PART_SIZE = 128 << 20;
 
 /** Which of the old bytes fill up the first part behind the new head, and which the server copies. */
-export interface CopyPlan {
+interface CopyPlan {
   fillLength: number;
   ranges: [start: number, end: number][];
 }

@@ -3,7 +3,7 @@ import type { Readable } from "node:stream";
 import { EstreamError, ioError, reword } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { quote } from "../../text/messages.js";
-import type { Resource } from "../http/answer.js";
+import type { Resource } from "../http/download.js";
 import { openRemote } from "../http/remote-archive.js";
 import { locationName, s3Address, s3Url } from "../location.js";
 import {
@@ -21,7 +21,7 @@ import { checkUploadLimit, uploadTarget } from "./part-sink.js";
 import { ReplaceableObject } from "./replace-object.js";
 import { Upload } from "./upload.js";
 
-export function objectResource(url: URL): Resource {
+function objectResource(url: URL): Resource {
   const address = s3Address(url);
   const action = `cannot read ${quote(locationName(url))}`;
   if (address.Key === "" || address.Key.endsWith("/")) {

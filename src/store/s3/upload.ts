@@ -3,7 +3,7 @@ import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { EstreamError, reword } from "../../errors.js";
 import { nextTurn } from "../../io/job-control.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { quote } from "../../text/messages.js";
 import { backOff, TransientFailure } from "../http/network.js";
@@ -33,7 +33,7 @@ export interface Part {
 type Receipt = Pick<OutputOf<"CompleteMultipartUpload">, "ETag" | "Location" | "VersionId">;
 
 /** The object that an upload is to replace, if that must not have changed meanwhile. */
-export interface Predecessor {
+interface Predecessor {
   etag: string;
   /** Throws if it has changed. */
   check(): Promise<void>;

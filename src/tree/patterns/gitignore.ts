@@ -9,7 +9,7 @@ export type NameTest = (name: string) => boolean;
 /** Gives the globs that a rule stands for. */
 type Spellings = (glob: string) => string[];
 
-export interface Rule {
+interface Rule {
   /** As it was given. */
   text: string;
   order: number;
@@ -24,7 +24,7 @@ function withoutTrailingSpaces(rule: string): string {
 }
 
 /** Escapes a name into a rule that matches it literally. */
-export function ruleForName(name: string): string {
+function ruleForName(name: string): string {
   return escapeWildcards(name).replace(/^[#!]| $/g, "\\$&");
 }
 

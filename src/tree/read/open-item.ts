@@ -21,7 +21,7 @@ export interface OpenItem {
   isPipe?: boolean;
 }
 
-export interface OpenSettings {
+interface OpenSettings {
   dereference: boolean;
   /** Whether a command writes to our stderr. */
   showsErrors: boolean;

@@ -5,14 +5,13 @@ import {
   GroupEncoder,
   type GroupSettings,
   MAX_GROUPED_FILE,
-} from "../../archive/write/group-encoder.js";
-import type { StreamPlan } from "../../archive/write/stream-plan.js";
+  type StreamPlan,
+} from "../../archive/write/stream-encoder.js";
 import type { Codec } from "../../codec/compress.js";
 import { allocateForIo } from "../../io/buffer-pool.js";
-import { lazy } from "../../lazy.js";
-import { nativeKernel } from "../../native.js";
+import { lazy, nativeKernel } from "../../runtime.js";
 import { EMPTY, textToBytes } from "../../text/bytes.js";
-import type { Work } from "../../threads/task-queue.js";
+import type { Work } from "../../threads/pool.js";
 import { groupDeadline } from "../../threads/task.js";
 import { encodeMetadata, type Metadata, metadataOf, MODE_BITS } from "../metadata.js";
 import {
@@ -98,7 +97,7 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
   },
 };
 
-export interface SmallFile extends Metadata {
+interface SmallFile extends Metadata {
   size: number;
   /** Rounded, if it is past 2^53. */
   inode: number;
@@ -126,11 +125,7 @@ function readThroughNode(
 }
 
 /** Reads a whole file into `target`. Returns undefined if it is too large or has just changed. */
-export function readSmallFile(
-  path: string,
-  dereference: boolean,
-  target: Buffer,
-): SmallFile | undefined {
+function readSmallFile(path: string, dereference: boolean, target: Buffer): SmallFile | undefined {
   const peekFile = nativeKernel()?.peekFile;
   if (!peekFile || !path.isWellFormed()) return readThroughNode(path, dereference, target);
   const start = Date.now();

@@ -44,7 +44,7 @@ export interface WalkOptions {
 }
 
 /** The path as given, less `.` steps and any leading root or `..`. Empty for `.` itself. */
-export function nameForPath(path: string): string {
+function nameForPath(path: string): string {
   const rootless = path.slice(parse(path).root.length).replaceAll(sep, "/");
   return pathSteps(posix.normalize(rootless))
     .filter((step) => step !== "..")

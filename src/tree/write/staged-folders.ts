@@ -135,7 +135,7 @@ export class StagedFolders {
   }
 }
 
-export function* removeTree(path: string): Steps {
+function* removeTree(path: string): Steps {
   for (const entry of readFolder(fsPath(path))) {
     const child = childPath(path, entry.name);
     if (entry.isDirectory()) yield* removeTree(child);

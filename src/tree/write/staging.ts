@@ -19,7 +19,7 @@ import { WriteBehind } from "./write-group.js";
 
 const SETGID = 0o2000;
 
-export interface StagingOptions {
+interface StagingOptions {
   existing: OnExisting;
   /** False to apply the umask. */
   samePermissions: boolean;

@@ -8,18 +8,18 @@ import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
 import type { JobContext } from "../../store/store.js";
 import { LostAttributes } from "../../system/attributes.js";
 import { fsPath } from "../../system/paths.js";
-import type { Work } from "../../threads/task-queue.js";
+import type { Work } from "../../threads/pool.js";
 import { groupDeadline, Task, taskDepth } from "../../threads/task.js";
 import { type StagedFile, writeFile, writeSmallFile } from "./staged-file.js";
 
 /** The first byte of the task's output. Setting it stops the task between two files. */
-export const HALT = 0;
+const HALT = 0;
 /** The next two count files, so that the main thread can go on from where a worker has died. */
 const [CREATED, WRITTEN] = [1, 2];
-export const FLAGS_SIZE = 3;
+const FLAGS_SIZE = 3;
 
 /** Its nonce, if it has one, lies in the task's input just before its stored bytes. */
-export type QueuedFile = [
+type QueuedFile = [
   path: string,
   mode: number | null,
   setsMode: boolean,
@@ -31,7 +31,7 @@ export type QueuedFile = [
   compressed: boolean,
 ];
 
-export interface WriteRequest {
+interface WriteRequest {
   secret: Buffer | undefined;
   sparse: boolean;
   files: QueuedFile[];
@@ -76,7 +76,7 @@ export const writeGroupWork: Work<WriteRequest, number> = {
 };
 
 /** The most stored bytes of a file that takes the fast path. */
-export const MAX_QUEUED_FILE = 128 << 10;
+const MAX_QUEUED_FILE = 128 << 10;
 /** Must stay below 256, because a task counts its files in one byte. */
 const GROUP_FILES = 96;
 

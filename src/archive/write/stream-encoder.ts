@@ -1,17 +1,56 @@
-// The fast path for small streams. It writes the same blocks as `Builder`, but each stream whole and
-// straight into memory, so it needs no stages and can run on any thread.
 import { CHECKSUM_NAMES, sums } from "../../codec/checksums.js";
 import { sealedSize } from "../../codec/cipher.js";
-import { compressWhole } from "../../codec/compress.js";
+import { type Codec, compressWhole } from "../../codec/compress.js";
 import { runWhole } from "../../codec/sio.js";
-import { BlockId } from "../../format/blocks.js";
+import { EstreamError } from "../../errors.js";
+import { BlockId, type StreamStart } from "../../format/blocks.js";
+import { HIDDEN_NAME, hideLabel } from "../../format/data-key.js";
+import { checkNameLength } from "../../format/decode.js";
 import { startFields, startId, writeDataHead } from "../../format/encode.js";
 import { type Field, fieldsWidth, writeFields } from "../../format/fields.js";
+import { streamNonce } from "../../format/seal.js";
 import { dataHashFor, STREAM_ITEMS_SIZE, writeStreamItems } from "../../format/transcript.js";
 import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
-import { lazy } from "../../lazy.js";
+import { lazy } from "../../runtime.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
-import { codecFor, startFor, type StreamPlan } from "./stream-plan.js";
+
+export interface StreamPlan {
+  name: Buffer;
+  extra: Buffer;
+  checksumType: number;
+  encrypt: boolean;
+  hideName: boolean;
+  /** "already" is for content that is a MinLZ stream as it comes. */
+  compress: Codec | "already" | false;
+}
+
+/** Undefined if the content is stored as it comes. */
+export function codecFor({ compress }: StreamPlan): Codec | undefined {
+  return compress === false || compress === "already" ? undefined : compress;
+}
+
+/** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */
+export function startFor(
+  plan: StreamPlan,
+  ordinal: number,
+  secret: Buffer | undefined,
+  sealed: boolean,
+): StreamStart {
+  const { checksumType, encrypt, hideName } = plan;
+  checkNameLength(plan.name);
+  if (hideName && !encrypt)
+    throw new EstreamError("usage", "only an encrypted stream can hide its name");
+  if (encrypt && !secret) {
+    throw new EstreamError("usage", "an encrypted stream needs a key before it", {
+      hint: "call addKey first, or pass { encrypt: false }",
+    });
+  }
+  if (encrypt && !hideName && HIDDEN_NAME.marks(plan.extra))
+    throw new EstreamError("usage", "this extra would be taken for a hidden name");
+  const nonce = encrypt ? streamNonce(ordinal, sealed) : undefined;
+  const { name, extra } = hideName ? hideLabel(plan, ordinal + 1, secret!, nonce!) : plan;
+  return { name, extra, checksumType, compressed: plan.compress !== false, nonce };
+}
 
 /** What the streams of a group have in common. */
 export interface GroupSettings {
@@ -29,7 +68,10 @@ export const MAX_GROUPED_FILE = BATCH_SIZE * 0.75;
 
 const packed = lazy(() => allocateForIo(BUFFER_SIZE));
 
-/** Whole streams, one after another, and their items of the seal's transcript. */
+/**
+ * The fast path for small streams. It writes the same blocks and transcript items as `Builder`, but each
+ * stream whole and straight into memory, so it needs no stages and can run on any thread.
+ */
 export class GroupEncoder {
   end = 0;
   itemsEnd = 0;

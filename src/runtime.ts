@@ -1,7 +1,40 @@
-import { lazy, lazyRequire } from "./lazy.js";
+import type * as childProcess from "node:child_process";
+import { createRequire } from "node:module";
+import type * as net from "node:net";
+import type * as threads from "node:worker_threads";
+
+/** Computes a value on first use, so that a command pays only for what it touches. */
+export function lazy<T>(create: () => T): () => T {
+  let made: { value: T } | undefined;
+  return () => (made ??= { value: create() }).value;
+}
+
+// An application that bundles us as CommonJS has no import.meta.
+const ownRequire = lazy(() => createRequire(import.meta.url ?? __filename));
+
+/**
+ * Loads a module on first use and without a promise. A bundler does not see this, so it suits only
+ * Node's own modules and what we can do without.
+ */
+export function lazyRequire<T>(specifier: string): () => T {
+  return lazy(() => ownRequire()(specifier) as T);
+}
+
+/** Undefined if it is not to be found, as in an application's bundle. */
+export function resolveModule(specifier: string): string | undefined {
+  try {
+    return ownRequire().resolve(specifier);
+  } catch {
+    return undefined;
+  }
+}
+
+export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_process");
+export const loadNet = lazyRequire<typeof net>("node:net");
+export const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 
 /** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
-export interface Kernel {
+interface Kernel {
   run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer]): number;
   /** Adds `bytes` to `state`, which starts as zeros, and gives the sum so far. */
   xxh64?: (state: Buffer, bytes: Buffer) => bigint;

@@ -6,7 +6,8 @@ import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { keys, privatePem, publicPem } from "./keys.js";
-import { COMMAND_SECONDS } from "./limits.js";
+import { COMMAND_SECONDS, QUICK } from "./limits.js";
+import { withResidents } from "./residents.js";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const NOBODY = 65534;
@@ -21,6 +22,11 @@ const RUNTIME_FILES = [
   "node_modules/xxhash-addon",
   "node_modules/node-gyp-build",
 ];
+
+const KEY_FILES = Object.entries(keys).flatMap(([name, key]) => [
+  [name, privatePem(key)],
+  [`${name}.pub`, publicPem(key)],
+]);
 
 function nobodyCanRead(...paths) {
   const script = 'for path; do test -r "$path" || exit; done';
@@ -78,10 +84,7 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
   fs.mkdirSync(dir);
   const dropRoot = unprivileged && isRoot;
   const bin = install(home, dropRoot);
-  for (const [name, key] of Object.entries(keys)) {
-    fs.writeFileSync(join(home, name), privatePem(key));
-    fs.writeFileSync(join(home, `${name}.pub`), publicPem(key));
-  }
+  for (const [name, text] of KEY_FILES) fs.writeFileSync(join(home, name), text);
   if (dropRoot) spawnSync("chown", ["-Rh", `${NOBODY}:${NOBODY}`, home]);
 
   const inherited = Object.entries(process.env).filter(
@@ -126,7 +129,8 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
         timeout: COMMAND_SECONDS * 1000,
         killSignal: "SIGKILL",
       };
-      const result = spawnSync(...shell(line), options);
+      const script = QUICK && !dropRoot ? withResidents(line, options.env) : line;
+      const result = spawnSync(...shell(script), options);
       if (result.error?.code === "ETIMEDOUT") {
         killGroup(result.pid);
         assert.fail(`timed out after ${COMMAND_SECONDS} s: ${line}\n${result.stderr}`);

@@ -3,13 +3,14 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
 import { bareArchive, block, ID, plainStream, serialize } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
 
 const env = { NODE_OPTIONS: "--max-old-space-size=48" };
 
 test("a list is read in pieces", (t) => {
   const box = sandbox(t).write({ "é報🎉": "x" });
-  const blank = "head -c 200000000 /dev/zero | tr '\\0' '\\n'";
+  const blank = `head -c ${QUICK ? 60e6 : 200e6} /dev/zero | tr '\\0' '\\n'`;
   const line = "estream pack --no-encrypt -T - | estream list";
   assert.equal(box.ok(`(${blank}; echo é報🎉) | ${line}`, { env }), "é報🎉\n");
   const repeated = "é報🎉\n".repeat(100_001);

@@ -3,10 +3,11 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { noise, prose } from "../support/data.js";
 import { block, ID, plainStream, serialize } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox, until } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 
-const COUNT = 8000;
+const COUNT = QUICK ? 2200 : 8000;
 const nameOf = (index) => `d/${index % 7}/${index}`;
 const streams = Array.from({ length: COUNT }, (_, index) =>
   plainStream(nameOf(index), nameOf(index)),
@@ -55,7 +56,11 @@ test("a late duplicate, or a late write that fails, leaves nothing", (t) => {
 
 test("--salvage keeps every whole file, and a signal none", async (t) => {
   const box = sandbox(t).write({ cut: serialize(streams) });
-  box.says("estream unpack cut --salvage -C out", 3, /salvaged 8,000 streams/);
+  box.says(
+    "estream unpack cut --salvage -C out",
+    3,
+    new RegExp(`salvaged ${COUNT.toLocaleString("en")} streams`),
+  );
   assert.equal(Number(box.ok("find out -type f | wc -l")), COUNT);
 
   const child = box.start("estream unpack -C other");

@@ -7,7 +7,7 @@ import { sandbox, until } from "../support/sandbox.js";
 import { keyBlock } from "../support/sio.js";
 
 /** A wrap command that is its own unwrap command. */
-const FLIP = `node -e "process.stdout.write(fs.readFileSync(0).map((byte) => ~byte))"`;
+const FLIP = String.raw`LC_ALL=C tr '\000-\377' '\200-\377\000-\177'`;
 const [WRAP, UNWRAP] = ["--wrap-command 'sh flip'", "--unwrap-command 'sh flip'"];
 const FAULTY = "--wrap-command 'seq 20'";
 

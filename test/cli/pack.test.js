@@ -5,6 +5,7 @@ import { createServer } from "node:net";
 import { test } from "node:test";
 import { fingerprint } from "estream";
 import { keys } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox } from "../support/sandbox.js";
 
 const FILES = { "d/a.txt": "a", "d/b.log": "b", "d/sub/c.log": "c", "d/sub.txt": "s", top: "t" };
@@ -162,16 +163,17 @@ test("special files in a folder are left out, and one named outright is read", a
   assert.equal(box.read("db.sql"), "dump\n");
 });
 
+const MEGABYTES = QUICK ? 24 : 64;
 const CHANGES = {
   grew: (path) => fs.appendFileSync(path, "more"),
-  shrank: (path) => fs.truncateSync(path, 40 << 20),
+  shrank: (path) => fs.truncateSync(path, ((MEGABYTES * 5) / 8) << 20),
   vanished: (path) => fs.unlinkSync(path),
   changed: (path) => fs.writeFileSync(path, "other", { flag: "r+" }),
 };
 for (const [how, change] of Object.entries(CHANGES)) {
   test(`a file that ${how} while it was read fails the pack`, async (t) => {
     const box = sandbox(t).write({ file: "" });
-    fs.truncateSync(box.path("file"), 64 << 20);
+    fs.truncateSync(box.path("file"), MEGABYTES << 20);
     fs.utimesSync(box.path("file"), 1, 1);
     const child = box.start("estream pack file --plain-key");
     let seen = 0;

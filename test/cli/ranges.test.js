@@ -16,7 +16,7 @@ const PACK = "pack file -r ../a.pub -o t";
 /** Runs `act` once, after the first read or write of a batch for which `when` holds. */
 const after = (call, act, when = "true") => `{
   const fs = require("node:fs");
-  const sh = (line) => require("node:child_process").execSync(line);
+  const sh = (line) => require("node:child_process").execSync(line, { stdio: "ignore" });
   const real = fs.${call};
   fs.${call} = (...words) => {
     const [, , , length, position] = words;

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { block, ID, isKey, NONE, parse, serialize } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox } from "../support/sandbox.js";
 
-const FLIP = `node -e "process.stdout.write(fs.readFileSync(0).map((byte) => ~byte))"`;
+const FLIP = String.raw`LC_ALL=C tr '\000-\377' '\200-\377\000-\177'`;
 const withPassphrase = (text) => ({ env: { ESTREAM_PASSPHRASE: text } });
 
 test("keygen's age keys work as files, as arguments and in the environment", (t) => {
@@ -30,7 +31,7 @@ test("keygen's age keys work as files, as arguments and in the environment", (t)
 });
 
 test("an age key can have a passphrase", (t) => {
-  const box = sandbox(t).write({ file: "content" });
+  const box = sandbox(t, { cheapScrypt: QUICK }).write({ file: "content" });
   box.ok(
     "estream keygen --type x25519 --encrypt -o key; estream pack file -r key.pub -o t",
     withPassphrase("one"),
@@ -124,7 +125,7 @@ test("an archive cannot start the unwrap command without bound", (t) => {
     keys: serialize([...many((bytes) => [key, wrap(bytes)]), ...rest]),
   });
   for (const [options, runs] of [
-    ["recipients", 256],
+    QUICK ? ["recipients --max-unwraps 7", 7] : ["recipients", 256],
     ["keys --max-unwraps 5", 5],
   ]) {
     box.says(

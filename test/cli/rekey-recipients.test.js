@@ -9,7 +9,7 @@ import { keys } from "../support/keys.js";
 import { sandbox } from "../support/sandbox.js";
 import { keyBlock, unwrap } from "../support/sio.js";
 
-const FLIP = `node -e "process.stdout.write(fs.readFileSync(0).map((byte) => ~byte))"`;
+const FLIP = String.raw`LC_ALL=C tr '\000-\377' '\200-\377\000-\177'`;
 
 test("--rotate --add does not drop a vouched recipient of an unknown kind", (t) => {
   const box = sandbox(t).write({ file: "content" });

@@ -5,6 +5,7 @@ import { fingerprint } from "estream";
 import { build, texts, tryRead } from "../support/archives.js";
 import { noise } from "../support/data.js";
 import { keys } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { isRoot, sandbox, until } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 import { vector } from "../support/vectors.js";
@@ -86,16 +87,18 @@ test("--in-place goes on past failures, and replaces nothing that is damaged", (
   assert.equal(box.ls().length, 5);
 });
 
-test("1,000 archives rekey in one run, and a second run changes nothing", async (t) => {
+test("many archives rekey in one run, and a second run changes nothing", async (t) => {
+  const count = QUICK ? 100 : 1000;
   const box = sandbox(t);
-  for (let index = 0; index < 1000; index++)
+  for (let index = 0; index < count; index++)
     box.write({ [`store/${index}`]: await forKey(keys.a, `${index}`) });
   const line = `ulimit -n 40; find store -type f | estream rekey --in-place -T - ${A_TO_B}`;
-  box.says(line, 0, /1,000 archives: 1000 rekeyed, 0 unchanged, 0 failed/);
+  const summary = `${count.toLocaleString("en")} archives: ${count} rekeyed, 0 unchanged, 0 failed`;
+  box.says(line, 0, new RegExp(summary));
   for (const name of box.ls("store"))
     assert.deepEqual(await texts(box.bytes(`store/${name}`), { keys: keys.b }), { x: name });
   const before = snapshot(box.path("store"));
-  box.says(line, 0, /0 rekeyed, 1000 unchanged/);
+  box.says(line, 0, new RegExp(`0 rekeyed, ${count} unchanged`));
   assert.deepEqual(snapshot(box.path("store")), before);
 });
 
@@ -107,7 +110,8 @@ for (const option of ["", "--rotate"]) {
     const line = `estream rekey --in-place t ${A_TO_B} ${option}`;
     const sizeOf = (name) => fs.statSync(box.path(name), { throwIfNoEntry: false })?.size ?? -1;
     let leftovers = 0;
-    for (const written of [-1, 0, 1, 6 << 20, 12 << 20, 20 << 20, original.length, Infinity]) {
+    const moments = [-1, 0, 1, 6 << 20, 12 << 20, 20 << 20, original.length, Infinity];
+    for (const written of QUICK ? [1, original.length] : moments) {
       const { ino } = fs.statSync(box.write({ t: original }).path("t"));
       const child = box.start(line);
       const temporarySize = () =>

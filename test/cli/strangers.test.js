@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { safeSteps } from "../../dist/tree/write/safe-name.js";
 import { bareArchive } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 
@@ -57,11 +58,12 @@ test("an overlong symlink target is too-large", (t) => {
 
 test("--max-size bounds folders and empty files too", (t) => {
   const box = sandbox(t);
-  const many = (entry) => Array.from({ length: 10_000 }, (_, index) => entry(`d/${index}`));
+  const many = (entry) =>
+    Array.from({ length: QUICK ? 5000 : 10_000 }, (_, index) => entry(`d/${index}`));
   const floods = [
     many((name) => [`${name}/`, ""]),
     many((name) => [name, ""]),
-    many((name) => [`${name}/${"d/".repeat(200)}f`, "x"]),
+    many((name) => [`${name}/${"d/".repeat(200)}f`, "x"]).slice(QUICK ? -100 : 0),
   ];
   for (const entries of floods) {
     const input = bareArchive(...entries);

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
 import { bareArchive } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { MAKE_ODD_TREE } from "../support/odd-tree.js";
 import { ROOT, sandbox, until } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
@@ -29,14 +30,11 @@ for (const options of ["-z --hide-names", "--no-seal --checksum xxh3"]) {
 
 test("this project's node_modules comes back as it was, with few descriptors", (t) => {
   const box = sandbox(t);
-  box.ok(
-    'ulimit -n 40; estream pack -C "$ROOT" node_modules -r ../a.pub | estream unpack -i ../a',
-    { env: { ROOT } },
-  );
-  assert.deepEqual(
-    snapshot(box.path("node_modules")),
-    snapshot(fs.realpathSync(`${ROOT}/node_modules`)),
-  );
+  const TREE = QUICK ? "node_modules/eslint" : "node_modules";
+  box.ok('ulimit -n 40; estream pack -C "$ROOT" "$TREE" -r ../a.pub | estream unpack -i ../a', {
+    env: { ROOT, TREE },
+  });
+  assert.deepEqual(snapshot(box.path(TREE)), snapshot(fs.realpathSync(`${ROOT}/${TREE}`)));
 });
 
 test("every millisecond of an mtime survives", (t) => {

@@ -4,6 +4,7 @@ import fs from "node:fs";
 import { test } from "node:test";
 import { noise } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox, until } from "../support/sandbox.js";
 
 const PACK = "estream pack --no-encrypt -o t";
@@ -59,9 +60,11 @@ test("a pipe or command that gives nothing is warned of", (t) => {
   box.ok(`: > empty; ${PACK} - < empty`);
 });
 
+const MEGABYTES = QUICK ? 24 : 64;
+
 /** Packs a large file into a pipe, and calls `change` when its start has gone out. */
 async function packWhile(box, change, options = "") {
-  box.ok("rm -f file twin; truncate -s 64M file; touch -d @1 file");
+  box.ok(`rm -f file twin; truncate -s ${MEGABYTES}M file; touch -d @1 file`);
   const child = box.start(`estream pack file --plain-key ${options}`);
   const chunks = [];
   let seen = 0;
@@ -162,9 +165,9 @@ test("--keep-going leaves out a file that opens but does not read", onLinux, (t)
 test("--keep-going keeps a file that changes as it was read", async (t) => {
   const box = sandbox(t);
   const sizes = {
-    "echo more >> file": 64 << 20,
-    "truncate -s 40M file": 40 << 20,
-    "rm file": 64 << 20,
+    "echo more >> file": MEGABYTES << 20,
+    [`truncate -s ${(MEGABYTES * 5) / 8}M file`]: ((MEGABYTES * 5) / 8) << 20,
+    "rm file": MEGABYTES << 20,
   };
   for (const [change, size] of Object.entries(sizes)) {
     const { status, stderr } = await packWhile(box, change, "--keep-going");

@@ -4,8 +4,10 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { noise, prose } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { hooked, machine, USUAL } from "../support/machines.js";
 import { sandbox, until } from "../support/sandbox.js";
+import { sampled } from "../support/sweep.js";
 
 /** A worker that runs `act` in place of each large write. */
 const writing = (act) =>
@@ -31,11 +33,14 @@ const MACHINES = {
 
 const text = prose(1 << 20);
 const large = Buffer.concat(Array.from({ length: 24 }, (_, n) => [noise(300_001, n), text]).flat());
+// A sixth is enough to start a worker, though that may then find little left to do.
+const SHARE = QUICK ? 1 / 6 : 1;
+const part = large.subarray(0, SHARE * large.length);
 
 for (const [name, script] of Object.entries(MACHINES)) {
   test(`a tree comes back exact: ${name}`, (t) => {
-    const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": large });
-    for (let index = 0; index < 2500; index++)
+    const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": part });
+    for (let index = 0; index < SHARE * 2500; index++)
       box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 3 * index) });
     const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
     for (const option of ["", "-z --hide-names"]) {
@@ -67,7 +72,7 @@ test("a write that fails on a worker fails the command, and leaves nothing", (t)
     "rekey t -i ../a -r ../b.pub --in-place",
   ];
   // The second limit is met by the last large chunk.
-  for (const limit of [100_000, Math.floor(large.length / 256) - 100]) {
+  for (const limit of sampled([100_000, Math.floor(large.length / 256) - 100])) {
     for (const line of lines) box.says(`ulimit -f ${limit}; estream ${line}`, 1, /file too large/);
   }
   assert.deepEqual(box.ls(), ["large", "t"]);
@@ -147,7 +152,7 @@ test("two streams of one name are still refused after a worker has died", async 
 });
 
 test("a runtime that is not Node gets no worker", (t) => {
-  const box = sandbox(t).write({ large });
+  const box = sandbox(t).write({ large: part });
   for (const runtime of ["deno", "bun"]) {
     box.write({ "machine.cjs": `process.versions.${runtime} = "2"; ${machine(4, USUAL)}` });
     const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };

@@ -6,6 +6,7 @@ import { blocksOf } from "../support/archives.js";
 import { framesOf } from "../support/chunks.js";
 import { flipBit, noise, prose } from "../support/data.js";
 import { ID, isStart, parse, serialize } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
 
 const text = prose(1 << 20);
@@ -63,7 +64,7 @@ test("flags that make no sense are refused", (t) => {
 });
 
 test("worker threads load zstd too, and what one zstd packs the other unpacks", (t) => {
-  const pieces = Array.from({ length: 40 }, (_, seed) => [noise(100_001, seed), text]);
+  const pieces = Array.from({ length: QUICK ? 16 : 40 }, (_, seed) => [noise(100_001, seed), text]);
   const box = sandbox(t).write({ "d/large": Buffer.concat(pieces.flat()) });
   for (let index = 0; index < 600; index++)
     box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 30 * index) });

@@ -6,6 +6,7 @@ import { build, rekeyed, tryRead } from "../support/archives.js";
 import { prose } from "../support/data.js";
 import { block, ID, NONE, plainStream, serialize } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
+import { runs, sampledRange } from "../support/sweep.js";
 import { vector } from "../support/vectors.js";
 
 const options = { keys: [keys.a, keys.b] };
@@ -20,7 +21,7 @@ const ours = await build(
 
 for (const [name, archive] of Object.entries({ "mixed-keys": vector("mixed-keys"), ours })) {
   test(`${name}, cut at every byte, is truncated`, async () => {
-    for (let length = 0; length < archive.length; length++) {
+    for (const length of sampledRange(0, archive.length)) {
       assert.equal(
         (await tryRead(archive.subarray(0, length), options)).code,
         "truncated",
@@ -63,7 +64,7 @@ test("a mutated archive ends in a result or a coded error", async () => {
     fc.array(edits, { minLength: 1, maxLength: 3 }),
     survives,
   );
-  await fc.assert(property, { seed: 2, numRuns: 500 });
+  await fc.assert(property, { seed: 2, numRuns: runs(500) });
 });
 
 const [start, data, end] = plainStream("x", "content");

@@ -31,6 +31,7 @@ import {
 import { keys, newSigningKey } from "../support/keys.js";
 import { sandbox } from "../support/sandbox.js";
 import { sio } from "../support/sio.js";
+import { sampled, sampledRange } from "../support/sweep.js";
 import { sealedSample, TAMPERINGS } from "../support/tamperings.js";
 
 const signingKey = newSigningKey();
@@ -93,7 +94,7 @@ test("one file, or the listing, reads under 2% of a tree's archive", async (t) =
     "several keys": [{ recipientFor: { "d/3": keys.b }, clear: "d/5" }, {}],
     "all clear": [{ clear: "*" }, {}],
   };
-  for (const [title, [packing, reading]] of Object.entries(ways)) {
+  for (const [title, [packing, reading]] of sampled(Object.entries(ways))) {
     const path = box.path("t");
     await pack("d", path, { directory: box.path("."), recipients: keys.a, ...packing });
     const archive = box.bytes("t");
@@ -184,7 +185,7 @@ for (const [title, signing] of Object.entries({ unsigned: {}, signed: { sign: si
         "behind them, with new positions": withIndex(oldSeal, { ...readIndex(original), spans }),
         "made to the index alone": withIndex(original, indexFor(forged)),
       };
-      for (const [way, bytes] of Object.entries(ways)) {
+      for (const [way, bytes] of sampled(Object.entries(ways), title + name)) {
         const isForged = way !== "made to the index alone";
         const mustFail = isForged && !way.startsWith("behind");
         assert.equal((await verified(bytes)).code === "ok", !isForged, way);
@@ -246,7 +247,7 @@ async function assertOnlyIndexIsWrong(bytes, what) {
 test("no damaged byte inside the index or the locator changes a result", async () => {
   for (const { offset, raw, length, type } of await blocksOf(sample)) {
     if (!type.startsWith("index")) continue;
-    for (let at = offset + raw.length - length; at < offset + raw.length; at++) {
+    for (const at of sampledRange(offset + raw.length - length, offset + raw.length)) {
       await assertOnlyIndexIsWrong(flipBit(sample, at, at % 8), `byte ${at}`);
       assert.equal((await verified(flipBit(sample, at, at % 8))).code, "ok");
     }

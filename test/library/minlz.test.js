@@ -16,6 +16,7 @@ import {
 import { flipBit, noise, prose } from "../support/data.js";
 import { NONE } from "../support/forge.js";
 import { LENGTH_EDGES, OFFSET_EDGES, withCopies } from "../support/minlz-shapes.js";
+import { runs } from "../support/sweep.js";
 
 const compressed = (content, ...operations) =>
   chunk(2, crc(content), varint(content.length), ...operations);
@@ -49,7 +50,7 @@ test("random mixes of literals and copies round-trip", async () => {
     }
     assert.ok(content.equals(await decompress(await compress(content))));
   };
-  await fc.assert(fc.asyncProperty(steps, roundTrips), { seed: 4, numRuns: 150 });
+  await fc.assert(fc.asyncProperty(steps, roundTrips), { seed: 4, numRuns: runs(150) });
 });
 
 test("text shrinks, noise costs a few bytes, and nothing costs five", async () => {
@@ -194,6 +195,6 @@ for (const codec of ["compress", "zstd"]) {
       fc.option(places, { freq: 2 }),
       survives,
     );
-    await fc.assert(property, { seed: 5, numRuns: 2000 });
+    await fc.assert(property, { seed: 5, numRuns: runs(2000) });
   });
 }

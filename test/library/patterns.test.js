@@ -10,6 +10,8 @@ import ignore from "ignore";
 import { Gitignore } from "../../dist/tree/patterns/gitignore.js";
 import { compileWildcard } from "../../dist/tree/patterns/glob-set.js";
 import { bareArchive } from "../support/forge.js";
+import { QUICK } from "../support/limits.js";
+import { runs } from "../support/sweep.js";
 
 const word = (pieces, maxLength) =>
   fc.array(fc.constantFrom(...pieces), { minLength: 1, maxLength }).map((parts) => parts.join(""));
@@ -72,7 +74,10 @@ test("rules mean what they do to the ignore package", () => {
   const name = around([""], path(fc.constantFrom("a", "b", "ab")));
   const agree = (rules, candidate) =>
     new Gitignore(rules).matches(candidate) === ignore().add(rules).ignores(candidate);
-  fc.assert(fc.property(fc.array(rule, { maxLength: 4 }), name, agree), { seed: 6, numRuns: 5000 });
+  fc.assert(fc.property(fc.array(rule, { maxLength: 4 }), name, agree), {
+    seed: 6,
+    numRuns: runs(5000),
+  });
 });
 
 test("a PATTERN has the shell's meaning", async () => {
@@ -90,11 +95,12 @@ test("a PATTERN has the shell's meaning", async () => {
 
 // These would not end, rather than fail, if a match could backtrack or cost names times rules.
 test("long names and long lists are no trouble", async () => {
-  const names = ["-".repeat(60_000), `${"-/".repeat(30_000)}x`, "a-b-c.log"];
+  const size = QUICK ? 6000 : 60_000;
+  const names = ["-".repeat(size), `${"-/".repeat(size / 2)}x`, "a-b-c.log"];
   const globs = ["*-*-*-*-*-*-*-*[z]", "**/-/**/-/**/-/**/y"];
   assert.deepEqual(await selected(names, { exclude: [...globs, "*-*-*.log"] }), names.slice(0, 2));
   await assert.rejects(selected(names, { patterns: globs }), /nothing matches/);
-  const many = Array.from({ length: 60_000 }, (_, index) => `d/${index}`);
+  const many = Array.from({ length: size }, (_, index) => `d/${index}`);
   const exclude = many.slice(1).map((name, index) => (index % 2 ? name : name.slice(2)));
   assert.deepEqual(await selected(many, { patterns: many, exclude }), ["d/0"]);
 });

@@ -13,6 +13,7 @@ import { block, ID, isStart, parse, serialize } from "../support/forge.js";
 import { keys } from "../support/keys.js";
 import { sandbox } from "../support/sandbox.js";
 import { sio, unwrap } from "../support/sio.js";
+import { sampled } from "../support/sweep.js";
 
 const kernel = nativeKernel();
 const skip = !kernel && "the native kernel is not built, or is switched off";
@@ -135,12 +136,12 @@ test("damage gives the same error on both paths, and leaves no file", { skip }, 
   const check = (bytes) => compare(bytes, jobs[turn++ % 2]);
 
   for (const number of [0, 1, 5, 8, 10, 11, 12]) {
-    for (const shift of [-1, 0, 3, 6, 9])
+    for (const shift of sampled([-1, 0, 3, 6, 9], number))
       await check(flipBit(archive, offsets[number] + shift, number % 3));
   }
   for (const number of [0, 4, 9]) await check(flipBit(archive, offsets[number] + 500_000));
   for (const number of [9, 10, 11]) {
-    for (const shift of [-1, 0, 5, 11, 12])
+    for (const shift of sampled([-1, 0, 5, 11, 12], number))
       await check(archive.subarray(0, offsets[number] + shift));
   }
   const cut = (from, to) => archive.subarray(offsets[from] ?? 0, offsets[to]);

@@ -17,6 +17,7 @@ import {
 } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
 import { sio, unwrap } from "../support/sio.js";
+import { runs } from "../support/sweep.js";
 
 const [FRAGMENT, BATCH] = [16384, 1 << 20];
 const near = (size) => fc.integer({ min: size - 1, max: size + 1 });
@@ -71,7 +72,7 @@ test("whatever is written reads back", async () => {
     fc.asyncProperty(fc.array(streams, { maxLength: 6 }), archiveOptions, fc.nat(), roundTrips),
     {
       seed: 1,
-      numRuns: 80,
+      numRuns: runs(80),
     },
   );
 });

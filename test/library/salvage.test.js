@@ -11,6 +11,7 @@ import { blocksOf, build, collector } from "../support/archives.js";
 import { flipBit, noise, prose, randomChunks, sha256 } from "../support/data.js";
 import { bareArchive, isKey, parse, serialize } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
+import { runs, sampled, sampledRange } from "../support/sweep.js";
 
 // An unpack of many files starts `sync` to flush them. These tests unpack a thousand times and do
 // not depend on flushing, so the program is not started.
@@ -22,7 +23,7 @@ childProcess.spawn = (program, ...rest) => {
   return child;
 };
 
-const RUNS = Number(process.env.SALVAGE_RUNS ?? 100);
+const RUNS = Number(process.env.SALVAGE_RUNS ?? runs(100));
 const SIZES = [0, 1, 40, 40, 40, 300, 300, 5000, 16384, 40_000];
 const clear = { encrypt: false };
 // Not a number alone: a flipped bit must not be able to give another stream's name.
@@ -185,7 +186,7 @@ for (const [title, { archive, streams }] of Object.entries(SAMPLES)) {
       assertSound(result, streams, hit);
     };
     const harms = fc.array(harm, { minLength: 1, maxLength: most });
-    const numRuns = archive.length > 1 << 20 ? RUNS / 4 : RUNS;
+    const numRuns = archive.length > 1 << 20 ? Math.ceil(RUNS / 4) : RUNS;
     await fc.assert(fc.asyncProperty(harms, survives), {
       seed: Number(process.env.SALVAGE_SEED ?? 15),
       numRuns,
@@ -308,9 +309,9 @@ for (const seal of [true, false]) {
   test(`${title}: no change to a byte of a block's head gives wrong content`, async () => {
     for (const { offset, raw, length, type, fields } of blocks) {
       const headSize = raw.length - (type === "data" ? fields.size : length);
-      for (let at = offset; at < offset + headSize; at++) {
+      for (const at of sampledRange(offset, offset + headSize)) {
         const ids = at === offset ? [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 0xe5] : [];
-        for (const value of new Set([...ids, archive[at] ^ 1, noise(1, at)[0]])) {
+        for (const value of sampled([...new Set([...ids, archive[at] ^ 1, noise(1, at)[0]])], at)) {
           if (value === archive[at]) continue;
           const result = await salvage(Buffer.from(archive).fill(value, at, at + 1));
           assertSound(result, streams, [[at, at + 1]]);

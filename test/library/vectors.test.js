@@ -5,6 +5,7 @@ import { fingerprint, inspect } from "estream";
 import { tryRead } from "../support/archives.js";
 import { inChunks, randomChunks, sha256 } from "../support/data.js";
 import { keys } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { cases, vectorPath } from "../support/vectors.js";
 
 const keyNames = new Map(Object.entries(keys).map(([name, key]) => [fingerprint(key), name]));
@@ -19,11 +20,13 @@ for (const { file, expect, streams, message, legacyKey } of cases) {
   const bytes = readFileSync(vectorPath(file));
   const options = { keys: legacyKey ?? Object.values(keys) };
   const code = expect === "legacy" ? "ok" : expect;
+  const step = QUICK && bytes.length > 10_000 ? 13 : 1;
   const feeds = {
     whole: () => bytes,
     "in random chunks": () => randomChunks(bytes, file),
     "in other random chunks": () => randomChunks(bytes, `${file}2`),
-    "a byte at a time": () => inChunks(bytes, () => 1),
+    [step === 1 ? "a byte at a time" : `${step} bytes at a time`]: () =>
+      inChunks(bytes, () => step),
   };
   for (const [how, feed] of Object.entries(feeds)) {
     test(`${file}, ${how}: ${expect}`, async () => {

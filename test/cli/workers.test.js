@@ -9,16 +9,22 @@ import { hooked, machine, USUAL } from "../support/machines.js";
 import { sandbox, until } from "../support/sandbox.js";
 import { sampled } from "../support/sweep.js";
 
-/** A worker that runs `act` in place of each large write. */
-const writing = (act) =>
-  hooked(`
-    const fs = require("node:fs");
-    const { writeSync } = fs;
-    fs.writeSync = (...words) => {
-      if (words[3] < 500000) return writeSync(...words);
-      fs.writeFileSync("met", "");
-      ${act}
-    };`);
+/** A machine on which the first large write fails, and a second try would not. */
+const LOSING_A_WRITE = `${machine(2, USUAL)}
+  const fs = require("node:fs");
+  const { writev } = fs;
+  fs.writev = (fd, chunks, position, done) => {
+    if (fs.existsSync("met")) return writev(fd, chunks, position, done);
+    fs.writeFileSync("met", "");
+    done(Object.assign(new Error("lost a chunk"), { code: "ENOSPC" }));
+  };`;
+
+/** A worker that dies as it reads its first task. */
+const DYING_IN_A_TASK = hooked(`
+  JSON.parse = () => {
+    require("node:fs").writeFileSync("met", "");
+    process.exit(1);
+  };`);
 
 const MACHINES = {
   "one core": machine(1, USUAL),
@@ -79,27 +85,31 @@ test("a write that fails on a worker fails the command, and leaves nothing", (t)
   box.ok("estream verify t -i ../a");
 });
 
-/** Runs a pack of a pipe, which is fed until a worker makes a large write. */
-async function packUntilWorkerWrites(box) {
+/** Runs a pack of a pipe, which is fed until the machine has met its fault. */
+async function packUntilFault(box) {
   const child = box.start("node -r ./machine.cjs ../bin/estream pack -r ../a.pub -o t");
-  while (!box.ls().includes("met") && child.exitCode === null)
+  for (let fed = 0; !box.ls().includes("met") && child.exitCode === null; fed++) {
+    assert.ok(fed < 500, "the fault was never met");
     await new Promise((resolve) => child.stdin.write(large.subarray(0, 4 << 20), resolve));
+  }
   return child;
 }
 
 test("a write that fails only once is not tried again, and does not wait for more input", async (t) => {
-  const lose = 'throw Object.assign(new Error("lost a chunk"), { code: "ENOSPC" });';
-  const box = sandbox(t).write({ "machine.cjs": writing(lose) });
-  const child = await packUntilWorkerWrites(box);
+  const box = sandbox(t).write({ "machine.cjs": LOSING_A_WRITE });
+  const child = await packUntilFault(box);
   await until(() => child.exitCode !== null);
   const { status, stderr } = await child.ended;
-  assert.deepEqual([status, box.ls()], [1, ["machine.cjs", "met", "started"]]);
+  assert.deepEqual(
+    [status, box.ls().filter((name) => name !== "started")],
+    [1, ["machine.cjs", "met"]],
+  );
   assert.match(stderr, /cannot write to "t": lost a chunk/);
 });
 
-test("a pack goes on when a worker dies in a write", async (t) => {
-  const box = sandbox(t).write({ "machine.cjs": writing("process.exit(1);") });
-  const child = await packUntilWorkerWrites(box);
+test("a pack goes on when a worker dies in a task", async (t) => {
+  const box = sandbox(t).write({ "machine.cjs": DYING_IN_A_TASK });
+  const child = await packUntilFault(box);
   child.stdin.end();
   assert.deepEqual(await child.ended, { status: 0, stderr: "" });
   box.ok("estream verify t -i ../a");

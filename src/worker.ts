@@ -47,5 +47,4 @@ function serve(works: Work<never, unknown>[]): void {
   }
 }
 
-
 serve([cipherWork, compressWork, expandWork, rangeWork, packGroupWork, writeGroupWork]);

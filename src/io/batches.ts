@@ -16,7 +16,7 @@ export class Collector {
   private buffer: Buffer | undefined;
   private start = 0;
   private end = 0;
-  /** A read that `fill` did not wait for. It has the buffer from `end` on. */
+  /** A read that `fill` did not wait for. It has the buffer from `end` on, and keeps it if it fails. */
   private reading: Promise<void> | undefined;
 
   constructor(
@@ -45,7 +45,7 @@ export class Collector {
   cut(count: number): Buffer {
     const { start, end } = this;
     const buffer = this.buffer ?? takeBuffer();
-    if (this.reading || start > 0) {
+    if (this.reading || this.failure || start > 0) {
       const copy = takeBuffer();
       this.start += count;
       return copy.subarray(0, copyBytes(buffer.subarray(start, start + count), copy, 0));
@@ -57,8 +57,8 @@ export class Collector {
 
   /** Call once nothing more will be cut. */
   finish(): void {
-    if (this.buffer) release(this.buffer);
     if (this.failure) throw this.failure;
+    if (this.buffer) release(this.buffer);
   }
 
   private async read(): Promise<void> {

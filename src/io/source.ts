@@ -2,7 +2,10 @@ import { copyBytes } from "../text/bytes.js";
 
 /** Bytes that are copied to where the reader wants them. */
 export interface Source {
-  /** Waits for at least one byte, and gives the count, or 0 at the end. One call at a time. */
+  /**
+   * Waits for at least one byte, and gives the count, or 0 at the end. One call at a time. A read that was
+   * cancelled may still write to `into`, so after a failure that memory must never be used again.
+   */
   read(into: Buffer): Promise<number>;
   /** Lets go of a descriptor, a connection or an iterator, and ends a read that is waiting. */
   close?(): void;

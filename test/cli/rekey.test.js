@@ -148,3 +148,10 @@ test("--skip-locked with a key that opens nothing says so", (t) => {
   const box = sandbox(t).write({ t: vector("rsa") });
   box.says("estream rekey --in-place t -i ../c -r ../b.pub --skip-locked", 0, /nothing changed/);
 });
+
+test("a pack that fails before a rekey reads as a failure, not as tampering", (t) => {
+  const box = sandbox(t).write({ f: "content" });
+  box.run("estream pack f --command 'z=false' -r ../a.pub > failed");
+  box.says("estream rekey failed -i ../a -r ../b.pub > out", 5, /pack failed/);
+  box.says("estream verify out", 5, /rekey failed: writer-error/);
+});

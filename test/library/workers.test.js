@@ -9,6 +9,9 @@ import { isShared, release, shareBuffers, takeBuffer } from "../../dist/io/buffe
 import { SLOTS, workers } from "../../dist/threads/pool.js";
 import { Task } from "../../dist/threads/task.js";
 import { expandWork } from "../../dist/codec/decompress.js";
+import { batchesOf } from "../../dist/io/batches.js";
+import { controlled, JobControl } from "../../dist/io/job-control.js";
+import { sourceOf } from "../../dist/io/source.js";
 import { collector } from "../support/archives.js";
 import { flipBit, noise, prose } from "../support/data.js";
 import { keys } from "../support/keys.js";
@@ -103,4 +106,23 @@ test("jobs that share the workers keep their bytes apart, though one fails", asy
     assert.ok(output.bytes().equals(content));
   };
   await Promise.all([0, 1, 2, 3].map(roundTrip));
+});
+
+test("a read that outlives its cancelled job cannot reach another job's buffer", async () => {
+  for (const before of [0, 5]) {
+    const control = new JobControl();
+    let late;
+    const read = (into) => new Promise(() => (late = () => into.fill("A")));
+    const source = controlled(sourceOf(Buffer.alloc(before), { read }), control);
+    const reading = (async () => {
+      for await (const batch of batchesOf(source)) release(batch);
+    })();
+    await until(() => late);
+    control.stop(new Error("cancelled"));
+    await assert.rejects(reading, /cancelled/);
+    const others = Array.from({ length: 4 }, () => takeBuffer().fill("B"));
+    late();
+    for (const other of others) assert.ok(!other.includes("A"));
+    others.forEach(release);
+  }
 });

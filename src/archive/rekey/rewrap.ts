@@ -120,6 +120,8 @@ class Rewrapper {
   }
 
   private putBlock(block: Block): void {
+    // The error block that reports our own failure must be the only one.
+    if (block.kind === "error" && !this.policy.passErrors) return;
     this.started = true;
     const { unverified, scanner } = this;
     if (block.kind === "seal-open") this.index = new IndexWriter();

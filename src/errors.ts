@@ -14,6 +14,7 @@ export type ErrorCode =
   | "unsupported"
   | "too-large"
   | "no-key"
+  | "listed"
   | "writer-error"
   | "incomplete";
 
@@ -77,6 +78,7 @@ const NOT_ARCHIVE_FAULTS: ErrorCode[] = [
   "usage",
   "bad-key",
   "no-key",
+  "listed",
   "incomplete",
 ];
 
@@ -92,4 +94,13 @@ export function attempt<T>(call: () => T): T | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** What `--json` says of a failure. */
+export interface Failure extends Pick<EstreamError, "code" | "message" | "hint" | "offset"> {
+  ok: false;
+}
+
+export function failureRecord({ code, message, hint, offset }: EstreamError): Failure {
+  return { ok: false, code, message, hint, offset };
 }

@@ -1,11 +1,14 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
-import type { ErrorCode, EstreamError } from "../errors.js";
+import { LockedFor } from "../archive/read/keyring.js";
+import { type ErrorCode, type EstreamError, reword } from "../errors.js";
 import type { Output } from "../io/output.js";
+import type { FailedArchive } from "../jobs/each-archive.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
 import { isInheritedPipe } from "../store/file/input.js";
 import type { Location } from "../store/location.js";
 import type { GuardedFile } from "../store/store.js";
 import { isTerminal } from "../system/terminal.js";
+import { jsonLine } from "../text/messages.js";
 import type { Reporter } from "./display/reporter.js";
 import type { UnwrapCommand } from "./keys/key-commands.js";
 
@@ -60,6 +63,9 @@ export function jobOptions(context: Context, verb: string | undefined): JobOptio
     guarded,
     onStream: (name) => reporter.working(name),
     holdProgress: (needed) => progress.hold(needed),
+    isChatty: reporter.onTerminal || reporter.verbose,
+    onNote: (message) => reporter.note(message),
+    withHint: (error) => withKeyHint(error, context),
     onArchive: () => context.unwrapCommand?.nextArchive(),
     delivered: () => context.stdout.settle(),
   };
@@ -110,6 +116,7 @@ export const EXIT_STATUS: Record<ErrorCode, number> = {
   "not-authentic": 3,
   unsupported: 3,
   "too-large": 3,
+  listed: 3,
   "no-key": 4,
   "writer-error": 5,
   incomplete: 6,
@@ -129,7 +136,20 @@ export const EXIT_MEANINGS: [status: number, meaning: string][] = [
   [CLOSED_PIPE, "the reader of stdout went away"],
 ];
 
-/** What --json says of a failure. */
-export function failureRecord({ code, message, hint, offset }: EstreamError): object {
-  return { ok: false, code, message, hint, offset };
+/** Adds to a `no-key` error what the user can do about it. */
+export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
+  if (error.code !== "no-key" || error.hint) return error;
+  const recipients = error.cause instanceof LockedFor ? error.cause.recipients : [];
+  return reword(error, error.message, { hint: noKeyHint?.(recipients) });
+}
+
+/** Prints one archive's result among several: as JSON, or as `text` if there is any. */
+export function printResult(
+  context: Context,
+  json: boolean | undefined,
+  result: { ok: true } | FailedArchive,
+  text?: string | false,
+): void {
+  if (json || text) printAtOnce(context, json ? jsonLine(result) : (text as string));
+  if (!result.ok) context.reporter.error(result);
 }

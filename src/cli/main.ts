@@ -1,12 +1,11 @@
-import { ioError, reword, systemCode } from "../errors.js";
+import { failureRecord, ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { FdSink } from "../store/file/pipes.js";
 import { withoutUrlSecrets } from "../store/location.js";
 import { jsonLine } from "../text/messages.js";
-import { CLOSED_PIPE, type Context, EXIT_STATUS, failureRecord, printLine } from "./command.js";
+import { CLOSED_PIPE, type Context, EXIT_STATUS, printLine, withKeyHint } from "./command.js";
 import { Reporter } from "./display/reporter.js";
 import { keyTextInArgumentError } from "./keys/key-files.js";
-import { withKeyHint } from "./keys/key-flags.js";
 import { commandFirst, exactArguments, runProgram } from "./program.js";
 import { handleSignals } from "./signals.js";
 

@@ -149,3 +149,9 @@ export const MAX_UPLOAD_SIZE: OptionSpec = {
   help: "for -o s3://BUCKET/KEY: how large the archive may get; default 500G, or enough for the files",
   parse: byteSize,
 };
+
+export const MATCH: OptionSpec = {
+  flags: "--match <glob>",
+  help: "in a folder or under a prefix, take these files in place of *.estream; repeatable",
+  repeatable: true,
+};

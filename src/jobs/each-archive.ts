@@ -1,5 +1,5 @@
 // Works on several archives at a time, and reports on them as if it had taken them one by one.
-import { EstreamError, reword } from "../errors.js";
+import { EstreamError, type Failure, failureRecord, reword } from "../errors.js";
 import { forEachAtOnce } from "../io/job-control.js";
 import {
   archiveLabel,
@@ -8,31 +8,42 @@ import {
   safeLocationName,
   withoutUrlSecrets,
 } from "../store/location.js";
-import { findArchives, holdsMany } from "../store/stores.js";
+import type { FoundArchive } from "../store/store.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
+import { printable } from "../text/messages.js";
+import { findArchives, type MatchOptions, type Search } from "./find-archives.js";
 import type { Job } from "./job.js";
 
 const ARCHIVES_AT_ONCE = 4;
 /** After a signal, how long we wait for whoever reads the reports. */
 const MAX_DELIVERY_MS = 1000;
 
-/** Is told of each archive by its name, which has no secret of a URL in it. */
-export interface ArchiveReports<T> {
-  onResult(archive: string, result: T): void;
-  onFailure(archive: string, error: EstreamError): void;
+/** What `--json` says of one archive among several that has failed. */
+export interface FailedArchive extends Failure {
+  /** Its path, or its URL without any secret. */
+  archive: string;
+  versionId?: string;
 }
 
-interface ArchiveWork<T> extends ArchiveReports<T> {
+/** Options of a job that takes a store. */
+export interface StoreOptions<Result> extends MatchOptions {
+  /** Gets each archive's line of `--json` as it is ready, even if the call then rejects. */
+  onResult?: (result: Result | FailedArchive) => void;
+}
+
+interface ArchiveWork<T> extends Search {
   /** For keys whose use cannot overlap, such as a token that asks for a touch. */
-  oneByOne: boolean;
-  run(location: Location, job: Job): Promise<T>;
+  oneByOne?: boolean;
   /** Whether a warning needs the archive's name before it. */
   namesWarnings?: boolean;
+  run(archive: FoundArchive, job: Job): Promise<T>;
+  onDone(result: T, archive: string): void;
+  onFailure?: (failure: FailedArchive) => void;
 }
 
-/** Whether these stand for a store or a list of archives, so that each gets its own report. */
-export function areSeveral(locations: Location[]): boolean {
-  return locations.length > 1 || holdsMany(locations[0]);
+/** The run's status is that of its first failure. */
+export function requireNoFailure(failures: EstreamError[], tally: string): void {
+  if (failures.length > 0) throw new EstreamError(failures[0].code, tally, { cause: failures[0] });
 }
 
 /** Holds back what there is to say about an archive until those before it are done. */
@@ -65,14 +76,15 @@ class OrderedReports {
   }
 }
 
-/** One archive's failure does not stop the others. */
+/** One archive's failure does not stop the others. Gives the failures, in order. */
 export async function eachArchive<T>(
   locations: Location[],
   job: Job,
   work: ArchiveWork<T>,
-): Promise<void> {
+): Promise<EstreamError[]> {
   const { terminal, host } = job;
-  const archives = await findArchives(locations, job);
+  const failures: EstreamError[] = [];
+  const archives = await findArchives(locations, work, job);
   job.totalBytes = archives.reduce((total, { size = NaN }) => total + size, 0) || undefined;
   const reports = new OrderedReports();
   // The latest task runs first, so this one also prints what the archives' own tasks say.
@@ -82,32 +94,39 @@ export async function eachArchive<T>(
     const givenUp = new Promise<void>((resolve) => setTimeout(resolve, MAX_DELIVERY_MS));
     return Promise.race([host.delivered(), givenUp]);
   });
-  await forEachAtOnce(
-    archives,
-    work.oneByOne ? 1 : ARCHIVES_AT_ONCE,
-    async ({ location, failure }, position) => {
-      if (isEnding()) throw new EstreamError("io", "interrupted");
-      job.control.check();
-      const [given, name] = [locationName(location), safeLocationName(location)];
-      const prefix = work.namesWarnings ? `${archiveLabel(given)}: ` : "";
-      const tell = (report: () => void): void => {
-        reports.add(position, report);
-        void terminal.take(reports.flush);
-      };
-      tell(() => job.working(name === "-" ? "stdin" : name));
-      try {
-        if (failure) throw failure;
-        host?.onArchive();
-        const onWarning = (message: string): void => tell(() => job.warn(prefix + message));
-        const result = await job.runPart(onWarning, (part) => work.run(location, part));
-        reports.add(position, () => work.onResult(given, result));
-      } catch (error) {
-        if (!(error instanceof EstreamError)) throw error;
-        const safe = reword(error, withoutUrlSecrets(error.message, [given]));
-        reports.add(position, () => work.onFailure(name, safe));
-      }
-      reports.finish(position);
-      await terminal.take(reports.flush);
-    },
-  ).finally(cancelCleanup);
+  await forEachAtOnce(archives, work.oneByOne ? 1 : ARCHIVES_AT_ONCE, async (found, position) => {
+    const { location, failure, versionId } = found;
+    if (isEnding()) throw new EstreamError("io", "interrupted");
+    job.control.check();
+    const [given, name] = [locationName(location), safeLocationName(location)];
+    const prefix = work.namesWarnings ? `${archiveLabel(given)}: ` : "";
+    const tell = (report: () => void): void => {
+      reports.add(position, report);
+      void terminal.take(reports.flush);
+    };
+    tell(() => job.working(name === "-" ? "stdin" : name));
+    try {
+      if (failure) throw failure;
+      host?.onArchive();
+      const onWarning = (message: string): void => tell(() => job.warn(prefix + message));
+      const result = await job.runPart(onWarning, (part) => work.run(found, part));
+      reports.add(position, () => work.onDone(result, given));
+    } catch (error) {
+      if (!(error instanceof EstreamError)) throw error;
+      const version = versionId ? ` (version ${printable(versionId)})` : "";
+      const safe = reword(error, withoutUrlSecrets(error.message, [given]) + version);
+      reports.add(position, () => {
+        const told = host?.withHint(safe) ?? safe;
+        failures.push(told);
+        work.onFailure?.({
+          archive: name,
+          ...(versionId && { versionId }),
+          ...failureRecord(told),
+        });
+      });
+    }
+    reports.finish(position);
+    await terminal.take(reports.flush);
+  }).finally(cancelCleanup);
+  return failures;
 }

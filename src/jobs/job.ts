@@ -52,6 +52,12 @@ export interface Host {
   onStream: (name: string) => void;
   /** Hides the progress line for as long as `needed` says, or until the next call. */
   holdProgress: (needed: () => boolean) => void;
+  /** Someone is watching, or has asked to be told more. */
+  isChatty: boolean;
+  /** For what is worth a line, but no warning. */
+  onNote: (message: string) => void;
+  /** Adds what the user can do about one archive's failure. */
+  withHint: (error: EstreamError) => EstreamError;
   /** Is told before each of several archives. */
   onArchive: () => void;
   /** Resolves once all that has been reported is written out. */
@@ -153,8 +159,8 @@ export class Job implements JobContext {
   }
 
   /** Opens the job's archive, which errors name from then on. */
-  async open(place: Place): Promise<OpenArchive> {
-    return this.own(place, await storeFor(place).open(place, this));
+  async open(place: Place, versionId?: string): Promise<OpenArchive> {
+    return this.own(place, await storeFor(place).open(place, this, versionId));
   }
 
   async openToReplace(place: Place, options: WriteOptions): Promise<Replaceable> {
@@ -185,6 +191,10 @@ export class Job implements JobContext {
 
   warn(message: string): void {
     this.callBack(() => this.options.onWarning?.(message));
+  }
+
+  note(message: string): void {
+    this.host?.onNote(message);
   }
 
   readonly working = (name: string): void => {

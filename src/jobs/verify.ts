@@ -8,7 +8,7 @@ import { shortFingerprint } from "../keys/key.js";
 import { lazy } from "../runtime.js";
 import type { Location } from "../store/location.js";
 import { count } from "../text/messages.js";
-import { type ArchiveReports, eachArchive } from "./each-archive.js";
+import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
 import { type ArchiveInput, Job, type JobOptions } from "./job.js";
 import { LockedStreams } from "./select-streams.js";
 
@@ -47,8 +47,7 @@ export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promis
 /** Each archive has its own keyring, so that no result depends on another. No question comes twice. */
 export function verifyEach(
   locations: Location[],
-  options: VerifyOptions & AllKeyOptions,
-  reports: ArchiveReports<VerifyResult>,
+  options: VerifyOptions & AllKeyOptions & StoreOptions<VerifyResult & { archive: string }>,
 ): Promise<void> {
   const { passphrase, unwrapAny, [LOCKED_KEYS]: locked } = options;
   const askingOnce = {
@@ -56,10 +55,20 @@ export function verifyEach(
     passphrase: typeof passphrase === "function" ? lazy(passphrase) : passphrase,
     [LOCKED_KEYS]: locked?.map((key) => ({ ...key, unlock: lazy(key.unlock) })),
   };
-  const run = (location: Location, part: Job): Promise<VerifyResult> =>
-    verifyArchive(location, askingOnce, part);
-  const work = { ...reports, run, oneByOne: unwrapAny !== undefined, namesWarnings: true };
-  return Job.run(options, {}, (job) => eachArchive(locations, job, work));
+  return Job.run(options, {}, async (job) => {
+    let passed = 0;
+    const failures = await eachArchive(locations, job, {
+      match: options.match,
+      oneByOne: unwrapAny !== undefined,
+      namesWarnings: true,
+      run: ({ location }, part) => verifyArchive(location, askingOnce, part),
+      onDone: (result, archive) => (passed++, options.onResult?.({ archive, ...result })),
+      onFailure: options.onResult,
+    });
+    const tally = `${count(passed + failures.length, "archive")}: ${passed} ok, ${failures.length} failed`;
+    requireNoFailure(failures, tally);
+    job.note(tally);
+  });
 }
 
 async function verifyArchive(

@@ -9,11 +9,11 @@ import {
 import type * as zlib from "node:zlib";
 import { attempt, EstreamError } from "../errors.js";
 import { lazyRequire } from "../runtime.js";
-import { decodeTextFile } from "../text/bytes.js";
+import { decodeTextFile, textToBytes } from "../text/bytes.js";
 import { findDerKeys } from "./der.js";
 import { KEY_IN_COMMENT, type KeyPiece, otherText, readKeyText } from "./key-text.js";
 import { findAgeKeys, type Found, fromBase64, keyOrDamaged } from "./key.js";
-import { findSshKey, withoutRevoked } from "./ssh.js";
+import { findSshKey, SSH_TYPE, withoutRevoked } from "./ssh.js";
 
 export const MAX_KEY_FILE = 1 << 20;
 
@@ -24,6 +24,10 @@ const PEM_BEGIN = /-{4,5} ?BEGIN\s+([A-Z0-9\s]{1,60}?) ?-{4,5}/;
 const PEM_END = /-{4,5} ?END\s/;
 const PEM_START = /(?=-{4} ?BEGIN\s)/;
 const PEM_CIPHER = /Proc-Type:\s*4,\s*ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+),\s*/i;
+
+const LIKE_A_KEY = /^[^"]*[A-Za-z0-9+/]{48}|^\s*(age1|ssh-|AAAA)/i;
+const WELL_BEGUN = new RegExp(`\\bage1\\w{20}|AGE-SECRET-KEY-|\\b${SSH_TYPE.source}`);
+const MAX_SUSPECT_LINES = 64;
 
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
   [
@@ -130,15 +134,39 @@ function find(bytes: Buffer, wrappings: number): Found[] {
   if (found.length === 0 && !keyText.hasCommentedPem && wrappings < MAX_WRAPPINGS) {
     found.push(...findBase64(text, wrappings));
   }
-  if (keyText.hasIgnoredKey) found.push({ kind: "other", what: KEY_IN_COMMENT });
+  if (keyText.hasIgnoredKey) found.push({ kind: "other", what: KEY_IN_COMMENT, isSlip: true });
   return found;
+}
+
+/** A line that looks like a key, and without which the file gives just as many, is a mistyped one. */
+function mistypedLines(bytes: Buffer, foundCount: number): Found[] {
+  if (findBinary(bytes).length > 0) return [];
+  const lines = decodeTextFile(bytes).split(/(?<=\n|\r(?!\n))/);
+  let inPem = false;
+  const suspects = [...lines.keys()].filter((at) => {
+    const [code] = lines[at].split("#", 1);
+    const isOutside = !inPem && !PEM_BEGIN.test(code);
+    inPem = !isOutside && !PEM_END.test(code);
+    return isOutside && LIKE_A_KEY.test(code) && !WELL_BEGUN.test(code);
+  });
+  return suspects
+    .slice(0, MAX_SUSPECT_LINES)
+    .filter((at) => find(textToBytes(lines.toSpliced(at, 1).join("")), 0).length === foundCount)
+    .map((at) => ({
+      kind: "other",
+      what: `line ${at + 1}, which looks like a mistyped key`,
+      isSlip: true,
+    }));
 }
 
 export function findKeys(bytes: Buffer): Found[] {
   if (bytes.length > MAX_KEY_FILE) {
     throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
   }
-  return withoutRevoked(find(bytes, 0));
+  const found = find(bytes, 0);
+  return withoutRevoked(
+    found.length > 0 ? [...found, ...mistypedLines(bytes, found.length)] : found,
+  );
 }
 
 const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;

@@ -59,7 +59,7 @@ export type Found =
   /** Some forms leave the public half readable. */
   | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject; publicKey?: KeyObject }
   /** `what` reads like "a PGP key". `revokes` is a key that the file says must not be used. */
-  | { kind: "other"; what: string; hint?: string; revokes?: KeyObject }
+  | { kind: "other"; what: string; hint?: string; isSlip?: boolean; revokes?: KeyObject }
   | { kind: "damaged"; what: string };
 
 /** Passes over whatever is not base64, of either alphabet. */

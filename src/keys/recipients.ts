@@ -35,11 +35,17 @@ export class Recipients {
   private readonly keys: KeyObject[];
   private readonly others: Wrapper[];
 
-  constructor(keys: KeyInputs | undefined, { passphrase, wrap = [] }: OtherRecipients = {}) {
+  constructor(
+    keys: KeyInputs | undefined,
+    { passphrase, wrap = [] }: OtherRecipients = {},
+    mayBeNone = false,
+  ) {
     this.passphrase = passphrase === undefined ? undefined : new Passphrase(passphrase);
     this.others = [this.passphrase ?? [], [wrap].flat().map(outsideWrapper)].flat();
     this.keys =
-      this.others.length > 0 ? resolveKeys(keys, "encrypt") : requireKeys(keys ?? [], "encrypt");
+      this.others.length > 0 || mayBeNone
+        ? resolveKeys(keys, "encrypt")
+        : requireKeys(keys ?? [], "encrypt");
     refuseMixedStrength(this.keys.map((key) => ({ kind: keyType(key) })));
   }
 

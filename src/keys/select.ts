@@ -2,9 +2,7 @@
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/blocks.js";
-import { lazy } from "../runtime.js";
 import { findKeys } from "./find.js";
-import { KEY_IN_COMMENT } from "./key-text.js";
 import { fingerprint, type Found, isPrivate, keyType, publicHalf } from "./key.js";
 import { spellingsOf, wrongPassphraseError } from "./kinds/passphrase.js";
 
@@ -33,9 +31,11 @@ const TYPE_NAMES: Record<string, string> = {
 /** A file holds no key, or none of the kind that is needed. */
 export class NoSuitableKey extends EstreamError {}
 
-interface Misfit {
+export interface Misfit {
   what: string;
   hint?: string;
+  /** It was probably meant to count. */
+  isSlip?: boolean;
 }
 
 function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
@@ -131,7 +131,7 @@ export function selectKeys(
   found: Found[],
   use: KeyUse,
   passphrase?: Buffer,
-  onSkip?: (what: string) => void,
+  onSkip?: (misfit: Misfit) => void,
 ): KeyObject[] {
   const keys: KeyObject[] = [];
   const misfits: Misfit[] = [];
@@ -148,7 +148,7 @@ export function selectKeys(
     };
     throw new NoSuitableKey("bad-key", `found ${what}; what is needed is ${NEEDED[use]}`, { hint });
   }
-  for (const { what } of misfits) onSkip?.(what);
+  for (const skipped of misfits) onSkip?.(skipped);
   return distinctKeys(wantsPublicHalf(use) ? keys.map(publicHalf) : keys);
 }
 
@@ -157,14 +157,16 @@ export type KeyInput = KeyObject | string | Uint8Array;
 
 export type KeyInputs = KeyInput | readonly KeyInput[];
 
-const warnOfIgnoredKey = lazy(() => process.emitWarning(`estream left out ${KEY_IN_COMMENT}`));
+const warnedOf = new Set<string>();
 
 function parseKeys(contents: string | Uint8Array, use: KeyUse, passphrase?: Buffer): KeyObject[] {
   if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
     throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
   }
-  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase, (what) => {
-    if (use === "encrypt" && what === KEY_IN_COMMENT) warnOfIgnoredKey();
+  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase, ({ what, isSlip }) => {
+    if (use !== "encrypt" || !isSlip || warnedOf.has(what)) return;
+    warnedOf.add(what);
+    process.emitWarning(`estream left out ${what}`);
   });
 }
 

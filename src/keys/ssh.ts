@@ -35,7 +35,7 @@ function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
   };
 }
 
-function sshString(bytes: Buffer): Buffer {
+export function sshString(bytes: Buffer): Buffer {
   const length = Buffer.alloc(4);
   length.writeUInt32BE(bytes.length);
   return Buffer.concat([length, bytes]);

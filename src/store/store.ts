@@ -50,12 +50,24 @@ export interface Target {
   abort(): Promise<void>;
 }
 
+/** What replacing an archive leaves behind, or may lose. */
+export interface Caveats {
+  /** The bucket still holds the old version. */
+  oldVersionKept?: true;
+  /** An object lock keeps that version from being deleted. */
+  oldVersionLocked?: true;
+  /** The object may have had a lock that cannot be read, which the new version lacks. */
+  lockMayBeLost?: true;
+}
+
 /** An open archive whose place a new one can take, with the same attributes. */
 export interface Replaceable extends OpenArchive {
   /** The target's `commit` fails if the archive has changed since it was opened. */
   replacement(): Promise<Target> | Target;
-  /** Set by a replacement, if the store goes on holding what was replaced. */
-  keepsOldVersion?: boolean;
+  /** Fails wherever `replacement` is sure to, and changes nothing. */
+  rehearse(): Promise<void> | void;
+  /** Known after either of those. */
+  caveats: Caveats;
   /** Present if the store may be able to copy most of the archive by itself. */
   head?: {
     /** The most bytes that are worth replacing in this way. */
@@ -78,22 +90,26 @@ export interface WriteOptions extends UploadLimits {
 
 export interface FoundArchive {
   location: Location;
+  /** Its path below the folder or prefix. */
+  name?: string;
   size?: number;
+  /** Set for a version that is not the current one. */
+  versionId?: string;
   /** It stands for a store, or a part of one, that could not be listed. */
   failure?: EstreamError;
+  /** Why it is no file that a store's job may read. */
+  obstacle?: string;
+  /** It is a link to a folder, which could hold archives under any name. */
+  isFolder?: boolean;
 }
 
 /** A kind of place that holds archives. Each refuses, with the reason, what it cannot do. */
 export interface Store<At> {
-  open(at: At, job: JobContext): Promise<OpenArchive> | OpenArchive;
+  open(at: At, job: JobContext, versionId?: string): Promise<OpenArchive> | OpenArchive;
   create(at: At, options: WriteOptions, job: JobContext): Promise<Target> | Target;
   openToReplace(at: At, options: WriteOptions, job: JobContext): Promise<Replaceable>;
-  /** The archives below a folder or a prefix whose names `wanted` takes, in order. */
-  list?(
-    at: At,
-    wanted: (name: string) => boolean,
-    job: JobContext,
-  ): Promise<FoundArchive[]> | FoundArchive[];
+  /** All that lies below a folder or a prefix, in order. With `everyVersion`, it takes one object too. */
+  list?(at: At, everyVersion: boolean): Promise<FoundArchive[]> | FoundArchive[];
 }
 
 export function cannotReplaceInPlace(): never {

@@ -10,15 +10,13 @@ import { controlled } from "../io/job-control.js";
 import { type Stored, storedBytes } from "../io/source.js";
 import { statIfVisible } from "../system/paths.js";
 import { asBuffer } from "../text/bytes.js";
-import { quote } from "../text/messages.js";
-import { fileFound, fileStore } from "./file/file-store.js";
+import { fileStore } from "./file/file-store.js";
 import { STDIN } from "./file/input.js";
 import { webStore } from "./http/web-store.js";
-import { isS3, type Location, locationName, s3Address } from "./location.js";
+import { isS3, type Location, s3Address } from "./location.js";
 import { s3Store } from "./s3/s3-store.js";
 import {
   cannotReplaceInPlace,
-  type FoundArchive,
   type JobContext,
   outputOfJob,
   type Store,
@@ -70,8 +68,6 @@ export function callerStream<T>(stream: T): T {
   throw new EstreamError("usage", "this call takes bytes and streams, not a path or a URL");
 }
 
-const SUFFIX = ".estream";
-
 /** Anything that an archive can be read from or written to. */
 export type Place = Location | Input | Destination;
 
@@ -86,29 +82,4 @@ export function holdsMany(location: Location): boolean {
   return (
     typeof location === "string" && location !== STDIN && !!statIfVisible(location)?.isDirectory()
   );
-}
-
-async function archivesAt(location: Location, job: JobContext): Promise<FoundArchive[]> {
-  if (!holdsMany(location))
-    return [typeof location === "string" ? fileFound(location) : { location }];
-  try {
-    const archives = await storeFor(location).list!(location, (name) => name.endsWith(SUFFIX), job);
-    if (archives.length > 0) return archives;
-    throw new EstreamError("io", `there is no *${SUFFIX} below ${quote(locationName(location))}`);
-  } catch (failure) {
-    if (!(failure instanceof EstreamError)) throw failure;
-    return [{ location, failure, size: 0 }];
-  }
-}
-
-/** The archives that these locations stand for, each once. */
-export async function findArchives(
-  locations: Location[],
-  job: JobContext,
-): Promise<FoundArchive[]> {
-  const unique = new Map<string, FoundArchive>();
-  for (const location of locations)
-    for (const archive of await archivesAt(location, job))
-      unique.set(String(archive.location), archive);
-  return [...unique.values()];
 }

@@ -15,6 +15,8 @@ export interface Metadata {
   /** Microseconds since 1970. */
   mtime?: number;
   labels?: Record<string, string>;
+  /** What compressed it, which only a key would show otherwise. Readers go by the data, not by this. */
+  codec?: string;
 }
 
 const MARKER = "estream/file";
@@ -45,11 +47,8 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-export function encodeMetadata(
-  { type, mode, mtime }: Metadata,
-  labels?: Metadata["labels"],
-): Buffer {
-  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels });
+export function encodeMetadata({ type, mode, mtime, labels, codec }: Metadata): Buffer {
+  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels, codec });
   checkSize(extra);
   return Buffer.from(extra);
 }
@@ -77,7 +76,7 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
   const isSmallMap = (extra[0] & 0xf0) === 0x80;
   if (!isSmallMap || !startsWith(extra, markerBytes, 1)) return undefined;
-  const { [MARKER]: version, type, mode, mtime, labels } = decodeMap(extra);
+  const { [MARKER]: version, type, mode, mtime, labels, codec } = decodeMap(extra);
   if (version !== VERSION) throw newerVersionError("a file's metadata");
   const valid =
     FILE_TYPES.includes(type as FileType) &&
@@ -87,7 +86,13 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
   if (!valid) throw invalid();
   const bits = mode === undefined ? undefined : (mode as number) & MODE_BITS;
 
-  return { type: type as FileType, mode: bits, mtime: mtime as number | undefined, labels };
+  return {
+    type: type as FileType,
+    mode: bits,
+    mtime: mtime as number | undefined,
+    labels,
+    ...(typeof codec === "string" && { codec }),
+  };
 }
 
 /** What a stream is on disk. Other writers mark a folder only by the slash that ends its name. */

@@ -76,7 +76,7 @@ test("frozen: vouched recipients outlast a rotation, and unvouched ones must be 
     new: sample("vouched"),
     old: sample("two-recipients"),
   });
-  const rotate = "estream rekey --in-place --rotate --add -i rsa -r ../a.pub";
+  const rotate = "estream rekey -q --in-place --rotate --add -i rsa -r ../a.pub";
   box.ok(`${rotate} new && estream verify new -i rsa-protected`, { env });
   box.says(`${rotate} old`, 2, /anyone could have listed/);
 });

@@ -1,6 +1,6 @@
 // Runs the ```sh blocks of docs/guides as a reader would: in order, in one folder for each page.
 // A line that ends in "# exits N" must exit so, and every other command must succeed. A block that
-// opens with ```sh bucket needs an S3 server, and is not run here.
+// opens with ```sh bucket needs an S3 server, and runs in test/interop/guides.test.js.
 //
 // To test another section, add its heading to GUIDES. `given` makes what the text takes for granted,
 // and may return variables for the commands. `check` gets the sandbox and their stdout and stderr.
@@ -9,11 +9,12 @@ import { chmodSync, readdirSync, readFileSync } from "node:fs";
 import { test } from "node:test";
 import { texts } from "../support/archives.js";
 import { sha256 } from "../support/data.js";
+import { FOLDER, scriptsOf } from "../support/guides.js";
 import { keys, privatePem, publicPem } from "../support/keys.js";
-import { ROOT, sandbox } from "../support/sandbox.js";
+import { accessTo, makeTeam, TEAM_WITHOUT_ALICE } from "../support/team.js";
+import { sandbox } from "../support/sandbox.js";
 import { cases, vector, vectorPath } from "../support/vectors.js";
 
-const FOLDER = `${ROOT}/docs/guides`;
 const COMMIT = "0a1b2c3";
 const OLDER_DUMP = "inspect-data.fa093d8a.enc";
 
@@ -190,7 +191,14 @@ const GUIDES = {
         assert.deepEqual(await whoOpens(box, "for-bob.estream", names), ["bob.key"]);
       },
     },
-    "Someone leaves": { check: (box) => storeOpensFor(box, ["bob.key", "new.key"]) },
+    "Someone leaves": {
+      given: (box) => void makeTeam(box),
+      async check(box, { stdout, stderr }) {
+        assert.deepEqual(await accessTo((name) => box.bytes(`team/${name}`)), TEAM_WITHOUT_ALICE);
+        assert.match(stdout, /^ +2 archives for \w{16} +x25519 +age1/m);
+        assert.match(stderr, /6 archives: 4 rekeyed, 2 unchanged[^]*6 read, 0 failed; none lists/);
+      },
+    },
     "After a leak": {
       given(box) {
         box.write({ "leaked.estream": box.bytes("store/home.estream") });
@@ -205,23 +213,6 @@ const GUIDES = {
   },
 };
 
-/** Each heading that has commands under it, with those commands as one script. */
-function scriptsOf(page) {
-  const scripts = new Map();
-  const text = readFileSync(`${FOLDER}/${page}`, "utf8");
-  let heading;
-  for (const [, title, language, block] of text.matchAll(/^#+ (.*)|^```(.*)\n([^]*?)^```$/gm)) {
-    heading = title ?? heading;
-    if (title) continue;
-    assert.match(language, /^(sh|sh bucket|text)$/, `${page} has a block that no test would run`);
-    if (language === "sh") scripts.set(heading, (scripts.get(heading) ?? "") + block);
-  }
-  return scripts;
-}
-
-const withStatuses = (script) =>
-  script.replace(/ +# exits (\d+)$/gm, ' && status=0 || status=$?; test "$status" = $1');
-
 test("every guide is tested", () => {
   assert.deepEqual(readdirSync(FOLDER).sort(), Object.keys(GUIDES).sort());
 });
@@ -233,7 +224,7 @@ for (const [page, sections] of Object.entries(GUIDES)) {
     const box = sandbox(t);
     for (const [heading, { given, check }] of Object.entries(sections)) {
       await t.test(heading, async () => {
-        const script = withStatuses(scripts.get(heading));
+        const script = scripts.get(heading);
         const { status, stdout, stderr } = box.run(script, { env: given?.(box) });
         assert.equal(status, 0, `${script}\n${stderr}`);
         await check(box, { stdout, stderr, script });

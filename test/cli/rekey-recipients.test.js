@@ -23,7 +23,7 @@ test("--rotate --add does not drop a vouched recipient of an unknown kind", (t) 
   const wrap = block(ID.ours, "estream/wrap", 1, ...fields, voucher);
   const before = serialize(blocks.toSpliced(at + 1, 0, wrap));
   box.write({ t: before });
-  const rekey = "estream rekey --in-place t -i ../a --add -r ../b.pub";
+  const rekey = "estream rekey -q --in-place t -i ../a --add -r ../b.pub";
   box.says(`${rekey} --rotate`, 2, /this release does not know how to wrap for/);
   assert.deepEqual(box.bytes("t"), before);
   box.ok(rekey);

@@ -78,7 +78,7 @@ test("--add copies a false recipient as it is, and --rotate --add refuses it", a
   const box = packed(t);
   box.list(keys.c);
   const before = box.bytes("t");
-  box.ok("estream verify t --signer ci.pub; estream rekey t -i ../a --add -r ../b.pub -o added");
+  box.ok("estream verify t --signer ci.pub; estream rekey -q t -i ../a --add -r ../b.pub -o added");
   assert.equal(await box.openers("added"), "ab");
   assert.deepEqual(
     parse(box.bytes("added")).filter(isWrap).slice(0, 2),
@@ -88,19 +88,19 @@ test("--add copies a false recipient as it is, and --rotate --add refuses it", a
   for (const more of ["-o out", "--in-place", "--dry-run", "-i ../c -o out"])
     box.says(`${rotate} ${more}`, 2, new RegExp(`listed ${short(c)} .*\n.*-r KEY.pub`));
   assert.deepEqual([box.bytes("t"), box.ls().includes("out")], [before, false]);
-  box.ok(`${rotate} -r ../c.pub -o named`);
+  box.ok(`${rotate} -r ../c.pub -q -o named`);
   assert.equal(await box.openers("named"), "abc");
 });
 
 test("--rotate --add keeps vouched recipients, and of unvouched ones those that -i opens", async (t) => {
   const box = packed(t, "-r ../a.pub -r ../b.pub");
-  box.ok("estream rekey t -i ../a --add --rotate -r ../c.pub -o one");
-  box.ok("estream rekey --in-place one -i ../c --add --rotate -r ../c.pub");
+  box.ok("estream rekey -q t -i ../a --add --rotate -r ../c.pub -o one");
+  box.ok("estream rekey -q --in-place one -i ../c --add --rotate -r ../c.pub");
   assert.equal(await box.openers("one"), "abc");
   box.edit((blocks) => blocks.filter(isWrap).forEach(({ fields }) => fields.pop()));
   box.says("estream rekey t -i ../a --add --rotate -r ../c.pub -o two", 2, new RegExp(short(b)));
-  box.ok("estream rekey t -i ../a -i ../b --add -r ../c.pub -o two");
-  box.ok("estream rekey --in-place two -i ../c --add --rotate -r ../c.pub");
+  box.ok("estream rekey -q t -i ../a -i ../b --add -r ../c.pub -o two");
+  box.ok("estream rekey -q --in-place two -i ../c --add --rotate -r ../c.pub");
   assert.equal(await box.openers("two"), "abc");
 });
 

@@ -26,7 +26,7 @@ test("any one of several recipients can unpack, until a rekey removes them", (t)
       (key) => box.run(`estream unpack ${archive} -O -i ../${key}`).stdout === "shared",
     );
   box.ok(
-    "estream rekey -q t -i ../b -r ../c.pub -o replaced && estream rekey -i ../b -r ../c.pub --add < t > added",
+    "estream rekey -q t -i ../b -r ../c.pub -o replaced && estream rekey -q -i ../b -r ../c.pub --add < t > added",
   );
   assert.deepEqual(["t", "replaced", "added"].map(openers), [["a", "b"], ["c"], ["a", "b", "c"]]);
 });

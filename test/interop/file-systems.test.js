@@ -145,9 +145,9 @@ test("a file is written from its start to its end, as object stores under FUSE r
   const box = sandbox(t);
   box.ok("head -c 200M /dev/zero > big");
   for (const line of ["pack big -r ../a.pub -o t", "unpack t -i ../a -C out"]) {
-    box.ok(`strace -f -s 0 -o log -e trace=pwrite64 estream ${line}`);
+    box.ok(`strace -fz -s 0 -o log -e trace=pwrite64,pwritev estream ${line}`);
     let end = 0;
-    for (const [, length, position] of box.read("log").matchAll(/\.\.\., (\d+), (\d+)/g)) {
+    for (const [, position, length] of box.read("log").matchAll(/, (\d+)\) += (\d+)/g)) {
       assert.equal(Number(position), end);
       end += Number(length);
     }

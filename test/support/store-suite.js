@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { readRange, readUpTo } from "../../dist/io/source.js";
 import { Job } from "../../dist/jobs/job.js";
-import { findArchives } from "../../dist/store/stores.js";
+import { findArchives } from "../../dist/jobs/find-archives.js";
 import { noise } from "./data.js";
 
 /** These start as archives do, so that a store lets them be replaced. */
@@ -88,7 +88,7 @@ export function storeSuite(kind, can, reach) {
   it("lists its archives in order, with their sizes", async ({ put, from }) => {
     for (const name of ["s/b.estream", "s/a/c.estream", "s/d.txt", "t/e.estream"])
       await put(name, Buffer.from(name));
-    const found = await inJob((job) => findArchives([from("s/")], job));
+    const found = await inJob((job) => findArchives([from("s/")], {}, job));
     assert.deepEqual(
       found.map(({ location, size }) => [String(location), size]),
       ["s/a/c.estream", "s/b.estream"].map((name) => [String(from(name)), name.length]),

@@ -79,6 +79,10 @@ export class IndexedArchive {
     return archive;
   }
 
+  get signer(): KeyObject | undefined {
+    return this.scanner.seal.signer;
+  }
+
   *streams(): Generator<IndexedStream, void> {
     let ordinal = 0;
     for (const entry of this.index.entries()) {
@@ -136,14 +140,14 @@ export class IndexedArchive {
     });
   }
 
-  /** The next block that is not part of the archive's head or of a key. */
-  private async nextBoundary(): Promise<Block | undefined> {
+  /** The next block that is not part of the archive's head or, if one has just begun, of a key. */
+  private async nextBoundary(inKey = false): Promise<Block | undefined> {
+    const passed = ["header", "skippable", ...(inKey ? ["recipient"] : [])];
     for (;;) {
       const block = await this.scanner.next();
       if (!block) return undefined;
       if (block.kind === "seal-open") this.opening = block.body;
-      else if (indexBlockKind(block) || !["header", "recipient", "skippable"].includes(block.kind))
-        return block;
+      else if (indexBlockKind(block) || !passed.includes(block.kind)) return block;
     }
   }
 
@@ -157,8 +161,8 @@ export class IndexedArchive {
     if (!this.opening.equals(index.opening)) return false;
     for (const [number, { length, firstEncrypted }] of index.sections.entries()) {
       if (number > 0 && !isKeyBlock(block)) return false;
-      if (number > 0) block = await this.nextBoundary();
-      if (!block) return false;
+      if (number > 0) block = await this.nextBoundary(true);
+      if (!block || block.kind === "recipient") return false;
       const end = block.offset + length;
       this.sectionOffsets.push(block.offset);
       const isLast = number === index.sections.length - 1;

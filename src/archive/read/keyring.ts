@@ -200,7 +200,8 @@ export class Keyring {
 
 export function recipientName(fingerprint: string): string {
   if (fingerprint === "command") return "a wrap command";
-  return fingerprint === "passphrase" ? "a passphrase" : shortFingerprint(fingerprint);
+  if (fingerprint === "passphrase") return "a passphrase";
+  return fingerprint.includes(":") ? fingerprint : shortFingerprint(fingerprint);
 }
 
 /** The cause of a `no-key` error, which tells what kind of key would help. */

@@ -1,8 +1,9 @@
 // Decides what a rekey does with one data key. The list of its recipients is anyone's to edit, so a
 // new wrap is made only for a key that the caller named or holds, or that the data key vouches for.
 import type { KeyObject } from "node:crypto";
-import { EstreamError } from "../../errors.js";
+import { EstreamError, reword } from "../../errors.js";
 import { isVouchedFor, vouchFor } from "../../format/data-key.js";
+import type { NamedKeys } from "../../keys/key-names.js";
 import { keyWrapper, storedPublicKey } from "../../keys/kinds/key-pairs.js";
 import { withCheck, type WrapCheck } from "../../keys/kinds/outside.js";
 import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js";
@@ -17,6 +18,8 @@ export interface RekeyPolicy {
   recipientsFor: (key: CurrentKey) => Promise<Wrapper[] | undefined>;
   signers: KeyObject[];
   add?: boolean;
+  /** Only these lose their wraps. Without `add`, the new recipients go only where one of them was. */
+  remove?: NamedKeys;
   encryptAll?: boolean;
   skipLocked?: boolean;
   passErrors?: boolean;
@@ -33,6 +36,8 @@ export interface KeyChange {
   holders: Holder[];
   /** Only the output of new wrap commands will open the key. */
   restsOnCommands: boolean;
+  /** No recipient that stays is known to be real. */
+  restsOnUnproved: boolean;
   /** Fingerprints. */
   added: string[];
   kept: string[];
@@ -48,14 +53,20 @@ interface PresentWrap {
   /** The wanted recipient that it claims to be for. */
   named: Wrapper | undefined;
   proved: boolean;
+  removed: boolean;
 }
 
 /** A passphrase or a command has no fingerprint, so its listing says nothing. */
-function listsExactly({ recipients }: StoredKey, wanted: Wrapper[]): boolean {
+function isListedAlready(
+  { recipients }: StoredKey,
+  wanted: Wrapper[],
+  policy: RekeyPolicy,
+): boolean {
   const listed = new Set(recipients);
   const isListed = ({ kind, fingerprint }: Wrapper): boolean =>
     !isKeyless(kind) && listed.has(fingerprint);
-  return listed.size === wanted.length && wanted.every(isListed);
+  const hasNoOthers = policy.remove ? !policy.rotate : listed.size === wanted.length;
+  return hasNoOthers && wanted.every(isListed);
 }
 
 export async function isProved(
@@ -66,6 +77,17 @@ export async function isProved(
   // Anyone can vouch with a key that is stored in the clear.
   if (secret === undefined || stored.plain) return false;
   return isVouchedFor(wrap, secret) || keyring.confirms(wrap, secret);
+}
+
+export function keepsOthers({ add, remove }: RekeyPolicy): boolean {
+  return Boolean(add || remove);
+}
+
+function bothWaysError(fingerprint: string): EstreamError {
+  return new EstreamError(
+    "usage",
+    `${recipientName(fingerprint)} is named both to stay and to be removed`,
+  );
 }
 
 async function examineWraps(
@@ -79,9 +101,11 @@ async function examineWraps(
   for (const wrap of stored.wraps) {
     const namesake = byName.get(wrap.fingerprint);
     const named = (await namesake?.owns(wrap, secret)) ? namesake : undefined;
-    const matters = policy.add === true || named !== undefined;
+    const removed = policy.remove?.has(wrap) === true;
+    if (removed && named) throw bothWaysError(wrap.fingerprint);
+    const matters = !removed && (keepsOthers(policy) || named !== undefined);
     const proved = matters && (await isProved(wrap, { stored, secret }, policy.keyring));
-    present.push({ wrap, named, proved });
+    present.push({ wrap, named, proved, removed });
   }
   return present;
 }
@@ -100,7 +124,8 @@ function cannotKeepError(lost: PresentWrap[]): EstreamError {
 
 /** For `add`: each wrap is copied, unless it is in doubt and its recipient gets a sound one. */
 function keptWraps(present: PresentWrap[], secret: Buffer): (Holder | undefined)[] {
-  return present.map(({ wrap, named, proved }) => {
+  return present.map(({ wrap, named, proved, removed }) => {
+    if (removed) return undefined;
     if (proved) return isVouchedFor(wrap, secret) ? wrap : vouchFor(wrap, secret);
     if (!named) return wrap;
     return present.some((other) => other.proved && other.named === named) ? undefined : named;
@@ -113,54 +138,87 @@ async function keptRecipients(
   secret: Buffer,
   wanted: Wrapper[],
   keyring: Keyring,
-): Promise<(Wrapper | undefined)[]> {
+): Promise<{ kept: (Wrapper | undefined)[]; substitutes: Wrapper[] }> {
   const kept: (Wrapper | undefined)[] = [];
-  for (const { wrap, named, proved } of present) {
+  for (const { wrap, named, proved, removed } of present) {
     const key = proved && storedPublicKey(wrap);
-    kept.push(named ?? (key ? keyWrapper(key) : await keyring.passphraseFor(wrap, secret)));
+    if (removed) kept.push(undefined);
+    else kept.push(named ?? (key ? keyWrapper(key) : await keyring.passphraseFor(wrap, secret)));
   }
   // Passphrases and commands have no fingerprint, so each new one may replace one old one.
-  const substitutes = new Set(wanted.filter(({ kind }) => !kept.some((one) => one?.kind === kind)));
-  const lost = present.filter(({ wrap }, index) => {
-    if (kept[index]) return false;
+  const substitutes: Wrapper[] = [];
+  const spare = new Set(wanted.filter(({ kind }) => !kept.some((one) => one?.kind === kind)));
+  const lost = present.filter(({ wrap, removed }, index) => {
+    if (removed || kept[index]) return false;
     const isSame = (other: Wrapper | undefined): boolean =>
       other?.kind === wrap.kind && other.fingerprint === wrap.fingerprint;
     if (!isKeyless(wrap.kind)) return !kept.some(isSame);
-    const substitute = [...substitutes].find(isSame);
-    return !(substitute && substitutes.delete(substitute));
+    const substitute = [...spare].find(isSame);
+    if (substitute && spare.delete(substitute)) substitutes.push(substitute);
+    return !substitute;
   });
   if (lost.length > 0) throw cannotKeepError(lost);
-  return kept;
+  return { kept, substitutes };
+}
+
+/** For a key that no identity opens. */
+function planLocked(
+  stored: StoredKey,
+  wanted: Wrapper[],
+  mustChange: boolean,
+  policy: RekeyPolicy,
+): KeyPlan {
+  // Leaving such a key alone is what lets an interrupted run be repeated with the old identity.
+  if (!mustChange && isListedAlready(stored, wanted, policy)) return { outcome: "listed" };
+  if (!mustChange && policy.skipLocked) return { outcome: "locked" };
+  const error = noKeyError(`the data key at byte ${stored.offset}`, stored.recipients);
+  if (!mustChange) throw error;
+  const hint =
+    "it lists a key that is to be removed, so --skip-locked does not pass over it; give one of its keys with -i";
+  throw reword(error, error.message, { hint });
 }
 
 export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<KeyPlan> {
   const { stored, secret } = key;
   const wanted = await policy.recipientsFor(key);
+  const loses = stored.wraps.filter((wrap) => policy.remove?.has(wrap)).length > 0;
+  const gains = !policy.remove || policy.add === true || loses;
   if (wanted === undefined) return { outcome: "kept" };
-  if (stored.plain && !policy.encryptAll) return { outcome: "plain" };
-  if (secret === undefined) {
-    // Leaving such a key alone is what lets an interrupted run be repeated with the old identity.
-    if (listsExactly(stored, wanted)) return { outcome: "listed" };
-    if (policy.skipLocked) return { outcome: "locked" };
-    throw noKeyError(`the data key at byte ${stored.offset}`, stored.recipients);
-  }
+  if (stored.plain && !(policy.encryptAll && gains && wanted.length > 0))
+    return { outcome: "plain" };
+  if (!policy.rotate && !loses && !(gains && wanted.length > 0)) return { outcome: "kept" };
+  if (secret === undefined) return planLocked(stored, wanted, loses, policy);
 
   const present = await examineWraps(stored, secret, wanted, policy);
   const served = new Set(present.flatMap(({ named, proved }) => (proved && named) || []));
-  const nothingElse = policy.add || present.every(({ proved }) => proved);
+  const nothingElse = keepsOthers(policy) ? !loses : present.every(({ proved }) => proved);
   if (!policy.rotate && served.size === wanted.length && nothingElse) return { outcome: "kept" };
 
-  const newRecipients = wanted.filter((wrapper) => !present.some(({ named }) => named === wrapper));
-  const staying = !policy.add
-    ? []
-    : policy.rotate
+  const { kept: staying, substitutes } =
+    keepsOthers(policy) && policy.rotate
       ? await keptRecipients(present, secret, wanted, policy.keyring)
-      : keptWraps(present, secret);
-  let holders = policy.add
-    ? [...new Set(staying.flatMap((holder) => holder ?? [])), ...newRecipients]
+      : { kept: keepsOthers(policy) ? keptWraps(present, secret) : [], substitutes: [] };
+  const newRecipients = gains
+    ? wanted.filter((one) => !present.some(({ named }) => named === one))
+    : substitutes;
+  // Go reads only the first recipient, so the place in the list matters.
+  const place = loses ? present.findIndex(({ removed }) => removed) : staying.length;
+  const inOrder = (staying as (Holder | undefined)[]).toSpliced(place, 0, ...newRecipients);
+  let holders = keepsOthers(policy)
+    ? [...new Set(inOrder.flatMap((holder) => holder ?? []))]
     : wanted;
+  if (holders.length === 0) {
+    throw new EstreamError(
+      "usage",
+      `the data key at byte ${stored.offset} would have no recipient left`,
+      {
+        hint: "give -r KEY.pub, for a key to take the removed one's place",
+      },
+    );
+  }
   refuseMixedStrength(holders, "leave out --add, and name all who should stay");
-
+  const restsOnUnproved =
+    loses && !holders.some((one) => "wrap" in one) && !present.some(({ proved }) => proved);
   // Copied wraps count as a way in, as one has just opened the key. A plain key's were never tried.
   const counted = holders.filter((holder) => "wrap" in holder || !stored.plain);
   const restsOnCommands = counted.every((holder) => "wrap" in holder && holder.kind === "command");
@@ -177,5 +235,14 @@ export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<Key
   const kept = namesOf(true);
   const dropped = namesOf(false).filter((name) => isKeyless(name) || !kept.includes(name));
   const added = newRecipients.map((wrapper) => wrapper.fingerprint);
-  return { outcome: "changed", secret, holders, restsOnCommands, added, kept, dropped };
+  return {
+    outcome: "changed",
+    secret,
+    holders,
+    restsOnCommands,
+    restsOnUnproved,
+    added,
+    kept,
+    dropped,
+  };
 }

@@ -1,4 +1,5 @@
 import { EstreamError } from "../../errors.js";
+import type { NamedKeys } from "../../keys/key-names.js";
 import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import type { KeyInputs } from "../../keys/select.js";
@@ -58,6 +59,7 @@ function conflictIn(options: ReplaceKeysOptions): string | undefined {
 export function rekeyPolicy(
   options: ReplaceKeysOptions,
   keyring = new Keyring(options),
+  remove?: NamedKeys,
 ): RekeyPolicy {
   const conflict = conflictIn(options);
   if (conflict) throw new EstreamError("usage", conflict);
@@ -68,7 +70,9 @@ export function rekeyPolicy(
     });
   }
   const { to, newPassphrase: passphrase, wrap } = options;
-  const fixed = typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap });
+  const needsNone = remove !== undefined || (options.rotate && options.add);
+  const fixed =
+    typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap }, needsNone);
   // So that a repeated run can check the archives that it has done.
   if (fixed?.passphrase) keyring.addPassphrase(fixed.passphrase);
   // A recipient that is chosen again keeps its wrapper, which remembers the wraps that it made.
@@ -78,6 +82,7 @@ export function rekeyPolicy(
   return {
     ...options,
     keyring,
+    remove,
     signers: requiredSigners(options),
     signingKey: signingKeyFrom(options.sign),
     recipientsFor: async (key) => {

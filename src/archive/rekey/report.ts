@@ -1,4 +1,5 @@
 import { fingerprint } from "../../keys/key.js";
+import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { isClassical } from "../../keys/recipients.js";
 import type { Proof } from "../read/seal-check.js";
 import type { StoredKey } from "../stored-key.js";
@@ -33,10 +34,13 @@ export class RekeyReport {
     unused: 0,
     unproved: 0,
   };
-  /** Fingerprints. With several data keys, one may be in more than one set. */
+  /** Fingerprints. With several data keys, one may be both added and kept. */
   readonly added = new Set<string>();
   readonly kept = new Set<string>();
-  readonly dropped = new Set<string>();
+  /** Those who lose a data key, though perhaps not all. */
+  readonly losing = new Set<string>();
+  /** Those who are kept on a key that changes. */
+  readonly staying = new Set<string>();
   /** The fingerprints of the input's signer and the result's. */
   oldSigner: string | undefined;
   newSigner: string | undefined;
@@ -46,12 +50,12 @@ export class RekeyReport {
   lostPostQuantum = false;
   /** Only what wrap commands printed now opens some key. */
   restsOnCommands = false;
+  /** Some key is left only to recipients that may be false. */
+  restsOnUnproved = false;
   /** An error block stands in place of the seal's end, so any key may be another archive's. */
   sealLeftOpen = false;
   /** The keys, seal and signature were checked by the index, and nothing else was read. */
   contentUnread = false;
-  /** The store keeps the archive's old versions, with their old keys. */
-  oldVersionKept = false;
 
   noteSeal(
     seal: { sealed: boolean; closed: boolean },
@@ -66,17 +70,26 @@ export class RekeyReport {
 
   record({ recipients, wraps }: StoredKey, plan: KeyPlan | { outcome: Unproved }): void {
     this.outcomes[plan.outcome]++;
-    if (plan.outcome === "unused") return recipients.forEach((name) => this.dropped.add(name));
+    if (plan.outcome === "unused") return recipients.forEach((name) => this.losing.add(name));
     if (plan.outcome === "plain") return;
-    const change = plan.outcome === "changed" ? plan : { added: [], kept: recipients, dropped: [] };
-    for (const list of ["added", "kept", "dropped"] as const) {
-      for (const name of change[list]) this[list].add(name);
-    }
+    const change = plan.outcome === "changed" ? plan : { added: [], kept: recipients };
+    for (const name of change.added) this.added.add(name);
+    for (const name of change.kept) this.kept.add(name);
     if (plan.outcome !== "changed") return;
+    for (const name of plan.kept) this.staying.add(name);
+    for (const name of plan.dropped) this.losing.add(name);
     const isPostQuantum = ({ kind }: { kind: string }): boolean => kind === "pq";
     this.becamePostQuantum ||= wraps.some(isClassical) && plan.holders.some(isPostQuantum);
     this.lostPostQuantum ||= wraps.some(isPostQuantum) && plan.holders.some(isClassical);
     this.restsOnCommands ||= plan.restsOnCommands;
+    this.restsOnUnproved ||= plan.restsOnUnproved;
+  }
+
+  /** Those who open no data key any more. One passphrase or command cannot be told from another. */
+  get dropped(): string[] {
+    return [...this.losing].filter(
+      (name) => isKeyless(name) || !(this.kept.has(name) || this.added.has(name)),
+    );
   }
 
   /** The keys that should have changed, for all that is known, and did not. */
@@ -85,7 +98,7 @@ export class RekeyReport {
   }
 
   get changesAnything(): boolean {
-    return this.counts.changed > 0 || this.oldSigner !== this.newSigner;
+    return this.counts.changed > 0 || this.losing.size > 0 || this.oldSigner !== this.newSigner;
   }
 
   get counts(): KeyCounts {

@@ -1,7 +1,7 @@
 // A rewrap changes only key blocks, and the index does not count their size. So where they all stand
 // near the start, a store that can copy ranges by itself need not send us the rest.
 import { attempt } from "../../errors.js";
-import { isKeyBlock } from "../../format/blocks.js";
+import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { blocksIn } from "../../format/parser.js";
 import type { JobControl } from "../../io/job-control.js";
 import { readRange, type Stored } from "../../io/source.js";
@@ -17,13 +17,16 @@ interface RewrappedHead {
   replacedLength: number;
 }
 
-function endOf({ offset, blocks }: StoredKey): number {
-  return blocks.reduce((end, block) => end + block.length, offset);
+/** Where the first `count` of a key's blocks end, if they lie in one piece. */
+function endOf({ offset, blocks }: StoredKey, count = blocks.length): number {
+  return blocks.slice(0, count).reduce((end, block) => end + block.length, offset);
 }
 
 /** Undefined unless `head` is whole blocks. */
-function keyOffsetsIn(head: Buffer): number[] | undefined {
-  return attempt(() => [...blocksIn(head, 0)].filter(isKeyBlock).map(({ offset }) => offset));
+function keyBlocksIn(head: Buffer): Block[] | undefined {
+  return attempt(() =>
+    [...blocksIn(head, 0)].filter((one) => isKeyBlock(one) || one.kind === "recipient"),
+  );
 }
 
 /**
@@ -45,13 +48,18 @@ export async function rewrapHead(
   const replacedLength = last ? endOf(last.stored) : 0;
   if (replacedLength > maxHead) return undefined;
   const old = last ? await readRange(stored, 0, replacedLength) : Buffer.alloc(0);
-  // Another writer's skippable block may stand among a key's recipients.
-  const isInOnePiece = (key: StoredKey): boolean =>
-    old.subarray(key.offset, endOf(key)).equals(Buffer.concat(key.blocks));
-  if (!archive.keys.every((key) => isInOnePiece(key.stored))) return undefined;
   // No seal covers the index's positions, which could lead to a key block that a scan never sees.
-  const offsets = archive.keys.map((key) => key.stored.offset);
-  if (last && keyOffsetsIn(old)?.join() !== offsets.join()) return undefined;
+  // Nor may a stray wrap stand before a key, or another writer's block among a key's recipients.
+  const expected = archive.keys.flatMap(({ stored }) =>
+    stored.blocks.map((_, at) => endOf(stored, at)),
+  );
+  if (
+    last &&
+    keyBlocksIn(old)
+      ?.map(({ offset }) => offset)
+      .join() !== expected.join()
+  )
+    return undefined;
 
   const report = new RekeyReport();
   report.oldSigner = report.newSigner = archive.proof.signer;

@@ -5,6 +5,7 @@ import { indexBlockKind } from "../../format/index-blocks.js";
 import { BATCH_SIZE } from "../../io/buffer-pool.js";
 import { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
+import { wrapFingerprint } from "../../keys/kinds/wrapper.js";
 import { EMPTY } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
 import { checkStream, Cursor, forEachStream } from "../read/cursor.js";
@@ -37,6 +38,10 @@ interface UnverifiedKey {
 function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
   if (scanner.seal.sealed) return scanner.order.sawError ? "unproved" : undefined;
   return used ? "unproved" : "unused";
+}
+
+function unprovedError(): EstreamError {
+  return new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
 }
 
 interface PassOptions {
@@ -111,9 +116,7 @@ class Rewrapper {
     );
     report.noteSeal(seal, cursor.proof!, policy);
     this.settleUnverified();
-    if (this.needsSeal && !seal.closed) {
-      throw new EstreamError("not-authentic", "nothing proves that a data key is this archive's");
-    }
+    if (this.needsSeal && !seal.closed) throw unprovedError();
     if (policy.rotate && report.changesAnything) checkRotatable(seal, report, policy);
     if (this.eof) output.write(this.eof);
     await output.flush();
@@ -128,7 +131,11 @@ class Rewrapper {
     if (indexBlockKind(block)) return void (this.hadIndex = true);
     if (block.kind === "seal-close" && this.hadIndex) return void (this.sealClose = block.raw);
     // A recipient goes out with its key, and one that follows no key is dropped.
-    if (block.kind === "recipient") return;
+    if (block.kind === "recipient") {
+      if (scanner.order.afterKey || !this.policy.remove?.has(block.key)) return;
+      this.options.onChange?.();
+      return void this.report.losing.add(wrapFingerprint(block.key));
+    }
     if (block.kind === "eof") this.putIndexedSeal();
     this.index?.observe(block, scanner.parser.payloadLeft, scanner.seal.record);
     switch (block.kind) {
@@ -251,6 +258,8 @@ class Rewrapper {
       this.needsSeal = true;
       return this.writeChange(unverified);
     }
+    if (outcome === "unproved" && this.policy.remove && unverified.change.dropped.length > 0)
+      throw unprovedError();
     this.report.record(unverified.stored, { outcome });
     this.letGo(outcome === "unused" ? [] : unverified.stored.blocks);
   }

@@ -1,6 +1,7 @@
 import type { CommandSpec } from "../command.js";
 import { completionFor } from "./completion.js";
 import { debugCommand } from "./debug.js";
+import { infoCommand } from "./info.js";
 import { keygenCommand } from "./keygen.js";
 import { listCommand } from "./list.js";
 import { packCommand } from "./pack.js";
@@ -14,6 +15,7 @@ export const COMMANDS: CommandSpec[] = [
   packCommand,
   unpackCommand,
   listCommand,
+  infoCommand,
   verifyCommand,
   debugCommand,
   rekeyCommand,

@@ -1,14 +1,23 @@
-import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/policy.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
 import { Job } from "../../jobs/job.js";
 import { readLists } from "../../jobs/path-list.js";
-import { rekeyEach, rekeysSeveral } from "../../jobs/rekey.js";
+import {
+  checkRekeyPlaces,
+  rekeyAll,
+  type RekeyHooks,
+  type RekeyOptions,
+} from "../../jobs/rekey/rekey.js";
 import { isStdout } from "../../store/file/file-store.js";
-import { isStdin, STDIN } from "../../store/file/input.js";
-import { isHttp, parseLocation, safeLocationName } from "../../store/location.js";
-import { type CommandSpec, type Context, jobOptions } from "../command.js";
-import { RekeySummary } from "../display/rekey-summary.js";
+import { STDIN } from "../../store/file/input.js";
+import { archiveLabel, parseLocation, safeLocationName } from "../../store/location.js";
+import {
+  type CommandSpec,
+  type Context,
+  jobOptions,
+  printAtOnce,
+  printResult,
+} from "../command.js";
 import { KeyFiles } from "../keys/key-files.js";
 import {
   namedRecipients,
@@ -22,6 +31,7 @@ import {
   ARCHIVES,
   group,
   IDENTITIES,
+  MATCH,
   MAX_UPLOAD_SIZE,
   OUTPUT,
   PASSPHRASE,
@@ -31,18 +41,15 @@ import {
   WRAP_COMMAND,
 } from "../options.js";
 
-type PassedOn = Omit<ReplaceKeysOptions, keyof NamingFlags | "to" | "signer" | "sign">;
+type PassedOn = Omit<RekeyOptions, keyof NamingFlags | "signer" | "sign" | "remove">;
 
 interface Flags extends ReadingKeyFlags, NamingFlags, PassedOn {
   newPassphraseFile?: string;
   sign?: string;
+  remove?: string[];
   output?: string;
-  force?: boolean;
-  maxUploadSize?: number;
-  inPlace?: boolean;
   filesFrom?: string[];
   null?: boolean;
-  dryRun?: boolean;
   json?: boolean;
 }
 
@@ -51,89 +58,68 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
   const paths = [...new Set(operands.concat(listed))];
   if (paths.length === 0 && flags.filesFrom)
     throw new EstreamError("usage", "the -T list names no archive");
-  if (flags.inPlace && (paths.length === 0 || paths.some(isStdin))) {
-    throw new EstreamError("usage", "--in-place needs archives by name, not stdin");
-  }
-  if (flags.inPlace && paths.map(parseLocation).some(isHttp)) {
-    throw new EstreamError("usage", "--in-place cannot replace what is behind an http(s) URL", {
-      hint: "give -o FILE, or the object's s3:// address",
-    });
-  }
-  if (flags.inPlace || flags.dryRun) return paths.length > 0 ? paths : [STDIN];
-  if (paths.length > 1) {
-    throw new EstreamError("usage", "several archives cannot go to one output", {
-      hint: "give --in-place to replace each of them",
-    });
-  }
-  if (flags.json && isStdout(flags.output)) {
-    throw new EstreamError("usage", "stdout cannot carry both the archive and --json", {
-      hint: "give -o FILE or --in-place",
-    });
-  }
-  return [paths[0] ?? STDIN];
+  return paths.length > 0 ? paths : [STDIN];
 }
 
-async function keyOptions(flags: Flags, context: Context): Promise<ReplaceKeysOptions> {
+async function keyOptions(flags: Flags, context: Context): Promise<RekeyOptions> {
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const keys = await readingKeys(flags, context, keyFiles);
   const { newPassphraseFile: file } = flags;
   const passphrases = file === undefined ? keyFiles.passphrases : new Passphrases(context, file);
-  const { recipient, wrapCommand } = flags;
+  const { wrapCommand } = flags;
+  // A recipient in the environment must not take a removed key's place unseen.
+  const recipient = flags.recipient ?? (flags.remove && []);
   const naming = { recipient, wrapCommand, passphrase: flags.passphrase || file !== undefined };
   const named = await namedRecipients(naming, keyFiles, context, () =>
     passphrases.choose("the new archive"),
   );
-  if (!named) {
+  if (!named && !flags.remove && !(flags.rotate && flags.add)) {
     throw new EstreamError("usage", "rekey needs the new recipient", {
-      hint: "give -r KEY.pub, -p or --wrap-command",
+      hint: "give -r KEY.pub, -p or --wrap-command; or --remove KEY to take one out",
     });
   }
-  const { recipients: to, passphrase: newPassphrase, wrap } = named;
+  const { recipients, passphrase: newPassphrase, wrap } = named ?? {};
+  const remove = flags.remove && (await keyFiles.loadNamed(flags.remove));
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
   return {
     ...flags,
     ...keys,
     signer: keys.signer,
     passphrase: keys.passphrase,
-    to,
+    recipients,
     newPassphrase,
     wrap,
     sign,
+    remove,
   };
 }
 
-/**
- * A command may ask for a PIN or a touch, and its runs are counted for each archive. A new passphrase
- * takes 256 MiB for each key.
- */
-function needsOneByOne(flags: Flags): boolean {
-  const { unwrapCommand, wrapCommand, passphrase, newPassphraseFile } = flags;
-  return Boolean(passphrase) || (unwrapCommand ?? wrapCommand ?? newPassphraseFile) !== undefined;
-}
-
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
-  const { inPlace, dryRun, force, maxUploadSize } = flags;
+  const { inPlace, dryRun, force, json } = flags;
   const locations = (context.inputs = (await archivePaths(operands, flags)).map(parseLocation));
-  const several = rekeysSeveral(locations, { inPlace, dryRun });
+  const several = checkRekeyPlaces(locations, flags);
+  const hasOutput = !inPlace && !dryRun;
+  if (json && hasOutput && isStdout(flags.output)) {
+    throw new EstreamError("usage", "stdout cannot carry both the archive and --json", {
+      hint: "give -o FILE or --in-place",
+    });
+  }
   if (!several)
     context.failureFields = { archive: safeLocationName(locations[0]), outcome: "failed" };
-  const keys = await keyOptions(flags, context);
-  const summary = await Job.run(jobOptions(context, "rekeying"), {}, async (job) => {
-    const policy = rekeyPolicy(keys, job.keyring(keys));
-    // --in-place replaces the only copy, so first check that the new wrapped key can be opened.
-    if (inPlace && !force) {
-      policy.checkWrap = context.unwrapCommand?.checker(
-        "nothing else would open the archive; if another command opens this wrap, give --force",
-      );
-    }
-    const output = inPlace || dryRun ? undefined : parseLocation(archiveOutput(flags.output));
-    const how = { inPlace, dryRun, force, maxUploadSize, output, oneByOne: needsOneByOne(flags) };
-    const reports = new RekeySummary(policy, flags, context);
-    await rekeyEach(locations, policy, how, reports, job);
-    return reports;
-  });
-  context.reporter.progress.stop();
-  summary.finish(inPlace || several);
+  const options: RekeyOptions & RekeyHooks = {
+    ...(await keyOptions(flags, context)),
+    output: hasOutput ? parseLocation(archiveOutput(flags.output)) : undefined,
+    onResult: (result) => printResult(context, json, result),
+    onPlan: (archive, plan) => json || printAtOnce(context, `${archiveLabel(archive)}: ${plan}`),
+  };
+  // --in-place replaces the only copy, so first check that the new wrapped key can be opened.
+  if (inPlace && !force) {
+    options.checkWrap = context.unwrapCommand?.checker(
+      "nothing else would open the archive; if another command opens this wrap, give --force",
+    );
+  }
+  const reporting = jobOptions(context, "rekeying");
+  await Job.run(reporting, {}, (job) => rekeyAll(locations, options, job));
 }
 
 export const rekeyCommand: CommandSpec<Flags> = {
@@ -148,6 +134,11 @@ export const rekeyCommand: CommandSpec<Flags> = {
       IDENTITIES[0],
       RECIPIENTS,
       PASSPHRASE,
+      {
+        flags: "--remove <file>",
+        help: "take out this key or fingerprint, and keep all others; -r then goes only in its place; repeatable",
+        repeatable: true,
+      },
       { flags: "--add", help: "keep the present recipients as well" },
       { flags: "--rotate", help: "encrypt everything anew under fresh data keys" },
       SIGNER,
@@ -166,7 +157,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
       },
       WRAP_COMMAND,
     ),
-    ...group("Input", PATH_LISTS, {
+    ...group("Input", MATCH, PATH_LISTS, {
       flags: "--pass-errors",
       help: "copy a writer's error block instead of failing on it",
     }),
@@ -188,6 +179,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
       "hand a copy to someone else",
       "estream rekey a.estream -i old.key -r new.key.pub -o b.estream",
     ],
+    ["someone has left", "estream rekey --in-place store -i admin.key --remove alice.pub"],
     [
       "every archive in a bucket, with little more than the keys moved",
       "estream rekey --in-place s3://backups/ -i old.key -r new.key.pub",

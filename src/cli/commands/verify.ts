@@ -1,4 +1,4 @@
-import { areSeveral } from "../../jobs/each-archive.js";
+import { areSeveral } from "../../jobs/find-archives.js";
 import { verify, verifyEach, type VerifyOptions, type VerifyResult } from "../../jobs/verify.js";
 import { shortFingerprint } from "../../keys/key.js";
 import { STDIN } from "../../store/file/input.js";
@@ -9,15 +9,15 @@ import {
   type Context,
   flagsFor,
   jobOptions,
-  printAtOnce,
   printLine,
+  printResult,
 } from "../command.js";
-import { Failures } from "../display/failures.js";
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
-import { ARCHIVES, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
+import { ARCHIVES, group, IDENTITIES, JSON_LINES, MATCH, SIGNER, SKIP_LOCKED } from "../options.js";
 
 interface Flags extends ReadingKeyFlags {
   json?: boolean;
+  match?: string[];
 }
 
 async function verifyOne(
@@ -49,35 +49,6 @@ function gist(result: VerifyResult, signerRequired: boolean): string {
   return parts.filter(Boolean).join(", ");
 }
 
-async function verifyMany(
-  locations: Location[],
-  options: VerifyOptions,
-  flags: Flags,
-  context: Context,
-): Promise<void> {
-  const { reporter } = context;
-  const failures = new Failures(context, flags.json);
-  let passed = 0;
-  const print = (archive: string, text: string): void => {
-    if (!flags.json && !reporter.quiet) printAtOnce(context, `${archiveLabel(archive)}: ${text}`);
-  };
-  await verifyEach(locations, options, {
-    onResult: (archive, result) => {
-      passed++;
-      if (flags.json) printAtOnce(context, jsonLine({ archive, ...result }));
-      print(archive, `ok, ${gist(result, flags.signer !== undefined)}`);
-    },
-    onFailure: (archive, error) => {
-      print(archive, `failed, ${error.code}`);
-      failures.add(archive, error);
-    },
-  });
-  reporter.progress.stop();
-  const tally = `${count(passed + failures.count, "archive")}: ${passed} ok, ${failures.count} failed`;
-  failures.requireNone(tally);
-  reporter.note(tally);
-}
-
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const locations = operands.length > 0 ? operands.map(parseLocation) : [STDIN];
   context.inputs = locations;
@@ -86,8 +57,22 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, "verifying"),
   };
-  if (areSeveral(locations)) return verifyMany(locations, options, flags, context);
-  return verifyOne(locations[0], options, flags, context);
+  if (!areSeveral(locations)) return verifyOne(locations[0], options, flags, context);
+  await verifyEach(locations, {
+    ...options,
+    match: flags.match,
+    onResult: (result) => {
+      const text = result.ok
+        ? `ok, ${gist(result, flags.signer !== undefined)}`
+        : `failed, ${result.code}`;
+      printResult(
+        context,
+        flags.json,
+        result,
+        !context.reporter.quiet && `${archiveLabel(result.archive)}: ${text}`,
+      );
+    },
+  });
 }
 
 export const verifyCommand: CommandSpec<Flags> = {
@@ -96,7 +81,11 @@ export const verifyCommand: CommandSpec<Flags> = {
   description:
     "Check all that can be checked. With no key that is structure, checksums and any signature. With a key it is also the content, and that nobody else has changed a sealed archive.",
   arguments: [ARCHIVES],
-  options: [...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED), ...group("Output", JSON_LINES)],
+  options: [
+    ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
+    ...group("Input", MATCH),
+    ...group("Output", JSON_LINES),
+  ],
   examples: [
     ["everything", "estream verify dist.estream -i backup.key"],
     ["a whole store, with a line for each archive", "estream verify s3://backups/ -i backup.key"],

@@ -3,10 +3,13 @@ import type { LockedKey } from "../../archive/read/keyring.js";
 import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { protectedAgeKey } from "../../keys/generate.js";
+import { isFingerprint } from "../../keys/key-names.js";
 import { fingerprint } from "../../keys/key.js";
 import {
   distinctKeys,
+  type KeyInput,
   type KeyUse,
+  type Misfit,
   needsPassphrase,
   NoSuitableKey,
   selectKeys,
@@ -15,7 +18,7 @@ import { readInput, STDIN } from "../../store/file/input.js";
 import { childPath, type FileId, onPath, readFolder, statIfVisible } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import type { Context } from "../command.js";
-import { Passphrases } from "./passphrase.js";
+import { Passphrases, secretIn } from "./passphrase.js";
 
 const DUMP_KEY = /^[0-9a-f]{72}$/i;
 const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
@@ -68,14 +71,26 @@ export class KeyFiles {
   /** As `load`, but with no paths it takes the text of the variable for `use`, if that is set. */
   async loadOrFromEnvironment(paths: string[] | undefined, use: KeyUse): Promise<KeyObject[]> {
     const variable = VARIABLES[use] ?? "";
-    const text = process.env[variable];
-    if (paths !== undefined || !text) return this.load(paths ?? [], use);
+    const text = paths ? undefined : secretIn(variable, this.context.reporter);
+    if (!text) return this.load(paths ?? [], use);
     if (text.length < 256 && !KEY_TEXT.test(text) && statIfVisible(text)) {
       throw new EstreamError("bad-key", `${variable} holds a path, but takes the text of a key`, {
         hint: `set ${variable}="$(cat FILE)"`,
       });
     }
     return this.parse(Buffer.from(text), variable, use);
+  }
+
+  /** For --remove and --not-for, which take fingerprints too. */
+  async loadNamed(given: string[]): Promise<KeyInput[]> {
+    const names = given.filter((text) => isFingerprint(text) && !statIfVisible(text));
+    return [
+      ...names,
+      ...(await this.load(
+        given.filter((text) => !names.includes(text)),
+        "encrypt",
+      )),
+    ];
   }
 
   private async loadPath(path: string, use: KeyUse): Promise<KeyObject[]> {
@@ -158,8 +173,9 @@ export class KeyFiles {
     const isProtected =
       openAgeFile !== undefined || found.some((item) => needsPassphrase(item, use));
     // Someone who was meant to be a recipient must not drop out unnoticed.
-    const onSkip = (what: string): void => {
-      if (use === "encrypt") this.context.reporter.warn(`${label}: left out ${what}`);
+    const onSkip = ({ what, isSlip }: Misfit): void => {
+      if (use === "encrypt" || (isSlip && use === "verify"))
+        this.context.reporter.warn(`${label}: left out ${what}`);
     };
     const unlock = async (): Promise<KeyObject[]> => {
       const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;

@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
-import { type AllKeyOptions, LOCKED_KEYS, LockedFor } from "../../archive/read/keyring.js";
+import { type AllKeyOptions, LOCKED_KEYS } from "../../archive/read/keyring.js";
 import type { ReadOptions } from "../../archive/read/reader.js";
-import { EstreamError, reword } from "../../errors.js";
+import { EstreamError } from "../../errors.js";
 import type { WrapFunction } from "../../keys/kinds/outside.js";
 import { hiddenFlaw } from "../../keys/kinds/passphrase.js";
 import type { OtherRecipients } from "../../keys/recipients.js";
@@ -55,13 +55,6 @@ export async function readingKeys(
     );
   };
   return { keys, signer, passphrase, unwrapAny: command?.unwrap, [LOCKED_KEYS]: keyFiles.locked };
-}
-
-/** Adds to a `no-key` error what the user can do about it. */
-export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
-  if (error.code !== "no-key" || error.hint) return error;
-  const recipients = error.cause instanceof LockedFor ? error.cause.recipients : [];
-  return reword(error, error.message, { hint: noKeyHint?.(recipients) });
 }
 
 export interface NamingFlags {

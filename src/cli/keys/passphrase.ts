@@ -7,12 +7,20 @@ import { statIfVisible } from "../../system/paths.js";
 import { decodeTextFile, textToBytes } from "../../text/bytes.js";
 import { count, quote } from "../../text/messages.js";
 import type { Context } from "../command.js";
+import type { Reporter } from "../display/reporter.js";
 import { askSecret } from "./prompt.js";
 
 export const NO_TERMINAL_HINT = "give --passphrase-file FILE, or set ESTREAM_PASSPHRASE";
 
 /** Node turns each byte that is not UTF-8 into this. */
 const REPLACEMENT = "\ufffd";
+
+/** A CI secret that is missing becomes an empty variable, which must not pass for no key at all. */
+export function secretIn(variable: string, reporter: Reporter): string | undefined {
+  const text = process.env[variable];
+  if (text === "") reporter.warn(`${variable} is set but empty, so it gives no key`);
+  return text;
+}
 
 /** Gets one run's passphrases: from a file or the environment, or else by asking. */
 export class Passphrases {
@@ -62,19 +70,22 @@ export class Passphrases {
     return this.file !== undefined && this.typed.size === 0 ? this.stored() : undefined;
   }
 
+  private readonly variable = lazy(() => secretIn("ESTREAM_PASSPHRASE", this.context.reporter));
+
   private readonly readFile = lazy(async () =>
     this.file === undefined ? undefined : PassphraseFile.read(this.file),
   );
 
   /** The first line of the file, or else the environment's. */
   private async stored(): Promise<Buffer | undefined> {
-    const text = process.env.ESTREAM_PASSPHRASE;
-    return (await this.readFile())?.passphrase ?? (text ? Buffer.from(text) : undefined);
+    const file = await this.readFile();
+    const text = file ? undefined : this.variable();
+    return file?.passphrase ?? (text ? Buffer.from(text) : undefined);
   }
 
   /** Neither a file nor the prompt can give a line end, so a new passphrase should have none. */
   private newFromEnvironment(): Buffer | undefined {
-    const text = process.env.ESTREAM_PASSPHRASE;
+    const text = this.variable();
     if (!text) return undefined;
     const passphrase = withoutLineEnd(text);
     if (/[\r\n]/.test(passphrase)) {

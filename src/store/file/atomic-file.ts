@@ -13,7 +13,7 @@ const MAX_LINK_HOPS = 40;
 const TEMPORARY = /^\.estream-([0-9a-f]{12})-(\d+)-[0-9a-f]{8}\.tmp$/;
 
 /** Where writing to `path` would land, even through a link that dangles. */
-function followLinks(path: string): string {
+export function followLinks(path: string): string {
   let current = path;
   for (let hop = 0; hop < MAX_LINK_HOPS; hop++) {
     if (!fs.lstatSync(fsPath(current), { throwIfNoEntry: false })?.isSymbolicLink()) return current;

@@ -1,5 +1,5 @@
 import fs, { type BigIntStats } from "node:fs";
-import { sep } from "node:path";
+import { dirname, extname, sep } from "node:path";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
@@ -38,7 +38,7 @@ import {
   type WriteOptions,
 } from "../store.js";
 import { streamTarget } from "../stores.js";
-import { AtomicFile } from "./atomic-file.js";
+import { AtomicFile, followLinks } from "./atomic-file.js";
 import { FileSink } from "./file-sink.js";
 import { SeekingFileSource } from "./file-source.js";
 import { isStdin, openInput, readInput, STDIN } from "./input.js";
@@ -191,6 +191,14 @@ async function openToReplace(
     cannotReplaceInPlace();
   }
   const stats = archive.id as BigIntStats;
+  const warnOfLinks = (): void => {
+    if (stats.nlink > 1n) job.warn(`${quote(path)} has other hard links, which keep the old keys`);
+  };
+  const rehearse = (): void => {
+    const folder = dirname(onPath("write", path, () => followLinks(path)));
+    onPath("write", folder, (real) => fs.accessSync(real, fs.constants.W_OK), path);
+    warnOfLinks();
+  };
   const replacement = (): Target => {
     const file = new AtomicFile(path, job.attributes, Number(stats.mode) & 0o7777);
     return fileTarget(path, file, stats, job, async () => {
@@ -199,50 +207,38 @@ async function openToReplace(
       const shortfall = await file.inherit(stats);
       if (shortfall) throw shortfall;
       await file.commit({ lastCheck: () => checkUntouched(path, stats) });
-      if (stats.nlink > 1n)
-        job.warn(`${quote(path)} has other hard links, which keep the old keys`);
+      warnOfLinks();
     });
   };
-  return { ...archive, replacement };
+  return { ...archive, replacement, rehearse, caveats: {} };
 }
 
-/** Links are not followed, as they could lead to anyone's files. The job is warned of what that leaves out. */
-function list(root: string, wanted: (name: string) => boolean, job: JobContext): FoundArchive[] {
-  const found: FoundArchive[] = [];
+/** Links are not followed, as they could lead to anyone's files. */
+function list(root: string): FoundArchive[] {
   const realRoot = `${realPath(root)}${sep}`;
-  const leadsToFound = (link: string): boolean => {
-    const real = realPath(link);
-    if (!`${real}${sep}`.startsWith(realRoot)) return false;
-    return wanted(real!.slice(realRoot.length)) || statIfVisible(link)?.isDirectory() === true;
-  };
-  const visit = (folder: string, prefix: string): void => {
+  const visit = (folder: string, prefix: string): FoundArchive[] => {
     let entries;
     try {
-      entries = readFolder(fsPath(folder));
+      entries = readFolder(fsPath(folder)).sort((one, other) => (one.name < other.name ? -1 : 1));
     } catch (error) {
-      found.push({
-        location: folder,
-        size: 0,
-        failure: ioError(`cannot list ${quote(folder)}`, error),
-      });
-      return;
+      return [
+        { location: folder, size: 0, failure: ioError(`cannot list ${quote(folder)}`, error) },
+      ];
     }
-    for (const entry of entries.sort((one, other) => (one.name < other.name ? -1 : 1))) {
-      const path = childPath(folder, entry.name);
-      if (entry.isDirectory()) {
-        visit(path, `${prefix}${entry.name}/`);
-        continue;
-      }
-      const matches = wanted(prefix + entry.name);
-      if (entry.isSymbolicLink()) {
-        if ((matches || statIfVisible(path)?.isDirectory()) && !leadsToFound(path))
-          job.warn(`left out ${quote(path)}: it is a link, which is followed only if it is named`);
-      } else if (matches && entry.isFile()) found.push(fileFound(path));
-      else if (matches) job.warn(`left out ${quote(path)}: it is not a regular file`);
-    }
+    return entries.flatMap((entry): FoundArchive[] => {
+      const [location, name] = [childPath(folder, entry.name), prefix + entry.name];
+      if (entry.isDirectory()) return visit(location, `${name}/`);
+      if (entry.isFile()) return [{ ...fileFound(location), name }];
+      if (!entry.isSymbolicLink())
+        return [{ location, name, obstacle: "it is not a regular file" }];
+      const [real = "", isFolder] = [realPath(location), statIfVisible(location)?.isDirectory()];
+      const isListedAnyway =
+        `${real}${sep}`.startsWith(realRoot) && (isFolder || extname(real) === extname(name));
+      const obstacle = "it is a link, which is followed only if it is named";
+      return isListedAnyway ? [] : [{ location, name, obstacle, isFolder }];
+    });
   };
-  visit(root, "");
-  return found;
+  return visit(root, "");
 }
 
 export function fileFound(path: string): FoundArchive {

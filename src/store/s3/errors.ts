@@ -117,3 +117,9 @@ export function s3Failure(action: string, thrown: unknown, caBundle?: string): E
     cause: new Refusal(status, error.name),
   });
 }
+
+/** Whether the server lacks the call or the header. Some say so with the status 400. */
+export function isUnsupported(error: unknown): boolean {
+  const refusal = refusalIn(error);
+  return refusal?.name === "NotImplemented" || [405, 501].includes(refusal?.status ?? 0);
+}

@@ -1,11 +1,12 @@
 // An upload over a key makes a new object, which has nothing of the old one unless it is stated again.
 import { isDeepStrictEqual } from "node:util";
 import { EstreamError, reword } from "../../errors.js";
-import { jsonLine } from "../../text/messages.js";
+import { jsonLine, quote } from "../../text/messages.js";
+import { TransientFailure } from "../http/network.js";
 import type { S3Address } from "../location.js";
 import type { JobContext } from "../store.js";
 import { type OutputOf, send, type Sending } from "./client.js";
-import { refusalIn } from "./errors.js";
+import { isUnsupported, refusalIn } from "./errors.js";
 import { bareEtag, type ObjectSettings } from "./upload.js";
 
 type Head = OutputOf<"HeadObject">;
@@ -101,7 +102,7 @@ function isSameSet(one: string[], other: string[]): boolean {
 /** Where a server has no tags or no ACLs, there are none to lose. */
 function unlessUnsupported<T>(request: Promise<T>): Promise<T | undefined> {
   return request.catch((error) => {
-    if (![405, 501].includes(refusalIn(error)?.status ?? 0)) throw error;
+    if (!isUnsupported(error)) throw error;
     return undefined;
   });
 }
@@ -116,6 +117,36 @@ async function readTags(address: S3Address, how: Sending): Promise<Tags> {
 async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
   const { Owner, Grants } = (await unlessUnsupported(send("GetObjectAcl", address, how))) ?? {};
   return { Owner, Grants };
+}
+
+/** Undefined if we may not ask. An object's version id does not tell: R2 and Garage give one anyway. */
+export async function keepsVersions({ Bucket }: S3Address): Promise<boolean | undefined> {
+  try {
+    const action = `cannot tell whether ${quote(Bucket)} keeps versions`;
+    // Even where versioning is suspended, earlier versions stay.
+    return Boolean((await send("GetBucketVersioning", { Bucket }, { action })).Status);
+  } catch (error) {
+    if (error instanceof TransientFailure || !refusalIn(error)) throw error;
+    return isUnsupported(error) ? false : undefined;
+  }
+}
+
+/** To someone who may not read it, an object with a lock looks like one with none. */
+export async function mayHideLock(address: S3Address, how: Sending): Promise<boolean> {
+  const status = (request: Promise<unknown>): Promise<number | undefined> =>
+    request.then(
+      () => 200,
+      (error) => refusalIn(error)?.status,
+    );
+  const ofBucket = await status(
+    send("GetObjectLockConfiguration", { Bucket: address.Bucket }, how),
+  );
+  if (ofBucket && [400, 404, 405, 501].includes(ofBucket)) return false;
+  const asked = [
+    send("GetObjectRetention", address, how),
+    send("GetObjectLegalHold", address, how),
+  ];
+  return (await Promise.all(asked.map(status))).some((one) => one === undefined || one === 403);
 }
 
 export class ObjectAttributes {

@@ -5,6 +5,7 @@ import { lazy } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
 import {
+  type Caveats,
   changedError,
   type JobContext,
   type OpenArchive,
@@ -13,7 +14,7 @@ import {
 } from "../store.js";
 import { type OutputOf, send } from "./client.js";
 import { refusalIn } from "./errors.js";
-import { ObjectAttributes } from "./object-attributes.js";
+import { keepsVersions, mayHideLock, ObjectAttributes } from "./object-attributes.js";
 import { type UploadLimits, uploadTarget } from "./part-sink.js";
 import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload } from "./upload.js";
 
@@ -45,7 +46,7 @@ export class ReplaceableObject implements Replaceable {
   readonly size: number;
   readonly close: () => void;
   readonly head: Replaceable["head"];
-  keepsOldVersion = false;
+  readonly caveats: Caveats = {};
   private readonly address: S3Address;
   private readonly label: string;
   private copyCondition: string | undefined;
@@ -76,6 +77,10 @@ export class ReplaceableObject implements Replaceable {
     return target;
   }
 
+  async rehearse(): Promise<void> {
+    await this.original();
+  }
+
   /** Throws unless the object is still the version that was read. */
   private async look(earlier?: Head): Promise<Head> {
     const { address, label, version, job } = this;
@@ -94,11 +99,18 @@ export class ReplaceableObject implements Replaceable {
   }
 
   private readonly original = lazy(async () => {
+    const { address, label, job, caveats } = this;
     const head = await this.look();
-    return {
-      head,
-      attributes: await ObjectAttributes.read(this.address, this.label, head, this.job),
-    };
+    const attributes = await ObjectAttributes.read(address, label, head, job);
+    const isVersioned = await keepsVersions(address);
+    if (isVersioned ?? this.version.versionId) {
+      const { ObjectLockMode, ObjectLockLegalHoldStatus } = attributes.settings;
+      const how = { action: `cannot read the lock of ${label}`, control: job.control };
+      caveats.oldVersionKept = true;
+      if (ObjectLockMode || ObjectLockLegalHoldStatus === "ON") caveats.oldVersionLocked = true;
+      if (await mayHideLock(address, how)) caveats.lockMayBeLost = true;
+    }
+    return { head, attributes, isVersioned };
   });
 
   /** Servers may ignore conditions, so we also look for ourselves. */
@@ -116,13 +128,12 @@ export class ReplaceableObject implements Replaceable {
   }
 
   private async newUpload(): Promise<Upload> {
-    const { attributes } = await this.original();
+    const { attributes, isVersioned } = await this.original();
     return new Upload(this.url, this.job, attributes.settings, {
       etag: this.version.etag,
       check: () => this.checkBeforeReplacing(),
       afterReplacing: (etag, versionId) => {
-        // Even where versioning is suspended, and the id is "null", earlier versions stay.
-        this.keepsOldVersion = Boolean(versionId || this.version.versionId);
+        if (isVersioned ?? versionId) this.caveats.oldVersionKept = true;
         return attributes.confirm(etag, this.job);
       },
     });

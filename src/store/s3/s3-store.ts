@@ -1,5 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import type { Readable } from "node:stream";
+import { isDeepStrictEqual } from "node:util";
 import { EstreamError, ioError, reword } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { quote } from "../../text/messages.js";
@@ -15,14 +16,15 @@ import {
   type Target,
   type WriteOptions,
 } from "../store.js";
-import { send } from "./client.js";
-import { refusalIn } from "./errors.js";
+import { type InputOf, type OutputOf, send } from "./client.js";
+import { isUnsupported, refusalIn } from "./errors.js";
+import { keepsVersions } from "./object-attributes.js";
 import { checkUploadLimit, uploadTarget } from "./part-sink.js";
 import { ReplaceableObject } from "./replace-object.js";
 import { Upload } from "./upload.js";
 
-function objectResource(url: URL): Resource {
-  const address = s3Address(url);
+function objectResource(url: URL, VersionId?: string): Resource {
+  const address = { ...s3Address(url), VersionId };
   const action = `cannot read ${quote(locationName(url))}`;
   if (address.Key === "" || address.Key.endsWith("/")) {
     throw new EstreamError("io", `${action}: it names a bucket or a prefix, not an object`);
@@ -81,27 +83,72 @@ async function create(url: URL, options: WriteOptions, job: JobContext): Promise
   );
 }
 
-async function list(prefix: URL, wanted: (name: string) => boolean): Promise<FoundArchive[]> {
+interface ListedObject {
+  Key?: string;
+  Size?: number;
+  VersionId?: string;
+  IsLatest?: boolean;
+}
+
+/** Gives a page's objects, and what to add to the request for the next page. */
+async function listPage(
+  request: InputOf<"ListObjectVersions">,
+  versions: boolean,
+  action: string,
+): Promise<{ objects: ListedObject[]; next: object | undefined }> {
+  const asked = { ...request, EncodingType: "url" as const };
+  const page: Partial<OutputOf<"ListObjectsV2"> & OutputOf<"ListObjectVersions">> = await send(
+    versions ? "ListObjectVersions" : "ListObjectsV2",
+    asked,
+    { action },
+  );
+  // XML cannot carry every character that a key can hold.
+  const decoded = (key?: string): string | undefined =>
+    key && page.EncodingType ? decodeURIComponent(key.replaceAll("+", " ")) : key;
+  const objects = (page.Versions ?? page.Contents ?? []).map((one) => ({
+    ...one,
+    Key: decoded(one.Key),
+  }));
+  const next = versions
+    ? { KeyMarker: decoded(page.NextKeyMarker), VersionIdMarker: page.NextVersionIdMarker }
+    : { ContinuationToken: page.NextContinuationToken };
+  const isStuck = !Object.values(next)[0] || isDeepStrictEqual({ ...request, ...next }, request);
+  if (page.IsTruncated && isStuck)
+    throw new EstreamError("io", `${action}: the server does not give the rest of the list`);
+  return { objects, next: page.IsTruncated ? next : undefined };
+}
+
+async function listBelow(prefix: URL, versions: boolean): Promise<FoundArchive[]> {
   const { Bucket, Key: Prefix } = s3Address(prefix);
-  const action = `cannot list ${quote(locationName(prefix))}`;
-  const objects = [];
-  for (let ContinuationToken: string | undefined; ;) {
-    // XML cannot carry every character that a key can hold.
-    const request = { Bucket, Prefix, ContinuationToken, EncodingType: "url" as const };
-    const page = await send("ListObjectsV2", request, { action });
-    for (const { Key: listed = "", Size: size } of page.Contents ?? []) {
-      const Key = page.EncodingType ? decodeURIComponent(listed.replaceAll("+", " ")) : listed;
+  const action = `cannot list ${versions ? "the old versions of " : ""}${quote(locationName(prefix))}`;
+  const found: FoundArchive[] = [];
+  for (let from: object | undefined = {}; from;) {
+    const { objects, next } = await listPage({ Bucket, Prefix, ...from }, versions, action);
+    for (const { Key = "", Size: size, VersionId, IsLatest } of objects) {
       if (!Key.startsWith(Prefix))
         throw new EstreamError("io", `${action}: the server listed ${quote(Key)}`);
-      if (!Key.endsWith("/") && wanted(Key.slice(Prefix.length)))
-        objects.push({ location: s3Url({ Bucket, Key }), size });
+      const [name, versionId] = [
+        Key.slice(Prefix.length),
+        IsLatest === false ? VersionId : undefined,
+      ];
+      if (!Key.endsWith("/"))
+        found.push({ location: s3Url({ Bucket, Key }), name, size, versionId });
     }
-    if (!page.IsTruncated) return objects;
-    const next = page.NextContinuationToken;
-    if (!next || next === ContinuationToken)
-      throw new EstreamError("io", `${action}: the server does not give the rest of the list`);
-    ContinuationToken = next;
+    from = next;
   }
+  return found;
+}
+
+async function list(prefix: URL, everyVersion: boolean): Promise<FoundArchive[]> {
+  if (!everyVersion || (await keepsVersions(s3Address(prefix))) === false)
+    return listBelow(prefix, false);
+  return listBelow(prefix, true).catch((error: EstreamError) => {
+    if (isUnsupported(error)) return listBelow(prefix, false);
+    if (refusalIn(error)?.status !== 403) throw error;
+    throw reword(error, error.message, {
+      hint: "old versions may list the key too; checking them takes s3:ListBucketVersions and s3:GetObjectVersion",
+    });
+  });
 }
 
 async function openToReplace(
@@ -122,7 +169,7 @@ async function openToReplace(
 }
 
 export const s3Store: Store<URL> = {
-  open: (url, { control }) => openRemote(objectResource(url), control),
+  open: (url, { control }, versionId) => openRemote(objectResource(url, versionId), control),
   create,
   openToReplace,
   list,

@@ -60,9 +60,14 @@ export function planStream(
   const { hideNames, checksumType } = settings;
   const hideName = hideNames && encrypt;
   // Every stream has the same labels, so one in the clear would give them all away.
-  const extra = encodeMetadata(metadata, hideNames && !hideName ? undefined : settings.labels);
+  const labels = hideNames && !hideName ? undefined : settings.labels;
   // The compression flag is visible, so all hidden streams get it, or it would reveal their type.
   const compress = (metadata.type === "file" || hideName) && settings.compress;
+  const extra = encodeMetadata({
+    ...metadata,
+    labels,
+    codec: compress ? compress.name : undefined,
+  });
   return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
 }
 

@@ -1,0 +1,289 @@
+// Describes archives with no key, from the index and the key blocks where there is an index.
+import type { KeyObject } from "node:crypto";
+import { IndexedArchive } from "../archive/index/indexed-archive.js";
+import { Cursor, forEachStream } from "../archive/read/cursor.js";
+import { Keyring, recipientName } from "../archive/read/keyring.js";
+import type { OpenStream, StreamInfo } from "../archive/read/open-stream.js";
+import { CHECKSUM_NAMES } from "../codec/checksums.js";
+import { attempt, EstreamError } from "../errors.js";
+import type { WrappedKey } from "../format/blocks.js";
+import { findLocator } from "../format/index-blocks.js";
+import type { JobControl } from "../io/job-control.js";
+import type { Source } from "../io/source.js";
+import { NamedKeys, ownersName, ownersNameIn } from "../keys/key-names.js";
+import { fingerprint } from "../keys/key.js";
+import { isPlaceholder } from "../keys/kinds/key-pairs.js";
+import { isKeyless, wrapFingerprint } from "../keys/kinds/wrapper.js";
+import type { KeyInputs } from "../keys/select.js";
+import { archiveLabel, locationName } from "../store/location.js";
+import type { FoundArchive } from "../store/store.js";
+import { bytesToText } from "../text/bytes.js";
+import { count, printable } from "../text/messages.js";
+import { decodeMetadata } from "../tree/metadata.js";
+import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
+import { areSeveral, locationsOf } from "./find-archives.js";
+import { Job, type JobOptions } from "./job.js";
+import { contentSize } from "./list.js";
+
+/** Past this many, further labels are left out. */
+const MAX_LABELS = 256;
+
+export interface InfoOptions extends JobOptions, StoreOptions<ArchiveInfo> {
+  /** Keys or fingerprints. The call rejects with `listed` if any archive, in any version, lists one. */
+  notFor?: KeyInputs;
+}
+
+/** A part of an archive. */
+export interface Share {
+  streams: number;
+  storedSize: number;
+}
+
+export interface RecipientInfo extends Share {
+  /** "passphrase" or "command" for those kinds. */
+  fingerprint: string;
+  kind: string;
+  /** As its owner knows it: an age recipient, an SSH fingerprint, or "MinIO support". */
+  name: string | null;
+}
+
+/** One line of `estream info --json`. It is what the archive says of itself: `verify` checks it. */
+export interface ArchiveInfo extends Share {
+  archive: string;
+  /** Set for an old version in a bucket. */
+  versionId?: string;
+  ok: true;
+  size: number;
+  /** The total of the streams' contents. Null if compression hides it. */
+  contentSize: number | null;
+  recipients: RecipientInfo[];
+  /** What anyone can read: it is not encrypted, or its key is stored in the clear. */
+  readableByAll: Share;
+  hiddenNames: number;
+  sealed: boolean;
+  indexed: boolean;
+  signer: { fingerprint: string; name: string } | null;
+  /** The values that each label has. */
+  labels: Record<string, string[]>;
+  /** Any of "minlz", "zstd" and "unknown". */
+  compression: string[];
+  /** Whether madmin-go reads all of it, given the first recipient's key. Null if that takes a key to tell. */
+  goReads: boolean | null;
+  /** Why not, or from which version on. */
+  goNote: string | null;
+  /** The failure that its writer recorded. */
+  error: string | null;
+  /** Under `notFor`: the fingerprints of those keys that it lists. */
+  listed?: string[];
+}
+
+/** Adds up an archive's keys and streams. */
+class Census {
+  readonly all: Share = { streams: 0, storedSize: 0 };
+  readonly readableByAll: Share = { streams: 0, storedSize: 0 };
+  readonly recipients = new Map<string, RecipientInfo>();
+  readonly listed = new Set<string>();
+  readonly labels = new Map<string, Set<string>>();
+  readonly compression = new Set<string>();
+  contentSize: number | null = 0;
+  hiddenNames = 0;
+  lacksRsa = false;
+  hasXxh3 = false;
+  private labelCount = 0;
+
+  constructor(private readonly notFor: NamedKeys | undefined) {}
+
+  addWrap(wrap: WrappedKey): void {
+    if (isPlaceholder(wrap)) return;
+    const fingerprint = wrapFingerprint(wrap);
+    if (this.recipients.has(fingerprint)) return;
+    const name = ownersNameIn(wrap) ?? null;
+    this.recipients.set(fingerprint, {
+      fingerprint,
+      kind: wrap.kind,
+      name,
+      streams: 0,
+      storedSize: 0,
+    });
+    if (this.notFor?.has(wrap)) this.listed.add(fingerprint);
+  }
+
+  addStream(stream: StreamInfo, storedSize: number): void {
+    const { key, start, hidden } = stream;
+    const isOpen = !key || key.stored.plain !== undefined;
+    const owners = Array.from(new Set(stream.recipients), (name) => this.recipients.get(name)!);
+    for (const share of [this.all, ...owners, ...(isOpen ? [this.readableByAll] : [])]) {
+      share.streams++;
+      share.storedSize += storedSize;
+    }
+    const metadata = attempt(() => decodeMetadata(start.extra));
+    const size = contentSize({ stream, metadata, storedSize });
+    this.contentSize = size === null || this.contentSize === null ? null : this.contentSize + size;
+    if (hidden) this.hiddenNames++;
+    if (start.compressed)
+      this.compression.add(["minlz", "zstd"].find((name) => name === metadata?.codec) ?? "unknown");
+    this.lacksRsa ||= !isOpen && !key.stored.wraps.some(({ kind }) => kind === "rsa");
+    this.hasXxh3 ||= CHECKSUM_NAMES[start.checksumType] === "xxh3";
+    for (const [label, value] of Object.entries(metadata?.labels ?? {})) {
+      if (this.labels.get(label)?.has(value) || ++this.labelCount > MAX_LABELS) continue;
+      this.labels.set(label, (this.labels.get(label) ?? new Set<string>()).add(value));
+    }
+  }
+
+  get inGo(): Pick<ArchiveInfo, "goReads" | "goNote"> {
+    const { compression, lacksRsa, hasXxh3 } = this;
+    if (lacksRsa) return { goReads: false, goNote: "it needs an RSA recipient" };
+    if (compression.has("zstd")) return { goReads: false, goNote: "it has no zstd" };
+    if (compression.has("unknown"))
+      return { goReads: null, goNote: "from v4.10.1 on, unless this is zstd" };
+    return { goReads: true, goNote: compression.size > 0 || hasXxh3 ? "from v4.10.1 on" : null };
+  }
+}
+
+type Ending = Pick<ArchiveInfo, "size" | "sealed" | "indexed" | "error"> & {
+  signer: KeyObject | undefined;
+};
+
+async function countByIndex(archive: IndexedArchive, census: Census): Promise<Ending> {
+  for (const { stored } of archive.keys) for (const wrap of stored.wraps) census.addWrap(wrap);
+  for (const { info, entry } of archive.streams()) {
+    census.addStream(info, entry.record.size);
+    await archive.options.control.checkpoint();
+  }
+  return {
+    size: archive.stored.size,
+    sealed: true,
+    indexed: true,
+    signer: archive.signer,
+    error: null,
+  };
+}
+
+async function countByScan(source: Source, census: Census, control: JobControl): Promise<Ending> {
+  let error: string | null = null;
+  const cursor = await Cursor.open(source, new Keyring(), {
+    control,
+    seek: "always",
+    onBlock: (block) => {
+      // A wrap that follows no key block counts too, as its owner could still open it by hand.
+      if ("key" in block) census.addWrap(block.key);
+      if (block.kind === "error") error ??= bytesToText(block.message);
+    },
+  });
+  const { seal, parser } = cursor.scanner;
+  const count = (stream: OpenStream): Promise<number> =>
+    stream.finish().finally(() => census.addStream(stream, cursor.scanner.storedSize));
+  await forEachStream(cursor, count, ({ code }) => code === "writer-error");
+  return {
+    size: parser.window.offset,
+    sealed: seal.sealed,
+    indexed: findLocator(cursor.scanner.lastBytes()) !== undefined,
+    signer: seal.closed ? seal.signer : undefined,
+    error,
+  };
+}
+
+async function describe(
+  { location, versionId }: FoundArchive,
+  notFor: NamedKeys | undefined,
+  job: Job,
+): Promise<ArchiveInfo> {
+  const { control } = job;
+  const { source, stored } = await job.open(location, versionId);
+  const census = new Census(notFor);
+  const reading = { keyring: new Keyring(), signers: [], control, namesOnly: true };
+  const indexed = stored && (await IndexedArchive.open(stored, reading));
+  const { signer, ...ending } = await (indexed
+    ? countByIndex(indexed, census)
+    : countByScan(source, census, control));
+  const { all, contentSize, readableByAll, hiddenNames } = census;
+  return {
+    archive: locationName(location),
+    ...(versionId && { versionId }),
+    ok: true,
+    ...{
+      ...all,
+      contentSize,
+      recipients: [...census.recipients.values()],
+      readableByAll,
+      hiddenNames,
+      ...ending,
+    },
+
+    signer: signer ? { fingerprint: fingerprint(signer), name: ownersName(signer) } : null,
+    labels: Object.fromEntries(
+      Array.from(census.labels, ([label, values]) => [label, [...values]]),
+    ),
+    compression: [...census.compression],
+    ...census.inGo,
+    ...(notFor && { listed: [...census.listed] }),
+  };
+}
+
+export function versionLabel({
+  archive,
+  versionId,
+}: Pick<ArchiveInfo, "archive" | "versionId">): string {
+  return archiveLabel(archive) + (versionId ? ` (version ${printable(versionId)})` : "");
+}
+
+/** Throws unless these results show that the keys are gone, and says what they cannot show. */
+function prove(results: ArchiveInfo[], tally: string, job: Job): void {
+  const having = (test: (result: ArchiveInfo) => unknown): ArchiveInfo[] => results.filter(test);
+  const open = having(({ readableByAll }) => readableByAll.storedSize > 0);
+  const keyless = having(({ recipients }) => recipients.some(({ kind }) => isKeyless(kind)));
+  if (open.length > 0)
+    job.warn(
+      `anyone can read some or all of ${count(open.length, "archive")}, such as ${versionLabel(open[0])}`,
+    );
+  if (keyless.length > 0)
+    job.warn(
+      `nothing shows who holds the passphrase or wrap command of ${count(keyless.length, "archive")}, such as ${versionLabel(keyless[0])}`,
+    );
+  const listing = having(({ listed }) => listed?.length);
+  for (const result of listing)
+    job.warn(`${versionLabel(result)} lists ${result.listed!.map(recipientName).join(", ")}`);
+  if (listing.length === 0) return;
+  const hint = listing.every(({ versionId }) => versionId)
+    ? "delete those old versions"
+    : "estream rekey --in-place --remove KEY takes it out";
+  throw new EstreamError("listed", `${tally}; ${listing.length} still for a key of --not-for`, {
+    hint,
+  });
+}
+
+/** Says whom archives are for, and what they hold: one, a list, or all in a folder or below a prefix. */
+export function info(
+  archives: string | URL | readonly (string | URL)[],
+  options: InfoOptions = {},
+): Promise<ArchiveInfo[]> {
+  return Job.run(options, { type: "InfoOptions" }, async (job) => {
+    const locations = locationsOf(archives);
+    const notFor =
+      options.notFor === undefined ? undefined : await NamedKeys.load(options.notFor, "notFor");
+    const results: ArchiveInfo[] = [];
+    const onDone = (result: ArchiveInfo): void => (
+      results.push(result),
+      options.onResult?.(result)
+    );
+    if (!notFor && !areSeveral(locations)) {
+      onDone(await describe({ location: locations[0] }, notFor, job));
+      return results;
+    }
+    const failures = await eachArchive(locations, job, {
+      match: options.match,
+      warns: notFor !== undefined,
+      isExhaustive: notFor !== undefined,
+      run: (found, part) => describe(found, notFor, part),
+      onDone,
+      onFailure: options.onResult,
+    });
+    const tally = `${count(results.length + failures.length, "archive")}: ${results.length} read, ${failures.length} failed`;
+    if (notFor) prove(results, tally, job);
+    requireNoFailure(failures, tally);
+    job.note(
+      notFor ? `${tally}; none lists ${[...notFor.unseen].map(recipientName).join(" or ")}` : tally,
+    );
+    return results;
+  });
+}

@@ -1,0 +1,133 @@
+import { refuseTogether } from "../../archive/options.js";
+import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/policy.js";
+import type { KeyCounts } from "../../archive/rekey/report.js";
+import { EstreamError } from "../../errors.js";
+import type { Destination, Input } from "../../io/caller-streams.js";
+import { NamedKeys } from "../../keys/key-names.js";
+import type { WrapCheck } from "../../keys/kinds/outside.js";
+import type { KeyInputs } from "../../keys/select.js";
+import { isStdin, STDIN } from "../../store/file/input.js";
+import { isHttp, type Location, locationName, safeLocationName } from "../../store/location.js";
+import { PartMemory } from "../../store/s3/part-sink.js";
+import { callerStream } from "../../store/stores.js";
+import { eachArchive, type StoreOptions } from "../each-archive.js";
+import { areSeveral, locationsOf } from "../find-archives.js";
+import { Job, type JobOptions } from "../job.js";
+import { rekeyArchive } from "./rekey-archive.js";
+import { type RekeyResult, RekeySummary } from "./summary.js";
+
+const SHARED_PART_MEMORY = 64 << 20;
+
+export interface RekeyOptions
+  extends Omit<ReplaceKeysOptions, "to" | "end">, JobOptions, StoreOptions<RekeyResult> {
+  /** The new recipients. With neither `add` nor `remove`, they replace all the present ones. */
+  recipients?: KeyInputs;
+  /** Keys or fingerprints to take out. All other recipients stay. */
+  remove?: KeyInputs;
+  /** Replace each archive. With neither this nor `dryRun`, there is one archive, and it goes to `output`. */
+  inPlace?: boolean;
+  dryRun?: boolean;
+  output?: string | URL;
+  /** Let `output` replace a file that is not an archive. */
+  force?: boolean;
+  maxUploadSize?: number;
+}
+
+/** What only the command line adds. */
+export interface RekeyHooks {
+  checkWrap?: WrapCheck;
+  /** Gets each result of a dry run as a sentence too. */
+  onPlan?: (archive: string, plan: string) => void;
+}
+
+/** Throws unless the options say where these archives can go. Gives whether each gets its own report. */
+export function checkRekeyPlaces(
+  locations: Location[],
+  { inPlace, dryRun }: Pick<RekeyOptions, "inPlace" | "dryRun">,
+): boolean {
+  if (inPlace && locations.some((one) => typeof one === "string" && isStdin(one)))
+    throw new EstreamError("usage", "--in-place needs archives by name, not stdin");
+  if (inPlace && locations.some(isHttp)) {
+    throw new EstreamError("usage", "--in-place cannot replace what is behind an http(s) URL", {
+      hint: "give -o FILE, or the object's s3:// address",
+    });
+  }
+  if (inPlace || dryRun) return areSeveral(locations);
+  if (locations.length === 1) return false;
+  throw new EstreamError("usage", "several archives cannot go to one output", {
+    hint: "give --in-place to replace each of them",
+  });
+}
+
+/** The failure of a single archive is thrown, and that of one among several is reported first. */
+export async function rekeyAll(
+  locations: Location[],
+  options: RekeyOptions & RekeyHooks,
+  job: Job,
+): Promise<RekeyResult[]> {
+  const { inPlace, dryRun, output, match, unwrapAny, wrap, newPassphrase } = options;
+  const several = checkRekeyPlaces(locations, options);
+  refuseTogether({ inPlace, output });
+  if (!inPlace && !dryRun && output === undefined)
+    throw new EstreamError("usage", "rekey needs inPlace, dryRun or an output");
+  const remove =
+    options.remove === undefined ? undefined : await NamedKeys.load(options.remove, "remove");
+  const policy = rekeyPolicy(
+    { ...options, to: options.recipients ?? [] },
+    job.keyring(options),
+    remove,
+  );
+  const summary = new RekeySummary(policy, options, job);
+  let failures: EstreamError[] = [];
+  if (several) {
+    const run = { ...options, memory: new PartMemory(SHARED_PART_MEMORY) };
+    failures = await eachArchive(locations, job, {
+      match,
+      warns: remove !== undefined,
+      // A command may ask for a PIN, and its runs are counted for each archive. A new passphrase takes 256 MiB.
+      oneByOne: (unwrapAny ?? wrap ?? newPassphrase) !== undefined,
+      run: ({ location }, part) => rekeyArchive(location, policy, run, part),
+      onDone: ({ report, caveats }, archive) => summary.add(archive, report, caveats),
+      onFailure: (failure) => options.onResult?.(Object.assign(failure, { outcome: "failed" })),
+    });
+  } else {
+    const [only] = locations;
+    job.working(only === STDIN ? "stdin" : safeLocationName(only));
+    const { report, caveats } = await rekeyArchive(only, policy, options, job);
+    summary.add(locationName(only), report, caveats);
+  }
+  return summary.finish(failures);
+}
+
+/**
+ * Changes who can open archives: one, a list, or all that are in a folder or below a prefix. It rejects if
+ * any of them fails, once it has done the others.
+ */
+export function rekey(
+  archives: string | URL | readonly (string | URL)[],
+  options: RekeyOptions,
+): Promise<RekeyResult[]> {
+  return Job.run(options, { type: "RekeyOptions" }, (job) =>
+    rekeyAll(locationsOf(archives), options, job),
+  );
+}
+
+/**
+ * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
+ * and seal on the way. After a failure the output is an archive that readers refuse.
+ */
+export function replaceKeys(
+  input: Input,
+  output: Destination,
+  options: ReplaceKeysOptions,
+): Promise<KeyCounts> {
+  return Job.run(
+    options as JobOptions,
+    { type: "ReplaceKeysOptions", input, output },
+    async (job) => {
+      const policy = rekeyPolicy(options, job.keyring(options));
+      const run = { output: callerStream(output), end: options.end };
+      return (await rekeyArchive(callerStream(input), policy, run, job)).report.counts;
+    },
+  );
+}

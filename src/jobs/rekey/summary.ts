@@ -1,0 +1,222 @@
+// What `rekey` says about each archive, and about them all.
+import { recipientName } from "../../archive/read/keyring.js";
+import { keepsOthers, type RekeyPolicy } from "../../archive/rekey/key-plan.js";
+import type { RekeyReport } from "../../archive/rekey/report.js";
+import type { EstreamError } from "../../errors.js";
+import { isKeyless } from "../../keys/kinds/wrapper.js";
+import { archiveLabel } from "../../store/location.js";
+import type { Caveats } from "../../store/store.js";
+import { count } from "../../text/messages.js";
+import { requireNoFailure } from "../each-archive.js";
+import type { Job } from "../job.js";
+
+type Outcome =
+  "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
+
+/** One line of `estream rekey --json`. */
+export interface RekeyResult extends Caveats {
+  archive: string;
+  ok: true;
+  outcome: Outcome;
+  dryRun: boolean;
+  /** Fingerprints of those who gain a data key, who keep one, and who are left with none. */
+  added: string[];
+  kept: string[];
+  dropped: string[];
+  signer: string | null;
+  /** Only the index and the keys were checked. */
+  contentUnread?: true;
+}
+
+const CAVEATS: Record<keyof Caveats, (archives: string) => string> = {
+  oldVersionKept: (archives) =>
+    `the bucket keeps old versions of ${archives}, which the old keys still open; delete those versions, or let a lifecycle rule expire them`,
+  oldVersionLocked: (archives) =>
+    `an object lock keeps the old version of ${archives} from being deleted`,
+  lockMayBeLost: (archives) =>
+    `you may not read the object lock of ${archives}, so the new version lacks any retention or legal hold that the old one has; keeping those takes s3:GetObjectRetention and s3:GetObjectLegalHold`,
+};
+
+function outcomeOf(report: RekeyReport, rotate: boolean | undefined): Outcome {
+  const { changed, plain, unused } = report.outcomes;
+  if (changed > 0) {
+    return report.unopened + plain > 0 ? "partial" : rotate ? "rotated" : "rewrapped";
+  }
+  if (report.unopened > 0) return "locked";
+  if (unused > 0 || report.losing.size > 0) return "pruned";
+  if (report.changesAnything) return "signature";
+  return plain > 0 ? "plain" : "unchanged";
+}
+
+function names(fingerprints: Iterable<string>): string {
+  return Array.from(fingerprints, recipientName).join(", ");
+}
+
+function describePlan(report: RekeyReport, rotate: boolean | undefined): string {
+  const { changed, kept, listed, locked, plain, unused } = report.outcomes;
+  const parts = [
+    changed > 0 && `would ${rotate ? "rotate" : "rewrap"} ${count(changed, "key")}`,
+    unused > 0 && `would leave out ${count(unused, "unused key")}`,
+    report.newSigner !== report.oldSigner &&
+      (report.newSigner
+        ? `would sign as ${names([report.newSigner])}`
+        : "would drop the signature"),
+    !report.changesAnything && "nothing to change",
+    report.added.size > 0 && `adding ${names(report.added)}`,
+    report.dropped.length > 0 && `dropping ${names(report.dropped)}`,
+    kept > 0 && `${count(kept, "key")} already for these recipients`,
+    listed > 0 && `${count(listed, "key")} listed for these recipients, but not opened`,
+    locked > 0 && `${count(locked, "key")} locked`,
+    plain > 0 && `${count(plain, "key")} in the clear`,
+    report.contentUnread && "content not read",
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
+function warningsFor(
+  report: RekeyReport,
+  policy: RekeyPolicy,
+  inPlace: boolean | undefined,
+): string[] {
+  const { changed, kept, listed, locked, plain, unused, unproved } = report.outcomes;
+  const signsUnchecked =
+    policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
+  return [
+    plain > 0 && `left ${count(plain, "plain key")} in the clear; --encrypt-all wraps them`,
+    locked > 0 &&
+      (changed + kept + listed + unused === 0
+        ? "nothing changed, as -i opens none of its keys"
+        : `left ${count(locked, "data key")} locked, for the same recipients as before`),
+    ...[...report.losing].map(
+      (name) =>
+        !report.dropped.includes(name) &&
+        `${recipientName(name)} loses a data key, but still opens another`,
+    ),
+    report.restsOnUnproved &&
+      "nothing proves that its remaining recipients are real; check with estream verify -i and one of their keys",
+    listed > 0 &&
+      policy.rotate &&
+      `${count(listed, "key")} already listed for the new recipients, and not rotated now; that takes their key as -i`,
+    unused > 0 &&
+      `left out ${count(unused, "key")} that no stream uses, and that could be another archive's`,
+    unproved > 0 &&
+      `did not rewrap ${count(unproved, "key")}, as the archive fails before anything proves that it belongs there`,
+    report.sealLeftOpen &&
+      changed > 0 &&
+      "its seal never closes, so anyone could have copied in another archive's key; hand the result on only if you trust its source",
+    report.becamePostQuantum &&
+      !policy.rotate &&
+      "the data key stays the same, and old copies hold it under a classical key; --rotate makes a new one",
+    report.lostPostQuantum &&
+      "a classical recipient replaces a post-quantum one, so a future quantum computer could open it",
+    report.restsOnCommands &&
+      !policy.checkWrap &&
+      inPlace &&
+      "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
+    signsUnchecked &&
+      "signing an archive that anyone could have written; --signer KEY checks who did",
+    Object.values(report.outcomes).every((amount) => amount === 0) &&
+      "it has no keys, as nothing in it is encrypted",
+  ].filter((warning) => typeof warning === "string");
+}
+
+/** Gives each archive's result, and in the end says what would otherwise be repeated for every one. */
+export class RekeySummary {
+  private readonly results: RekeyResult[] = [];
+  private readonly staying = new Set<string>();
+  private changed = 0;
+  private takenOnTrust = 0;
+  private copiedUnread = 0;
+
+  constructor(
+    private readonly policy: RekeyPolicy,
+    private readonly options: {
+      dryRun?: boolean;
+      inPlace?: boolean;
+      onResult?: (result: RekeyResult) => void;
+      onPlan?: (archive: string, plan: string) => void;
+    },
+    private readonly job: Job,
+  ) {}
+
+  add(archive: string, report: RekeyReport, caveats: Caveats | undefined): void {
+    const { policy, job } = this;
+    const { dryRun = false, inPlace, onResult, onPlan } = this.options;
+    if (report.changesAnything) this.changed++;
+    if (report.contentUnread && report.changesAnything && !dryRun) this.copiedUnread++;
+    if (report.outcomes.listed > 0 && !policy.rotate) this.takenOnTrust++;
+    for (const name of report.staying) this.staying.add(name);
+    const result: RekeyResult = {
+      archive,
+      ok: true,
+      outcome: outcomeOf(report, policy.rotate),
+      dryRun,
+      added: [...report.added],
+      kept: [...report.kept],
+      dropped: report.dropped,
+      signer: report.newSigner ?? null,
+      ...(report.contentUnread && { contentUnread: true }),
+      ...caveats,
+    };
+    this.results.push(result);
+    onResult?.(result);
+    if (dryRun) onPlan?.(archive, describePlan(report, policy.rotate));
+    for (const warning of warningsFor(report, policy, inPlace && !dryRun))
+      job.warn(`${archiveLabel(archive)}: ${warning}`);
+  }
+
+  /** Throws if any archive failed. */
+  finish(failures: EstreamError[]): RekeyResult[] {
+    const { job, policy, results, changed, takenOnTrust, copiedUnread } = this;
+    if (takenOnTrust > 0) {
+      job.warn(
+        `-i does not open ${count(takenOnTrust, "archive")} already listed for the -r keys; give one of those as -i to check the listing`,
+      );
+    }
+    for (const [caveat, sentence] of Object.entries(CAVEATS)) {
+      const { length } = results.filter((result) => caveat in result);
+      if (length > 0) job.warn(sentence(count(length, "archive")));
+    }
+    for (const name of failures.length === 0 ? (policy.remove?.unseen ?? []) : [])
+      job.warn(
+        `no archive lists ${recipientName(name)}: either it was removed before, or it is the wrong key`,
+      );
+    if (copiedUnread > 0)
+      job.note(
+        `the server copied the content of ${count(copiedUnread, "archive")} unread; estream verify checks it`,
+      );
+    this.sayWhoChanged();
+    const total = results.length + failures.length;
+    const done = `${changed} ${this.options.dryRun ? "to rekey" : "rekeyed"}, ${results.length - changed} unchanged`;
+    const tally = `${count(total, "archive")}: ${done}, ${failures.length} failed`;
+    requireNoFailure(failures, tally);
+    if (total > 1 || (this.options.inPlace && job.host?.isChatty)) job.note(tally);
+    return results;
+  }
+
+  private sayWhoChanged(): void {
+    const { job, results, staying } = this;
+    const tallies = (list: "added" | "kept" | "dropped"): Map<string, number> => {
+      const counts = new Map<string, number>();
+      for (const name of results.flatMap((result) => result[list]))
+        counts.set(name, (counts.get(name) ?? 0) + 1);
+      return counts;
+    };
+    const [added, dropped] = [tallies("added"), tallies("dropped")];
+    const who = (name: string): string =>
+      (isKeyless(name) ? "" : "the recipient ") + recipientName(name);
+    if (!this.options.dryRun) {
+      for (const [name, archives] of dropped)
+        job.note(`dropped ${who(name)} from ${count(archives, "archive")}`);
+      for (const [name, archives] of added)
+        job.note(`added ${who(name)} to ${count(archives, "archive")}`);
+    }
+    if (keepsOthers(this.policy)) return;
+    const advice = "to take one key out and give nobody more, use --remove KEY";
+    const widened = [...added.keys()].filter((name) => staying.has(name) && !isKeyless(name));
+    const mayWiden =
+      dropped.size > 1 || [...tallies("kept").keys()].some((name) => added.has(name));
+    if (widened.length > 0) job.warn(`this widens the access of ${names(widened)}; ${advice}`);
+    else if (added.size > 0 && mayWiden) job.note(`every -r key gets every data key; ${advice}`);
+  }
+}

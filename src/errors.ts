@@ -18,7 +18,22 @@ export type ErrorCode =
   | "writer-error"
   | "incomplete";
 
+/** Tells a missing archive or file from a refusal and from an outage. */
+export type ErrorReason = "not-found" | "denied" | "unreachable";
+
+const SYSTEM_REASONS: Partial<Record<string, ErrorReason>> = {
+  ENOENT: "not-found",
+  ENOTDIR: "not-found",
+  EACCES: "denied",
+  EPERM: "denied",
+  EROFS: "denied",
+  ESTALE: "unreachable",
+  EHOSTDOWN: "unreachable",
+  ENOTCONN: "unreachable",
+};
+
 interface ErrorDetails {
+  reason?: ErrorReason;
   hint?: string;
   offset?: number;
   cause?: unknown;
@@ -28,6 +43,8 @@ interface ErrorDetails {
 export class EstreamError extends Error {
   override readonly name = "EstreamError";
   readonly code: ErrorCode;
+  /** Set where a file, a server or an object could not be had. */
+  readonly reason: ErrorReason | undefined;
   /** What to do about it, where that is known. */
   readonly hint: string | undefined;
   /** The position in the archive, for a fault in one. */
@@ -36,6 +53,7 @@ export class EstreamError extends Error {
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
     this.code = code;
+    this.reason = details.reason;
     this.hint = details.hint;
     this.offset = details.offset;
   }
@@ -46,8 +64,9 @@ export class ForgedData extends EstreamError {}
 
 /** The same failure, told with more context. */
 export function reword(error: EstreamError, message: string, details?: ErrorDetails): EstreamError {
-  const { hint, offset, cause } = error;
+  const { reason, hint, offset, cause } = error;
   return new (error instanceof ForgedData ? ForgedData : EstreamError)(error.code, message, {
+    reason,
     hint,
     offset,
     cause,
@@ -59,10 +78,13 @@ export function reword(error: EstreamError, message: string, details?: ErrorDeta
 export function ioError(action: string, cause: unknown): EstreamError {
   if (cause instanceof EstreamError) return cause;
   const errno = (cause as NodeJS.ErrnoException | undefined)?.errno;
-  const reason =
+  const text =
     (errno === undefined ? undefined : getSystemErrorMap().get(errno)?.[1]) ??
     (cause instanceof Error ? cause.message : String(cause));
-  return new EstreamError("io", `${action}: ${reason}`, { cause });
+  return new EstreamError("io", `${action}: ${text}`, {
+    cause,
+    reason: SYSTEM_REASONS[systemCode(cause) ?? ""],
+  });
 }
 
 /** The system's name for a failure, such as ENOENT, seen through `ioError`. */
@@ -97,10 +119,13 @@ export function attempt<T>(call: () => T): T | undefined {
 }
 
 /** What `--json` says of a failure. */
-export interface Failure extends Pick<EstreamError, "code" | "message" | "hint" | "offset"> {
+export interface Failure extends Pick<
+  EstreamError,
+  "code" | "reason" | "message" | "hint" | "offset"
+> {
   ok: false;
 }
 
-export function failureRecord({ code, message, hint, offset }: EstreamError): Failure {
-  return { ok: false, code, message, hint, offset };
+export function failureRecord({ code, reason, message, hint, offset }: EstreamError): Failure {
+  return { ok: false, code, reason, message, hint, offset };
 }

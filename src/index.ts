@@ -8,7 +8,7 @@ export { replaceKeys } from "./jobs/rekey/rekey.js";
 export { type ReplaceKeysOptions } from "./archive/rekey/policy.js";
 export type { Proof } from "./archive/read/seal-check.js";
 export { type StreamOptions, Writer, type WriterOptions } from "./archive/write/writer.js";
-export { type ErrorCode, EstreamError } from "./errors.js";
+export { type ErrorCode, type ErrorReason, EstreamError } from "./errors.js";
 export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/select.js";
 export type { Progress } from "./jobs/job.js";
 export { list, type ListEntry, type ListOptions } from "./jobs/list.js";

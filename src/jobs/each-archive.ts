@@ -43,7 +43,11 @@ interface ArchiveWork<T> extends Search {
 
 /** The run's status is that of its first failure. */
 export function requireNoFailure(failures: EstreamError[], tally: string): void {
-  if (failures.length > 0) throw new EstreamError(failures[0].code, tally, { cause: failures[0] });
+  if (failures.length > 0)
+    throw new EstreamError(failures[0].code, tally, {
+      reason: failures[0].reason,
+      cause: failures[0],
+    });
 }
 
 /** Holds back what there is to say about an archive until those before it are done. */

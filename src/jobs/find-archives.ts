@@ -61,7 +61,7 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   const label = quote(locationName(store));
   const archives: FoundArchive[] = [];
   const others: string[] = [];
-  for (const found of await storeFor(store).list!(store, isExhaustive)) {
+  for (const found of await storeFor(store).list!(store, isExhaustive, job)) {
     const { location, name = "", failure, obstacle, isFolder } = found;
     const matches = match === undefined ? name.endsWith(USUAL_GLOB.slice(1)) : rules.matches(name);
     const isWanted =
@@ -94,7 +94,9 @@ async function archivesAt(location: Location, search: Search, job: Job): Promise
   try {
     if (holdsMany(location)) return await archivesIn(location, search, job);
     if (typeof location === "string") return [fileFound(location)];
-    const below = search.isExhaustive ? await storeFor(location).list?.(location, true) : undefined;
+    const below = search.isExhaustive
+      ? await storeFor(location).list?.(location, true, job)
+      : undefined;
     const versions = below?.filter(({ name }) => name === "");
     return versions?.length ? versions : [{ location }];
   } catch (failure) {

@@ -5,6 +5,7 @@ import { closeInput, closeOutput, type Input, muteErrors } from "../io/caller-st
 import { JobControl, Queue } from "../io/job-control.js";
 import { LeftoverSweeper } from "../store/file/atomic-file.js";
 import { archiveLabel, locationName } from "../store/location.js";
+import { Patience } from "../store/patience.js";
 import type {
   GuardedFile,
   JobContext,
@@ -101,6 +102,7 @@ export class Job implements JobContext {
   readonly control = new JobControl();
   readonly attributes: LostAttributes;
   readonly sweeper: LeftoverSweeper;
+  readonly patience: Patience;
   /** Opening a key may ask a question, or take 256 MiB for scrypt. So it takes turns with all reports. */
   readonly terminal: Queue;
   readonly guarded: GuardedFile[];
@@ -131,6 +133,7 @@ export class Job implements JobContext {
     this.host = options[HOST];
     this.attributes = parent?.attributes ?? new LostAttributes();
     this.sweeper = parent?.sweeper ?? new LeftoverSweeper();
+    this.patience = parent?.patience ?? new Patience((message) => this.warn(message));
     this.terminal = parent?.terminal ?? new Queue();
     this.guarded = [...((parent ?? this.host)?.guarded ?? [])];
     this.keepGoing = options.keepGoing ?? false;

@@ -6,6 +6,7 @@ import type { LostAttributes } from "../system/attributes.js";
 import type { FileId } from "../system/paths.js";
 import type { LeftoverSweeper } from "./file/atomic-file.js";
 import type { Location } from "./location.js";
+import type { Patience } from "./patience.js";
 import type { UploadLimits } from "./s3/part-sink.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
@@ -22,6 +23,7 @@ export interface JobContext {
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   readonly sweeper: LeftoverSweeper;
+  readonly patience: Patience;
   warn(message: string): void;
   /** For a failure that costs one file. Throws it, unless the job is to keep going. */
   tolerate(error: unknown, outcome?: string): void;
@@ -84,6 +86,10 @@ export interface WriteOptions extends UploadLimits {
   end?: boolean;
   /** A caller's stream is destroyed after a failure, as what it holds would not show that. */
   destroysOnFailure?: boolean;
+  /** For an object: these three are as for the aws command. */
+  storageClass?: string;
+  sse?: string;
+  sseKmsKeyId?: string;
   /** Nothing will be replaced after all. */
   dryRun?: boolean;
 }
@@ -109,7 +115,7 @@ export interface Store<At> {
   create(at: At, options: WriteOptions, job: JobContext): Promise<Target> | Target;
   openToReplace(at: At, options: WriteOptions, job: JobContext): Promise<Replaceable>;
   /** All that lies below a folder or a prefix, in order. With `everyVersion`, it takes one object too. */
-  list?(at: At, everyVersion: boolean): Promise<FoundArchive[]> | FoundArchive[];
+  list?(at: At, everyVersion: boolean, job: JobContext): Promise<FoundArchive[]> | FoundArchive[];
 }
 
 export function cannotReplaceInPlace(): never {

@@ -3,14 +3,8 @@ import { EstreamError, reword } from "../../errors.js";
 import { free } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
-import {
-  backOff,
-  dropped,
-  networkFailure,
-  networkTimeout,
-  stalled,
-  TransientFailure,
-} from "./network.js";
+import { TransientFailure } from "../patience.js";
+import { backOff, dropped, networkFailure, networkTimeout, stalled } from "./network.js";
 
 /** A date has whole seconds, so it tells versions apart only once it is well past. */
 const SETTLED_MS = 60_000;

@@ -7,9 +7,9 @@ import { EstreamError, ioError } from "../../errors.js";
 import { lazy, lazyRequire } from "../../runtime.js";
 import { printable, quote } from "../../text/messages.js";
 import { withoutUrlSecrets } from "../location.js";
+import { millisecondsIn, TransientFailure } from "../patience.js";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
-const MAX_TIMEOUT_SECONDS = 86_400;
 const FIRST_PAUSE_MS = 500;
 
 type Protocol = Pick<typeof http, "Agent" | "get">;
@@ -22,9 +22,6 @@ export function protocolOf(url: URL): Protocol {
   return url.protocol === "https:" ? loadHttps() : loadHttp();
 }
 
-/** A failure of the connection or of the server, which may be gone at the next attempt. */
-export class TransientFailure extends EstreamError {}
-
 export function isTransientStatus(status: number): boolean {
   return status === 408 || status === 429 || (status >= 500 && status !== 501);
 }
@@ -35,9 +32,7 @@ export function isCertificateFailure(code: string): boolean {
 
 /** For how many milliseconds a connection may be silent before it counts as dropped. */
 export function networkTimeout(): number {
-  const seconds = Number(process.env.ESTREAM_TIMEOUT || DEFAULT_TIMEOUT_SECONDS);
-  if (seconds > 0 && seconds <= MAX_TIMEOUT_SECONDS) return Math.ceil(seconds * 1000);
-  throw new EstreamError("usage", "ESTREAM_TIMEOUT must be a number of seconds, up to a day");
+  return millisecondsIn("ESTREAM_TIMEOUT", DEFAULT_TIMEOUT_SECONDS, 1);
 }
 
 /** Waits before the next attempt. The first repeat is at once, and each later pause is twice the last. */
@@ -148,7 +143,7 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
   const { code = "", name, message = "", hostname = "" } = cause as Record<string, string>;
   // The cause is not kept, as it may hold the whole URL, and its EPIPE would pass for stdout's.
   const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
-    new kind("io", `${action}: ${foreignText(reason)}`, { hint });
+    new kind("io", `${action}: ${foreignText(reason)}`, { hint, reason: "unreachable" });
   if (isCertificateFailure(code)) {
     const remedy = caBundle
       ? `name its PEM file in AWS_CA_BUNDLE, as only ${quote(caBundle)} is trusted now`

@@ -1,9 +1,10 @@
 import { EstreamError } from "../../errors.js";
-import { controlled, type JobControl } from "../../io/job-control.js";
+import { controlled } from "../../io/job-control.js";
 import { readUpTo, type Source, type Stored } from "../../io/source.js";
-import type { OpenArchive } from "../store.js";
+import { TransientFailure } from "../patience.js";
+import type { JobContext, OpenArchive } from "../store.js";
 import { type Answer, Download, isSameVersion, requestRange, type Resource } from "./download.js";
-import { backOff, TransientFailure } from "./network.js";
+import { backOff } from "./network.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
@@ -53,7 +54,7 @@ async function open(resource: Resource, signal: AbortSignal): Promise<Answer> {
 /** Opens an archive in a bucket or on a web server. All that is read of it is of one version. */
 export async function openRemote(
   resource: Resource,
-  control: JobControl,
+  { control }: JobContext,
 ): Promise<OpenArchive & { first: Answer }> {
   const opening = new AbortController();
   const first = await control

@@ -4,6 +4,7 @@ import { EstreamError } from "../../errors.js";
 import { lazyRequire } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { isHttp, locationName } from "../location.js";
+import { TransientFailure } from "../patience.js";
 import { cannotReplaceInPlace, type Store } from "../store.js";
 import type { Resource } from "./download.js";
 import {
@@ -13,7 +14,6 @@ import {
   networkTimeout,
   protocolOf,
   stalled,
-  TransientFailure,
 } from "./network.js";
 import { openRemote } from "./remote-archive.js";
 
@@ -122,8 +122,8 @@ class WebResource implements Resource {
 }
 
 export const webStore: Store<URL> = {
-  open(url, { control }) {
-    if (isHttp(url)) return openRemote(new WebResource(url), control);
+  open(url, job) {
+    if (isHttp(url)) return openRemote(new WebResource(url), job);
     throw new EstreamError("usage", "the URL of an archive must start with s3:, https: or http:", {
       hint: "give a file by its path",
     });

@@ -4,8 +4,8 @@ import {
   isCertificateFailure,
   isTransientStatus,
   networkFailure,
-  TransientFailure,
 } from "../http/network.js";
+import { TransientFailure } from "../patience.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
 class Refusal {

@@ -2,8 +2,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { EstreamError, reword } from "../../errors.js";
 import { jsonLine, quote } from "../../text/messages.js";
-import { TransientFailure } from "../http/network.js";
 import type { S3Address } from "../location.js";
+import { TransientFailure } from "../patience.js";
 import type { JobContext } from "../store.js";
 import { type OutputOf, send, type Sending } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";

@@ -157,7 +157,7 @@ async function openToReplace(
   job: JobContext,
 ): Promise<Replaceable> {
   checkUploadLimit(options.maxUploadSize);
-  const archive = await openRemote(objectResource(url), job.control);
+  const archive = await openRemote(objectResource(url), job);
   const { body, validator, size } = archive.first;
   if (validator?.[0] !== "etag" || size === undefined) {
     archive.close();
@@ -169,7 +169,7 @@ async function openToReplace(
 }
 
 export const s3Store: Store<URL> = {
-  open: (url, { control }, versionId) => openRemote(objectResource(url, versionId), control),
+  open: (url, job, versionId) => openRemote(objectResource(url, versionId), job),
   create,
   openToReplace,
   list,

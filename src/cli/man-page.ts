@@ -8,6 +8,10 @@ const ENVIRONMENT = [
   ["ESTREAM_PASSPHRASE", "The passphrase to use when there is no --passphrase-file."],
   ["ESTREAM_NATIVE", "0 forces the portable cipher."],
   ["ESTREAM_TIMEOUT", "For how many seconds a server may be silent. The default is 60."],
+  [
+    "ESTREAM_RETRY_TIME",
+    "For how many seconds to keep trying with no progress. The default is 300.",
+  ],
   ["AWS_ENDPOINT_URL", "The server for s3://, if it is not AWS."],
   ["AWS_PROFILE, AWS_REGION, AWS_ACCESS_KEY_ID, ...", "As for the aws command."],
   ["HTTPS_PROXY, HTTP_PROXY, NO_PROXY", "The proxy to use, and the hosts to reach without it."],

@@ -144,10 +144,24 @@ export const ARCHIVES: CommandSpec["arguments"][number] = {
   help: "paths or URLs; a folder or s3://BUCKET/PREFIX/ means every *.estream below it; stdin if missing or -",
 };
 
-export const MAX_UPLOAD_SIZE: OptionSpec = {
-  flags: "--max-upload-size <size>",
-  help: "for -o s3://BUCKET/KEY: how large the archive may get; default 500G, or enough for the files",
-  parse: byteSize,
+export const OBJECT_OUTPUT: OptionSpec[] = [
+  {
+    flags: "--max-upload-size <size>",
+    help: "for s3://: how large the archive may get; default 500G, or enough for the files",
+    parse: byteSize,
+  },
+  { flags: "--storage-class <class>", help: "for s3://: the storage class, such as STANDARD_IA" },
+  {
+    flags: "--sse <type>",
+    help: "for s3://: server-side encryption",
+    choices: ["AES256", "aws:kms", "aws:kms:dsse"],
+  },
+  { flags: "--sse-kms-key-id <id>", help: "for s3://: the KMS key of --sse aws:kms" },
+];
+
+export const VERSION_ID: OptionSpec = {
+  flags: "--version-id <id>",
+  help: "for s3://: read this version of the object",
 };
 
 export const MATCH: OptionSpec = {

@@ -9,6 +9,7 @@ import {
   withoutUrlSecrets,
 } from "../store/location.js";
 import type { FoundArchive } from "../store/store.js";
+import { checkVersionId } from "../store/stores.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
 import { printable } from "../text/messages.js";
 import { findArchives, type MatchOptions, type Search } from "./find-archives.js";
@@ -88,6 +89,7 @@ export async function eachArchive<T>(
 ): Promise<EstreamError[]> {
   const { terminal, host } = job;
   const failures: EstreamError[] = [];
+  checkVersionId(locations, work.versionId);
   const archives = await findArchives(locations, work, job);
   job.totalBytes = archives.reduce((total, { size = NaN }) => total + size, 0) || undefined;
   const reports = new OrderedReports();

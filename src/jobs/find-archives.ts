@@ -10,7 +10,7 @@ import { statIfVisible } from "../system/paths.js";
 import { count, quote } from "../text/messages.js";
 import { Gitignore } from "../tree/patterns/gitignore.js";
 import { withBracesExpanded } from "../tree/patterns/glob-set.js";
-import type { Job } from "./job.js";
+import type { Job, VersionOptions } from "./job.js";
 
 const USUAL_GLOB = "*.estream";
 
@@ -19,7 +19,7 @@ export interface MatchOptions {
   match?: string | readonly string[];
 }
 
-export interface Search extends MatchOptions {
+export interface Search extends MatchOptions, VersionOptions {
   /** The job is to shut someone out, so even a quiet run must say what it passes over. */
   warns?: boolean;
   /** The job is a proof: take every version of whatever may be an archive. */
@@ -94,6 +94,7 @@ async function archivesAt(location: Location, search: Search, job: Job): Promise
   try {
     if (holdsMany(location)) return await archivesIn(location, search, job);
     if (typeof location === "string") return [fileFound(location)];
+    if (search.versionId) return [{ location, versionId: search.versionId }];
     const below = search.isExhaustive
       ? await storeFor(location).list?.(location, true, job)
       : undefined;

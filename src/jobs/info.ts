@@ -22,13 +22,13 @@ import { count, printable } from "../text/messages.js";
 import { decodeMetadata } from "../tree/metadata.js";
 import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
 import { areSeveral, locationsOf } from "./find-archives.js";
-import { Job, type JobOptions } from "./job.js";
+import { Job, type JobOptions, type VersionOptions } from "./job.js";
 import { contentSize } from "./list.js";
 
 /** Past this many, further labels are left out. */
 const MAX_LABELS = 256;
 
-export interface InfoOptions extends JobOptions, StoreOptions<ArchiveInfo> {
+export interface InfoOptions extends JobOptions, VersionOptions, StoreOptions<ArchiveInfo> {
   /** Keys or fingerprints. The call rejects with `listed` if any archive, in any version, lists one. */
   notFor?: KeyInputs;
 }
@@ -267,11 +267,12 @@ export function info(
       options.onResult?.(result)
     );
     if (!notFor && !areSeveral(locations)) {
-      onDone(await describe({ location: locations[0] }, notFor, job));
+      onDone(await describe({ location: locations[0], versionId: options.versionId }, notFor, job));
       return results;
     }
     const failures = await eachArchive(locations, job, {
       match: options.match,
+      versionId: options.versionId,
       warns: notFor !== undefined,
       isExhaustive: notFor !== undefined,
       run: (found, part) => describe(found, notFor, part),

@@ -14,7 +14,7 @@ import type {
   Target,
   WriteOptions,
 } from "../store/store.js";
-import { type Place, storeFor } from "../store/stores.js";
+import { checkObjectOptions, checkVersionId, type Place, storeFor } from "../store/stores.js";
 import { LostAttributes } from "../system/attributes.js";
 import { count } from "../text/messages.js";
 import { UndoFailure } from "../tree/write/merge.js";
@@ -44,6 +44,11 @@ export interface JobOptions {
   onProgress?: (progress: Progress) => void;
   /** Is told what the command would print as a warning. */
   onWarning?: (message: string) => void;
+}
+
+export interface VersionOptions {
+  /** Read this version of an object in a bucket, in place of the current one. */
+  versionId?: string;
 }
 
 /** What only the command line adds to a job's options. */
@@ -86,7 +91,8 @@ interface Call {
   output?: unknown;
 }
 
-type AllJobOptions = JobOptions & { keepGoing?: boolean; end?: boolean; [HOST]?: Host };
+type AllJobOptions = JobOptions &
+  VersionOptions & { keepGoing?: boolean; end?: boolean; [HOST]?: Host };
 
 function checkJobOptions(options: JobOptions, type: string | undefined): void {
   if (type) checkOptionNames(options, type);
@@ -162,15 +168,18 @@ export class Job implements JobContext {
   }
 
   /** Opens the job's archive, which errors name from then on. */
-  async open(place: Place, versionId?: string): Promise<OpenArchive> {
+  async open(place: Place, versionId = this.options.versionId): Promise<OpenArchive> {
+    checkVersionId([place], versionId);
     return this.own(place, await storeFor(place).open(place, this, versionId));
   }
 
   async openToReplace(place: Place, options: WriteOptions): Promise<Replaceable> {
+    checkObjectOptions(place, options);
     return this.own(place, await storeFor(place).openToReplace(place, options, this));
   }
 
   create(place: Place, options: WriteOptions): Promise<Target> {
+    checkObjectOptions(place, options);
     return this.writeTo(storeFor(place).create(place, options, this));
   }
 

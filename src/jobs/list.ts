@@ -7,10 +7,10 @@ import { muteErrors } from "../io/caller-streams.js";
 import type { Source } from "../io/source.js";
 import { hasStrayBytes } from "../text/bytes.js";
 import { describeStream, type Metadata, modifiedAt } from "../tree/metadata.js";
-import { type ArchiveInput, Job, type JobOptions } from "./job.js";
+import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "./job.js";
 import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
 
-export interface ListOptions extends ReadOptions, SelectOptions, JobOptions {}
+export interface ListOptions extends ReadOptions, SelectOptions, VersionOptions, JobOptions {}
 
 /** One line of `estream list --json`. */
 export interface ListEntry {

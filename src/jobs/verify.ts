@@ -9,10 +9,10 @@ import { lazy } from "../runtime.js";
 import type { Location } from "../store/location.js";
 import { count } from "../text/messages.js";
 import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
-import { type ArchiveInput, Job, type JobOptions } from "./job.js";
+import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "./job.js";
 import { LockedStreams } from "./select-streams.js";
 
-export interface VerifyOptions extends ReadOptions, JobOptions {
+export interface VerifyOptions extends ReadOptions, VersionOptions, JobOptions {
   /** Succeed although the keys leave some streams locked. */
   skipLocked?: boolean;
 }
@@ -59,6 +59,7 @@ export function verifyEach(
     let passed = 0;
     const failures = await eachArchive(locations, job, {
       match: options.match,
+      versionId: options.versionId,
       oneByOne: unwrapAny !== undefined,
       namesWarnings: true,
       run: ({ location }, part) => verifyArchive(location, askingOnce, part),

@@ -79,17 +79,22 @@ export interface Replaceable extends OpenArchive {
   };
 }
 
-export interface WriteOptions extends UploadLimits {
+/** For an object that is written, as for the aws command. */
+export interface ObjectOptions {
+  storageClass?: string;
+  /** "AES256", "aws:kms" or "aws:kms:dsse". */
+  sse?: string;
+  sseKmsKeyId?: string;
+}
+
+export interface WriteOptions extends UploadLimits, ObjectOptions {
   /** Replace what is there even if it is not an archive. */
   force?: boolean;
   /** Whether to end a caller's stream. Default true. */
   end?: boolean;
   /** A caller's stream is destroyed after a failure, as what it holds would not show that. */
   destroysOnFailure?: boolean;
-  /** For an object: these three are as for the aws command. */
-  storageClass?: string;
-  sse?: string;
-  sseKmsKeyId?: string;
+
   /** Nothing will be replaced after all. */
   dryRun?: boolean;
 }

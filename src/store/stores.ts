@@ -18,6 +18,7 @@ import { s3Store } from "./s3/s3-store.js";
 import {
   cannotReplaceInPlace,
   type JobContext,
+  type ObjectOptions,
   outputOfJob,
   type Store,
   type Target,
@@ -81,5 +82,23 @@ export function holdsMany(location: Location): boolean {
   if (isS3(location)) return /(^|\/)$/.test(s3Address(location).Key);
   return (
     typeof location === "string" && location !== STDIN && !!statIfVisible(location)?.isDirectory()
+  );
+}
+
+export function checkVersionId(places: Place[], versionId: string | undefined): void {
+  if (versionId === undefined) return;
+  if (versionId !== "" && places.length === 1 && isS3(places[0]) && !holdsMany(places[0])) return;
+  throw new EstreamError("usage", "--version-id takes the id of a version of one s3:// object");
+}
+
+/** Elsewhere than in a bucket they would do nothing, and whoever gave them would believe otherwise. */
+export function checkObjectOptions(
+  place: Place,
+  { storageClass, sse, sseKmsKeyId }: ObjectOptions,
+): void {
+  if (isS3(place) || (storageClass ?? sse ?? sseKmsKeyId) === undefined) return;
+  throw new EstreamError(
+    "usage",
+    "--storage-class, --sse and --sse-kms-key-id are for an s3:// output",
   );
 }

@@ -19,9 +19,9 @@ export const refuse = (status, code) => ({
 });
 
 /** A sandbox, a bucket that commands know as $B, and a relay between them. */
-export async function scene(t, { s3, endpoint, bucket: newBucket }) {
-  const [box, bucket, wire] = [sandbox(t), await newBucket(t), await relay(t, endpoint)];
-  const env = { ...wire.env, B: `s3://${bucket.name}` };
+export async function scene(t, { s3, endpoint, bucket: newBucket, variables }, settings) {
+  const [box, bucket, wire] = [sandbox(t), await newBucket(t, settings), await relay(t, endpoint)];
+  const env = { ...wire.env, ...variables, B: `s3://${bucket.name}` };
   const Bucket = bucket.name;
   return {
     box,

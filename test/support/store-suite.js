@@ -95,3 +95,11 @@ export function storeSuite(kind, can, reach) {
     );
   });
 }
+
+export function bucketSuite(kind, server) {
+  storeSuite(kind, { seek: true, create: true, replace: true, list: true }, async (t) => {
+    const { name, put, get } = await server.bucket(t);
+    const at = (key) => new URL(`s3://${name}/${key}`);
+    return { put, get, from: at, to: at };
+  });
+}

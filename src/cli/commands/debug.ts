@@ -4,7 +4,7 @@ import { requiredSigners } from "../../archive/read/reader.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
 import type { EstreamError } from "../../errors.js";
 import { type BlockInfo, inspectSource } from "../../jobs/inspect.js";
-import { Job } from "../../jobs/job.js";
+import { Job, type VersionOptions } from "../../jobs/job.js";
 import { LockedStreams } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
@@ -18,9 +18,17 @@ import {
 } from "../command.js";
 import { blockLines, rangeLine, stopLines, TABLE_HEAD } from "../display/block-table.js";
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
-import { ARCHIVE, group, IDENTITIES, JSON_LINES, SIGNER, SKIP_LOCKED } from "../options.js";
+import {
+  ARCHIVE,
+  group,
+  IDENTITIES,
+  JSON_LINES,
+  SIGNER,
+  SKIP_LOCKED,
+  VERSION_ID,
+} from "../options.js";
 
-interface Flags extends ReadingKeyFlags {
+interface Flags extends ReadingKeyFlags, VersionOptions {
   skipLocked?: boolean;
   json?: boolean;
   all?: boolean;
@@ -39,7 +47,7 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
   const printer = new BlockPrinter(flags, context);
   const locked = new LockedStreams(keyring, flags.skipLocked);
   await Job.run(jobOptions(context, unlessPrinting("reading")), {}, async (job) => {
-    const { source } = await job.open(archive);
+    const { source } = await job.open(archive, flags.versionId);
     await inspectSource(context.stdout.pacing(source), keyring, {
       signers: requiredSigners(keys),
       onBlock: (block) => printer.block(block),
@@ -69,6 +77,7 @@ export const debugCommand: CommandSpec<Flags> = {
       { flags: "--all", help: "show each data block, in place of folding runs of them" },
       JSON_LINES,
     ),
+    ...group("Input", VERSION_ID),
     ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
   ],
   examples: [

@@ -2,6 +2,7 @@ import { recipientName } from "../../archive/read/keyring.js";
 import type { FailedArchive } from "../../jobs/each-archive.js";
 import { areSeveral } from "../../jobs/find-archives.js";
 import { type ArchiveInfo, info, type Share, versionLabel } from "../../jobs/info.js";
+import type { VersionOptions } from "../../jobs/job.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
@@ -9,6 +10,7 @@ import { count, groupDigits, quote } from "../../text/messages.js";
 import {
   type CommandSpec,
   type Context,
+  flagsFor,
   jobOptions,
   printLine,
   printResult,
@@ -16,13 +18,13 @@ import {
 } from "../command.js";
 import { formatSize } from "../display/listing.js";
 import { KeyFiles } from "../keys/key-files.js";
-import { ARCHIVES, JSON_LINES, MATCH } from "../options.js";
+import { ARCHIVES, JSON_LINES, MATCH, VERSION_ID } from "../options.js";
 
 /** One screen has room for this many recipients or labels. */
 const MAX_ROWS = 12;
 const MAX_NAME = 64;
 
-interface Flags {
+interface Flags extends VersionOptions {
   notFor?: string[];
   match?: string[];
   json?: boolean;
@@ -117,7 +119,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   try {
     await info(locations, {
       ...jobOptions(context, unlessPrinting("reading")),
-      match: flags.match,
+      ...flagsFor("InfoOptions", flags),
       notFor,
       onResult,
     });
@@ -141,6 +143,7 @@ export const infoCommand: CommandSpec<Flags> = {
       repeatable: true,
     },
     MATCH,
+    VERSION_ID,
     JSON_LINES,
   ],
   examples: [

@@ -22,6 +22,7 @@ import {
   NAME_LISTS,
   PATTERNS,
   SIGNER,
+  VERSION_ID,
 } from "../options.js";
 
 interface Flags extends ReadingKeyFlags, SelectOptions {
@@ -67,7 +68,7 @@ export const listCommand: CommandSpec<Flags> = {
       },
       JSON_LINES,
     ),
-    ...group("Input", NAME_LISTS, EXCLUDES),
+    ...group("Input", NAME_LISTS, EXCLUDES, VERSION_ID),
     ...group("Keys", IDENTITIES, SIGNER),
   ],
   examples: [

@@ -19,7 +19,7 @@ import {
   archiveOutput,
   EXCLUDES,
   group,
-  MAX_UPLOAD_SIZE,
+  OBJECT_OUTPUT,
   OUTPUT,
   PASSPHRASE,
   PASSPHRASE_FILE,
@@ -206,7 +206,7 @@ export const packCommand: CommandSpec<Flags> = {
     ...group(
       "Output",
       OUTPUT,
-      MAX_UPLOAD_SIZE,
+      OBJECT_OUTPUT,
       {
         flags: "-z, --compress",
         help: "compress with MinLZ, which madmin-go reads from v4.10.1 on",

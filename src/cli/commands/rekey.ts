@@ -32,12 +32,13 @@ import {
   group,
   IDENTITIES,
   MATCH,
-  MAX_UPLOAD_SIZE,
+  OBJECT_OUTPUT,
   OUTPUT,
   PASSPHRASE,
   PATH_LISTS,
   RECIPIENTS,
   SIGNER,
+  VERSION_ID,
   WRAP_COMMAND,
 } from "../options.js";
 
@@ -118,7 +119,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
       "nothing else would open the archive; if another command opens this wrap, give --force",
     );
   }
-  const reporting = jobOptions(context, "rekeying");
+  const reporting = { ...jobOptions(context, "rekeying"), versionId: flags.versionId };
   await Job.run(reporting, {}, (job) => rekeyAll(locations, options, job));
 }
 
@@ -157,7 +158,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
       },
       WRAP_COMMAND,
     ),
-    ...group("Input", MATCH, PATH_LISTS, {
+    ...group("Input", MATCH, { ...VERSION_ID, conflicts: ["inPlace"] }, PATH_LISTS, {
       flags: "--pass-errors",
       help: "copy a writer's error block instead of failing on it",
     }),
@@ -169,7 +170,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
         conflicts: ["output"],
       },
       OUTPUT,
-      MAX_UPLOAD_SIZE,
+      OBJECT_OUTPUT,
       { flags: "--dry-run", help: "check, and say what would change" },
       { flags: "--json", help: "print a line for each archive: its outcome and its recipients" },
     ),

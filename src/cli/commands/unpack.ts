@@ -20,6 +20,7 @@ import {
   PATTERNS,
   SIGNER,
   SKIP_LOCKED,
+  VERSION_ID,
   wholeNumber,
 } from "../options.js";
 
@@ -57,6 +58,7 @@ export const unpackCommand: CommandSpec<Flags> = {
       "Input",
       NAME_LISTS,
       EXCLUDES,
+      VERSION_ID,
       { flags: "--salvage", help: "keep every stream of a damaged archive that is still whole" },
       {
         flags: "--max-size <size>",

@@ -13,7 +13,16 @@ import {
   printResult,
 } from "../command.js";
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
-import { ARCHIVES, group, IDENTITIES, JSON_LINES, MATCH, SIGNER, SKIP_LOCKED } from "../options.js";
+import {
+  ARCHIVES,
+  group,
+  IDENTITIES,
+  JSON_LINES,
+  MATCH,
+  SIGNER,
+  SKIP_LOCKED,
+  VERSION_ID,
+} from "../options.js";
 
 interface Flags extends ReadingKeyFlags {
   json?: boolean;
@@ -83,7 +92,7 @@ export const verifyCommand: CommandSpec<Flags> = {
   arguments: [ARCHIVES],
   options: [
     ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
-    ...group("Input", MATCH),
+    ...group("Input", MATCH, VERSION_ID),
     ...group("Output", JSON_LINES),
   ],
   examples: [

@@ -7,6 +7,7 @@ import { EstreamError } from "../../errors.js";
 import type { Destination } from "../../io/caller-streams.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Location } from "../../store/location.js";
+import type { ObjectOptions } from "../../store/store.js";
 import { statIfVisible } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
@@ -20,7 +21,8 @@ import { Packer } from "./packer.js";
 /** A smaller archive is read whole about as fast as its index. */
 const MIN_INDEXED_SIZE = 1 << 20;
 
-export interface PackOptions extends KeyRuleOptions, InputOptions, WriterOptions, JobOptions {
+export interface PackOptions
+  extends KeyRuleOptions, InputOptions, WriterOptions, ObjectOptions, JobOptions {
   /** Default true: a sealed archive of more than 1 MiB gets an index. */
   index?: boolean;
   /** Let the output replace a file that is not an archive. */

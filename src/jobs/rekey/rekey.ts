@@ -9,17 +9,23 @@ import type { KeyInputs } from "../../keys/select.js";
 import { isStdin, STDIN } from "../../store/file/input.js";
 import { isHttp, type Location, locationName, safeLocationName } from "../../store/location.js";
 import { PartMemory } from "../../store/s3/part-sink.js";
-import { callerStream } from "../../store/stores.js";
+import type { ObjectOptions } from "../../store/store.js";
+import { callerStream, checkVersionId } from "../../store/stores.js";
 import { eachArchive, type StoreOptions } from "../each-archive.js";
 import { areSeveral, locationsOf } from "../find-archives.js";
-import { Job, type JobOptions } from "../job.js";
+import { Job, type JobOptions, type VersionOptions } from "../job.js";
 import { rekeyArchive } from "./rekey-archive.js";
 import { type RekeyResult, RekeySummary } from "./summary.js";
 
 const SHARED_PART_MEMORY = 64 << 20;
 
 export interface RekeyOptions
-  extends Omit<ReplaceKeysOptions, "to" | "end">, JobOptions, StoreOptions<RekeyResult> {
+  extends
+    Omit<ReplaceKeysOptions, "to" | "end">,
+    ObjectOptions,
+    VersionOptions,
+    JobOptions,
+    StoreOptions<RekeyResult> {
   /** The new recipients. With neither `add` nor `remove`, they replace all the present ones. */
   recipients?: KeyInputs;
   /** Keys or fingerprints to take out. All other recipients stay. */
@@ -65,9 +71,12 @@ export async function rekeyAll(
   options: RekeyOptions & RekeyHooks,
   job: Job,
 ): Promise<RekeyResult[]> {
-  const { inPlace, dryRun, output, match, unwrapAny, wrap, newPassphrase } = options;
+  const { inPlace, dryRun, output, match, unwrapAny, wrap, newPassphrase, versionId } = options;
   const several = checkRekeyPlaces(locations, options);
   refuseTogether({ inPlace, output });
+  // An old version must not take the current one's place unasked.
+  refuseTogether({ inPlace, versionId });
+  checkVersionId(locations, versionId);
   if (!inPlace && !dryRun && output === undefined)
     throw new EstreamError("usage", "rekey needs inPlace, dryRun or an output");
   const remove =

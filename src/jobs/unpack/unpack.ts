@@ -9,12 +9,12 @@ import type { Target } from "../../store/store.js";
 import { count } from "../../text/messages.js";
 import { stageStream } from "../../tree/write/stage-stream.js";
 import { Staging } from "../../tree/write/staging.js";
-import { type ArchiveInput, Job, type JobOptions } from "../job.js";
+import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "../job.js";
 import { LockedStreams, type SelectOptions, StreamFilter } from "../select-streams.js";
 import { type Damage, Salvage, withPartialHint } from "./salvage.js";
 import { type Placer, SizeLimit, Unpacker } from "./unpacker.js";
 
-export interface UnpackOptions extends ReadOptions, SelectOptions, JobOptions {
+export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOptions, JobOptions {
   /** Replace files that exist. With neither this nor `keepExisting`, they are an error. */
   force?: boolean;
   keepExisting?: boolean;

@@ -1,6 +1,6 @@
 import fs, { type BigIntStats } from "node:fs";
-import { dirname, extname, sep } from "node:path";
-import { EstreamError, ioError, systemCode } from "../../errors.js";
+import { dirname, extname, join, sep } from "node:path";
+import { attempt, EstreamError, ioError, reword, systemCode } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
 import { Output } from "../../io/output.js";
@@ -23,6 +23,7 @@ import {
 } from "../../system/paths.js";
 import { isTerminal } from "../../system/terminal.js";
 import { escapeName, quote } from "../../text/messages.js";
+import { withoutUrlSecrets } from "../location.js";
 import {
   cannotReplaceInPlace,
   changedError,
@@ -145,6 +146,35 @@ function checkUntouched(path: string, before: BigIntStats): void {
   throw changedError(quote(path));
 }
 
+/** For a path that is not there, and may have been meant for a server. */
+function withRemoteHint(error: unknown, path: string): unknown {
+  if (!(error instanceof EstreamError) || error.reason !== "not-found") return error;
+  const [alias, ...rest] = path.split("/");
+  const mcFolder =
+    process.env.MC_CONFIG_DIR || join(process.env.HOME ?? process.env.USERPROFILE ?? "", ".mc");
+  const mc = attempt(
+    () =>
+      JSON.parse(fs.readFileSync(join(mcFolder, "config.json"), "utf8")) as { aliases?: object },
+  );
+  const isAlias =
+    rest.length > 0 &&
+    (`MC_HOST_${alias}` in process.env || Object.hasOwn(mc?.aliases ?? {}, alias));
+  const hint = /^(s3|https?):\/\//i.test(path)
+    ? "a string is always a path here; in the library, give new URL(...)"
+    : isAlias &&
+      `${quote(alias)} is an alias of mc; set AWS_ENDPOINT_URL and the credentials, and give ${quote(`s3://${rest.join("/")}`)}`;
+  return hint ? reword(error, withoutUrlSecrets(error.message, [path]), { hint }) : error;
+}
+
+function hinting<Args extends unknown[], T>(
+  call: (path: string, ...args: Args) => Promise<T>,
+): typeof call {
+  return (path, ...args) =>
+    call(path, ...args).catch((error) => {
+      throw withRemoteHint(error, path);
+    });
+}
+
 function archiveIn(source: Source, stats: BigIntStats): OpenArchive {
   const stored = source instanceof SeekingFileSource ? source.stored : undefined;
   const size = stats.isFile() ? Number(stats.size) : undefined;
@@ -246,4 +276,9 @@ export function fileFound(path: string): FoundArchive {
 }
 
 /** Whatever has a path: files, folders of them, FIFOs, devices, and "-" for stdin and stdout. */
-export const fileStore: Store<string> = { open, create, openToReplace, list };
+export const fileStore: Store<string> = {
+  open: hinting(open),
+  create: hinting(create),
+  openToReplace: hinting(openToReplace),
+  list,
+};

@@ -21,5 +21,7 @@ export {
   UploadPartCommand,
   UploadPartCopyCommand,
 } from "@aws-sdk/client-s3";
-export { loadSharedConfigFiles } from "@smithy/core/config";
+export { fromIni } from "@aws-sdk/credential-provider-ini";
+export { defaultProvider } from "@aws-sdk/credential-provider-node";
+export { externalDataInterceptor, getHomeDir, loadSharedConfigFiles } from "@smithy/core/config";
 export { NodeHttpHandler } from "@smithy/node-http-handler";

@@ -1,8 +1,13 @@
 // The SDK alone differs from the aws command: it has no default region, ignores AWS_DEFAULT_REGION and
-// AWS_CA_BUNDLE, puts a profile before keys in the environment, and passes over a misspelt profile.
+// AWS_CA_BUNDLE, puts a profile before keys in the environment, minds the case of names in a file, and
+// passes over a profile that is misspelt or that fails.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
-import { EstreamError } from "../../errors.js";
+import { attempt, EstreamError } from "../../errors.js";
+import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
+import { foreignText, networkFailure } from "../http/network.js";
 import type * as Sdk from "./sdk.js";
 
 interface Settings {
@@ -11,10 +16,77 @@ interface Settings {
   caBundle: string | undefined;
 }
 
+/** The names with which a profile says where its credentials come from. */
+const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_process|login_session|sso_)/;
+
+/** Has the SDK see both files as they are now, with their names in lower case. */
+function readSharedFiles(sdk: typeof Sdk): void {
+  const { AWS_CONFIG_FILE: config, AWS_SHARED_CREDENTIALS_FILE: credentials } = process.env;
+  for (const [name, given] of Object.entries({ config, credentials })) {
+    const path =
+      given?.replace(/^~\/(.*)/s, (_, rest: string) => join(sdk.getHomeDir(), rest)) ||
+      join(sdk.getHomeDir(), ".aws", name);
+    const text = decodeTextFile(attempt(() => readFileSync(path)) ?? EMPTY);
+    const lowered = text.replace(/^[ \t]*\w+(?=[ \t]*=)/gm, (setting) => setting.toLowerCase());
+    sdk.externalDataInterceptor.interceptFile(path, lowered);
+  }
+}
+
+/** `profile` is undefined where the SDK has tried the container's and the instance's role. */
+function credentialsFailure(thrown: unknown, profile: string | undefined): EstreamError {
+  const error = thrown as Error;
+  const action = `cannot load the credentials${profile ? ` of the profile ${quote(profile)}` : ""}`;
+  // A credential_process's own words follow a line that repeats its command.
+  const said = foreignText(error.message.trim().replace(/^.*\n/, "").replace(/\s+/g, " "));
+  if ("$fault" in error) {
+    const hint =
+      "check the role's trust policy, and that the source credentials or the token may assume it";
+    return new EstreamError("io", `${action}: STS answered ${foreignText(error.name)}: ${said}`, {
+      hint,
+      reason: "denied",
+    });
+  }
+  if (error.name !== "CredentialsProviderError") return networkFailure(action, error);
+  if (profile) return new EstreamError("io", `${action}: ${said}`, { reason: "denied" });
+  return new EstreamError("io", "no credentials were found", {
+    hint: "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command; read a public object by its https URL",
+    reason: "denied",
+  });
+}
+
+/** The first source that is configured is the only one tried, so that a run never goes on as someone else. */
+function credentialsFrom(
+  sdk: typeof Sdk,
+  profile: string | undefined,
+): S3ClientConfig["credentials"] {
+  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = process.env;
+  if (accessKeyId && secretAccessKey)
+    return {
+      accessKeyId,
+      secretAccessKey,
+      sessionToken: process.env.AWS_SESSION_TOKEN || undefined,
+    };
+  if (accessKeyId)
+    throw new EstreamError("io", "AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not", {
+      reason: "denied",
+    });
+  return async (asking?: { callerClientConfig?: S3ClientConfig }) => {
+    // SSO would otherwise get a handler of its own, without our proxy and authorities.
+    const clientConfig = { requestHandler: asking?.callerClientConfig?.requestHandler };
+    const provider = profile
+      ? sdk.fromIni({ profile, clientConfig })
+      : sdk.defaultProvider({ clientConfig });
+    return provider(asking as never).catch((error) =>
+      Promise.reject(credentialsFailure(error, profile)),
+    );
+  };
+}
+
 export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
   const { env } = process;
   const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || undefined;
-  const { configFile, credentialsFile } = await sdk.loadSharedConfigFiles({ ignoreCache: true });
+  readSharedFiles(sdk);
+  const { configFile, credentialsFile } = await sdk.loadSharedConfigFiles();
   if (name !== undefined && !configFile[name] && !credentialsFile[name]) {
     throw new EstreamError("usage", `there is no AWS profile ${quote(name)}`, {
       hint: "check AWS_PROFILE against ~/.aws/config and ~/.aws/credentials",
@@ -36,15 +108,13 @@ export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
   }
 
   const style = profile["s3.addressing_style"];
-  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = env;
-  const sessionToken = env.AWS_SESSION_TOKEN || undefined;
+  const hasCredentials = Object.keys(profile).some((setting) => CREDENTIAL_SETTING.test(setting));
   const config: S3ClientConfig = {
     profile: name,
     endpoint,
     forcePathStyle: style === "path" || (endpoint !== undefined && style !== "virtual"),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region || "us-east-1",
-    ...(accessKeyId &&
-      secretAccessKey && { credentials: { accessKeyId, secretAccessKey, sessionToken } }),
+    credentials: credentialsFrom(sdk, hasCredentials ? (name ?? "default") : undefined),
   };
   return { config, caBundle: env.AWS_CA_BUNDLE || profile.ca_bundle };
 }

@@ -1,0 +1,120 @@
+// Where S3 credentials come from, against servers that this test starts.
+import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
+import { test } from "node:test";
+import { pack, verify } from "estream";
+import { runAsync, s3Environment, serve } from "../support/relay.js";
+import { sandbox } from "../support/sandbox.js";
+
+const ROLE = {
+  AccessKeyId: "container",
+  SecretAccessKey: "s",
+  Token: "t",
+  Expiration: "2100-01-01T00:00:00Z",
+};
+
+/** One server that plays S3 with no objects, a container's role, and whatever `answers` has for a path. */
+async function cloud(t, files, answers = {}) {
+  const signers = [];
+  const { url } = await serve(t, (request, response) => {
+    const { pathname } = new URL(request.url, "http://server");
+    const [status, body] = { "/role": [200, JSON.stringify(ROLE)], ...answers }[pathname] ?? [];
+    if (status) return response.writeHead(status).end(body);
+    signers.push(/Credential=(\w+)/.exec(request.headers.authorization)[1]);
+    return response.writeHead(404).end("<Error><Code>NoSuchKey</Code></Error>");
+  });
+  const box = sandbox(t).write(files);
+  const env = {
+    ...s3Environment(url),
+    AWS_ACCESS_KEY_ID: "",
+    AWS_SECRET_ACCESS_KEY: "",
+    AWS_CONFIG_FILE: "config",
+    AWS_SHARED_CREDENTIALS_FILE: "credentials",
+    AWS_CONTAINER_CREDENTIALS_FULL_URI: `${url}/role`,
+  };
+  const list = async (more) => {
+    const { stdout } = await runAsync(box, "estream list --json s3://b/k", { ...env, ...more });
+    return JSON.parse(stdout);
+  };
+  return { url, signers, list };
+}
+
+test("a credential_process that fails stops the run with its message", async (t) => {
+  const config = `[default]\ncredential_process = sh -c "echo vault is sealed >&2; exit 1"\n[profile none]\nregion = x\n`;
+  const { signers, list } = await cloud(t, { config });
+  const { message, reason } = await list();
+  assert.match(message, /credentials of the profile "default": vault is sealed$/);
+  assert.deepEqual([reason, signers], ["denied", []]);
+  assert.deepEqual(
+    [(await list({ AWS_PROFILE: "none" })).reason, signers],
+    ["not-found", ["container"]],
+  );
+  assert.match((await list({ AWS_ACCESS_KEY_ID: "half" })).message, /AWS_SECRET_ACCESS_KEY is not/);
+});
+
+test("upper-case names count, and a refusal by STS is shown as that", async (t) => {
+  const files = {
+    credentials: "[default]\r\nAWS_ACCESS_KEY_ID = Upper\r\nAWS_SECRET_ACCESS_KEY = s\r\n",
+    config: "[profile role]\nrole_arn = arn:aws:iam::1:role/r\nsource_profile = default\n",
+  };
+  const refusal =
+    "<ErrorResponse><Error><Code>AccessDenied</Code><Message>not trusted</Message></Error></ErrorResponse>";
+  const { signers, list } = await cloud(t, files, { "/": [403, refusal] });
+  await list();
+  assert.deepEqual(signers, ["Upper"]);
+  const { message, hint, reason } = await list({ AWS_PROFILE: "role" });
+  assert.match(
+    `${message} ${hint} ${reason}`,
+    /STS answered AccessDenied: not trusted .*trust policy.* denied/,
+  );
+});
+
+test("SSO goes through the proxy", async (t) => {
+  const start = "http://127.0.0.1:1/start";
+  const files = {
+    config: `[default]\nsso_start_url = ${start}\nsso_region = us-east-1\nsso_account_id = 1\nsso_role_name = r\n`,
+    [`../.aws/sso/cache/${createHash("sha1").update(start).digest("hex")}.json`]: JSON.stringify({
+      accessToken: "t",
+      expiresAt: ROLE.Expiration,
+    }),
+  };
+  const roleCredentials = {
+    accessKeyId: "sso",
+    secretAccessKey: "s",
+    sessionToken: "t",
+    expiration: 4e12,
+  };
+  const { url, signers, list } = await cloud(t, files, {
+    "/federation/credentials": [200, JSON.stringify({ roleCredentials })],
+  });
+  const direct = await serve(t, (_, response) => response.writeHead(401).end("{}"));
+  await list({ AWS_ENDPOINT_URL_SSO: direct.url, HTTP_PROXY: url });
+  assert.deepEqual(signers, ["sso"]);
+});
+
+test("a file that is missing or closed has a reason, and a hint if it was meant for a server", async (t) => {
+  const box = sandbox(t, { unprivileged: true });
+  box.ok(
+    `mkdir ../.mc; echo '{"aliases":{"prod":{}}}' > ../.mc/config.json; touch closed; chmod 0 closed`,
+  );
+  const failure = (line) => box.json(`estream ${line} --json`)[0];
+  assert.deepEqual(
+    [failure("list missing").reason, failure("verify closed").reason],
+    ["not-found", "denied"],
+  );
+  assert.match(failure("list prod/b/k").hint, /alias of mc.*"s3:\/\/b\/k"/);
+  box.says("echo x | estream pack --plain-key -o prod/b/k", 1, /alias of mc/);
+  assert.equal(failure("list other/b/k").hint, undefined);
+  for (const call of [
+    () => verify("s3://b/k"),
+    () => pack(box.path("."), "s3://b/k", { plainKey: true }),
+  ])
+    await assert.rejects(call, { code: "io", reason: "not-found", hint: /new URL/ });
+});
+
+test("the flags for objects are refused where they would do nothing", (t) => {
+  const box = sandbox(t);
+  box.says("echo x | estream pack --plain-key --sse AES256 -o t", 2, /for an s3:\/\/ output/);
+  for (const line of ["list t", "info .", "verify t u", "rekey t -r ../a.pub -o u"])
+    box.says(`estream ${line} --version-id 1`, 2, /one s3:\/\/ object/);
+});

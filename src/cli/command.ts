@@ -1,6 +1,6 @@
 import { OPTION_NAMES } from "../archive/option-names.js";
 import { LockedFor } from "../archive/read/keyring.js";
-import { type ErrorCode, type EstreamError, reword } from "../errors.js";
+import { type ErrorCode, EstreamError, reword } from "../errors.js";
 import type { Output } from "../io/output.js";
 import type { FailedArchive } from "../jobs/each-archive.js";
 import { type Host, HOST, type JobOptions } from "../jobs/job.js";
@@ -138,7 +138,8 @@ export const EXIT_MEANINGS: [status: number, meaning: string][] = [
 
 /** Adds to a `no-key` error what the user can do about it. */
 export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
-  if (error.code !== "no-key" || error.hint) return error;
+  // A tally has its first failure as its cause, and each of those has had its own hint.
+  if (error.code !== "no-key" || error.hint || error.cause instanceof EstreamError) return error;
   const recipients = error.cause instanceof LockedFor ? error.cause.recipients : [];
   return reword(error, error.message, { hint: noKeyHint?.(recipients) });
 }

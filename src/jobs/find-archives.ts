@@ -59,16 +59,17 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   const globs = match === undefined ? [USUAL_GLOB] : listOf(match, "match");
   const rules = new Gitignore(globs, withBracesExpanded);
   const label = quote(locationName(store));
+  const isUsual = (name: string): boolean => name.endsWith(USUAL_GLOB.slice(1));
+  const mayTake = (name: string): boolean =>
+    match === undefined ? isExhaustive || isUsual(name) : rules.matches(name);
   const archives: FoundArchive[] = [];
   const others: string[] = [];
   for (const found of await storeFor(store).list!(store, isExhaustive, job)) {
-    const { location, name = "", failure, obstacle, isFolder } = found;
-    const matches = match === undefined ? name.endsWith(USUAL_GLOB.slice(1)) : rules.matches(name);
+    const { location, name = "", failure, obstacle, isFolder, twin } = found;
+    if (twin && mayTake(twin)) continue;
+    // A glob such as * also matches what is no archive.
     const isWanted =
-      failure ||
-      isFolder ||
-      matches ||
-      (isExhaustive && !match && (await mayBeArchive(found, job)));
+      failure || isFolder || (mayTake(name) && (isUsual(name) || (await mayBeArchive(found, job))));
     const leftOut = `left out ${quote(locationName(location))}: ${obstacle}`;
     if (!isWanted) others.push(name);
     else if (obstacle && !isExhaustive) job.warn(leftOut);
@@ -84,9 +85,11 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
     });
   if (others.length === 0) return archives;
   const passed = `passed over ${count(others.length, "file")} in ${label}, such as ${quote(others[0])}`;
-  if (isExhaustive && !match) job.note(`${passed}, as none starts like an archive; ${hint}`);
-  else if (warns || !job.host) job.warn(`${passed}; ${hint}`);
-  else job.note(`${passed}; ${hint}`);
+  const message = others.every(mayTake)
+    ? `${passed}, as none starts like an archive`
+    : `${passed}; ${hint}`;
+  if (warns || !job.host) job.warn(message);
+  else job.note(message);
   return archives;
 }
 

@@ -138,8 +138,9 @@ function find(bytes: Buffer, wrappings: number): Found[] {
   return found;
 }
 
-/** A line that looks like a key, and without which the file gives just as many, is a mistyped one. */
-function mistypedLines(bytes: Buffer, foundCount: number): Found[] {
+/** A line that looks like a key, and without which the file gives the same, is a mistyped one. */
+function mistypedLines(bytes: Buffer, found: Found[]): Found[] {
+  const kindsIn = (items: Found[]): string => items.map(({ kind }) => kind).join();
   if (findBinary(bytes).length > 0) return [];
   const lines = decodeTextFile(bytes).split(/(?<=\n|\r(?!\n))/);
   let inPem = false;
@@ -147,11 +148,17 @@ function mistypedLines(bytes: Buffer, foundCount: number): Found[] {
     const [code] = lines[at].split("#", 1);
     const isOutside = !inPem && !PEM_BEGIN.test(code);
     inPem = !isOutside && !PEM_END.test(code);
-    return isOutside && LIKE_A_KEY.test(code) && !WELL_BEGUN.test(code);
+    return (
+      isOutside &&
+      LIKE_A_KEY.test(code.replace(/\b[0-9a-f]{48,}\b/gi, "")) &&
+      !WELL_BEGUN.test(code)
+    );
   });
   return suspects
     .slice(0, MAX_SUSPECT_LINES)
-    .filter((at) => find(textToBytes(lines.toSpliced(at, 1).join("")), 0).length === foundCount)
+    .filter(
+      (at) => kindsIn(find(textToBytes(lines.toSpliced(at, 1).join("")), 0)) === kindsIn(found),
+    )
     .map((at) => ({
       kind: "other",
       what: `line ${at + 1}, which looks like a mistyped key`,
@@ -164,9 +171,7 @@ export function findKeys(bytes: Buffer): Found[] {
     throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
   }
   const found = find(bytes, 0);
-  return withoutRevoked(
-    found.length > 0 ? [...found, ...mistypedLines(bytes, found.length)] : found,
-  );
+  return withoutRevoked(found.length > 0 ? [...found, ...mistypedLines(bytes, found)] : found);
 }
 
 const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;

@@ -110,6 +110,8 @@ export interface FoundArchive {
   failure?: EstreamError;
   /** Why it is no file that a store's job may read. */
   obstacle?: string;
+  /** For a link to a file in the same store: that file's name. */
+  twin?: string;
   /** It is a link to a folder, which could hold archives under any name. */
   isFolder?: boolean;
 }

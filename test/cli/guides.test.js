@@ -192,7 +192,7 @@ const GUIDES = {
       },
     },
     "Someone leaves": {
-      given: (box) => void makeTeam(box),
+      given: (box) => void makeTeam(box.write({ "team/README": "not an archive" })),
       async check(box, { stdout, stderr }) {
         assert.deepEqual(await accessTo((name) => box.bytes(`team/${name}`)), TEAM_WITHOUT_ALICE);
         assert.match(stdout, /^ +2 archives for \w{16} +x25519 +age1/m);

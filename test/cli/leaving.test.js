@@ -48,6 +48,14 @@ test("a passphrase stays when a key is removed, and can be removed itself", (t) 
   box.ok("estream rekey -q --in-place t -i ../a --remove ../b.pub");
   assert.equal(box.ok("estream unpack t -O --passphrase-file pass"), "text");
   box.says("estream info t --not-for ../b.pub", 0, /nothing shows who holds the passphrase/);
+  box.write({ next: "another" });
+  const change =
+    "estream rekey --in-place t -i ../a --remove passphrase --new-passphrase-file next --json";
+  assert.deepEqual(
+    box.json(`${change}; ${change}`).map(({ outcome }) => outcome),
+    ["rewrapped", "unchanged"],
+  );
+  assert.equal(box.ok("estream unpack t -O --passphrase-file next"), "text");
   box.ok("estream rekey -q --in-place t -i ../a --remove passphrase");
   box.says("estream unpack t -O --passphrase-file pass", 4, /no key opens/);
 });
@@ -73,7 +81,12 @@ test("a store counts what it passes over, and the proof reads that too", (t) => 
   );
   assert.equal(box.json("estream verify --json team --match '*.{enc,bak}'").length, 2);
   box.ok("estream rekey -q --in-place team/db.enc team/old.estream.bak -i ../a --remove alice.pub");
-  box.ok("estream info -q team --not-for alice.pub");
+  box.ok("ln -s all.estream team/latest");
+  box.says(
+    "estream info -q team --not-for alice.pub",
+    0,
+    /^estream: warning: passed over 1 file.*README.*none starts like an archive\n$/,
+  );
 
   box.write({ "team/cut.estream": box.bytes("team/all.estream").subarray(0, 900) });
   box.says("estream info team --not-for alice.pub", 3, /6 read, 1 failed/);
@@ -199,4 +212,35 @@ test("a key variable that is set but empty warns, even under -q", (t) => {
   for (const name of ["ESTREAM_IDENTITY", "ESTREAM_PASSPHRASE"])
     box.says(`${name}= estream verify -q t`, 0, new RegExp(`warning: ${name} is set but empty`));
   box.says("ESTREAM_RECIPIENT= estream pack -q t -o u", 2, /ESTREAM_RECIPIENT is set but empty/);
+});
+
+test("a valid key over several lines is not taken for mistyped ones", (t) => {
+  const box = sandbox(t).write({ f: "x", noted: `sha256: ${fingerprint(keys.a)}\n` });
+  box.ok(
+    "base64 ../a.pub > wrapped; cat ../a.pub >> noted; estream pack f -r wrapped -r noted -o t",
+  );
+});
+
+test("--remove --rotate leaves other archives and passphrases alone, and says who gains", (t) => {
+  const box = sandbox(t, { cheapScrypt: true }).write({ f: "x", one: "one", two: "two" });
+  box.ok("mkdir s; estream pack f -r ../a.pub --sign ../c -o signed");
+  box.says(
+    "estream rekey signed -i ../a --remove ../b.pub --rotate -o copy; cmp signed copy",
+    0,
+    /no archive lists/,
+  );
+
+  box.ok("estream pack f -r ../a.pub -r ../b.pub -p --passphrase-file two -o t");
+  const rotate = "estream rekey --in-place -i ../a --remove ../b.pub --rotate";
+  box.says(
+    `${rotate} t --new-passphrase-file one`,
+    2,
+    /--rotate cannot keep[^]*also take the removed key's place/,
+  );
+  box.ok(`${rotate} -q t --passphrase-file two; estream verify -q t --passphrase-file two`);
+
+  box.ok(
+    "estream pack f -r ../a.pub -r ../b.pub -o s/1.estream; estream pack f -r ../a.pub -r ../b.pub -r ../c.pub -o s/2.estream",
+  );
+  box.says(`${rotate} -q s -r ../c.pub`, 0, new RegExp(`widens the access of ${c}`));
 });

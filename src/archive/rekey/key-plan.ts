@@ -101,7 +101,8 @@ async function examineWraps(
   for (const wrap of stored.wraps) {
     const namesake = byName.get(wrap.fingerprint);
     const named = (await namesake?.owns(wrap, secret)) ? namesake : undefined;
-    const removed = policy.remove?.has(wrap) === true;
+    // The new passphrase is not the one to remove, so that a run can be repeated.
+    const removed = policy.remove?.has(wrap) === true && !(named && isKeyless(wrap.kind));
     if (removed && named) throw bothWaysError(wrap.fingerprint);
     const matters = !removed && (keepsOthers(policy) || named !== undefined);
     const proved = matters && (await isProved(wrap, { stored, secret }, policy.keyring));
@@ -110,16 +111,18 @@ async function examineWraps(
   return present;
 }
 
-function cannotKeepError(lost: PresentWrap[]): EstreamError {
+function cannotKeepError(lost: PresentWrap[], { remove }: RekeyPolicy): EstreamError {
   const names = [...new Set(lost.map(({ wrap }) => recipientName(wrap.fingerprint)))].join(", ");
+  const flags = remove ? "--rotate" : "--rotate --add";
   const message = lost.every(({ wrap }) => isKeyless(wrap.kind))
-    ? `the archive does not say how to wrap for ${names}, so --rotate --add cannot keep that`
+    ? `the archive does not say how to wrap for ${names}, so ${flags} cannot keep that`
     : lost.every(({ proved }) => proved)
-      ? `this release does not know how to wrap for ${names}, so --rotate --add cannot keep that`
-      : `anyone could have listed ${names} as a recipient, so --rotate --add gives them no new key`;
-  return new EstreamError("usage", message, {
-    hint: "name each one that should stay with -r KEY.pub, -p or --wrap-command; to drop the others, leave out --add",
-  });
+      ? `this release does not know how to wrap for ${names}, so ${flags} cannot keep that`
+      : `anyone could have listed ${names} as a recipient, so ${flags} gives them no new key`;
+  const hint = remove
+    ? "their key in -i, or --passphrase-file without -p, keeps them; -r and --wrap-command do too, but also take the removed key's place, so give those for this archive alone"
+    : "name each one that should stay with -r KEY.pub, -p or --wrap-command; to drop the others, leave out --add";
+  return new EstreamError("usage", message, { hint });
 }
 
 /** For `add`: each wrap is copied, unless it is in doubt and its recipient gets a sound one. */
@@ -137,17 +140,22 @@ async function keptRecipients(
   present: PresentWrap[],
   secret: Buffer,
   wanted: Wrapper[],
-  keyring: Keyring,
+  policy: RekeyPolicy,
 ): Promise<{ kept: (Wrapper | undefined)[]; substitutes: Wrapper[] }> {
   const kept: (Wrapper | undefined)[] = [];
   for (const { wrap, named, proved, removed } of present) {
     const key = proved && storedPublicKey(wrap);
     if (removed) kept.push(undefined);
-    else kept.push(named ?? (key ? keyWrapper(key) : await keyring.passphraseFor(wrap, secret)));
+    else
+      kept.push(
+        named ?? (key ? keyWrapper(key) : await policy.keyring.passphraseFor(wrap, secret)),
+      );
   }
   // Passphrases and commands have no fingerprint, so each new one may replace one old one.
   const substitutes: Wrapper[] = [];
-  const spare = new Set(wanted.filter(({ kind }) => !kept.some((one) => one?.kind === kind)));
+  const mayReplace = ({ kind }: Wrapper): boolean =>
+    !kept.some((one) => one?.kind === kind) && !(policy.remove && kind === "passphrase");
+  const spare = new Set(wanted.filter(mayReplace));
   const lost = present.filter(({ wrap, removed }, index) => {
     if (removed || kept[index]) return false;
     const isSame = (other: Wrapper | undefined): boolean =>
@@ -157,7 +165,7 @@ async function keptRecipients(
     if (substitute && spare.delete(substitute)) substitutes.push(substitute);
     return !substitute;
   });
-  if (lost.length > 0) throw cannotKeepError(lost);
+  if (lost.length > 0) throw cannotKeepError(lost, policy);
   return { kept, substitutes };
 }
 
@@ -181,7 +189,7 @@ function planLocked(
 export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<KeyPlan> {
   const { stored, secret } = key;
   const wanted = await policy.recipientsFor(key);
-  const loses = stored.wraps.filter((wrap) => policy.remove?.has(wrap)).length > 0;
+  let loses = stored.wraps.filter((wrap) => policy.remove?.has(wrap)).length > 0;
   const gains = !policy.remove || policy.add === true || loses;
   if (wanted === undefined) return { outcome: "kept" };
   if (stored.plain && !(policy.encryptAll && gains && wanted.length > 0))
@@ -190,13 +198,14 @@ export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<Key
   if (secret === undefined) return planLocked(stored, wanted, loses, policy);
 
   const present = await examineWraps(stored, secret, wanted, policy);
+  loses = present.some(({ removed }) => removed);
   const served = new Set(present.flatMap(({ named, proved }) => (proved && named) || []));
   const nothingElse = keepsOthers(policy) ? !loses : present.every(({ proved }) => proved);
   if (!policy.rotate && served.size === wanted.length && nothingElse) return { outcome: "kept" };
 
   const { kept: staying, substitutes } =
     keepsOthers(policy) && policy.rotate
-      ? await keptRecipients(present, secret, wanted, policy.keyring)
+      ? await keptRecipients(present, secret, wanted, policy)
       : { kept: keepsOthers(policy) ? keptWraps(present, secret) : [], substitutes: [] };
   const newRecipients = gains
     ? wanted.filter((one) => !present.some(({ named }) => named === one))

@@ -50,8 +50,11 @@ export async function readingKeys(
     const needsCommand = !command && recipients.includes("command");
     if (typeof passphrase !== "function" && recipients.includes("passphrase"))
       return wrongHint(passphrase);
+    const forPassphrase = recipients.length === 0 || recipients.includes("passphrase");
     return (
-      passphraseHint ?? command?.refusal ?? (needsCommand ? "give --unwrap-command CMD" : usual)
+      (forPassphrase ? passphraseHint : undefined) ??
+      command?.refusal ??
+      (needsCommand ? "give --unwrap-command CMD" : usual)
     );
   };
   return { keys, signer, passphrase, unwrapAny: command?.unwrap, [LOCKED_KEYS]: keyFiles.locked };

@@ -38,16 +38,18 @@ async function replaceHead(
   return isDone ? report : undefined;
 }
 
+/** Only an archive that lists a key to remove is rotated, but then all of it. This policy finds out which. */
+function withoutRotating(policy: RekeyPolicy): RekeyPolicy {
+  if (!policy.rotate || !policy.remove || policy.add) return policy;
+  return { ...policy, rotate: false, signingKey: undefined, dropSignature: false };
+}
+
 /** The report of an archive that is to stay as it is. For any other, it reads up to the first change. */
 async function reportIfUnchanged(
   stored: Stored,
   given: RekeyPolicy,
 ): Promise<RekeyReport | undefined> {
-  // Only an archive that lists a key to remove is rotated, but then all of it.
-  const policy =
-    given.remove && !given.add
-      ? { ...given, rotate: false, signingKey: undefined, dropSignature: false }
-      : given;
+  const policy = withoutRotating(given);
   const source = new SeekableSource(stored);
   const onChange = (): never => {
     throw new FoundChange();
@@ -108,7 +110,12 @@ export async function rekeyArchive(
   }
   const target = await job.create(output!, run);
   if (size !== undefined) target.expect?.(size);
-  const report = await rekeyPass(source, policy, { output: target.output, checksContent: false });
+  const copying = withoutRotating(policy);
+  const isCopy = copying !== policy && stored && (await reportIfUnchanged(stored, policy));
+  const report = await rekeyPass(source, isCopy ? copying : policy, {
+    output: target.output,
+    checksContent: false,
+  });
   await target.commit();
   return { report };
 }

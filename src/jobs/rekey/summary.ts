@@ -1,6 +1,6 @@
 // What `rekey` says about each archive, and about them all.
 import { recipientName } from "../../archive/read/keyring.js";
-import { keepsOthers, type RekeyPolicy } from "../../archive/rekey/key-plan.js";
+import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
 import type { EstreamError } from "../../errors.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
@@ -82,7 +82,8 @@ function warningsFor(
   const signsUnchecked =
     policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
   return [
-    plain > 0 && `left ${count(plain, "plain key")} in the clear; --encrypt-all wraps them`,
+    plain > 0 &&
+      `left ${count(plain, "plain key")} in the clear; --encrypt-all${policy.remove ? " with --add" : ""} wraps them`,
     locked > 0 &&
       (changed + kept + listed + unused === 0
         ? "nothing changed, as -i opens none of its keys"
@@ -211,12 +212,18 @@ export class RekeySummary {
       for (const [name, archives] of added)
         job.note(`added ${who(name)} to ${count(archives, "archive")}`);
     }
-    if (keepsOthers(this.policy)) return;
-    const advice = "to take one key out and give nobody more, use --remove KEY";
-    const widened = [...added.keys()].filter((name) => staying.has(name) && !isKeyless(name));
+    const { add, remove } = this.policy;
+    if (add) return;
+    const advice = remove
+      ? "whoever is named takes the removed key's place in every archive"
+      : "to take one key out and give nobody more, use --remove KEY";
+    const widened = [...added.keys()].filter(
+      (name) => staying.has(name) && (!isKeyless(name) || remove),
+    );
     const mayWiden =
       dropped.size > 1 || [...tallies("kept").keys()].some((name) => added.has(name));
     if (widened.length > 0) job.warn(`this widens the access of ${names(widened)}; ${advice}`);
-    else if (added.size > 0 && mayWiden) job.note(`every -r key gets every data key; ${advice}`);
+    else if (!remove && added.size > 0 && mayWiden)
+      job.note(`every -r key gets every data key; ${advice}`);
   }
 }

@@ -1,5 +1,5 @@
 import fs, { type BigIntStats } from "node:fs";
-import { dirname, extname, join, sep } from "node:path";
+import { dirname, join, sep } from "node:path";
 import { attempt, EstreamError, ioError, reword, systemCode } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
@@ -22,6 +22,7 @@ import {
   WINDOWS_NULL,
 } from "../../system/paths.js";
 import { isTerminal } from "../../system/terminal.js";
+import { bytesToText } from "../../text/bytes.js";
 import { escapeName, quote } from "../../text/messages.js";
 import { withoutUrlSecrets } from "../location.js";
 import {
@@ -262,10 +263,10 @@ function list(root: string): FoundArchive[] {
       if (!entry.isSymbolicLink())
         return [{ location, name, obstacle: "it is not a regular file" }];
       const [real = "", isFolder] = [realPath(location), statIfVisible(location)?.isDirectory()];
-      const isListedAnyway =
-        `${real}${sep}`.startsWith(realRoot) && (isFolder || extname(real) === extname(name));
+      const target = `${real}${sep}`.startsWith(realRoot) ? real.slice(realRoot.length) : undefined;
       const obstacle = "it is a link, which is followed only if it is named";
-      return isListedAnyway ? [] : [{ location, name, obstacle, isFolder }];
+      const twin = target && bytesToText(Buffer.from(target, "latin1")).replaceAll(sep, "/");
+      return isFolder && target !== undefined ? [] : [{ location, name, obstacle, isFolder, twin }];
     });
   };
   return visit(root, "");

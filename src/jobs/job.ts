@@ -288,6 +288,7 @@ export class Job implements JobContext {
   private cancel(reason: unknown): void {
     this.cancelled ??= { reason };
     this.control.stop(new EstreamError("io", "the job was cancelled"));
+    this.patience.end();
   }
 
   /** A callback that throws cancels the job. */

@@ -1,8 +1,7 @@
 // The one policy for trying a request again, be it a part, a copy, a range, a listing or an abort.
-import type * as timers from "node:timers/promises";
+import { setMaxListeners } from "node:events";
 import { EstreamError } from "../errors.js";
 import { clock } from "../io/job-control.js";
-import { lazyRequire } from "../runtime.js";
 
 const DEFAULT_SECONDS = 300;
 const MAX_SECONDS = 86_400;
@@ -12,8 +11,6 @@ const [FIRST_PAUSE_MS, MAX_PAUSE_MS] = [250, 8000];
 /** A shorter trouble passes without a word. */
 const QUIET_MS = 1000;
 const REMINDER_MS = 30_000;
-
-const loadTimers = lazyRequire<typeof timers>("node:timers/promises");
 
 /** A failure of the connection or of the server, which may be gone at the next attempt. */
 export class TransientFailure extends EstreamError {
@@ -47,13 +44,22 @@ interface ServerState {
 /** What one job, with all its parts, knows of its servers. */
 export class Patience {
   private readonly servers = new Map<string, ServerState>();
+  private readonly ending = new AbortController();
+  readonly ended: AbortSignal = this.ending.signal;
 
-  constructor(private readonly warn: (message: string) => void) {}
+  constructor(private readonly warn: (message: string) => void) {
+    setMaxListeners(0, this.ended);
+  }
+
+  /** The user wants out, so from now on nothing waits, not even the cleaning up. */
+  end(): void {
+    this.ending.abort();
+  }
 
   /** For one request and its repeats. */
   attemptsAt(server: string): Attempts {
     if (!this.servers.has(server)) this.servers.set(server, { hasAnswered: false });
-    return new Attempts(this.servers.get(server)!, this.warn);
+    return new Attempts(this.servers.get(server)!, this.warn, this.ended);
   }
 }
 
@@ -64,6 +70,7 @@ export class Attempts {
   constructor(
     private readonly server: ServerState,
     private readonly warn: (message: string) => void,
+    private readonly ended: AbortSignal,
   ) {}
 
   /** Call at any answer, a refusal too: the address is right. */
@@ -82,11 +89,15 @@ export class Attempts {
   async waitAfter(failure: unknown, signal?: AbortSignal): Promise<void> {
     if (!(failure instanceof TransientFailure)) throw failure;
     const { server } = this;
+    const stops = [signal, this.ended];
     const [now, limit] = [clock(), millisecondsIn("ESTREAM_RETRY_TIME", DEFAULT_SECONDS, 0)];
     // The server's clock spares each archive of a store the whole wait. Ours ends a request that alone fails.
     const waited = now - Math.min((this.firstFailure ??= now), (server.troubleSince ??= now));
     if (++this.failures >= ATTEMPTS_UNANSWERED && !server.hasAnswered) throw failure;
+    // A connection that has gone stale deserves one repeat even then.
+    if (this.ended.aborted && this.failures === 1) return;
     if (waited >= limit) {
+      if (!server.hasAnswered) throw failure;
       const message = `${failure.message}, with no progress for ${Math.round(waited / 1000)} s`;
       const hint = "ESTREAM_RETRY_TIME sets how many seconds to keep trying";
       throw new TransientFailure("io", message, { hint, cause: failure.cause });
@@ -107,6 +118,15 @@ export class Attempts {
         `${failure.message}; waiting, and trying again for up to ${Math.ceil((limit - waited) / 1000)} s`,
       );
     }
-    await loadTimers().setTimeout(pause, undefined, { signal });
+    await new Promise<void>((resolve) => {
+      const wake = (): void => {
+        clearTimeout(timer);
+        for (const one of stops) one?.removeEventListener("abort", wake);
+        resolve();
+      };
+      const timer = setTimeout(wake, stops.some((one) => one?.aborted) ? 0 : pause);
+      for (const one of stops) one?.addEventListener("abort", wake);
+    });
+    if (stops.some((one) => one?.aborted)) throw failure;
   }
 }

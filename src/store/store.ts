@@ -7,7 +7,7 @@ import type { FileId } from "../system/paths.js";
 import type { LeftoverSweeper } from "./file/atomic-file.js";
 import type { Location } from "./location.js";
 import type { Patience } from "./patience.js";
-import type { UploadLimits } from "./s3/part-sink.js";
+import type { PartMemory } from "./s3/part-memory.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
 export interface GuardedFile {
@@ -87,7 +87,11 @@ export interface ObjectOptions {
   sseKmsKeyId?: string;
 }
 
-export interface WriteOptions extends UploadLimits, ObjectOptions {
+export interface WriteOptions extends ObjectOptions {
+  /** For an object: the user's limit on the archive's size. */
+  maxUploadSize?: number;
+  /** For uploads that run at the same time. */
+  memory?: PartMemory;
   /** Replace what is there even if it is not an archive. */
   force?: boolean;
   /** Whether to end a caller's stream. Default true. */

@@ -17,8 +17,8 @@ const REKEY = `estream rekey --in-place $B/${Key} -i ../a -r ../b.pub`;
 const OPENS = `estream verify -q $B/${Key} -i ../b`;
 const REKEYED = /dropped the recipient/;
 const IN_DOUBT = /may or may not have been written/;
-/** Shortens the pauses between looks for an object that is in doubt. */
-const BRIEFLY = "ESTREAM_TIMEOUT=1";
+/** Shortens the repeats, and the pauses between looks for an object that is in doubt. */
+const BRIEFLY = "ESTREAM_TIMEOUT=1 ESTREAM_RETRY_TIME=0.2";
 
 const page = (status, body) => ({ answer: { status, body } });
 

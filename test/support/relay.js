@@ -4,7 +4,10 @@ import http from "node:http";
 import https from "node:https";
 import { pipeline } from "node:stream/promises";
 
-/** Variables that keep an S3 client to `endpoint`, whatever this machine's own settings are. */
+/**
+ * Variables that keep an S3 client to `endpoint`, whatever this machine's own settings are,
+ * and that have estream give up on a server after a second.
+ */
 export function s3Environment(endpoint) {
   const inherited = Object.keys(process.env).filter((name) => /^AWS_(?!SDK)|_proxy$/i.test(name));
   return {
@@ -13,6 +16,7 @@ export function s3Environment(endpoint) {
     AWS_ACCESS_KEY_ID: "testaccess",
     AWS_SECRET_ACCESS_KEY: "testsecret",
     AWS_EC2_METADATA_DISABLED: "true",
+    ESTREAM_RETRY_TIME: "1",
     AWS_CONFIG_FILE: "/dev/null",
     AWS_SHARED_CREDENTIALS_FILE: "/dev/null",
   };
@@ -40,7 +44,8 @@ export async function runAsync(box, line, env) {
  *
  * `hook(request, number)` is awaited before each request is passed on. It may change the request's
  * headers, though S3 will refuse a change to one that is signed, and may return any of these:
- *   answer: { status, headers, body }   answer in the server's place
+ *   answer: { status, headers, body }   answer in the server's place, perhaps after `request.body()`
+ *   answerEarly: as for answer          answer before reading the body, and close the connection
  *   drop: true                          close the connection without passing the request on
  *   cutAfter, stallAfter: bytes         close the connection, or fall silent, within the answer's body
  *   loseAnswer: true                    pass the request on, and close the connection when it is answered
@@ -64,6 +69,7 @@ export async function relay(t, target, hook) {
   async function pass(incoming, outgoing) {
     const { method, url, headers } = incoming;
     const request = { method, url, headers, sent: 0, received: 0 };
+    request.body = async () => Buffer.concat(await incoming.toArray());
     const number = state.requests.push(request);
     const plan = (await state.hook?.(request, number)) || {};
     const reply = (answer) => {
@@ -71,8 +77,13 @@ export async function relay(t, target, hook) {
       outgoing.writeHead(answer.status, answer.headers).end(answer.body);
     };
     if (plan.drop) return outgoing.destroy();
+    if (plan.answerEarly) {
+      const { status, body } = plan.answerEarly;
+      const head = `HTTP/1.1 ${status} Early\r\nContent-Length: ${body.length}\r\n\r\n`;
+      return incoming.socket.write(head + body, () => incoming.socket.destroy());
+    }
     if (plan.answer) {
-      await once(incoming.resume(), "end");
+      if (!incoming.readableEnded) await once(incoming.resume(), "end");
       return reply(plan.answer);
     }
     if (plan.ignoreRange) delete headers.range;
@@ -103,8 +114,11 @@ export async function relay(t, target, hook) {
     await pipeline(answer, limited, outgoing);
   }
 
-  const { url } = await serve(t, (incoming, outgoing) =>
+  const { url, server } = await serve(t, (incoming, outgoing) =>
     pass(incoming, outgoing).catch(() => outgoing.destroy()),
   );
-  return Object.assign(state, { url, env: s3Environment(url) });
+  /** Drops every connection, and refuses new ones until `comeBack`. */
+  const goDown = () => server.close().closeAllConnections();
+  const comeBack = () => server.listen(new URL(url).port, "127.0.0.1");
+  return Object.assign(state, { url, server, env: s3Environment(url), goDown, comeBack });
 }

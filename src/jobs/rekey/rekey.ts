@@ -8,7 +8,7 @@ import type { WrapCheck } from "../../keys/kinds/outside.js";
 import type { KeyInputs } from "../../keys/select.js";
 import { isStdin, STDIN } from "../../store/file/input.js";
 import { isHttp, type Location, locationName, safeLocationName } from "../../store/location.js";
-import { PartMemory } from "../../store/s3/part-sink.js";
+import { PartMemory } from "../../store/s3/part-memory.js";
 import type { ObjectOptions } from "../../store/store.js";
 import { callerStream, checkVersionId } from "../../store/stores.js";
 import { eachArchive, type StoreOptions } from "../each-archive.js";

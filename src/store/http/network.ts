@@ -26,7 +26,7 @@ export function isTransientStatus(status: number): boolean {
   return status === 408 || status === 429 || (status >= 500 && status !== 501);
 }
 
-export function isCertificateFailure(code: string): boolean {
+function isCertificateFailure(code: string): boolean {
   return /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code);
 }
 
@@ -88,8 +88,9 @@ async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promi
       .on("proxyConnect", (answer: { statusCode: number }) => (status = answer.statusCode))
       .connect(request, secure)
       .finally(() => clearTimeout(timer));
-    if (status !== 200) throw new Error(`the proxy in HTTPS_PROXY answered ${status}`);
-    return socket;
+    if (status === 200) return socket;
+    const code = isTransientStatus(status) ? "ECONNREFUSED" : undefined;
+    throw Object.assign(new Error(`the proxy in HTTPS_PROXY answered ${status}`), { code });
   };
   return agent;
 }
@@ -102,6 +103,26 @@ async function newAgent(url: URL, proxy: string, ca?: Buffer): Promise<http.Agen
   return new HttpProxyAgent(proxy, options);
 }
 
+/** The same agent, which also shows each request to `watch` as it gets its socket. */
+export function watching(
+  agent: http.Agent,
+  watch: (socket: Socket, request: http.ClientRequest) => void,
+): http.Agent {
+  type Internals = { addRequest(request: http.ClientRequest, options: object): void };
+  const addRequest: Internals["addRequest"] = (request, options) => {
+    request.once("socket", (socket) => watch(socket, request));
+    (agent as unknown as Internals).addRequest(request, options);
+  };
+  return Object.assign(Object.create(agent) as http.Agent, { addRequest });
+}
+
+const ignore = (): void => undefined;
+
+/** Node stops listening once the answer has come, though a write of the request may still fail. */
+function withQuietSockets(agent: http.Agent): http.Agent {
+  return watching(agent, (socket) => socket.off("error", ignore).on("error", ignore));
+}
+
 const agents = new Map<string, Promise<http.Agent>>();
 
 /**
@@ -111,7 +132,7 @@ const agents = new Map<string, Promise<http.Agent>>();
 export function agentFor(url: URL, ca?: Buffer): Promise<http.Agent> {
   const proxy = proxyFor(url);
   const route = `${url.protocol}${proxy} ${ca?.toString("latin1")}`;
-  if (!agents.has(route)) agents.set(route, newAgent(url, proxy, ca));
+  if (!agents.has(route)) agents.set(route, newAgent(url, proxy, ca).then(withQuietSockets));
   return agents.get(route)!;
 }
 
@@ -156,7 +177,8 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
   if (code === "EPROTO" || code.startsWith("ERR_SSL"))
     return failure("the TLS handshake failed", "check that the server speaks https on this port");
   const checkAddress = "check the address, and any proxy; for s3://, AWS_ENDPOINT_URL gives it";
-  if (code === "ENOTFOUND") return failure(`there is no host ${hostname}`, checkAddress);
+  if (code === "ENOTFOUND")
+    return failure(`there is no host ${hostname}`, checkAddress, TransientFailure);
   if (code === "ECONNRESET" || code === "EPIPE") return dropped(action);
   if (name === "TimeoutError" && !code) return stalled(action);
   const reason = ioError("", cause).message.slice(": ".length);

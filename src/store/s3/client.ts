@@ -1,9 +1,12 @@
 import { readFileSync } from "node:fs";
 import { Readable } from "node:stream";
-import type { JobControl } from "../../io/job-control.js";
+import type { S3ClientConfig } from "@aws-sdk/client-s3";
+import { ioError } from "../../errors.js";
 import { onPath } from "../../system/paths.js";
-import { agentFor, networkTimeout } from "../http/network.js";
-import { leavesDoubt, s3Failure } from "./errors.js";
+import { agentFor, networkTimeout, watching } from "../http/network.js";
+import { TransientFailure } from "../patience.js";
+import type { JobContext } from "../store.js";
+import { leavesDoubt, mayHaveExpired, refusalIn, s3Failure, type SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 import { loadSettings } from "./settings.js";
 
@@ -22,20 +25,29 @@ export type OutputOf<Name extends CommandName> = Awaited<
 export interface Sending {
   /** Starts the message of a failure, and reads like `cannot write "s3://bucket/key"`. */
   action: string;
-  /** Stopping it ends the request. Leave it out for cleaning up after a job that has stopped. */
-  control?: JobControl;
-  /** Also ends the request. */
+  job: JobContext;
+  /** The request runs its course even if the job stops. Only `Patience.end` cuts its repeats short. */
+  outlivesJob?: boolean;
+  /** Ends the request. */
   signal?: AbortSignal;
-  /** Is told of each attempt that the server may still be working on, although it has failed here. */
-  onDoubt?: () => void;
+  /** Is told of each attempt that fails, and whether the server may be carrying it out all the same. */
+  onFailure?: (leavesDoubt: boolean) => void;
   /** Runs before each attempt but the first, and throws to prevent it. */
-  beforeRetry?: () => Promise<void>;
+  beforeRetry?: () => Promise<void> | void;
 }
 
 interface Connection {
   sdk: typeof Sdk;
-  client: Sdk.S3Client;
+  endpoint: string | undefined;
+  clientIn: (region?: string) => Sdk.S3Client;
   caBundle: string | undefined;
+}
+
+/** The SDK passes these from a call to its request handler. */
+interface HandlerOptions {
+  abortSignal?: AbortSignal;
+  /** Until this is called, nothing can have reached the server. */
+  onConnect?: () => void;
 }
 
 /** Node holds a header with one character for each byte, but the SDK signs its text as UTF-8. */
@@ -58,9 +70,20 @@ async function dropEtagOfPage(response: {
 function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler, "handle"> {
   const timeout = networkTimeout();
   return {
-    async handle(request, options) {
+    async handle(request, options: HandlerOptions = {}) {
       const { protocol, hostname, port } = request;
-      const agent = await agentFor(new URL(`${protocol}//${hostname}:${port ?? ""}`), ca);
+      const { onConnect = () => undefined } = options;
+      const url = new URL(`${protocol}//${hostname}:${port ?? ""}`);
+      const agent = watching(await agentFor(url, ca), (socket, sent) => {
+        if ((socket as { secureConnecting?: boolean }).secureConnecting)
+          socket.once("secureConnect", onConnect);
+        else if (socket.connecting) socket.once("connect", onConnect);
+        else onConnect();
+        // A server that has answered early may never take the rest of the body.
+        sent.once("response", (answer) =>
+          answer.once("end", () => sent.writableFinished || socket.destroy()),
+        );
+      });
       const handler = new sdk.NodeHttpHandler({
         httpAgent: agent,
         httpsAgent: agent,
@@ -77,13 +100,10 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
   };
 }
 
-async function connect(): Promise<Connection> {
-  const sdk = await import("./sdk.js");
-  const { config, caBundle } = await loadSettings(sdk);
-  const ca = caBundle ? onPath("read", caBundle, (path) => readFileSync(path)) : undefined;
+function newClient(sdk: typeof Sdk, config: S3ClientConfig, ca?: Buffer): Sdk.S3Client {
   const client = new sdk.S3Client({
     ...config,
-    followRegionRedirects: true,
+    maxAttempts: 1,
     // Servers other than AWS refuse or misread the checksums that the SDK would add.
     requestChecksumCalculation: "WHEN_REQUIRED",
     responseChecksumValidation: "WHEN_REQUIRED",
@@ -101,7 +121,19 @@ async function connect(): Promise<Connection> {
     },
     { step: "build" },
   );
-  return { sdk, client, caBundle };
+  return client;
+}
+
+async function connect(): Promise<Connection> {
+  const sdk = await import("./sdk.js");
+  const { config, caBundle } = await loadSettings(sdk);
+  const ca = caBundle ? onPath("read", caBundle, (path) => readFileSync(path)) : undefined;
+  const usual = newClient(sdk, config, ca);
+  const { credentials } = usual.config;
+  const others = Object.create(null) as Record<string, Sdk.S3Client>;
+  const clientIn = (region?: string): Sdk.S3Client =>
+    region ? (others[region] ??= newClient(sdk, { ...config, credentials, region }, ca)) : usual;
+  return { sdk, endpoint: config.endpoint as string | undefined, clientIn, caBundle };
 }
 
 let shared: { environment: string; connection: Promise<Connection> } | undefined;
@@ -117,41 +149,72 @@ function connection(): Promise<Connection> {
   return shared.connection;
 }
 
-/** Sends one command, with the SDK's retries. `refusalIn` gives the answer behind a failure. */
+/** The regions that servers have named, by endpoint and bucket. */
+const regions = new Map<string, string>();
+
+/** Puts right what an answer complains of, if it can, and names that. */
+function remedy(error: SdkError, place: string): string | undefined {
+  const { statusCode = 0, headers } = error.$response ?? {};
+  const region = headers?.["x-amz-bucket-region"] ?? "";
+  const isMisdirected = statusCode === 301 || error.name === "IllegalLocationConstraintException";
+  if (isMisdirected && /^[\w-]+$/.test(region)) {
+    regions.set(place, region);
+    return "region";
+  }
+  return error.$metadata?.clockSkewCorrected ? "clock" : undefined;
+}
+
+/**
+ * Sends one command, and repeats it with the job's patience. `refusalIn` gives the answer behind a
+ * failure. `receive` reads a body as part of each attempt.
+ */
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, control, signal, onDoubt, beforeRetry }: Sending,
+  { action, job, outlivesJob, signal, onFailure, beforeRetry }: Sending,
+  receive?: (output: OutputOf<Name>) => Promise<void>,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
-  let bundle: string | undefined;
-  const run = async (): Promise<unknown> => {
-    const { sdk, client, caBundle } = await connection();
-    bundle = caBundle;
-    const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
-    const command = new Command(input);
-    let attempts = 0;
-    // At this step it runs inside the SDK's retries, which report only their last failure.
-    command.middlewareStack.add(
-      (next) => async (words) => {
-        if (attempts++ > 0) await beforeRetry?.();
-        return next(words).catch((error) => {
-          if (leavesDoubt(error)) onDoubt?.();
-          throw error;
-        });
-      },
-      { step: "finalizeRequest", priority: "low" },
-    );
-    return client.send(command, { abortSignal: request.signal });
+  const run = async (): Promise<OutputOf<Name>> => {
+    const attempts = job.patience.attemptsAt(`s3://${input.Bucket}`);
+    // Each is tried once, and at once.
+    const remedies = new Set<string>();
+    for (;;) {
+      const used = connection();
+      const { sdk, endpoint, clientIn, caBundle } = await used;
+      const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
+      const place = `${endpoint} ${input.Bucket}`;
+      let wasSent = false;
+      const options = { abortSignal: request.signal, onConnect: () => (wasSent = true) };
+      try {
+        const client = clientIn(regions.get(place));
+        const output = (await client.send(new Command(input), options)) as OutputOf<Name>;
+        attempts.answered();
+        await receive?.(output);
+        attempts.progressed();
+        return output;
+      } catch (thrown) {
+        const error = thrown as SdkError;
+        const failure = s3Failure(action, name, error, caBundle);
+        onFailure?.(wasSent && leavesDoubt(error));
+        if (wasSent && error.$response) attempts.answered();
+        if (refusalIn(failure) && !(failure instanceof TransientFailure)) attempts.progressed();
+        const tried = remedy(error, place) ?? (mayHaveExpired(failure, name) && "credentials");
+        if (tried === "credentials" && shared?.connection === used) shared = undefined;
+        if (tried && !remedies.has(tried)) remedies.add(tried);
+        else await attempts.waitAfter(failure, request.signal).then(() => remedies.clear());
+      }
+      await beforeRetry?.();
+    }
   };
   if (signal?.aborted) abort();
   signal?.addEventListener("abort", abort);
   try {
-    return (await (control ? control.race(run) : run())) as OutputOf<Name>;
+    return await (outlivesJob ? run() : job.control.race(run));
   } catch (error) {
     abort();
-    throw s3Failure(action, error, bundle);
+    throw ioError(action, error);
   } finally {
     signal?.removeEventListener("abort", abort);
   }

@@ -1,10 +1,5 @@
 import { EstreamError } from "../../errors.js";
-import {
-  foreignText,
-  isCertificateFailure,
-  isTransientStatus,
-  networkFailure,
-} from "../http/network.js";
+import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
 import { TransientFailure } from "../patience.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
@@ -16,21 +11,33 @@ class Refusal {
   ) {}
 }
 
-interface SdkError extends Error {
-  $metadata?: { httpStatusCode?: number };
+export interface SdkError extends Error {
+  $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
   $response?: { statusCode?: number; headers?: Record<string, string> };
   Region?: string;
-  code?: string;
-  syscall?: string;
 }
 
 const CREDENTIALS_HINT =
-  "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command";
+  "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command; " +
+  "a public object needs none if you give its https URL";
 
-/** The first whose pattern matches "STATUS NAME" explains an answer. */
+/** With a status of 400 or 409, these say that the bytes were hurt on their way, or met another write. */
+const PASSING =
+  /^(BadDigest|IncompleteBody|RequestTimeout|XAmzContentSHA256Mismatch|ConditionalRequestConflict|OperationAborted)$/;
+/** A bare 404 may come from a server that is not the one meant. */
+const MISSING = /^NoSuch(Bucket|Key|Version)$/;
+/** MinIO forgets a temporary key once it has expired. */
+const EXPIRED = /^(ExpiredToken|TokenRefreshRequired|InvalidToken(Id)?|InvalidAccessKeyId)$/;
+
+/** The first whose pattern matches "STATUS NAME COMMAND" explains an answer. */
 const EXPLANATIONS: [pattern: RegExp, reason: string, hint?: string][] = [
   [/NoSuchBucket/, "there is no such bucket", "check its name, and AWS_ENDPOINT_URL"],
-  [/NoSuchKey|NotFound/, "there is no such object", "check the bucket and the key"],
+  [
+    /NoSuchKey|NotFound/,
+    "there is no such object",
+    "check the bucket and the key; a prefix must end in /",
+  ],
+  [/NoSuchVersion/, "there is no such version of the object"],
   [
     /InvalidAccessKeyId/,
     "the server does not know the access key",
@@ -49,6 +56,11 @@ const EXPLANATIONS: [pattern: RegExp, reason: string, hint?: string][] = [
     "restore it first, as with aws s3api restore-object",
   ],
   [
+    /^403 .* (PutObject|CreateMultipartUpload)$/,
+    "access is denied",
+    "check the credentials and their policy; one that demands encryption needs --sse, and perhaps --sse-kms-key-id",
+  ],
+  [
     /^403/,
     "access is denied",
     "check the credentials and their policy; without s3:ListBucket, a missing object is denied too",
@@ -60,36 +72,38 @@ export function refusalIn(error: unknown): Refusal | undefined {
   return error instanceof EstreamError && error.cause instanceof Refusal ? error.cause : undefined;
 }
 
-/** Whether the request failed before there was a connection to send it on. */
-function isUnsent(error: SdkError): boolean {
-  // Where a name has several addresses, each one has failed.
-  if (error instanceof AggregateError || error instanceof EstreamError) return true;
-  const { syscall = "", code = "" } = error;
-  return /^(connect|getaddrinfo)$/.test(syscall) || isCertificateFailure(code);
+/** Whether fresh credentials may help. An answer to HEAD does not say what is wrong. */
+export function mayHaveExpired(error: unknown, command: string): boolean {
+  const { name = "", status = 0 } = refusalIn(error) ?? {};
+  return EXPIRED.test(name) || (command === "HeadObject" && [400, 403].includes(status));
 }
 
 /**
- * Whether the server may carry out the request in spite of this failure. Even its own 500 is no
- * refusal: Ceph answers so to a request that a gateway has sent again, while it works on the first.
+ * Whether the server may carry out a request that was sent, in spite of this failure. Even its own
+ * 500 is no refusal: Ceph answers so to a gateway's repeat, while it works on the first request.
  */
-export function leavesDoubt(thrown: unknown): boolean {
-  const error = thrown as SdkError;
-  if (!("$fault" in error)) return !isUnsent(error);
+export function leavesDoubt(error: SdkError): boolean {
+  if (!("$fault" in error)) return true;
   const status = error.$metadata?.httpStatusCode ?? 0;
   const isThrottled = status === 429 || error.name === "SlowDown";
   // 499 is a gateway's word for a request that it stopped waiting for.
   return (isTransientStatus(status) || status === 499) && !isThrottled;
 }
 
-function explain(error: SdkError, status: number): [reason: string, hint?: string] {
+function explain(
+  error: SdkError,
+  status: number,
+  command: string,
+): [reason: string, hint?: string] {
   const { name, message } = error;
   const region = error.Region ?? error.$response?.headers?.["x-amz-bucket-region"];
   const isMisdirected = /Redirect|InvalidRegion|IllegalLocation/.test(name) || status === 301;
-  if (isMisdirected || (name === "AuthorizationHeaderMalformed" && /region/i.test(message))) {
+  if (isMisdirected || (name === "AuthorizationHeaderMalformed" && /region|scope/i.test(message))) {
     const wanted = region || /expecting '([\w-]+)'/.exec(message)?.[1] || "the bucket's region";
     return ["the bucket is in another region", `set AWS_REGION to ${foreignText(wanted)}`];
   }
-  const [, reason, hint] = EXPLANATIONS.find(([known]) => known.test(`${status} ${name}`)) ?? [];
+  const [, reason, hint] =
+    EXPLANATIONS.find(([known]) => known.test(`${status} ${name} ${command}`)) ?? [];
   if (reason) return [reason, hint];
   if (!("$fault" in error)) {
     return [`the server answered ${status}, but not as S3 does`, "check AWS_ENDPOINT_URL"];
@@ -99,23 +113,33 @@ function explain(error: SdkError, status: number): [reason: string, hint?: strin
 }
 
 /** Explains what the SDK threw. `action` reads like "cannot read x". */
-export function s3Failure(action: string, thrown: unknown, caBundle?: string): EstreamError {
-  if (thrown instanceof EstreamError) return thrown;
-  const error = thrown as SdkError;
+export function s3Failure(
+  action: string,
+  command: string,
+  error: SdkError,
+  caBundle?: string,
+): EstreamError {
+  if (error instanceof EstreamError) return error;
   if (/^(Credentials|Token)ProviderError$/.test(error.name)) {
     const reason = error.message.includes("from any providers")
       ? "no credentials were found"
       : `the credentials could not be loaded: ${foreignText(error.message)}`;
-    return new EstreamError("io", `${action}: ${reason}`, { hint: CREDENTIALS_HINT });
+    return new EstreamError("io", `${action}: ${reason}`, {
+      hint: CREDENTIALS_HINT,
+      reason: "denied",
+    });
   }
   const status = error.$metadata?.httpStatusCode ?? error.$response?.statusCode;
   if (status === undefined || "code" in error) return networkFailure(action, error, caBundle);
-  const [reason, hint] = explain(error, status);
-  const Failure = isTransientStatus(status) ? TransientFailure : EstreamError;
-  return new Failure("io", `${action}: ${reason}`, {
-    hint,
-    cause: new Refusal(status, error.name),
-  });
+  const [words, hint] = explain(error, status, command);
+  const [message, cause] = [`${action}: ${words}`, new Refusal(status, error.name)];
+  if (isTransientStatus(status) || PASSING.test(error.name)) {
+    const retryAfter = error.$response?.headers?.["retry-after"];
+    return Object.assign(new TransientFailure("io", message, { hint, cause }), { retryAfter });
+  }
+  const isDenied = status === 401 || status === 403 || EXPIRED.test(error.name);
+  const reason = MISSING.test(error.name) ? "not-found" : isDenied ? "denied" : undefined;
+  return new EstreamError("io", message, { hint, cause, reason });
 }
 
 /** Whether the server lacks the call or the header. Some say so with the status 400. */

@@ -99,10 +99,10 @@ function isSameSet(one: string[], other: string[]): boolean {
   return [...new Set(one)].sort().join("\n") === [...new Set(other)].sort().join("\n");
 }
 
-/** Where a server has no tags or no ACLs, there are none to lose. */
+/** Where a server has no tags or no ACLs, there are none to lose. Google calls the question invalid. */
 function unlessUnsupported<T>(request: Promise<T>): Promise<T | undefined> {
   return request.catch((error) => {
-    if (!isUnsupported(error)) throw error;
+    if (!isUnsupported(error) && refusalIn(error)?.name !== "InvalidArgument") throw error;
     return undefined;
   });
 }
@@ -120,11 +120,14 @@ async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
 }
 
 /** Undefined if we may not ask. An object's version id does not tell: R2 and Garage give one anyway. */
-export async function keepsVersions({ Bucket }: S3Address): Promise<boolean | undefined> {
+export async function keepsVersions(
+  { Bucket }: S3Address,
+  job: JobContext,
+): Promise<boolean | undefined> {
   try {
     const action = `cannot tell whether ${quote(Bucket)} keeps versions`;
     // Even where versioning is suspended, earlier versions stay.
-    return Boolean((await send("GetBucketVersioning", { Bucket }, { action })).Status);
+    return Boolean((await send("GetBucketVersioning", { Bucket }, { action, job })).Status);
   } catch (error) {
     if (error instanceof TransientFailure || !refusalIn(error)) throw error;
     return isUnsupported(error) ? false : undefined;
@@ -169,14 +172,14 @@ export class ObjectAttributes {
     address: S3Address,
     label: string,
     head: Head,
-    { control }: JobContext,
+    job: JobContext,
   ): Promise<ObjectAttributes> {
     const refusal = `will not replace ${label}`;
     const obstacle = unsendable(head);
     if (obstacle) throw new EstreamError("io", `${refusal}: ${obstacle}, which would be lost`);
     const [tags, acl] = await Promise.all([
-      readTags(address, { action: `${refusal}, as its tags cannot be read`, control }),
-      readAcl(address, { action: `${refusal}, as its ACL cannot be read`, control }),
+      readTags(address, { action: `${refusal}, as its tags cannot be read`, job }),
+      readAcl(address, { action: `${refusal}, as its ACL cannot be read`, job }),
     ]).catch((error: EstreamError) => {
       if (refusalIn(error)?.status !== 403) throw error;
       throw reword(error, error.message, {
@@ -202,6 +205,8 @@ export class ObjectAttributes {
     const { address, label, tags, acl } = this;
     const losing = (what: string, value: object): Sending => ({
       action: `${label} was replaced, but may have lost its ${what} ${jsonLine(value)}`,
+      job,
+      outlivesJob: true,
     });
     // The old grants could make another writer's object public.
     const requireOurs = async (how: Sending): Promise<void> => {

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import { EstreamError, ioError } from "../../errors.js";
-import { Queue } from "../../io/job-control.js";
 import type { Sink } from "../../io/output.js";
 import { count } from "../../text/messages.js";
-import { type JobContext, outputOfJob, type Target } from "../store.js";
+import { type JobContext, outputOfJob, type Target, type WriteOptions } from "../store.js";
+import { PartMemory } from "./part-memory.js";
 import { MAX_PART_SIZE, MAX_PARTS, type Part, type Upload } from "./upload.js";
 
 const MiB = 2 ** 20;
@@ -15,13 +15,6 @@ const SMALLEST_PART = 8 * MiB;
 const PARTS_AT_ONCE = 6;
 /** This much is set aside before the size of the parts is fixed. */
 const MAX_OPENING = 64 << 10;
-
-export interface UploadLimits {
-  /** The user's limit on the archive's size. */
-  maxUploadSize?: number;
-  /** For uploads that run at the same time. */
-  memory?: PartMemory;
-}
 
 export function checkUploadLimit(limit: number | undefined): void {
   if (limit === undefined) return;
@@ -46,7 +39,7 @@ class PartSink implements Sink {
 
   constructor(
     private readonly upload: Upload,
-    private readonly limits: UploadLimits,
+    private readonly limits: WriteOptions,
   ) {
     this.memory = limits.memory ?? new PartMemory(OWN_MEMORY);
   }
@@ -150,36 +143,7 @@ class PartSink implements Sink {
   }
 }
 
-/**
- * Lends the buffers in which parts wait until the server has them, up to a total size. A part that
- * is larger than that gets a buffer once it is the only one.
- */
-export class PartMemory {
-  private lent = 0;
-  private idle: Buffer[] = [];
-  private readonly queue = new Queue();
-  private onReturn: (() => void) | undefined;
-
-  constructor(private readonly limit: number) {}
-
-  take(size: number): Promise<Buffer> {
-    return this.queue.take(async () => {
-      while (this.lent > 0 && this.lent + size > this.limit)
-        await new Promise<void>((resolve) => (this.onReturn = resolve));
-      this.lent += size;
-      this.idle = this.idle.filter((buffer) => buffer.length === size);
-      return this.idle.pop() ?? Buffer.allocUnsafeSlow(size);
-    });
-  }
-
-  give(buffer: Buffer): void {
-    this.lent -= buffer.length;
-    this.idle.push(buffer);
-    this.onReturn?.();
-  }
-}
-
-export function uploadTarget(upload: Upload, limits: UploadLimits, job: JobContext): Target {
+export function uploadTarget(upload: Upload, limits: WriteOptions, job: JobContext): Target {
   const sink = new PartSink(upload, limits);
   const output = outputOfJob(sink, job.control);
   return {

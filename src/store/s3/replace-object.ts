@@ -4,6 +4,7 @@ import { readRange, type Source, type Stored } from "../../io/source.js";
 import { lazy } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
+import { TransientFailure } from "../patience.js";
 import {
   type Caveats,
   changedError,
@@ -11,12 +12,13 @@ import {
   type OpenArchive,
   type Replaceable,
   type Target,
+  type WriteOptions,
 } from "../store.js";
 import { type OutputOf, send } from "./client.js";
-import { refusalIn } from "./errors.js";
+import { isUnsupported, refusalIn } from "./errors.js";
 import { keepsVersions, mayHideLock, ObjectAttributes } from "./object-attributes.js";
-import { type UploadLimits, uploadTarget } from "./part-sink.js";
-import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload } from "./upload.js";
+import { uploadTarget } from "./part-sink.js";
+import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload, withChoices } from "./upload.js";
 
 /** The old head is read twice, and the first part goes down and up. All that stays under 20 MB. */
 const MAX_HEAD = 2 << 20;
@@ -36,7 +38,7 @@ interface ObjectVersion {
 class NoPartCopy extends Error {}
 
 function lacksPartCopy(error: unknown): boolean {
-  const status = refusalIn(error)?.status ?? 0;
+  const status = error instanceof TransientFailure ? 0 : (refusalIn(error)?.status ?? 0);
   return error instanceof NoPartCopy || [400, 405, 409, 412, 501].includes(status);
 }
 
@@ -55,7 +57,7 @@ export class ReplaceableObject implements Replaceable {
     private readonly url: URL,
     private readonly version: ObjectVersion,
     { source, stored, close }: OpenArchive,
-    private readonly limits: UploadLimits,
+    private readonly options: WriteOptions,
     private readonly job: JobContext,
   ) {
     [this.source, this.stored, this.size, this.close] = [source, stored, version.size, close];
@@ -72,7 +74,7 @@ export class ReplaceableObject implements Replaceable {
   }
 
   async replacement(): Promise<Target> {
-    const target = uploadTarget(await this.newUpload(), this.limits, this.job);
+    const target = uploadTarget(await this.newUpload(), this.options, this.job);
     target.expect?.(this.version.size);
     return target;
   }
@@ -84,7 +86,7 @@ export class ReplaceableObject implements Replaceable {
   /** Throws unless the object is still the version that was read. */
   private async look(earlier?: Head): Promise<Head> {
     const { address, label, version, job } = this;
-    const how = { action: `cannot read ${label}`, control: job.control };
+    const how = { action: `cannot read ${label}`, job };
     const now = await send("HeadObject", address, how).catch((error) => {
       throw refusalIn(error)?.status === 404 ? changedError(label) : error;
     });
@@ -102,10 +104,10 @@ export class ReplaceableObject implements Replaceable {
     const { address, label, job, caveats } = this;
     const head = await this.look();
     const attributes = await ObjectAttributes.read(address, label, head, job);
-    const isVersioned = await keepsVersions(address);
+    const isVersioned = await keepsVersions(address, job);
     if (isVersioned ?? this.version.versionId) {
       const { ObjectLockMode, ObjectLockLegalHoldStatus } = attributes.settings;
-      const how = { action: `cannot read the lock of ${label}`, control: job.control };
+      const how = { action: `cannot read the lock of ${label}`, job };
       caveats.oldVersionKept = true;
       if (ObjectLockMode || ObjectLockLegalHoldStatus === "ON") caveats.oldVersionLocked = true;
       if (await mayHideLock(address, how)) caveats.lockMayBeLost = true;
@@ -129,8 +131,9 @@ export class ReplaceableObject implements Replaceable {
 
   private async newUpload(): Promise<Upload> {
     const { attributes, isVersioned } = await this.original();
-    return new Upload(this.url, this.job, attributes.settings, {
+    return new Upload(this.url, this.job, withChoices(attributes.settings, this.options), {
       etag: this.version.etag,
+      givesClass: !this.options.storageClass,
       check: () => this.checkBeforeReplacing(),
       afterReplacing: (etag, versionId) => {
         if (isVersioned ?? versionId) this.caveats.oldVersionKept = true;
@@ -168,7 +171,7 @@ export class ReplaceableObject implements Replaceable {
         this.job.control.bytesRead += range[1] - range[0];
       } catch (error) {
         // A 412 may be true of whatever the server takes for the source, so that one streams through.
-        if (condition === undefined || refusalIn(error)?.status !== 501) throw error;
+        if (condition === undefined || !isUnsupported(error)) throw error;
         await this.checkUnchanged();
         this.copyCondition = undefined;
         return copy(range, position);

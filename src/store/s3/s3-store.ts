@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import type { Readable } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
-import { EstreamError, ioError, reword } from "../../errors.js";
+import { EstreamError, reword } from "../../errors.js";
 import { looksLikeArchive } from "../../format/identify.js";
 import { quote } from "../../text/messages.js";
 import type { Resource } from "../http/download.js";
@@ -16,14 +16,14 @@ import {
   type Target,
   type WriteOptions,
 } from "../store.js";
-import { type InputOf, type OutputOf, send } from "./client.js";
+import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";
 import { keepsVersions } from "./object-attributes.js";
 import { checkUploadLimit, uploadTarget } from "./part-sink.js";
 import { ReplaceableObject } from "./replace-object.js";
-import { Upload } from "./upload.js";
+import { Upload, withChoices } from "./upload.js";
 
-function objectResource(url: URL, VersionId?: string): Resource {
+function objectResource(url: URL, job: JobContext, VersionId?: string): Resource {
   const address = { ...s3Address(url), VersionId };
   const action = `cannot read ${quote(locationName(url))}`;
   if (address.Key === "" || address.Key.endsWith("/")) {
@@ -34,7 +34,7 @@ function objectResource(url: URL, VersionId?: string): Resource {
     retries: true,
     async get(Range, signal) {
       try {
-        const { Body } = await send("GetObject", { ...address, Range }, { action, signal });
+        const { Body } = await send("GetObject", { ...address, Range }, { action, job, signal });
         // With no checksum to validate, the SDK hands over Node's response as it is.
         return Body as unknown as IncomingMessage;
       } catch (error) {
@@ -46,19 +46,19 @@ function objectResource(url: URL, VersionId?: string): Resource {
 }
 
 /** Empty if there is no object. */
-async function firstBytes(url: URL, action: string, { control }: JobContext): Promise<Buffer> {
+async function firstBytes(url: URL, action: string, job: JobContext): Promise<Buffer> {
   try {
     const range = { ...s3Address(url), Range: "bytes=0-2" };
-    const body = (await send("GetObject", range, { action, control })).Body as Readable;
-    const read = async (): Promise<Buffer> => {
-      let bytes = Buffer.alloc(0);
+    let bytes = Buffer.alloc(0);
+    await send("GetObject", range, { action, job }, async ({ Body }) => {
+      bytes = Buffer.alloc(0);
       // A server may ignore the range.
-      for await (const chunk of body) if ((bytes = Buffer.concat([bytes, chunk])).length > 3) break;
-      return bytes;
-    };
-    return await control.race(read).finally(() => body.destroy());
+      for await (const chunk of Body as Readable)
+        if ((bytes = Buffer.concat([bytes, chunk])).length > 3) break;
+    });
+    return bytes;
   } catch (thrown) {
-    const [error, refusal] = [ioError(action, thrown), refusalIn(thrown)];
+    const [error, refusal] = [thrown as EstreamError, refusalIn(thrown)];
     if (refusal?.name === "NoSuchKey" || refusal?.status === 416) return Buffer.alloc(0);
     if (refusal?.name !== "AccessDenied" && refusal?.name !== "InvalidObjectState") throw error;
     throw reword(error, error.message, {
@@ -76,11 +76,8 @@ async function create(url: URL, options: WriteOptions, job: JobContext): Promise
   checkUploadLimit(options.maxUploadSize);
   const start = options.force ? undefined : await firstBytes(url, action, job);
   if (start?.length && !looksLikeArchive(start.subarray(0, 3))) throw inTheWayError(label);
-  return uploadTarget(
-    new Upload(url, job, { ContentType: "application/octet-stream" }),
-    options,
-    job,
-  );
+  const settings = withChoices({ ContentType: "application/octet-stream" }, options);
+  return uploadTarget(new Upload(url, job, settings), options, job);
 }
 
 interface ListedObject {
@@ -94,13 +91,13 @@ interface ListedObject {
 async function listPage(
   request: InputOf<"ListObjectVersions">,
   versions: boolean,
-  action: string,
+  how: Sending,
 ): Promise<{ objects: ListedObject[]; next: object | undefined }> {
   const asked = { ...request, EncodingType: "url" as const };
   const page: Partial<OutputOf<"ListObjectsV2"> & OutputOf<"ListObjectVersions">> = await send(
     versions ? "ListObjectVersions" : "ListObjectsV2",
     asked,
-    { action },
+    how,
   );
   // XML cannot carry every character that a key can hold.
   const decoded = (key?: string): string | undefined =>
@@ -114,16 +111,19 @@ async function listPage(
     : { ContinuationToken: page.NextContinuationToken };
   const isStuck = !Object.values(next)[0] || isDeepStrictEqual({ ...request, ...next }, request);
   if (page.IsTruncated && isStuck)
-    throw new EstreamError("io", `${action}: the server does not give the rest of the list`);
+    throw new EstreamError("io", `${how.action}: the server does not give the rest of the list`);
   return { objects, next: page.IsTruncated ? next : undefined };
 }
 
-async function listBelow(prefix: URL, versions: boolean): Promise<FoundArchive[]> {
+async function listBelow(prefix: URL, versions: boolean, job: JobContext): Promise<FoundArchive[]> {
   const { Bucket, Key: Prefix } = s3Address(prefix);
   const action = `cannot list ${versions ? "the old versions of " : ""}${quote(locationName(prefix))}`;
   const found: FoundArchive[] = [];
   for (let from: object | undefined = {}; from;) {
-    const { objects, next } = await listPage({ Bucket, Prefix, ...from }, versions, action);
+    const { objects, next } = await listPage({ Bucket, Prefix, ...from }, versions, {
+      action,
+      job,
+    });
     for (const { Key = "", Size: size, VersionId, IsLatest } of objects) {
       if (!Key.startsWith(Prefix))
         throw new EstreamError("io", `${action}: the server listed ${quote(Key)}`);
@@ -139,11 +139,11 @@ async function listBelow(prefix: URL, versions: boolean): Promise<FoundArchive[]
   return found;
 }
 
-async function list(prefix: URL, everyVersion: boolean): Promise<FoundArchive[]> {
-  if (!everyVersion || (await keepsVersions(s3Address(prefix))) === false)
-    return listBelow(prefix, false);
-  return listBelow(prefix, true).catch((error: EstreamError) => {
-    if (isUnsupported(error)) return listBelow(prefix, false);
+async function list(prefix: URL, everyVersion: boolean, job: JobContext): Promise<FoundArchive[]> {
+  if (!everyVersion || (await keepsVersions(s3Address(prefix), job)) === false)
+    return listBelow(prefix, false, job);
+  return listBelow(prefix, true, job).catch((error: EstreamError) => {
+    if (isUnsupported(error)) return listBelow(prefix, false, job);
     if (refusalIn(error)?.status !== 403) throw error;
     throw reword(error, error.message, {
       hint: "old versions may list the key too; checking them takes s3:ListBucketVersions and s3:GetObjectVersion",
@@ -157,7 +157,7 @@ async function openToReplace(
   job: JobContext,
 ): Promise<Replaceable> {
   checkUploadLimit(options.maxUploadSize);
-  const archive = await openRemote(objectResource(url), job);
+  const archive = await openRemote(objectResource(url, job), job);
   const { body, validator, size } = archive.first;
   if (validator?.[0] !== "etag" || size === undefined) {
     archive.close();
@@ -169,7 +169,7 @@ async function openToReplace(
 }
 
 export const s3Store: Store<URL> = {
-  open: (url, job, versionId) => openRemote(objectResource(url, versionId), job),
+  open: (url, job, versionId) => openRemote(objectResource(url, job, versionId), job),
   create,
   openToReplace,
   list,

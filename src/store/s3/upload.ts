@@ -9,16 +9,20 @@ import { quote } from "../../text/messages.js";
 import { backOff } from "../http/network.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
 import { TransientFailure } from "../patience.js";
-import type { JobContext } from "../store.js";
+import type { JobContext, WriteOptions } from "../store.js";
 import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
-import { refusalIn } from "./errors.js";
+import { isUnsupported, refusalIn } from "./errors.js";
 
 export const MAX_PARTS = 10_000;
 /** Only the last part may be smaller. */
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
+/** How long a job that was cancelled waits for its abort. */
 const MAX_ABORT_MS = 10_000;
-/** How often we look for the object while a last request is in doubt. That takes about 8 s. */
+/**
+ * How often we look for the object while a last request is in doubt. That takes about 8 s,
+ * plus any time for which the server is out of reach.
+ */
 const MAX_LOOKS = 5;
 
 /** What is stated about an object as it is made. */
@@ -33,9 +37,13 @@ export interface Part {
 /** What the server says of the object that it has made. */
 type Receipt = Pick<OutputOf<"CompleteMultipartUpload">, "ETag" | "Location" | "VersionId">;
 
+type Conditions = (string | undefined)[];
+
 /** The object that an upload is to replace, if that must not have changed meanwhile. */
 interface Predecessor {
   etag: string;
+  /** The storage class is this object's, and not one that the user asked for. */
+  givesClass: boolean;
   /** Throws if it has changed. */
   check(): Promise<void>;
   /** Called once the new object is in its place. */
@@ -50,9 +58,27 @@ export function bareEtag(etag = ""): string {
   return etag.replace(/^W\/|"/g, "");
 }
 
-/** Some servers refuse every condition, and some refuse those that hold. */
-function isAboutCondition(error: unknown): boolean {
-  return [409, 412, 501].includes(refusalIn(error)?.status ?? 0);
+/** `settings`, with what the user has chosen in place of its own. */
+export function withChoices(settings: ObjectSettings, options: WriteOptions): ObjectSettings {
+  const { storageClass, sseKmsKeyId, sse = sseKmsKeyId && "aws:kms" } = options;
+  return {
+    ...settings,
+    ...(storageClass && { StorageClass: storageClass }),
+    ...(sse && { ServerSideEncryption: sse }),
+    ...(sse && !sse.startsWith("aws:kms") && { SSEKMSKeyId: undefined }),
+    ...(sse && sse !== "aws:kms" && { BucketKeyEnabled: undefined }),
+    ...(sseKmsKeyId && { SSEKMSKeyId: sseKmsKeyId }),
+  } as ObjectSettings;
+}
+
+/**
+ * The values of If-Match that are left to try, once the first was refused for an object that has not
+ * changed. Undefined stands for no condition, and is only for a server that says it has none.
+ */
+function conditionsAfter(error: unknown, [first, ...rest]: Conditions): Conditions {
+  if (first !== undefined && isUnsupported(error)) return [undefined];
+  const refusal = refusalIn(error);
+  return refusal?.status === 412 || refusal?.name === "InvalidArgument" ? rest : [];
 }
 
 export class Upload {
@@ -61,6 +87,8 @@ export class Upload {
   /** Of each part, from the first. */
   readonly etags: string[] = [];
   private readonly action: string;
+  /** For a request whose answer we need even if the job stops. */
+  private readonly toTheEnd: Sending;
   private readonly stopped = new AbortController();
   /** What the user must be told even after a signal, which silences the job. */
   private readonly warnings: string[] = [];
@@ -77,12 +105,13 @@ export class Upload {
   constructor(
     url: URL,
     private readonly job: JobContext,
-    private readonly settings: ObjectSettings,
+    private settings: ObjectSettings,
     private readonly predecessor?: Predecessor,
   ) {
     this.address = s3Address(url);
     this.label = quote(locationName(url));
     this.action = `cannot write ${this.label}`;
+    this.toTheEnd = { action: this.action, job, outlivesJob: true };
     // Each part on its way listens.
     setMaxListeners(0, this.stopped.signal);
   }
@@ -115,26 +144,26 @@ export class Upload {
     const Parts = this.etags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
     const request = { ...this.address, UploadId: await this.id(), MultipartUpload: { Parts } };
     const digests = Buffer.from(this.etags.map((etag) => bareEtag(etag)).join(""), "hex");
-    await this.publish(`${md5(digests).toString("hex")}-${Parts.length}`, (IfMatch, how) =>
-      send("CompleteMultipartUpload", { ...request, IfMatch }, how),
+    const etag = this.predecessor?.etag;
+    const conditions = [etag, etag && bareEtag(etag)];
+    await this.publish(
+      `${md5(digests).toString("hex")}-${Parts.length}`,
+      conditions,
+      (IfMatch, how) => send("CompleteMultipartUpload", { ...request, IfMatch }, how),
     );
   }
 
   /** Makes the object in one request, in place of parts. */
   put({ bytes, md5 }: Part): Promise<void> {
-    const request = {
-      ...this.settings,
-      ...this.address,
-      Body: bytes,
-      ContentMD5: md5.toString("base64"),
-    };
+    const request = { ...this.address, Body: bytes, ContentMD5: md5.toString("base64") };
     const expectedEtag = md5.toString("hex");
-    return this.publish(expectedEtag, async (etag, how) => {
-      // Ceph refuses this condition with the ETag in quotes.
-      const receipt = await send("PutObject", { ...request, IfMatch: etag && bareEtag(etag) }, how);
+    const etag = this.predecessor?.etag;
+    // Ceph refuses this condition with the ETag in quotes, and R2 refuses it without them.
+    return this.publish(expectedEtag, [etag && bareEtag(etag), etag], async (IfMatch, how) => {
+      const receipt = await send("PutObject", { ...this.settings, ...request, IfMatch }, how);
       const given = bareEtag(receipt.ETag);
       if (given === expectedEtag) return receipt;
-      if (given === "" || given === bareEtag(this.predecessor?.etag)) return {};
+      if (given === "" || given === bareEtag(etag)) return {};
       this.claim = { etag: given, size: bytes.length };
       return (await this.confirmClaim()) ? receipt : {};
     });
@@ -146,7 +175,8 @@ export class Upload {
     await this.publishing?.catch((error: Error) => this.warnings.push(error.message));
     const UploadId = this.isPublished ? undefined : await this.started?.catch(() => undefined);
     const action = `cannot abort the upload to ${this.label}`;
-    const how = { action, signal: AbortSignal.timeout(MAX_ABORT_MS) };
+    const signal = this.job.patience.ended.aborted ? AbortSignal.timeout(MAX_ABORT_MS) : undefined;
+    const how = { ...this.toTheEnd, action, signal };
     try {
       // If an abort overlaps the completion, Ceph replaces the object and then deletes its content.
       if (UploadId && this.isInDoubt)
@@ -171,6 +201,7 @@ export class Upload {
         `the server may still write or replace ${this.label}; ${caution}${this.adviceInDoubt()}`,
       );
     }
+    this.job.patience.end();
     await this.abort();
     return this.warnings;
   }
@@ -180,18 +211,35 @@ export class Upload {
     if (this.stopped.signal.aborted) throw new EstreamError("io", `${this.action}: interrupted`);
   }
 
+  /** MinIO gives the name of an object's lifecycle tier as its class, but takes no such class. */
+  private dropsClassAfter(error: unknown): boolean {
+    const { StorageClass, ...others } = this.settings;
+    const isRefused = refusalIn(error)?.name === "InvalidStorageClass";
+    if (!isRefused || !StorageClass || !this.predecessor?.givesClass) return false;
+    this.settings = others;
+    this.job.warn(
+      `${this.label} gets the default storage class, as the server does not write to ${quote(StorageClass)}`,
+    );
+    return true;
+  }
+
   /** This request is never cancelled, because only its answer says which upload to abort. */
+  private async start(): Promise<string> {
+    const request = { ...this.settings, ...this.address };
+    const how = { ...this.toTheEnd, beforeRetry: () => this.checkRunning() };
+    try {
+      const { UploadId } = await send("CreateMultipartUpload", request, how);
+      if (UploadId) return UploadId;
+    } catch (error) {
+      if (this.dropsClassAfter(error)) return this.start();
+      throw error;
+    }
+    throw new EstreamError("io", `${this.action}: the server did not start an upload`);
+  }
+
   private id(): Promise<string> {
     this.checkRunning();
-    const { settings, address, action } = this;
-    return (this.started ??= send(
-      "CreateMultipartUpload",
-      { ...settings, ...address },
-      { action },
-    ).then(({ UploadId }) => {
-      if (UploadId) return UploadId;
-      throw new EstreamError("io", `${action}: the server did not start an upload`);
-    }));
+    return (this.started ??= this.start());
   }
 
   private async forPart<T>(
@@ -203,7 +251,7 @@ export class Upload {
   ): Promise<T> {
     const part = { ...this.address, UploadId: await this.id(), PartNumber: index + 1 };
     const { action, job, stopped } = this;
-    return request(part, { action, control: job.control, signal: stopped.signal });
+    return request(part, { action, job, signal: stopped.signal });
   }
 
   private fitsClaim({ ETag, ContentLength }: OutputOf<"HeadObject">): boolean {
@@ -213,7 +261,7 @@ export class Upload {
   /** Under KMS and on some servers, an ETag is no MD5. But a gateway's own answer may have one too. */
   private async confirmClaim(): Promise<boolean> {
     try {
-      return this.fitsClaim(await send("HeadObject", this.address, { action: this.action }));
+      return this.fitsClaim(await send("HeadObject", this.address, this.toTheEnd));
     } catch (error) {
       // Credentials that can only write must take the server's word. Those of a rekey can read.
       return refusalIn(error)?.status === 403 && !this.predecessor;
@@ -223,9 +271,9 @@ export class Upload {
   /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */
   private async findPublished(etag: string): Promise<OutputOf<"HeadObject"> | undefined> {
     for (let looks = 1; looks <= (this.isInDoubt ? MAX_LOOKS : 1); looks++) {
-      await backOff(looks);
+      await backOff(looks, this.job.patience.ended).catch(() => undefined);
       try {
-        const now = await send("HeadObject", this.address, { action: this.action });
+        const now = await send("HeadObject", this.address, this.toTheEnd);
         if (bareEtag(now.ETag) === etag || this.fitsClaim(now)) return now;
       } catch (error) {
         if (refusalIn(error)?.status !== 404) break;
@@ -251,30 +299,38 @@ export class Upload {
   /** `request` is never cancelled either, as the job could then not say what became of the object. */
   private async publish(
     expectedEtag: string,
+    conditions: Conditions,
     request: (ifMatch: string | undefined, how: Sending) => Promise<Receipt>,
   ): Promise<void> {
     const { predecessor, action } = this;
     let wasRetried = false;
+    const proceed = (): void => {
+      this.checkRunning();
+      this.isAwaitingReceipt = true;
+    };
     const how: Sending = {
-      action,
-      onDoubt: () => void (this.isInDoubt = true),
+      ...this.toTheEnd,
+      onFailure: (leavesDoubt) => (this.isAwaitingReceipt = this.isInDoubt ||= leavesDoubt),
       beforeRetry: async () => {
         wasRetried = true;
         await predecessor?.check().catch((error) => {
           // The change that it found may be our own.
-          throw this.isInDoubt ? new EstreamError("io", `${action}: no receipt came`) : error;
+          const isUnclear = this.isInDoubt && !(error as EstreamError).reason;
+          throw isUnclear ? new EstreamError("io", `${action}: no receipt came`) : error;
         });
+        proceed();
       },
     };
-    const attempt = async (ifMatch?: string): Promise<Receipt> => {
+    const attempt = async (left: Conditions): Promise<Receipt> => {
+      proceed();
       try {
-        const receipt = await request(ifMatch, how);
+        const receipt = await request(left[0], how);
         // The SDK takes any 200 that it can parse for success. Ceph's ETag is there, but empty.
         if (receipt.ETag !== undefined || receipt.Location !== undefined) return receipt;
         this.isInDoubt = true;
         throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
       } catch (error) {
-        // If an answer is lost, the SDK's retry fails although the object is there. But after a
+        // If an answer is lost, the repeat fails although the object is there. But after a
         // plain refusal, an object with our ETag is an older one with the same bytes,
         // unless this is a rekey: that always changes them, and a gateway may have sent it twice.
         const mayBeThere =
@@ -286,16 +342,16 @@ export class Upload {
         if (published) return published;
         if (this.isInDoubt) throw this.inDoubtError(error as EstreamError);
         await predecessor?.check();
-        if (ifMatch === undefined || !isAboutCondition(error)) throw error;
-        return attempt();
+        const next = this.dropsClassAfter(error) ? left : conditionsAfter(error, left);
+        if (next.length === 0) throw error;
+        return attempt(next);
       }
     };
     await predecessor?.check();
     // Ctrl-C also ends the program that feeds us, so the signal must be seen before we trust that end.
     await nextTurn().then(nextTurn);
     this.checkRunning();
-    this.isAwaitingReceipt = true;
-    this.publishing = attempt(predecessor?.etag)
+    this.publishing = attempt([...new Set(conditions)])
       .finally(() => (this.isAwaitingReceipt = false))
       .then(({ ETag, VersionId }) => {
         this.isPublished = true;

@@ -165,3 +165,7 @@ export function findAgeKeys(text: string): Found[] {
     return keyOrDamaged("age key", () => parseAgeKey(joined.slice(0, length)));
   });
 }
+
+export function readSpki(key: Buffer): KeyObject {
+  return createPublicKey({ key, format: "der", type: "spki" });
+}

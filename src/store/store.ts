@@ -1,4 +1,5 @@
 import { EstreamError } from "../errors.js";
+import type { StreamSink } from "../io/caller-streams.js";
 import type { JobControl } from "../io/job-control.js";
 import { Output, type Sink } from "../io/output.js";
 import type { Source, Stored } from "../io/source.js";
@@ -150,4 +151,28 @@ export function changedError(label: string): EstreamError {
     "io",
     `${label} changed while it was being rekeyed, and was left as it is`,
   );
+}
+
+export function streamTarget(
+  sink: StreamSink,
+  options: WriteOptions,
+  { control }: JobContext,
+): Target {
+  const { end = true, destroysOnFailure } = options;
+  const output = outputOfJob(sink, control);
+  let isOver = false;
+  const finish = async (cleanly: boolean): Promise<void> => {
+    if (isOver) return;
+    isOver = true;
+    try {
+      await output.flush();
+      if (cleanly) return await control.race(() => sink.finish(end));
+    } catch (error) {
+      sink.drop(end);
+      throw error;
+    }
+    sink.drop(end);
+  };
+  const abort = (): Promise<void> => finish(!destroysOnFailure).catch(() => undefined);
+  return { output, ids: [], commit: () => finish(true), abort };
 }

@@ -1,11 +1,5 @@
 import { EstreamError } from "../errors.js";
-import {
-  archiveSource,
-  type Destination,
-  type Input,
-  sinkFor,
-  type StreamSink,
-} from "../io/caller-streams.js";
+import { archiveSource, type Destination, type Input, sinkFor } from "../io/caller-streams.js";
 import { controlled } from "../io/job-control.js";
 import { type Stored, storedBytes } from "../io/source.js";
 import { statIfVisible } from "../system/paths.js";
@@ -15,39 +9,7 @@ import { STDIN } from "./file/input.js";
 import { webStore } from "./http/web-store.js";
 import { isS3, type Location, s3Address } from "./location.js";
 import { s3Store } from "./s3/s3-store.js";
-import {
-  cannotReplaceInPlace,
-  type JobContext,
-  type ObjectOptions,
-  outputOfJob,
-  type Store,
-  type Target,
-  type WriteOptions,
-} from "./store.js";
-
-export function streamTarget(
-  sink: StreamSink,
-  options: WriteOptions,
-  { control }: JobContext,
-): Target {
-  const { end = true, destroysOnFailure } = options;
-  const output = outputOfJob(sink, control);
-  let isOver = false;
-  const finish = async (cleanly: boolean): Promise<void> => {
-    if (isOver) return;
-    isOver = true;
-    try {
-      await output.flush();
-      if (cleanly) return await control.race(() => sink.finish(end));
-    } catch (error) {
-      sink.drop(end);
-      throw error;
-    }
-    sink.drop(end);
-  };
-  const abort = (): Promise<void> => finish(!destroysOnFailure).catch(() => undefined);
-  return { output, ids: [], commit: () => finish(true), abort };
-}
+import { cannotReplaceInPlace, type ObjectOptions, type Store, streamTarget } from "./store.js";
 
 /** The streams and bytes that a caller of the library gives. */
 const streamStore: Store<Input | Destination> = {

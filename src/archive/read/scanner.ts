@@ -111,7 +111,12 @@ export class Scanner {
   passStreamInView(keep: (data: Buffer) => void): void {
     const { parser } = this;
     while (this.order.inStream) {
-      const block = parser.nextInView()!;
+      let block: Block;
+      try {
+        block = parser.nextInView()!;
+      } catch (error) {
+        throw this.giveUp(error);
+      }
       this.accept(block);
       this.options.onPassed?.(block);
       parser.skipPayloadInView((data) => (keep(data), this.observe(data)));

@@ -10,8 +10,7 @@ import {
 import type * as age from "age-encryption";
 import { attempt, EstreamError } from "../../errors.js";
 import { EMPTY, ownCopy } from "../../text/bytes.js";
-import { publicHalf, rawKey } from "../key.js";
-import { readSpki } from "./key-pairs.js";
+import { publicHalf, rawKey, readSpki } from "../key.js";
 import type { KeyPairKind } from "./wrapper.js";
 
 const FILE_KEY_SIZE = 16;

@@ -20,6 +20,7 @@ import {
   postQuantumRecipient,
   publicBytes,
   publicHalf,
+  readSpki,
   shortFingerprint,
 } from "../key.js";
 import { decryptAgeFile, encryptAgeFile, loadAge, sshEd25519Kind } from "./age.js";
@@ -34,10 +35,6 @@ const rsaKind: KeyPairKind = {
 };
 
 // age's own two kinds of key.
-
-export function readSpki(key: Buffer): KeyObject {
-  return createPublicKey({ key, format: "der", type: "spki" });
-}
 
 const x25519Kind: KeyPairKind = {
   readPublic: readSpki,

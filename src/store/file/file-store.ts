@@ -36,10 +36,10 @@ import {
   outputOfJob,
   type Replaceable,
   type Store,
+  streamTarget,
   type Target,
   type WriteOptions,
 } from "../store.js";
-import { streamTarget } from "../stores.js";
 import { AtomicFile, followLinks } from "./atomic-file.js";
 import { FileSink } from "./file-sink.js";
 import { SeekingFileSource } from "./file-source.js";

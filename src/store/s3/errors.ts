@@ -17,10 +17,6 @@ export interface SdkError extends Error {
   Region?: string;
 }
 
-const CREDENTIALS_HINT =
-  "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command; " +
-  "a public object needs none if you give its https URL";
-
 /** With a status of 400 or 409, these say that the bytes were hurt on their way, or met another write. */
 const PASSING =
   /^(BadDigest|IncompleteBody|RequestTimeout|XAmzContentSHA256Mismatch|ConditionalRequestConflict|OperationAborted)$/;
@@ -120,15 +116,7 @@ export function s3Failure(
   caBundle?: string,
 ): EstreamError {
   if (error instanceof EstreamError) return error;
-  if (/^(Credentials|Token)ProviderError$/.test(error.name)) {
-    const reason = error.message.includes("from any providers")
-      ? "no credentials were found"
-      : `the credentials could not be loaded: ${foreignText(error.message)}`;
-    return new EstreamError("io", `${action}: ${reason}`, {
-      hint: CREDENTIALS_HINT,
-      reason: "denied",
-    });
-  }
+
   const status = error.$metadata?.httpStatusCode ?? error.$response?.statusCode;
   if (status === undefined || "code" in error) return networkFailure(action, error, caBundle);
   const [words, hint] = explain(error, status, command);

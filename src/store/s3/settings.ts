@@ -8,6 +8,7 @@ import { attempt, EstreamError } from "../../errors.js";
 import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { foreignText, networkFailure } from "../http/network.js";
+import { TransientFailure } from "../patience.js";
 import type * as Sdk from "./sdk.js";
 
 interface Settings {
@@ -39,9 +40,12 @@ function credentialsFailure(thrown: unknown, profile: string | undefined): Estre
   // A credential_process's own words follow a line that repeats its command.
   const said = foreignText(error.message.trim().replace(/^.*\n/, "").replace(/\s+/g, " "));
   if ("$fault" in error) {
+    const message = `${action}: STS answered ${foreignText(error.name)}: ${said}`;
+    if (error.$fault === "server" || error.name.startsWith("Throttling"))
+      return new TransientFailure("io", message);
     const hint =
       "check the role's trust policy, and that the source credentials or the token may assume it";
-    return new EstreamError("io", `${action}: STS answered ${foreignText(error.name)}: ${said}`, {
+    return new EstreamError("io", message, {
       hint,
       reason: "denied",
     });

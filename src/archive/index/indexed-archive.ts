@@ -23,7 +23,12 @@ export interface IndexedOptions {
   control: JobControl;
   /** No content will be read: ask for a passphrase only where a name is hidden, and try no fragment. */
   namesOnly?: boolean;
+  /** The index is of no use if a key block stands past this position. */
+  keysWithin?: number;
 }
+
+/** The longest gap to read through, in seeks' worth. A scan of a bucket seeks about this often. */
+const MAX_GAP = 32;
 
 interface IndexedStream {
   info: StreamInfo;
@@ -47,6 +52,7 @@ export class IndexedArchive {
   /** The first fragment under each distinct data key. */
   private readonly samples: { entry: IndexEntry; fragment: Buffer }[] = [];
   private opening = EMPTY;
+  private seeks = 0;
   private expected: StreamRecord | undefined;
 
   private constructor(
@@ -98,22 +104,23 @@ export class IndexedArchive {
     }
   }
 
+  /** A gap up to this long is read through. It grows, so that many seeks never cost much more than a scan. */
+  get maxGap(): number {
+    return Math.min(MAX_GAP, this.seeks + 1) * this.stored.seekCost;
+  }
+
   /** Starts one read for the streams from `offset` to `end`. */
   seek(offset: number, end?: number): void {
     // The parser looks a little past a stream's end, which must not cost a read of its own.
     this.source.seek(offset, end === undefined ? undefined : end - offset + 32);
     this.scanner.moveTo(offset);
+    this.seeks++;
   }
 
   /** Reads on to a stream. Undefined if it is not where the index says. */
   async enter({ info, entry }: IndexedStream): Promise<OpenStream | undefined> {
     const { scanner } = this;
-    const { window } = scanner.parser;
-    if (window.offset > info.offset) return undefined;
-    scanner.resume();
-    while (window.offset < info.offset) {
-      if ((await window.skip(info.offset - window.offset)) === 0) return undefined;
-    }
+    if (!(await this.readOnTo(info.offset))) return undefined;
     if (!isStartOf(await this.unlessFaulty(this.nextBoundary()), entry.record)) return undefined;
     this.expected = entry.record;
     scanner.streamName = info.start.name;
@@ -131,6 +138,19 @@ export class IndexedArchive {
 
   private offsetOf({ section, position }: IndexEntry): number {
     return this.sectionOffsets[section] + position;
+  }
+
+  /** False if `offset` has been passed, or the archive ends before it. */
+  private async readOnTo(offset: number): Promise<boolean> {
+    const { window } = this.scanner.parser;
+    this.scanner.resume();
+    while (window.offset < offset) if ((await window.skip(offset - window.offset)) === 0) break;
+    return window.offset === offset;
+  }
+
+  private async goTo(offset: number): Promise<void> {
+    const isNear = offset - this.scanner.parser.window.offset <= this.maxGap;
+    if (!isNear || !(await this.readOnTo(offset))) this.seek(offset);
   }
 
   private unlessFaulty<T>(reading: Promise<T>): Promise<T | undefined> {
@@ -173,7 +193,8 @@ export class IndexedArchive {
       if (stored) this.keys.push({ stored, secret: undefined });
       if (firstEncrypted && !(await this.takeSample(firstEncrypted, block))) return false;
       if (isLast || length === 0) continue;
-      this.seek(end);
+      if (end > (this.options.keysWithin ?? Infinity)) return false;
+      await this.goTo(end);
       block = await this.nextBoundary();
     }
     return this.keys.length === index.sections.length - 1;
@@ -185,7 +206,7 @@ export class IndexedArchive {
     const commitment = index.commitment(entry.section);
     const isSampled = samples.some((one) => index.commitment(one.entry.section).equals(commitment));
     if (this.options.namesOnly || isSampled) return true;
-    if (entry.position > 0) this.seek(this.offsetOf(entry));
+    if (entry.position > 0) await this.goTo(this.offsetOf(entry));
     const block = entry.position > 0 ? await this.nextBoundary() : current;
     if (!isStartOf(block, entry.record)) return false;
     samples.push({
@@ -310,7 +331,7 @@ export class IndexedCursor implements StreamCursor {
 
   private startRange(): void {
     const { archive, wanted, given } = this;
-    const maxGap = SEEKS_WORTH_SAVING * archive.stored.seekCost;
+    const maxGap = Math.max(archive.maxGap, SEEKS_WORTH_SAVING * archive.stored.seekCost);
     const start = (this.rangeEnd = wanted[given].offset);
     for (let at = given; at < wanted.length && wanted[at].offset <= this.rangeEnd + maxGap; at++)
       this.rangeEnd = wanted[at].offset + wanted[at].span;

@@ -42,7 +42,8 @@ export async function rewrapHead(
 ): Promise<RewrappedHead | undefined> {
   const { keyring, signers } = policy;
   const archive =
-    !policy.rotate && (await IndexedArchive.open(stored, { keyring, signers, control }));
+    !policy.rotate &&
+    (await IndexedArchive.open(stored, { keyring, signers, control, keysWithin: maxHead }));
   if (!archive) return undefined;
   const last = archive.keys.at(-1);
   const replacedLength = last ? endOf(last.stored) : 0;

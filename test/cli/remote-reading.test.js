@@ -94,6 +94,14 @@ test("a URL's query and password are not shown, wherever it is given", async (t)
   }
 });
 
+test("the hints for a login survive the removal of secrets", async (t) => {
+  const { relay, run } = await setUp(t);
+  for (const status of [401, 407]) {
+    relay.hook = () => ({ answer: { status } });
+    assert.match((await run(`estream list ${relay.url}/b/k`)).stderr, /USER:PASSWORD@/);
+  }
+});
+
 test("a path that only resembles a URL keeps its name", (t) => {
   const paths = [
     "srv/sftp//db@1",

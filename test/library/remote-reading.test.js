@@ -3,20 +3,24 @@ import { Writable } from "node:stream";
 import test from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
-import { unpack, verify } from "estream";
+import { info, unpack, verify } from "estream";
 import { build } from "../support/archives.js";
-import { noise } from "../support/data.js";
+import { flipBit, noise } from "../support/data.js";
 import { fileServer } from "../support/file-server.js";
-import { relay as startRelay } from "../support/relay.js";
+import { keys, publicPem } from "../support/keys.js";
+import { relay as startRelay, serve } from "../support/relay.js";
 import {
   archive,
   content,
   contents,
+  largeArchive,
+  largeContent,
   NAMES,
   names,
   readsWhole,
   sampleArchive,
   setVariables,
+  slowStart,
   testReading,
 } from "../support/remote-reading.js";
 
@@ -102,6 +106,147 @@ test("with no sure way to tell versions apart, all bytes come from one answer", 
   await readsWhole(url);
 });
 
+test("ranges are open side by side, up to a limit for the whole process", async (t) => {
+  const { url, relay, put } = await ready(t);
+  put(await build((writer) => writer.addStream("a", Buffer.alloc(100 << 20), { encrypt: false })));
+  // From 48 MiB on, no piece is answered, so each reader asks for all that it may.
+  const startOf = ({ headers }) => Number(/=(\d*)/.exec(headers.range)[1]);
+  const lengthOf = (request) => request.headers.range.split("-")[1] - startOf(request) + 1;
+  const held = [];
+  const stop = new AbortController();
+  relay.hook = (request) => {
+    if (request.headers.range.startsWith("bytes=0-")) return sleep(400);
+    if (startOf(request) < 48 << 20 || lengthOf(request) !== 4 << 20) return;
+    if (held.push(request) === 10) void sleep(200).then(() => stop.abort(new Error("enough")));
+    return new Promise(() => {});
+  };
+  await Promise.allSettled([1, 2, 3].map(() => verify(url, { signal: stop.signal })));
+  assert.equal(held.length, 10);
+
+  // Those that were cancelled have given their share back.
+  put(await largeArchive());
+  relay.reset();
+  relay.hook = slowStart();
+  await verify(url);
+  assert.ok(relay.requests.length > 5);
+});
+
+test("a server that refuses further ranges is read on one connection", async (t) => {
+  const { url, relay, put } = await ready(t);
+  setVariables(t, { ESTREAM_RETRY_TIME: "0" });
+  const bytes = await largeArchive();
+  put(bytes);
+  const toTheEnd = ({ headers }) => headers.range.endsWith(`-${bytes.length - (256 << 10) - 1}`);
+  for (const refusal of [
+    { answer: { status: 503 } },
+    { answer: { status: 403 } },
+    { ignoreRange: true },
+  ]) {
+    relay.reset();
+    relay.hook = slowStart((request) => !toTheEnd(request) && refusal);
+    assert.ok((await contents(url)).equals(largeContent()));
+    assert.ok(relay.requests.length > 3 && relay.requests.length < 12);
+  }
+});
+
+test("a reader that stops early starts no further ranges", async (t) => {
+  const { url, relay, put } = await ready(t);
+  put(
+    flipBit(
+      await build(async (writer) => {
+        await writer.addStream("damaged", noise(100_000), { encrypt: false });
+        await writer.addStream("large", largeContent(), { encrypt: false });
+      }),
+      50_000,
+    ),
+  );
+  relay.hook = slowStart();
+  await assert.rejects(contents(url), { code: "checksum" });
+  assert.equal(relay.requests.length, 2);
+});
+
+test("with many data keys, the index costs little more than a scan", async (t) => {
+  const { url, relay, put } = await ready(t);
+  for (const [count, size, maxRequests] of [
+    [400, 10_000, 6],
+    [60, 300_000, 9],
+  ]) {
+    const fill = async (writer) => {
+      for (let number = 0; number < count; number++) {
+        await writer.addKey(publicPem(number === 30 ? keys.a : keys.b));
+        await writer.addStream(`file${number}`, noise(size, number));
+      }
+    };
+    const bytes = await build(fill, { index: true });
+    put(bytes);
+    const reads = [
+      async () =>
+        assert.ok((await contents(url, { patterns: ["file30"] })).equals(noise(size, 30))),
+      async () => assert.equal((await names(url)).length, count),
+      () => info(url),
+    ];
+    for (const read of reads) {
+      relay.reset();
+      await read();
+      assert.ok(relay.requests.length <= maxRequests, `${relay.requests.length} requests`);
+      assert.ok(relay.bytes() < 1.1 * bytes.length, `${relay.bytes()} bytes`);
+    }
+  }
+});
+
+test("a web server's trouble is waited out, for as long as it asks", async (t) => {
+  const { url, relay } = await ready(t);
+  const busy = (status, headers) => ({ answer: { status, headers } });
+  const faults = [
+    busy(503),
+    { drop: true },
+    {},
+    busy(429),
+    busy(500),
+    { cutAfter: 99_999 },
+    busy(502),
+  ];
+  relay.hook = () => faults.shift();
+  await readsWhole(url);
+  assert.deepEqual(faults, []);
+
+  // The first repeat is otherwise at once, and unannounced.
+  for (const busyAt of [1, 2]) {
+    const stop = new AbortController();
+    const onWarning = (message) => stop.abort(new Error(message));
+    relay.reset();
+    relay.hook = (_, number) => number === busyAt && busy(429, { "retry-after": "200" });
+    await assert.rejects(verify(url, { onWarning, signal: stop.signal }), /HTTP 429\); waiting/);
+    assert.equal(relay.requests.length, busyAt);
+  }
+});
+
+test("a web server's failures have a reason", async (t) => {
+  const { url, relay } = await ready(t);
+  setVariables(t, { ESTREAM_RETRY_TIME: "0" });
+  const reasons = [
+    [404, "not-found"],
+    [410, "not-found"],
+    [401, "denied"],
+    [403, "denied"],
+    [407, "denied"],
+    [400, "denied", "<Error><Code>ExpiredToken</Code></Error>"],
+    [400, undefined, "<Error><Code>Other</Code></Error>"],
+    [503, "unreachable"],
+  ];
+  for (const [status, reason, body] of reasons) {
+    relay.hook = () => ({ answer: { status, body } });
+    await assert.rejects(verify(url), { code: "io", reason }, `${status}`);
+  }
+});
+
+test("a server that has never answered is not waited for", async (t) => {
+  let requests = 0;
+  const { url } = await serve(t, (_, response) => (requests++, response.destroy()));
+  await assert.rejects(verify(new URL(url)), { code: "io", reason: "unreachable" });
+  assert.equal(requests, 3);
+});
+
 test("a slow reader is not taken for a stalled server", async (t) => {
   const { url, relay, put } = await ready(t);
   setVariables(t, { ESTREAM_TIMEOUT: "0.5" });
@@ -153,6 +298,7 @@ test("no error holds a URL's query or password", async (t) => {
   const { url, relay, put } = await ready(t);
   Object.assign(url, { username: "me", password: "hush", search: "?signature=hush" });
   put(archive.subarray(0, 500));
+  setVariables(t, { ESTREAM_RETRY_TIME: "0.1" });
   const refusal = (status) => ({ answer: { status, body: url.href } });
   const faults = [
     [{}, /^http:\/\/127.0.0.1:\d+\/bucket\/key: /],

@@ -1,6 +1,7 @@
 // What must hold for reading from any server. The tests run it against mocks and against a real one.
 import assert from "node:assert/strict";
 import test from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { list, unpack, verify } from "estream";
 import { build, collector } from "./archives.js";
 import { flipBit, noise } from "./data.js";
@@ -23,6 +24,15 @@ export function sampleArchive(seed, options) {
 
 export const archive = await sampleArchive();
 const everything = Buffer.concat(NAMES.map((name) => content(name)));
+
+let large;
+export const largeContent = () => (large ??= noise(32 << 20));
+export const largeArchive = () =>
+  build((writer) => writer.addStream("large", largeContent(), { encrypt: false }));
+
+/** A relay's hook that keeps the reader waiting for its first range, and leaves the later ones to `hook`. */
+export const slowStart = (hook) => (request, number) =>
+  number === 2 ? sleep(300) : number > 2 && hook?.(request, number);
 
 export async function contents(url, options) {
   const output = collector();
@@ -127,10 +137,33 @@ export function testReading(kind, start) {
   });
 
   check("it gives up on a connection that gains nothing", async ({ url, relay }, t) => {
-    setVariables(t, { ESTREAM_TIMEOUT: "0.2" });
+    setVariables(t, { ESTREAM_RETRY_TIME: "0.2" });
     relay.hook = (_, number) => number > 1 && { cutAfter: 10 };
-    await assert.rejects(verify(url), { code: "io", message: /at byte \d+, after 6 attempts/ });
+    await assert.rejects(verify(url), {
+      code: "io",
+      reason: "unreachable",
+      message: /at byte \d+, with no progress/,
+      hint: /ESTREAM_RETRY_TIME/,
+    });
   });
+
+  check(
+    "a slow connection is joined by others, and all are of one version",
+    async ({ url, relay, put }) => {
+      await put(await largeArchive());
+      relay.hook = slowStart();
+      assert.ok((await contents(url)).equals(largeContent()));
+      assert.ok(relay.requests.length > 5 && relay.requests.length < 12);
+
+      relay.reset();
+      relay.hook = slowStart(() => ({ cutAfter: 3 << 20 }));
+      assert.ok((await contents(url)).equals(largeContent()));
+
+      relay.reset();
+      relay.hook = slowStart((_, number) => number === 4 && put(archive));
+      await assert.rejects(contents(url), { code: "io", message: /changed while it was being/ });
+    },
+  );
 
   check("two versions are never joined", async ({ url, relay, put }) => {
     const sameSize = await sampleArchive("other");

@@ -2,9 +2,9 @@ import type { IncomingMessage } from "node:http";
 import { EstreamError, reword } from "../../errors.js";
 import { free } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
-import { copyBytes, EMPTY } from "../../text/bytes.js";
-import { TransientFailure } from "../patience.js";
-import { backOff, dropped, networkFailure, networkTimeout, stalled } from "./network.js";
+import { copyBytes } from "../../text/bytes.js";
+import { type Attempts, type Patience, TransientFailure } from "../patience.js";
+import { dropped, networkFailure, networkTimeout, stalled } from "./network.js";
 
 /** A date has whole seconds, so it tells versions apart only once it is well past. */
 const SETTLED_MS = 60_000;
@@ -13,10 +13,16 @@ const SETTLED_MS = 60_000;
 export interface Resource {
   /** Starts the message of a failure, and reads like "cannot read x". */
   action: string;
+  /** Its name for `Patience`, unless it is S3. */
+  server?: string;
   /** Whether `get` already repeats a request that fails. */
   retries: boolean;
   /** `range` is the header's value. Gives undefined if the server refuses that range. */
   get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined>;
+}
+
+export function attemptsFor({ server = "s3" }: Resource, patience: Patience): Attempts {
+  return patience.attemptsAt(server);
 }
 
 /** The header that changes whenever the content does, and its value. */
@@ -69,53 +75,62 @@ export function isSameVersion({ validator, size }: Answer, later: Answer): boole
 
 /** The system buffers more. Holding little here lets the allocator reuse the same memory. */
 const READ_AHEAD = 512 << 10;
-/** A download fails after this many attempts in a row that each gain less than `HEADWAY` bytes. */
-const MAX_ATTEMPTS = 6;
+/** Less than this is no progress, or a server that drops each connection would hold us for ever. */
 const HEADWAY = 64 << 10;
 
-interface DownloadPlan {
-  /** The answer whose version every byte must be of. */
+/** The version of a resource that every byte must be of. */
+export interface Origin {
+  resource: Resource;
   version: Answer;
+  patience: Patience;
+}
+
+interface DownloadPlan {
   start: number;
   /** Infinity if the size is unknown. */
   end: number;
   /** An answer that has come already, to read before asking for more. */
   first?: Answer;
-  /** Bytes at hand, to give after the downloaded ones. */
-  suffix?: Buffer;
+  /** It runs ahead of its reader, so it starts at once, holds all its bytes, and waits out no trouble. */
+  isAhead?: boolean;
 }
 
 /** Reads a range of one version of a resource, and resumes where a connection drops or stalls. */
 export class Download implements Source {
   /** `whole` is the piece of a body that the bytes are part of, to free once they are read. */
-  private readonly chunks: { bytes: Buffer; whole?: Buffer }[] = [];
+  private readonly chunks: { bytes: Buffer; whole: Buffer }[] = [];
   private buffered = 0;
   /** The position of the next byte to arrive. */
-  private position: number;
+  position: number;
+  /** It may be lowered, as far as `position`. */
+  end: number;
+  /** Whether the server has heeded the latest request's range. */
+  gotRange = false;
   private ended = false;
   private failure: EstreamError | undefined;
-  private failedAttempts = 0;
-  private isRunning = false;
+  private readonly attempts: Attempts;
   private body: IncomingMessage | undefined;
   private wake = (): void => undefined;
+  private onDrained = (): void => undefined;
   private readonly closing = new AbortController();
 
   constructor(
-    private readonly resource: Resource,
+    private readonly origin: Origin,
     private readonly plan: DownloadPlan,
   ) {
-    this.position = plan.start;
-    if (plan.first) void this.attempt(plan.first);
-    else if (plan.start >= plan.end) this.finish();
+    [this.position, this.end] = [plan.start, plan.end];
+    this.attempts = attemptsFor(origin.resource, origin.patience);
+    this.attempts.answered();
+    void this.run()
+      .then(() => (this.ended = true))
+      .catch((error) => (this.failure ??= networkFailure(origin.resource.action, error)))
+      .finally(() => this.wake());
   }
 
   async read(into: Buffer): Promise<number> {
     const { chunks } = this;
-    while (chunks.length === 0 && !this.ended && !this.failure) {
-      const woken = new Promise<void>((resolve) => (this.wake = resolve));
-      if (!this.isRunning) void this.attempt();
-      await woken;
-    }
+    while (chunks.length === 0 && !this.ended && !this.failure)
+      await new Promise<void>((resolve) => (this.wake = resolve));
     let filled = 0;
     while (filled < into.length && chunks.length > 0) {
       const chunk = chunks[0];
@@ -125,31 +140,20 @@ export class Download implements Source {
       if (chunk.bytes.length > 0) break;
       chunks.shift();
       const { whole } = chunk;
-      if (whole && whole.length === whole.buffer.byteLength) free(whole.buffer);
+      if (whole.length === whole.buffer.byteLength) free(whole.buffer);
     }
     this.buffered -= filled;
+    if (this.buffered === 0) this.onDrained();
     if (this.buffered < READ_AHEAD / 2 && this.body?.isPaused()) this.setFlowing(true);
     if (filled === 0 && this.failure) throw this.failure;
     return filled;
   }
 
   close(): void {
-    this.failure ??= new EstreamError("io", `${this.resource.action}: it was closed`);
+    this.failure ??= new EstreamError("io", `${this.origin.resource.action}: it was closed`);
     this.closing.abort();
     this.body?.destroy();
     this.wake();
-  }
-
-  private push(bytes: Buffer, whole?: Buffer): void {
-    if (bytes.length === 0) return;
-    this.chunks.push({ bytes, whole });
-    this.buffered += bytes.length;
-    this.wake();
-  }
-
-  private finish(): void {
-    this.ended = true;
-    this.push(this.plan.suffix ?? EMPTY);
   }
 
   /** While we hold the server back, its silence is no stall. */
@@ -160,47 +164,50 @@ export class Download implements Source {
     else body.pause();
   }
 
-  private async attempt(first?: Answer): Promise<void> {
-    const { resource, plan, position } = this;
-    this.isRunning = true;
-    let failure: EstreamError | undefined;
-    try {
-      await this.receive(first ?? (await this.request()));
-    } catch (error) {
-      failure = networkFailure(resource.action, error);
+  private async run(): Promise<void> {
+    const { resource, version } = this.origin;
+    for (let { first } = this.plan; first || this.position < this.end; first = undefined) {
+      const from = this.position;
+      let answer = first;
+      let failure: EstreamError | undefined;
+      try {
+        await this.receive((answer ??= await this.request()));
+      } catch (error) {
+        failure = networkFailure(resource.action, error);
+      }
+      this.body = undefined;
+      if (this.position >= this.end || (!failure && this.end === Infinity)) break;
+      // A server may hang up on a slow reader, and would do so again.
+      if (this.buffered > 0 && !this.plan.isAhead)
+        await new Promise<void>((resolve) => (this.onDrained = resolve));
+      this.closing.signal.throwIfAborted();
+      const hasGained = this.position - from >= HEADWAY;
+      // Some servers limit the length of a range.
+      if (!failure && hasGained && version.validator) continue;
+      failure ??= new TransientFailure("io", `${resource.action}: the answer was cut short`);
+      if (answer) failure.message += ` at byte ${this.position}`;
+      if (!version.validator) {
+        throw reword(failure, failure.message, {
+          hint: "try again; the server gives no ETag or date that would make it safe to resume",
+        });
+      }
+      if ((resource.retries && !answer) || (this.plan.isAhead && !hasGained)) throw failure;
+      await this.attempts.waitAfter(failure, this.closing.signal);
     }
-    this.isRunning = false;
-    this.body = undefined;
-    if (this.position - position >= HEADWAY) this.failedAttempts = 0;
-    if (this.position >= plan.end || (!failure && plan.end === Infinity)) this.finish();
-    else this.giveUpOrGoOn(failure);
-    this.wake();
-  }
-
-  /** With no `failure`, the server ended its answer early, as those do that limit a range's length. */
-  private giveUpOrGoOn(failure: EstreamError | undefined): void {
-    failure ??= new TransientFailure("io", `${this.resource.action}: the answer was cut short`);
-    const where = `${failure.message} at byte ${this.position}`;
-    if (!(failure instanceof TransientFailure)) {
-      this.failure ??= failure;
-    } else if (!this.plan.version.validator) {
-      this.failure ??= reword(failure, where, {
-        hint: "try again; the server gives no ETag or date that would make it safe to resume",
-      });
-    } else if (++this.failedAttempts === MAX_ATTEMPTS) {
-      this.failure ??= reword(failure, `${where}, after ${MAX_ATTEMPTS} attempts`);
-    }
+    this.attempts.progressed();
   }
 
   private async request(): Promise<Answer> {
-    const { resource, plan, position, closing } = this;
-    await backOff(this.failedAttempts, closing.signal);
-    const range = `bytes=${position}-${plan.end === Infinity ? "" : plan.end - 1}`;
+    const { origin, position, end, closing } = this;
+    const { resource } = origin;
+    const range = `bytes=${position}-${end === Infinity ? "" : end - 1}`;
     const answer =
       (await requestRange(resource, range, closing.signal)) ??
       (await requestRange(resource, undefined, closing.signal));
-    const isSame = answer && isSameVersion(plan.version, answer);
-    if (isSame && answer.start <= position && !closing.signal.aborted) return answer;
+    this.gotRange = answer?.isRange === true;
+    const isSame = answer && isSameVersion(origin.version, answer);
+    const isWanted = (this.gotRange || !this.plan.isAhead) && !closing.signal.aborted;
+    if (isSame && answer.start <= position && isWanted) return answer;
     answer?.body.destroy();
     if (answer && !isSame) {
       throw new EstreamError("io", `${resource.action}: it changed while it was being read`, {
@@ -212,21 +219,26 @@ export class Download implements Source {
 
   /** A server that ignores ranges sends more than we need, on both sides. */
   private receive({ body, start }: Answer): Promise<void> {
-    const { end } = this.plan;
+    const { action } = this.origin.resource;
+    const room = this.plan.isAhead ? Infinity : READ_AHEAD;
+    const from = this.position;
     let offset = start;
     this.body = body;
     return new Promise((resolve, reject) => {
-      const onClose = (): void => reject(dropped(this.resource.action));
+      const onClose = (): void => reject(dropped(action));
       if (body.destroyed) return onClose();
-      body.on("data", (chunk: Buffer) => {
-        const wanted = chunk.subarray(this.position - offset, Math.max(0, end - offset));
-        offset += chunk.length;
-        this.position += wanted.length;
-        this.push(wanted, chunk);
-        if (offset > end) body.destroy();
-        else if (this.buffered >= READ_AHEAD && offset < end) this.setFlowing(false);
+      body.on("data", (whole: Buffer) => {
+        const bytes = whole.subarray(this.position - offset, Math.max(0, this.end - offset));
+        offset += whole.length;
+        this.position += bytes.length;
+        this.buffered += bytes.length;
+        if (bytes.length > 0) this.chunks.push({ bytes, whole });
+        if (this.position - from >= HEADWAY) this.attempts.progressed();
+        if (offset > this.end) body.destroy();
+        else if (this.buffered >= room && offset < this.end) this.setFlowing(false);
+        this.wake();
       });
-      body.on("timeout", () => body.destroy(stalled(this.resource.action)));
+      body.on("timeout", () => body.destroy(stalled(action)));
       body.on("error", reject).on("end", resolve).on("close", onClose);
     });
   }

@@ -1,15 +1,21 @@
 import { EstreamError } from "../../errors.js";
 import { controlled } from "../../io/job-control.js";
-import { readUpTo, type Source, type Stored } from "../../io/source.js";
-import { TransientFailure } from "../patience.js";
+import { readUpTo, type Source, sourceOf, type Stored } from "../../io/source.js";
+import type { Attempts } from "../patience.js";
 import type { JobContext, OpenArchive } from "../store.js";
-import { type Answer, Download, isSameVersion, requestRange, type Resource } from "./download.js";
-import { backOff } from "./network.js";
+import {
+  type Answer,
+  attemptsFor,
+  Download,
+  isSameVersion,
+  requestRange,
+  type Resource,
+} from "./download.js";
+import { SideBySide } from "./side-by-side.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
 const SEEK_COST = 128 << 10;
-const OPENING_ATTEMPTS = 3;
 
 /** Whether this is the end of the resource, and more ranges can safely follow. */
 function isTail({ isRange, validator, start, size }: Answer): boolean {
@@ -37,16 +43,15 @@ async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Ans
   return isUsable ? second : whole;
 }
 
-async function open(resource: Resource, signal: AbortSignal): Promise<Answer> {
-  for (let failed = 1; ; failed++) {
+async function open(resource: Resource, attempts: Attempts, signal: AbortSignal): Promise<Answer> {
+  for (;;) {
     try {
       const answer = await firstAnswer(resource, signal);
       if (signal.aborted) answer.body.destroy();
       return answer;
     } catch (error) {
-      const mayRepeat = error instanceof TransientFailure && !resource.retries;
-      if (!mayRepeat || failed === OPENING_ATTEMPTS) throw error;
-      await backOff(failed, signal);
+      if (resource.retries || signal.aborted) throw error;
+      await attempts.waitAfter(error, signal);
     }
   }
 }
@@ -54,11 +59,11 @@ async function open(resource: Resource, signal: AbortSignal): Promise<Answer> {
 /** Opens an archive in a bucket or on a web server. All that is read of it is of one version. */
 export async function openRemote(
   resource: Resource,
-  { control }: JobContext,
+  { control, patience }: JobContext,
 ): Promise<OpenArchive & { first: Answer }> {
   const opening = new AbortController();
   const first = await control
-    .race(() => open(resource, opening.signal))
+    .race(() => open(resource, attemptsFor(resource, patience), opening.signal))
     .finally(() => opening.abort());
   const { start, size } = first;
   const archive = (source: Source, stored?: Stored): OpenArchive & { first: Answer } => ({
@@ -68,7 +73,8 @@ export async function openRemote(
     first,
     close: () => source.close?.(),
   });
-  const download = new Download(resource, { version: first, first, start, end: size ?? Infinity });
+  const origin = { resource, version: first, patience };
+  const download = new Download(origin, { first, start, end: size ?? Infinity });
   if (!isTail(first) || size === undefined) return archive(controlled(download, control));
 
   const tail = await readUpTo(controlled(download, control, false), Infinity).finally(() =>
@@ -77,8 +83,10 @@ export async function openRemote(
   const read = (offset: number, length = size): Source => {
     const end = Math.min(offset + length, size);
     const suffix = tail.subarray(Math.max(0, offset - start), Math.max(0, end - start));
-    const plan = { version: first, start: offset, end: Math.min(end, start), suffix };
-    return controlled(new Download(resource, plan), control);
+    return controlled(
+      new SideBySide(origin, offset, Math.min(end, start), sourceOf(suffix)),
+      control,
+    );
   };
   return archive(read(0), { size, seekCost: SEEK_COST, read });
 }

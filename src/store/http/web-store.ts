@@ -1,10 +1,10 @@
 import type { IncomingMessage } from "node:http";
 import type * as querystring from "node:querystring";
-import { EstreamError } from "../../errors.js";
+import { type ErrorReason, EstreamError } from "../../errors.js";
 import { lazyRequire } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { isHttp, locationName } from "../location.js";
-import { TransientFailure } from "../patience.js";
+import { type Patience, TransientFailure } from "../patience.js";
 import { cannotReplaceInPlace, type Store } from "../store.js";
 import type { Resource } from "./download.js";
 import {
@@ -24,21 +24,48 @@ const RANGE_REFUSALS = [400, 416, 501];
 const loadQuerystring = lazyRequire<typeof querystring>("node:querystring");
 
 // The server's own words are not shown, as they may repeat the URL's query.
-const EXPLANATIONS: Record<number, [reason: string, hint: string]> = {
-  401: ["the server wants a valid login", "give it as https://USER:PASSWORD@HOST/PATH"],
-  403: ["access is denied", "if the URL is signed, check that it is whole and has not expired"],
-  404: ["there is no such file", "check the URL"],
-  407: ["the proxy wants a valid login", "give it as HTTP_PROXY=http://USER:PASSWORD@HOST:PORT"],
+// A hint spells out no URL, as the login in it would be taken for a secret and removed.
+const EXPLANATIONS: Record<number, [words: string, reason: ErrorReason, hint: string]> = {
+  401: ["the server wants a valid login", "denied", "put USER:PASSWORD@ before the URL's host"],
+  403: [
+    "access is denied",
+    "denied",
+    "if the URL is signed, check that it is whole and has not expired",
+  ],
+  404: ["there is no such file", "not-found", "check the URL"],
+  407: [
+    "the proxy wants a valid login",
+    "denied",
+    "put USER:PASSWORD@ before the host in HTTP_PROXY",
+  ],
+  410: ["the file is gone", "not-found", "check the URL"],
 };
+
+/** Google refuses an expired signed URL with the status 400, where others give 403. */
+async function saysExpired(response: IncomingMessage, signal: AbortSignal): Promise<boolean> {
+  const giveUp = (): void => void response.destroy();
+  signal.addEventListener("abort", giveUp, { once: true });
+  const start = await response
+    .on("timeout", giveUp)
+    .take(4)
+    .toArray()
+    .catch(() => []);
+  return start.join("").includes("<Code>ExpiredToken</Code>");
+}
 
 /** A file behind an http: or https: URL. */
 class WebResource implements Resource {
   readonly action: string;
+  readonly server: string;
   readonly retries = false;
   /** Where the redirects last led. Later requests go straight there. */
   private found: URL;
 
-  constructor(private readonly url: URL) {
+  constructor(
+    private readonly url: URL,
+    private readonly patience: Patience,
+  ) {
+    this.server = url.origin;
     this.action = `cannot read ${quote(locationName(url))}`;
     this.found = url;
   }
@@ -46,18 +73,24 @@ class WebResource implements Resource {
   async get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined> {
     const from = this.found;
     const response = await this.follow(from, range, signal).catch((error) => {
+      this.found = this.url;
       throw networkFailure(this.action, error);
     });
+    this.patience.attemptsAt(this.server).answered();
     const status = response.statusCode!;
     if (status === 200 || status === 206) return response;
+    const hasExpired = status === 400 && (await saysExpired(response, signal));
     response.destroy();
-    if (range && RANGE_REFUSALS.includes(status)) return undefined;
+    if (range && RANGE_REFUSALS.includes(status) && !hasExpired) return undefined;
     // A redirect often leads to a signed URL that soon expires.
     this.found = this.url;
+    const [words, reason, hint] = EXPLANATIONS[hasExpired ? 403 : status] ?? ["the server refused"];
+    const message = `${this.action}: ${words} (HTTP ${status})`;
+    const retryAfter = response.headers["retry-after"];
+    if (isTransientStatus(status))
+      throw Object.assign(new TransientFailure("io", message), { retryAfter });
     if (from !== this.url) return this.get(range, signal);
-    const [reason, hint] = EXPLANATIONS[status] ?? ["the server refused"];
-    const Failure = isTransientStatus(status) ? TransientFailure : EstreamError;
-    throw new Failure("io", `${this.action}: ${reason} (HTTP ${status})`, { hint });
+    throw new EstreamError("io", message, { reason, hint });
   }
 
   private async follow(
@@ -123,7 +156,7 @@ class WebResource implements Resource {
 
 export const webStore: Store<URL> = {
   open(url, job) {
-    if (isHttp(url)) return openRemote(new WebResource(url), job);
+    if (isHttp(url)) return openRemote(new WebResource(url, job.patience), job);
     throw new EstreamError("usage", "the URL of an archive must start with s3:, https: or http:", {
       hint: "give a file by its path",
     });

@@ -116,12 +116,12 @@ test("ranges are open side by side, up to a limit for the whole process", async 
   const stop = new AbortController();
   relay.hook = (request) => {
     if (request.headers.range.startsWith("bytes=0-")) return sleep(400);
-    if (startOf(request) < 48 << 20 || lengthOf(request) !== 4 << 20) return;
-    if (held.push(request) === 10) void sleep(200).then(() => stop.abort(new Error("enough")));
+    if (startOf(request) < 48 << 20 || lengthOf(request) !== 2 << 20) return;
+    if (held.push(request) === 12) void sleep(200).then(() => stop.abort(new Error("enough")));
     return new Promise(() => {});
   };
   await Promise.allSettled([1, 2, 3].map(() => verify(url, { signal: stop.signal })));
-  assert.equal(held.length, 10);
+  assert.equal(held.length, 12);
 
   // Those that were cancelled have given their share back.
   put(await largeArchive());
@@ -145,7 +145,7 @@ test("a server that refuses further ranges is read on one connection", async (t)
     relay.reset();
     relay.hook = slowStart((request) => !toTheEnd(request) && refusal);
     assert.ok((await contents(url)).equals(largeContent()));
-    assert.ok(relay.requests.length > 3 && relay.requests.length < 12);
+    assert.ok(relay.requests.length > 3 && relay.requests.length < 20);
   }
 });
 

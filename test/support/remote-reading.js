@@ -153,10 +153,10 @@ export function testReading(kind, start) {
       await put(await largeArchive());
       relay.hook = slowStart();
       assert.ok((await contents(url)).equals(largeContent()));
-      assert.ok(relay.requests.length > 5 && relay.requests.length < 12);
+      assert.ok(relay.requests.length > 5 && relay.requests.length < 20);
 
       relay.reset();
-      relay.hook = slowStart(() => ({ cutAfter: 3 << 20 }));
+      relay.hook = slowStart(() => ({ cutAfter: 1_500_000 }));
       assert.ok((await contents(url)).equals(largeContent()));
 
       relay.reset();

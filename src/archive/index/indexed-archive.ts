@@ -27,7 +27,7 @@ export interface IndexedOptions {
   keysWithin?: number;
 }
 
-/** The longest gap to read through, in seeks' worth. A scan of a bucket seeks about this often. */
+/** The longest gap to read through, in seeks' worth. Past this, a seek is no slower than a scan. */
 const MAX_GAP = 32;
 
 interface IndexedStream {

@@ -5,12 +5,12 @@ import { clock } from "../../io/job-control.js";
 import type { Source } from "../../io/source.js";
 import { Download, type Origin } from "./download.js";
 
-const PIECE_SIZE = 4 << 20;
+const PIECE_SIZE = 2 << 20;
 /** One connection is enough unless it falls `MAX_LAG_MS` behind this pace, about 200 MB/s. */
 const BYTES_PER_MS = 200_000;
 const MAX_LAG_MS = 100;
-/** How many more pieces the whole process may hold. */
-let sparePieces = 10;
+/** How many more pieces the whole process may hold. With an upload's parts, it must stay under 300 MB. */
+let sparePieces = 12;
 
 /** Reads a range in order, and then `suffix`. It is never further ahead than it has come. */
 export class SideBySide implements Source {

@@ -1,5 +1,6 @@
-// node bench/storage.js, after npm run build. docs/storage.md says what it needs and how it measures.
-import { execFile } from "node:child_process";
+// node bench/storage.js [transfers] [limited] [rekey], after npm run build. docs/performance.md says what it needs and how it measures.
+import { execFile, fork } from "node:child_process";
+import { once } from "node:events";
 import fs from "node:fs";
 import { availableParallelism, cpus, tmpdir } from "node:os";
 import { join } from "node:path";
@@ -49,6 +50,25 @@ function transfers(bucket) {
     `cat data | estream pack -r key.pub | rclone rcat ${theirs}`,
     checks,
   );
+}
+
+async function limitedLink(bucket, endpoint) {
+  const object = `s3://${bucket}/limited.estream`;
+  sh(`head -c 400M /dev/urandom > data; estream pack data -r key.pub -o ${object}`);
+  const link = fork(inRepository("bench/limited-link.js"), [endpoint, 20 << 20]);
+  try {
+    const [url] = await once(link, "message");
+    const ours = `AWS_ENDPOINT_URL=${url} estream unpack ${object} -i key -C out`;
+    const checks = ["cmp out/data data", "estream unpack out -i key -O | cmp - data"];
+    const rivals = {
+      "aws s3 cp": `aws s3 cp --quiet --endpoint-url ${url} ${object} out`,
+      "one connection": `curl -sSf --noproxy 127.0.0.1 -o out '${sh(`aws s3 presign --endpoint-url ${url} ${object}`).trim()}'`,
+    };
+    printHead("400 MiB, against", "estream", "the rival", "ratio (quartiles)", "peak memory");
+    for (const [name, theirs] of Object.entries(rivals)) compare(name, ours, theirs, checks);
+  } finally {
+    link.disconnect();
+  }
 }
 
 /** The relay runs in this process, so these commands must not block it. */
@@ -102,8 +122,9 @@ try {
   console.log(
     `${programs.join(", ")}, Node ${process.version}, ${availableParallelism()} x ${cpus()[0].model}`,
   );
-  transfers(bucket);
-  await rekey(bucket, endpoint);
+  const parts = { transfers, limited: limitedLink, rekey };
+  const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
+  for (const name of names) await parts[name](bucket, endpoint);
   sh(`rclone purge s3:${bucket}`);
 } finally {
   for (const path of [folder, tools]) fs.rmSync(path, { recursive: true });

@@ -2,6 +2,7 @@ import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pairedRatios, peakIn, printHead, printRow, race, sh, typicalSeconds } from "./measure.js";
+import { solid } from "./solid.js";
 
 const TREE_FILES = 15_000;
 const AGE = "age -R age.pub";
@@ -222,6 +223,7 @@ function memory() {
 }
 
 export const WORKLOADS = {
+  solid,
   large,
   floor,
   pipes,

@@ -19,7 +19,7 @@ jobs:
         env:
           ESTREAM_RECIPIENT: ${{ vars.BUNDLE_PUBLIC }}
           SIGNING_KEY: ${{ secrets.SIGNING_KEY }}
-        run: estream pack dist -z --meta "commit=$GITHUB_SHA" --sign <(printenv SIGNING_KEY) -o dist.estream
+        run: estream pack dist --solid --meta "commit=$GITHUB_SHA" --sign <(printenv SIGNING_KEY) -o dist.estream
       - uses: actions/upload-artifact@v7
         with: { name: bundle, path: dist.estream, compression-level: 0 }
 

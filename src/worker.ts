@@ -5,7 +5,7 @@ import { expandWork } from "./codec/decompress.js";
 import { cipherWork } from "./codec/sio.js";
 import { rangeWork } from "./store/file/ranges.js";
 import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work, workers } from "./threads/pool.js";
-import { packGroupWork } from "./tree/read/pack-group.js";
+import { packGroupWork, packSolidWork } from "./tree/read/pack-group.js";
 import { writeGroupWork } from "./tree/write/write-group.js";
 
 const IDLE_MS = 2000;
@@ -47,4 +47,12 @@ function serve(works: Work<never, unknown>[]): void {
   }
 }
 
-serve([cipherWork, compressWork, expandWork, rangeWork, packGroupWork, writeGroupWork]);
+serve([
+  cipherWork,
+  compressWork,
+  expandWork,
+  rangeWork,
+  packGroupWork,
+  packSolidWork,
+  writeGroupWork,
+]);

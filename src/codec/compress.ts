@@ -1,6 +1,6 @@
 import { EstreamError } from "../errors.js";
 import type { Batches } from "../io/batches.js";
-import { release, takeBuffer } from "../io/buffer-pool.js";
+import { BATCH_SIZE, GROUP_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
 import { copyBytes } from "../text/bytes.js";
 import { quote } from "../text/messages.js";
 import type { Work } from "../threads/pool.js";
@@ -27,10 +27,11 @@ function closeChunk(target: Buffer, start: number, type: number, end: number): n
   return end;
 }
 
-function writeIdentifier(target: Buffer): number {
+function writeIdentifier(target: Buffer, block: Buffer): number {
   target.set(MAGIC, CHUNK_HEAD_SIZE);
   const sizeAt = CHUNK_HEAD_SIZE + MAGIC.length;
-  target[sizeAt] = Math.log2(MAX_ENCODED_BLOCK) - BLOCK_SIZE_BIAS;
+  target[sizeAt] =
+    Math.log2(block.length > MAX_ENCODED_BLOCK ? GROUP_SIZE : MAX_ENCODED_BLOCK) - BLOCK_SIZE_BIAS;
   return closeChunk(target, 0, Chunk.identifier, sizeAt + 1);
 }
 
@@ -41,7 +42,11 @@ function writeBlock(target: Buffer, start: number, block: Buffer, codec: Codec):
   const encoded = target.subarray(encodedAt);
   const isZstd = codec.name === "zstd";
   const size = isZstd ? encodeFrame(block, encoded, codec.level) : compressBlock(block, encoded);
-  const type = isZstd ? Chunk.zstd : Chunk.compressed;
+  const type = !isZstd
+    ? Chunk.compressed
+    : block.length > BATCH_SIZE
+      ? Chunk.largeZstd
+      : Chunk.zstd;
   if (size > 0) return closeChunk(target, start, type, encodedAt + size);
   copyBytes(block, target, dataAt);
   return closeChunk(target, start, Chunk.uncompressed, dataAt + block.length);
@@ -55,12 +60,13 @@ function writeEof(target: Buffer, start: number, total: number): number {
 export const compressWork: Work<{ first: boolean; codec: Codec }, number> = {
   name: "compress",
   run: ({ first, codec }, block, target) =>
-    writeBlock(target, first ? writeIdentifier(target) : 0, block, codec),
+    writeBlock(target, first ? writeIdentifier(target, block) : 0, block, codec),
 };
 
-/** What `compress` makes of up to one batch. `target` must be a pooled buffer. */
+/** What `compress` makes of up to one batch; zstd takes a whole group too. `target` must be a buffer for that. */
 export function compressWhole(content: Buffer, target: Buffer, codec: Codec): Buffer {
-  const end = content.length > 0 ? writeBlock(target, writeIdentifier(target), content, codec) : 0;
+  const end =
+    content.length > 0 ? writeBlock(target, writeIdentifier(target, content), content, codec) : 0;
   return target.subarray(0, writeEof(target, end, content.length));
 }
 

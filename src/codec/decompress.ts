@@ -1,5 +1,12 @@
 import { EstreamError } from "../errors.js";
-import { BUFFER_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
+import {
+  BATCH_SIZE,
+  BUFFER_SIZE,
+  GROUP_BUFFER_SIZE,
+  GROUP_SIZE,
+  release,
+  takeBufferFor,
+} from "../io/buffer-pool.js";
 import { readFully, type Source } from "../io/source.js";
 import { copyBytes, EMPTY, startsWith } from "../text/bytes.js";
 import type { Work } from "../threads/pool.js";
@@ -24,6 +31,7 @@ const BLOCK_CHUNKS: number[] = [
   Chunk.compressed,
   Chunk.compressedOwnCrc,
   Chunk.zstd,
+  Chunk.largeZstd,
 ];
 
 function checkCrc(chunk: Buffer, covered: Buffer): void {
@@ -31,8 +39,8 @@ function checkCrc(chunk: Buffer, covered: Buffer): void {
   throw new EstreamError("checksum", "the compressed data is damaged: a block fails its CRC");
 }
 
-function decodeZstdBlock(frame: Buffer, block: Buffer): void {
-  const fault = frameFault(frame, block.length);
+function decodeZstdBlock(frame: Buffer, block: Buffer, type: number): void {
+  const fault = frameFault(frame, block.length, type === Chunk.zstd ? BATCH_SIZE : GROUP_SIZE);
   if (fault !== undefined) throw corrupt(fault);
   if (!decodeFrame(frame, block)) throw corrupt("a zstd frame does not decode");
 }
@@ -42,10 +50,10 @@ export const expandWork: Work<{ type: number }, number> = {
   name: "expand",
   run({ type }, chunk, block) {
     const data = chunk.subarray(CRC_SIZE);
-    const decode = type === Chunk.zstd ? decodeZstdBlock : expandBlock;
+    const decode = type >= Chunk.zstd ? decodeZstdBlock : expandBlock;
     if (type === Chunk.compressedOwnCrc) checkCrc(chunk, data);
     if (type === Chunk.uncompressed) copyBytes(data, block, 0);
-    else decode(data.subarray(readVarint(data)[1]), block);
+    else decode(data.subarray(readVarint(data)[1]), block, type);
     if (type !== Chunk.compressedOwnCrc) checkCrc(chunk, block);
     return block.length;
   },
@@ -127,7 +135,7 @@ class Scratch {
 
   /** Only one buffer that is larger than a pooled buffer may be out at a time. */
   take(size: number): Buffer {
-    if (size <= BUFFER_SIZE) return takeBuffer().subarray(0, size);
+    if (size <= GROUP_BUFFER_SIZE) return takeBufferFor(size).subarray(0, size);
     if (size > this.large.length) this.large = Buffer.allocUnsafeSlow(size + (size >> 2));
     return this.large.subarray(0, size);
   }

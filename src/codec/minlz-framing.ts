@@ -13,6 +13,8 @@ export const Chunk = {
   lastSkippable: 0xbf,
   /** As `compressed`, but a zstd frame follows the size. It is user-defined and non-skippable. */
   zstd: 0xda,
+  /** As `zstd`, for a block past 1 MiB, which the readers of format 3 must not take for damage. */
+  largeZstd: 0xdb,
   padding: 0xfe,
   identifier: 0xff,
 } as const;

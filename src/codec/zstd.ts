@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type * as vm from "node:vm";
 import { EstreamError, ioError, systemCode } from "../errors.js";
-import { free } from "../io/buffer-pool.js";
+import { free, GROUP_SIZE } from "../io/buffer-pool.js";
 import { isNode, lazy, lazyRequire, loadThreads, resolveModule } from "../runtime.js";
 import { copyBytes } from "../text/bytes.js";
 
@@ -76,8 +76,8 @@ function endOfBlocks(frame: Buffer, start: number): number {
 }
 
 /** Why `frame` is not exactly one frame that decodes within `size` bytes of memory, if it is not. */
-export function frameFault(frame: Buffer, size: number): string | undefined {
-  if (size > MAX_ZSTD_BLOCK) return "a zstd block is larger than 1 MiB";
+export function frameFault(frame: Buffer, size: number, limit: number): string | undefined {
+  if (size > limit) return `a zstd block is larger than ${limit >> 20} MiB`;
   if (frame.length <= DESCRIPTOR_AT || frame.readUInt32LE(0) !== MAGIC)
     return "a zstd chunk holds no zstd frame";
   const descriptor = frame[DESCRIPTOR_AT];
@@ -96,7 +96,7 @@ export function frameFault(frame: Buffer, size: number): string | undefined {
 }
 
 /** The largest block that goes into a frame, or comes out of one. */
-const MAX_ZSTD_BLOCK = 1 << 20;
+const MAX_ZSTD_BLOCK = GROUP_SIZE;
 
 /** An implementation of zstd. A result is valid until the next call. */
 interface ZstdProvider {
@@ -130,8 +130,12 @@ const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LA
 // Node also makes a new zstd context for each call, which takes about a tenth of the time.
 let lastResult: Buffer | undefined;
 
-/** Node makes a new buffer for each result. Left to the collector, they add up to over 100 MB. */
+/**
+ * Node makes a new buffer for each result. Left to the collector, they add up to over 100 MB. But before
+ * Node 24 only the collector frees a call's zstd context, which it does not count, so that garbage is needed.
+ */
 function inPlaceOfLast(result: Buffer): Buffer {
+  if (parseInt(process.versions.node) < 24) return result;
   const spent = lastResult?.buffer;
   lastResult = result;
   // A small result is part of Node's pool, which is marked so.
@@ -218,7 +222,7 @@ function instantiate(): EmscriptenModule {
 export function wasmZstd(): ZstdProvider {
   const zstd = instantiate();
   const room = frameBound(MAX_ZSTD_BLOCK);
-  // These and the contexts fit in the memory that the module starts with.
+
   const [input, output] = [zstd._malloc(room), zstd._malloc(room)];
   const compressor = zstd._ZSTD_createCCtx();
   const decompressor = zstd._ZSTD_createDCtx();

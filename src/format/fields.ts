@@ -61,6 +61,10 @@ export class FieldReader {
     private at = 0,
   ) {}
 
+  get isAtEnd(): boolean {
+    return this.at === this.bytes.length;
+  }
+
   integer(name: string): number {
     const start = this.pass(name, integerWidth(this.bytes[this.at]));
     return readInteger(this.bytes, start);
@@ -119,22 +123,28 @@ export function writeBinHead(target: Buffer, at: number, length: number): number
   return writeHead(target, at, BIN8, length);
 }
 
+function isWide(value: number): boolean {
+  return value < -32 || value >= 2 ** 32;
+}
+
 export function fieldsWidth(fields: Field[]): number {
   let total = 0;
   for (const field of fields) {
-    if (typeof field === "number") total += field < 0x80 ? 1 : headWidth(field);
+    if (typeof field === "number") total += isWide(field) ? 9 : field < 0x80 ? 1 : headWidth(field);
     else if (field instanceof Uint8Array) total += headWidth(field.length) + field.length;
     else total += (field.str.length < 32 ? 1 : headWidth(field.str.length)) + field.str.length;
   }
   return total;
 }
 
-/** Writes the shortest forms, and returns where they end. Integers run from -32 to 2^32 - 1. */
+/** Writes the shortest forms, and returns where they end. */
 export function writeFields(target: Buffer, start: number, fields: Field[]): number {
   let at = start;
   for (const field of fields) {
     if (typeof field === "number") {
-      if (field < 0x80) target[at++] = field;
+      if (isWide(field))
+        at = target.writeBigInt64BE(BigInt(field), target.writeUInt8(INT8 + 3, at));
+      else if (field < 0x80) target[at++] = field;
       else at = writeHead(target, at, UINT8, field);
       continue;
     }

@@ -15,18 +15,33 @@ export const BUFFER_SIZE = BATCH_SIZE + 4096;
  * at a quarter of their speed. This moves on to a cache line in the middle of the page.
  */
 const SKEW = 2048 - 16;
-const MAX_IDLE_BUFFERS = 24;
-/** Enough to keep every worker busy. Those that are never used cost no memory. */
-const SHARED_BUFFERS = 48;
+/** The most content in a solid group of several files. */
+export const GROUP_SIZE = 4 << 20;
+/** Leaves room for a group's table, framing and tags. */
+export const GROUP_BUFFER_SIZE = GROUP_SIZE + BATCH_SIZE;
+
+/** Buffers of one size. `count` keeps every worker busy, and those that are never used cost no memory. */
+class Shelf {
+  idle: Buffer[] = [];
+  readonly idleShared: Buffer[] = [];
+  /** The offsets in the arena that are free. A buffer that a failed job dropped returns when collected. */
+  readonly vacant: number[] = [];
+  readonly dropped = new FinalizationRegistry<number>((offset) => this.vacant.push(offset));
+
+  constructor(
+    readonly size: number,
+    readonly count: number,
+  ) {}
+}
+
+const SHELVES = [new Shelf(BUFFER_SIZE, 48), new Shelf(GROUP_BUFFER_SIZE, 10)];
 
 let buffersByMemory = new WeakMap<ArrayBufferLike, Buffer>();
-const idle: Buffer[] = [];
-
 let arena: SharedArrayBuffer | undefined;
-const idleShared: Buffer[] = [];
-/** The offsets in the arena that are free. A buffer that a failed job dropped returns when collected. */
-const vacant: number[] = [];
-const dropped = new FinalizationRegistry<number>((offset) => vacant.push(offset));
+
+function shelfFor(size: number): Shelf {
+  return SHELVES[size <= BUFFER_SIZE ? 0 : 1];
+}
 
 export function allocateForIo(size: number): Buffer {
   return Buffer.allocUnsafeSlow(SKEW + size).subarray(SKEW);
@@ -38,11 +53,13 @@ export function allocateForIo(size: number): Buffer {
  */
 export function shareBuffers(): SharedArrayBuffer {
   if (arena) return arena;
-  arena = new SharedArrayBuffer(SKEW + SHARED_BUFFERS * BUFFER_SIZE);
-  for (let index = 0; index < SHARED_BUFFERS; index++) vacant.push(SKEW + index * BUFFER_SIZE);
+  let end = SKEW;
+  for (const shelf of SHELVES) {
+    for (let made = 0; made < shelf.count; made++, end += shelf.size) shelf.vacant.push(end);
+    shelf.idle = [];
+  }
   buffersByMemory = new WeakMap();
-  idle.length = 0;
-  return arena;
+  return (arena = new SharedArrayBuffer(end));
 }
 
 export function isShared(view: Buffer): boolean {
@@ -54,26 +71,38 @@ function known(buffer: Buffer): Buffer {
   return buffer;
 }
 
-function newSharedBuffer(): Buffer | undefined {
+function newSharedBuffer({ vacant, dropped, size }: Shelf): Buffer | undefined {
   const offset = vacant.pop();
   if (offset === undefined) return undefined;
   // Each buffer gets its own handle on the arena. `view.buffer` then says which buffer a view is of,
   // and the handle is collected only when the last such view is.
   const handle = structuredClone(arena!);
   dropped.register(handle, offset);
-  return known(Buffer.from(handle, offset, BUFFER_SIZE));
+  return known(Buffer.from(handle, offset, size));
 }
 
 export function takeBuffer(): Buffer {
-  return idleShared.pop() ?? newSharedBuffer() ?? idle.pop() ?? known(allocateForIo(BUFFER_SIZE));
+  return takeBufferFor(BUFFER_SIZE);
+}
+
+/** `size` may be up to `GROUP_BUFFER_SIZE`. */
+export function takeBufferFor(size: number): Buffer {
+  const shelf = shelfFor(size);
+  return (
+    shelf.idleShared.pop() ??
+    newSharedBuffer(shelf) ??
+    shelf.idle.pop() ??
+    known(allocateForIo(shelf.size))
+  );
 }
 
 /** Gives back the buffer behind `view`. Other memory is left alone. */
 export function release(view: Buffer): void {
   const buffer = buffersByMemory.get(view.buffer);
   if (buffer === undefined) return;
+  const { idle, idleShared, count } = shelfFor(buffer.length);
   if (isShared(buffer)) idleShared.push(buffer);
-  else if (idle.length < MAX_IDLE_BUFFERS) idle.push(buffer);
+  else if (idle.length < count / 2) idle.push(buffer);
 }
 
 /** Moves a batch into memory of its own, which is never written again. */

@@ -8,6 +8,7 @@ import { CHECKSUM_NAMES } from "../codec/checksums.js";
 import { attempt, EstreamError } from "../errors.js";
 import type { WrappedKey } from "../format/blocks.js";
 import { findLocator } from "../format/index-blocks.js";
+import { decodeMetadata } from "../format/metadata.js";
 import type { JobControl } from "../io/job-control.js";
 import type { Source } from "../io/source.js";
 import { NamedKeys, ownersName, ownersNameIn } from "../keys/key-names.js";
@@ -19,11 +20,10 @@ import { archiveLabel, locationName } from "../store/location.js";
 import type { FoundArchive } from "../store/store.js";
 import { bytesToText } from "../text/bytes.js";
 import { count, printable } from "../text/messages.js";
-import { decodeMetadata } from "../tree/metadata.js";
 import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
 import { areSeveral, locationsOf } from "./find-archives.js";
 import { Job, type JobOptions, type VersionOptions } from "./job.js";
-import { contentSize } from "./list.js";
+import { contentSize, listedMembers } from "./list.js";
 
 /** Past this many, further labels are left out. */
 const MAX_LABELS = 256;
@@ -110,18 +110,28 @@ class Census {
 
   addStream(stream: StreamInfo, storedSize: number): void {
     const { key, start, hidden } = stream;
+    const files = listedMembers(stream, storedSize) ?? [
+      {
+        stream,
+        name: stream.name,
+        metadata: attempt(() => decodeMetadata(start.extra)),
+        storedSize,
+      },
+    ];
+    const [{ metadata }] = files;
     const isOpen = !key || key.stored.plain !== undefined;
     const owners = Array.from(new Set(stream.recipients), (name) => this.recipients.get(name)!);
     for (const share of [this.all, ...owners, ...(isOpen ? [this.readableByAll] : [])]) {
-      share.streams++;
+      share.streams += files.length;
       share.storedSize += storedSize;
     }
-    const metadata = attempt(() => decodeMetadata(start.extra));
-    const size = contentSize({ stream, metadata, storedSize });
-    this.contentSize = size === null || this.contentSize === null ? null : this.contentSize + size;
-    if (hidden) this.hiddenNames++;
+    for (const size of files.map(contentSize))
+      this.contentSize =
+        size === null || this.contentSize === null ? null : this.contentSize + size;
+    if (hidden) this.hiddenNames += files.length;
+    const codec = stream.members ? "zstd" : metadata?.codec;
     if (start.compressed)
-      this.compression.add(["minlz", "zstd"].find((name) => name === metadata?.codec) ?? "unknown");
+      this.compression.add(["minlz", "zstd"].find((name) => name === codec) ?? "unknown");
     this.lacksRsa ||= !isOpen && !key.stored.wraps.some(({ kind }) => kind === "rsa");
     this.hasXxh3 ||= CHECKSUM_NAMES[start.checksumType] === "xxh3";
     for (const [label, value] of Object.entries(metadata?.labels ?? {})) {

@@ -3,10 +3,11 @@ import { Cursor } from "../archive/read/cursor.js";
 import type { StreamInfo } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../codec/cipher.js";
+import { describeStream, encodeMetadata, type Metadata, modifiedAt } from "../format/metadata.js";
 import { muteErrors } from "../io/caller-streams.js";
 import type { Source } from "../io/source.js";
-import { hasStrayBytes } from "../text/bytes.js";
-import { describeStream, type Metadata, modifiedAt } from "../tree/metadata.js";
+import { hasStrayBytes, textToBytes } from "../text/bytes.js";
+import { count } from "../text/messages.js";
 import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "./job.js";
 import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
 
@@ -20,9 +21,12 @@ export interface ListEntry {
   nameHex?: string;
   /** "unknown" while the name is hidden. */
   type: "file" | "directory" | "symlink" | "unknown";
-  /** Null if it is compressed. */
+  /** Null if it is compressed, and its writer did not record the size. */
   size: number | null;
+  /** In a solid archive, its share of its group's. */
   storedSize: number;
+  /** For a hard link: the file's first name. */
+  linkTo?: string;
   encrypted: boolean;
   compressed: boolean;
   hidden: boolean;
@@ -37,21 +41,37 @@ export interface ListEntry {
 
 export interface ListedStream {
   stream: StreamInfo;
+  /** The stream's own, or that of a file in it. */
+  name: string;
+  linkTo?: string;
   /** Missing while it is hidden, and unless asked for. */
   metadata: Metadata | undefined;
   storedSize: number;
 }
 
-export function contentSize({ stream, storedSize }: ListedStream): number | null {
-  if (stream.start.compressed) return null;
+export function contentSize({ stream, metadata, storedSize }: ListedStream): number | null {
+  if (stream.start.compressed || stream.members)
+    return metadata?.size ?? (metadata?.type === "directory" ? 0 : null);
   return stream.key ? plaintextSize(storedSize) : storedSize;
 }
 
+/** The files of a solid group. Undefined for any other stream. */
+export function listedMembers(stream: StreamInfo, storedSize: number): ListedStream[] | undefined {
+  const total = stream.members?.reduce((sum, { metadata }) => sum + metadata.size, 0) || 1;
+  return stream.members?.flatMap(({ names, metadata }) =>
+    names.map((name, at) => {
+      const share = at > 0 ? 0 : Math.round((storedSize * metadata.size) / total);
+      return { stream, name, linkTo: at > 0 ? names[0] : undefined, metadata, storedSize: share };
+    }),
+  );
+}
+
 export function listEntry(listed: ListedStream): ListEntry {
-  const { stream, metadata, storedSize } = listed;
+  const { stream, name, linkTo, metadata, storedSize } = listed;
   return {
-    name: stream.name,
-    ...(hasStrayBytes(stream.name) && { nameHex: stream.start.name.toString("hex") }),
+    name,
+    ...(hasStrayBytes(name) && { nameHex: textToBytes(name).toString("hex") }),
+    ...(linkTo !== undefined && { linkTo }),
     type: metadata?.type ?? "unknown",
     size: contentSize(listed),
     storedSize,
@@ -62,7 +82,7 @@ export function listEntry(listed: ListedStream): ListEntry {
     mode: metadata?.mode ?? null,
     mtime: modifiedAt(metadata)?.toISOString() ?? null,
     labels: metadata?.labels ?? {},
-    extraHex: stream.start.extra.toString("hex"),
+    extraHex: (stream.members ? encodeMetadata(metadata!) : stream.start.extra).toString("hex"),
   };
 }
 
@@ -78,10 +98,10 @@ async function* fromScan(
   const seek = checksSeal ? "unless-sealed" : "always";
   const cursor = await Cursor.open(source, keyring, { ...options, seek });
   for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-    if (!filter.includes(stream)) continue;
+    if (filter.selects(stream).length === 0) continue;
     const storedSize = await stream.finish();
     const metadata = wantsMetadata(stream) ? await readMetadata(stream, cursor) : undefined;
-    yield { stream, metadata, storedSize };
+    yield { stream, name: stream.name, metadata, storedSize };
   }
 }
 
@@ -93,14 +113,14 @@ async function* fromIndex(
   for (const { info: stream, entry } of archive.streams()) {
     const turn = archive.options.control.checkpoint();
     if (turn) await turn;
-    if (!filter.includes(stream)) continue;
+    if (filter.selects(stream).length === 0) continue;
     let metadata: Metadata | undefined;
     try {
       if (wantsMetadata(stream)) metadata = describeStream(stream.name, stream.start.extra);
     } catch (error) {
       throw archive.locate(error, stream);
     }
-    yield { stream, metadata, storedSize: entry.record.size };
+    yield { stream, name: stream.name, metadata, storedSize: entry.record.size };
   }
 }
 
@@ -118,12 +138,24 @@ export async function* listStreams<T>(
     const archive = await job.open(input);
     const reading = { keyring, signers, control: job.control, namesOnly: true };
     const indexed = archive.stored && (await IndexedArchive.open(archive.stored, reading));
-    const wantsMetadata = (stream: StreamInfo): boolean =>
-      withMetadata && !(stream.hidden && stream.locked);
+    let hidden = 0;
+    const wantsMetadata = (stream: StreamInfo): boolean => {
+      if (stream.hidden && stream.locked) hidden++;
+      return withMetadata && !stream.members && !(stream.hidden && stream.locked);
+    };
     const found = indexed
       ? fromIndex(indexed, filter, wantsMetadata)
       : fromScan(archive.source, reading, filter, wantsMetadata);
-    for await (const listed of found) yield describe(listed);
+    for await (const listed of found) {
+      const files = listedMembers(listed.stream, listed.storedSize)?.filter(({ name }) =>
+        filter.includes(name),
+      );
+      for (const file of files ?? [listed]) yield describe(file);
+    }
+    if (hidden > 0 && !withMetadata)
+      job.note(
+        `the names of ${count(hidden, "stream")} are hidden, and each may hold many files; give a key with -i`,
+      );
     job.lastCheck();
     filter.finish();
   } catch (error) {

@@ -3,8 +3,8 @@ import type { StreamCursor } from "../archive/read/cursor.js";
 import { type Keyring, noKeyError } from "../archive/read/keyring.js";
 import type { OpenStream, StreamInfo } from "../archive/read/open-stream.js";
 import { EstreamError, reword } from "../errors.js";
+import { describeStream, type Metadata } from "../format/metadata.js";
 import { count, quote } from "../text/messages.js";
-import { describeStream, type Metadata } from "../tree/metadata.js";
 import { Excludes } from "../tree/patterns/gitignore.js";
 import { Selection } from "../tree/patterns/selection.js";
 import type { Job } from "./job.js";
@@ -64,7 +64,12 @@ export class StreamFilter {
     return this.selection.selectsAll && this.excludes.isEmpty;
   }
 
-  includes({ name }: StreamInfo): boolean {
+  /** The names in a stream or a solid group that were asked for. */
+  selects(stream: StreamInfo): string[] {
+    return stream.names.filter((name) => this.includes(name));
+  }
+
+  includes(name: string): boolean {
     if (!this.selection.includes(name)) return false;
     return !this.excludes.has(name, () => [name.slice(name.indexOf("/") + 1)]);
   }

@@ -88,7 +88,7 @@ async function verifyArchive(
   const lockedStreams = new LockedStreams(keyring, options.skipLocked);
   const found = new VerifySummary();
   await forEachStream(cursor, (stream) => {
-    job.working(stream.name);
+    stream.names.forEach(job.working);
     found.add(stream, cursor.scanner.seal.wantsData);
     if (stream.locked && keyring.given) lockedStreams.add(stream);
     return checkStream(stream);
@@ -118,10 +118,11 @@ class VerifySummary {
 
   add(stream: OpenStream, inSealDigest: boolean): void {
     const { key, start } = stream;
-    this.streams++;
-    if (stream.locked) this.locked++;
-    else if (key) this.decrypted++;
-    if (key?.stored.plain) this.underPlainKey++;
+    const files = stream.names.length;
+    this.streams += files;
+    if (stream.locked) this.locked += files;
+    else if (key) this.decrypted += files;
+    if (key?.stored.plain) this.underPlainKey += files;
     const checkedByReading = !stream.locked && (key !== undefined || start.compressed);
     if (start.checksumType === 0 && !checkedByReading && !inSealDigest) this.unchecked++;
   }

@@ -8,7 +8,7 @@ import { clock } from "../io/job-control.js";
 import { isNode, lazyRequire, loadThreads, resolveModule } from "../runtime.js";
 
 export const SLOTS = 16;
-const MESSAGE_SIZE = 128 << 10;
+const MESSAGE_SIZE = 1 << 20;
 
 /** A slot's state. A positive one is the id of the thread that is running its task. */
 export const FREE = 0;

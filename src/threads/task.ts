@@ -14,7 +14,8 @@ import {
 
 /** The longest that the main thread blocks before it lets the event loop turn. */
 const WAIT_MS = 4;
-const GROUP_MS = 20;
+/** A solid group that is cut short compresses worse, so only a very slow disk may do that. */
+const [GROUP_MS, SOLID_GROUP_MS] = [20, 2000];
 const CANCEL_MS = 10_000;
 
 /** A smaller task is finished before another thread could wake up. */
@@ -32,9 +33,9 @@ function spanOf({ byteOffset, length }: Buffer): Span {
 }
 
 /** Gives a function that says when slow work on files should stop, to free the main thread. */
-export function groupDeadline(): () => boolean {
+export function groupDeadline(isSolid = false): () => boolean {
   if (workers.onWorker) return () => false;
-  const deadline = clock() + GROUP_MS;
+  const deadline = clock() + (isSolid ? SOLID_GROUP_MS : GROUP_MS);
   return () => clock() > deadline;
 }
 

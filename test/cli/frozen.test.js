@@ -47,6 +47,8 @@ const TREE_SAMPLES = {
   compressed: "-i rsa",
   "zstd-wasm": "-i rsa",
   "zstd-node": "-i rsa",
+  "zstd-sizes": "-i rsa",
+  solid: "-i rsa --signer ed25519.pub",
   mixed: "-i rsa -i rsa-protected",
   rewrapped: "-i rsa --signer ed25519.pub",
   rotated: "-i rsa --signer ed25519-protected.pub",
@@ -114,8 +116,15 @@ for (const name of AGE_KEY_NAMES) {
   });
 }
 
+test("frozen: a solid group's large block, and hard links to a small and a large file", (t) => {
+  const box = sandbox(t).write({ rsa: key("rsa"), archive: sample("solid-links") });
+  box.ok("estream unpack archive -i rsa; test small -ef twin; test large -ef huge");
+  assert.equal(box.read("small"), "abc\n".repeat(1 << 19));
+  assert.ok(box.bytes("large").equals(Buffer.alloc(5 << 20)));
+});
+
 test("frozen: no sample is left untested", () => {
-  const tested = Object.keys({ ...TREE_SAMPLES, ...LIBRARY_SAMPLES });
+  const tested = [...Object.keys({ ...TREE_SAMPLES, ...LIBRARY_SAMPLES }), "solid-links"];
   assert.deepEqual(
     readdirSync(FROZEN).sort(),
     [...tested.map((name) => `${name}.estream`), "keys"].sort(),

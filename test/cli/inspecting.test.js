@@ -74,7 +74,7 @@ test("list -l and --json describe each stream with no key", (t) => {
   const [{ size, compressed }] = box.json(
     "estream pack d/note -z --plain-key | estream list --json",
   );
-  assert.deepEqual([size, compressed], [null, true]);
+  assert.deepEqual([size, compressed], [5, true]);
 });
 
 test("list finds a cut although it seeks", (t) => {

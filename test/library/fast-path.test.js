@@ -11,7 +11,7 @@ import { GroupEncoder } from "../../dist/archive/write/stream-encoder.js";
 import { Output } from "../../dist/io/output.js";
 import { BUFFER_SIZE } from "../../dist/io/buffer-pool.js";
 import { sourceOf } from "../../dist/io/source.js";
-import { decodeMetadata, encodeMetadata } from "../../dist/tree/metadata.js";
+import { decodeMetadata, encodeMetadata } from "../../dist/format/metadata.js";
 import { safePlace, safeSteps } from "../../dist/tree/write/safe-name.js";
 import { blocksOf, texts } from "../support/archives.js";
 import { flipBit, noise, prose, sha256 } from "../support/data.js";

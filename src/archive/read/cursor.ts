@@ -2,6 +2,7 @@ import { prepareSums } from "../../codec/checksums.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
+import { splitGroup } from "../../format/group-table.js";
 import { release } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Source } from "../../io/source.js";
@@ -118,6 +119,7 @@ export class Cursor implements StreamCursor {
     try {
       const stream = new OpenStream(scanner, start, offset, key, control);
       scanner.streamName = stream.start.name;
+
       return stream;
     } catch (error) {
       throw scanner.locate(error, offset);
@@ -131,7 +133,9 @@ const SMALL_STREAM = 64 << 10;
 /** Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. */
 export async function checkStream(stream: OpenStream): Promise<void> {
   if (stream.locked) return void (await stream.finish());
-  if (Buffer.isBuffer(await stream.readWhole(SMALL_STREAM))) return;
+  const { members } = stream;
+  if (members) await splitGroup(stream, members).next();
+  else if (Buffer.isBuffer(await stream.readWhole(SMALL_STREAM))) return;
   await stream.fastPath()?.();
   for await (const batch of stream) release(batch);
 }

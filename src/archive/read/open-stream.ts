@@ -4,8 +4,10 @@ import { runRanges, runWhole, sio } from "../../codec/sio.js";
 import { attempt, EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
+import { decodeGroup, type Member } from "../../format/group-table.js";
+import { isGroupExtra } from "../../format/metadata.js";
 import { type Batches, batchesOf, joined } from "../../io/batches.js";
-import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js";
+import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Output } from "../../io/output.js";
 import { type Source, sourceOf } from "../../io/source.js";
@@ -29,8 +31,10 @@ export class StreamInfo {
   readonly start: StreamStart;
   readonly name: string;
   readonly hidden: boolean;
+  /** Set for a solid group whose table can be read. */
+  readonly members: Member[] | undefined;
 
-  /** Throws if a hidden name does not authenticate. */
+  /** Throws if a hidden name does not authenticate, or a group's table is invalid. */
   constructor(
     start: StreamStart,
     readonly offset: number,
@@ -41,6 +45,12 @@ export class StreamInfo {
     const secret = this.hidden ? key?.secret : undefined;
     this.start = secret ? { ...start, ...revealLabel(start, secret, start.nonce!) } : start;
     this.name = bytesToText(this.start.name);
+    this.members = isGroupExtra(this.start.extra) ? decodeGroup(this.start.extra) : undefined;
+  }
+
+  /** The names of the files that it holds. */
+  get names(): string[] {
+    return this.members?.flatMap(({ names }) => names) ?? [this.name];
   }
 
   get locked(): boolean {
@@ -212,8 +222,8 @@ export class OpenStream extends StreamInfo implements Batches {
   }
 }
 
-const decrypted = lazy(() => allocateForIo(BUFFER_SIZE));
-const expanded = lazy(() => allocateForIo(2 * BATCH_SIZE));
+const decrypted = lazy(() => allocateForIo(GROUP_BUFFER_SIZE));
+const expanded = lazy(() => allocateForIo(GROUP_SIZE));
 
 /**
  * A small stream's content, opened with no stages and on any thread, and valid until the next call.

@@ -1,5 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
+import { splitGroup } from "../../format/group-table.js";
+import { encodeMetadata } from "../../format/metadata.js";
 import { detach } from "../../io/buffer-pool.js";
 import {
   archiveSource,
@@ -8,7 +10,8 @@ import {
   type IterableSource,
 } from "../../io/caller-streams.js";
 import { type KeyInputs, requireKeys } from "../../keys/select.js";
-import { ownCopy } from "../../text/bytes.js";
+import { lazy } from "../../runtime.js";
+import { ownCopy, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { accepting, checkOptionNames } from "../options.js";
 import { Cursor } from "./cursor.js";
@@ -38,8 +41,43 @@ export interface Entry extends AsyncIterable<Buffer> {
   readonly locked: boolean;
   /** The fingerprints of the keys that open it, and "passphrase" or "command" for those kinds. */
   readonly recipients: readonly string[];
+  /** For a hard link in a solid archive: the file's first name. Past 4 MiB, only one of them can be read. */
+  readonly linkTo?: string;
   /** The unread content, whole and in memory. */
   bytes(): Promise<Buffer>;
+}
+
+interface EntrySource {
+  name: string;
+  extra: Buffer;
+  linkTo?: string;
+  content: () => AsyncIterator<Buffer>;
+}
+
+/** A stream itself, or each name in a solid group. */
+async function* filesIn(stream: OpenStream): AsyncGenerator<EntrySource, void> {
+  const { name, members, start } = stream;
+  if (!members || stream.locked)
+    return yield { name, extra: start.extra, content: () => stream[Symbol.asyncIterator]() };
+  for await (const [{ names, metadata }, content] of splitGroup(stream, members)) {
+    let readAs: string | undefined;
+    for (const [at, name] of names.entries()) {
+      const open = lazy(() => {
+        if (content === stream && (readAs ??= name) !== name)
+          throw new EstreamError(
+            "usage",
+            `${quote(name)} is a hard link to the large ${quote(readAs)}, which was read already`,
+          );
+        return content[Symbol.asyncIterator]();
+      });
+      yield {
+        name,
+        extra: encodeMetadata(metadata),
+        linkTo: at > 0 ? names[0] : undefined,
+        content: open,
+      };
+    }
+  }
 }
 
 export function requiredSigners({ signer }: ReadOptions): KeyObject[] {
@@ -56,7 +94,7 @@ export class Reader implements AsyncIterable<Entry> {
   readonly #signers: KeyObject[];
   readonly #skipLocked: boolean;
   #started = false;
-  #current: OpenStream | undefined;
+  #current: object | undefined;
   #failure: Error | undefined;
   #proof: Proof | undefined;
 
@@ -83,11 +121,13 @@ export class Reader implements AsyncIterable<Entry> {
       const cursor = await Cursor.open(this.#source, this.#keyring, { signers: this.#signers });
       for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
         if (stream.locked && this.#skipLocked) continue;
-        this.#current = stream;
-        yield this.#entry(stream);
-        this.#current = undefined;
-        // A caller that swallowed a stream's error must not then see a clean end.
-        if (this.#failure) throw this.#failure;
+        for await (const file of filesIn(stream)) {
+          this.#current = file;
+          yield this.#entry(stream, file);
+          this.#current = undefined;
+          // A caller that swallowed a stream's error must not then see a clean end.
+          if (this.#failure) throw this.#failure;
+        }
       }
       this.#proof = cursor.proof;
     } finally {
@@ -96,36 +136,37 @@ export class Reader implements AsyncIterable<Entry> {
     }
   }
 
-  #entry(stream: OpenStream): Entry {
+  #entry(stream: OpenStream, file: EntrySource): Entry {
     return {
-      name: stream.name,
-      nameBytes: ownCopy(stream.start.name),
-      extra: ownCopy(stream.start.extra),
+      name: file.name,
+      nameBytes: ownCopy(textToBytes(file.name)),
+      extra: ownCopy(file.extra),
+      ...(file.linkTo !== undefined && { linkTo: file.linkTo }),
       encrypted: stream.key !== undefined,
       compressed: stream.start.compressed,
       locked: stream.locked,
       recipients: [...stream.recipients],
-      [Symbol.asyncIterator]: () => this.#content(stream),
+      [Symbol.asyncIterator]: () => this.#content(stream, file),
       bytes: async () => {
         const chunks: Buffer[] = [];
-        for await (const chunk of this.#content(stream)) chunks.push(chunk);
+        for await (const chunk of this.#content(stream, file)) chunks.push(chunk);
         return chunks.length === 1 ? chunks[0] : ownCopy(chunks);
       },
     };
   }
 
-  async *#content(stream: OpenStream): AsyncGenerator<Buffer, void> {
-    const batches = stream[Symbol.asyncIterator]();
+  async *#content(stream: OpenStream, file: EntrySource): AsyncGenerator<Buffer, void> {
+    const batches = file.content();
     for (;;) {
       if (this.#failure) throw this.#failure;
-      if (stream !== this.#current) {
-        const message = `${quote(stream.name)} was read after the reader had moved past it`;
+      if (file !== this.#current) {
+        const message = `${quote(file.name)} was read after the reader had moved past it`;
         throw new EstreamError("usage", message, {
           hint: "await each entry's content inside the loop",
         });
       }
       const step = await batches.next().catch((error: Error) => {
-        if (stream !== this.#current) return undefined;
+        if (file !== this.#current) return undefined;
         throw stream.locked ? error : (this.#failure = error);
       });
       if (step?.done) return;

@@ -45,7 +45,7 @@ async function run(
     patterns,
   };
   const describe = (listed: ListedStream): string =>
-    json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.stream.name);
+    json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.name);
   for await (const line of listStreams(archive, options, json || long, describe)) {
     printLine(context, line);
     if (context.stdout.full) await context.stdout.drain();
@@ -63,7 +63,7 @@ export const listCommand: CommandSpec<Flags> = {
       "Output",
       {
         flags: "-l, --long",
-        help: "add type, mode, size (in parentheses if compressed), time, protection and recipient",
+        help: "add type, mode, size, time, protection and recipient",
         conflicts: ["json"],
       },
       JSON_LINES,

@@ -216,6 +216,11 @@ export const packCommand: CommandSpec<Flags> = {
         help: "compress with zstd: about a third smaller, but madmin-go cannot read it",
         conflicts: ["compress"],
       },
+      {
+        flags: "--solid",
+        help: "compress small files together with zstd, and hide their names and sizes; not for madmin-go",
+        conflicts: ["compress"],
+      },
       { flags: "--level <n>", help: "zstd's level, from 1 to 22; default 3", parse: wholeNumber },
       { flags: "--hide-names", help: "encrypt names, modes, times and labels too" },
       {

@@ -1,10 +1,11 @@
 // How `debug` shows blocks to a person.
 import { recipientName } from "../../archive/read/keyring.js";
+import { decodeGroup } from "../../format/group-table.js";
+import { decodeMetadata, isGroupExtra } from "../../format/metadata.js";
 import type { BlockInfo } from "../../jobs/inspect.js";
 import { minioKeyHint, shortFingerprint } from "../../keys/key.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { count, quote } from "../../text/messages.js";
-import { decodeMetadata } from "../../tree/metadata.js";
 import { formatMode, formatTime } from "./listing.js";
 
 const SHOWN_HEX = 48;
@@ -29,7 +30,12 @@ function shortHex(hex: string): string {
 function describeExtra(hex: string): string[] {
   if (hex === "") return [];
   try {
-    const metadata = decodeMetadata(Buffer.from(hex, "hex"));
+    const extra = Buffer.from(hex, "hex");
+    if (isGroupExtra(extra))
+      return [
+        `a solid group of ${count(decodeGroup(extra).flatMap(({ names }) => names).length, "name")}`,
+      ];
+    const metadata = decodeMetadata(extra);
     const labels = Object.entries(metadata?.labels ?? {}).map(([key, value]) =>
       quote(`${key}=${value}`),
     );

@@ -1,8 +1,8 @@
 // How `list` shows one stream.
+import { type Metadata, modifiedAt } from "../../format/metadata.js";
 import { contentSize, type ListedStream } from "../../jobs/list.js";
 import { shortFingerprint } from "../../keys/key.js";
 import { escapeName } from "../../text/messages.js";
-import { type Metadata, modifiedAt } from "../../tree/metadata.js";
 
 const TYPE_LETTERS = { file: "-", directory: "d", symlink: "l" };
 const STICKY = 0o1000;
@@ -34,7 +34,9 @@ export function longLine(listed: ListedStream): string {
     formatTime(metadata).padEnd(16),
     `${protection}${stream.start.compressed ? "+z" : ""}`.padEnd(11),
     (recipients.length > 0 ? shortFingerprint(recipients[0]) + others : "-").padEnd(18),
-    escapeName(stream.name) + (metadata ? "" : " (name hidden)"),
+    escapeName(listed.name) +
+      (listed.linkTo ? ` link to ${escapeName(listed.linkTo)}` : "") +
+      (metadata ? "" : " (name hidden)"),
   ].join(" ");
 }
 

@@ -4,6 +4,7 @@ import { checksumType, sealingKey, type WriterOptions } from "../../archive/writ
 import { prepareSums } from "../../codec/checksums.js";
 import { codecFrom } from "../../codec/compress.js";
 import { EstreamError } from "../../errors.js";
+import type { Metadata } from "../../format/metadata.js";
 import type { Destination } from "../../io/caller-streams.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Location } from "../../store/location.js";
@@ -11,7 +12,6 @@ import type { ObjectOptions } from "../../store/store.js";
 import { statIfVisible } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import type { Metadata } from "../../tree/metadata.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
 import { type InputOptions, PackInputs } from "./inputs.js";
@@ -25,6 +25,8 @@ export interface PackOptions
   extends KeyRuleOptions, InputOptions, WriterOptions, ObjectOptions, JobOptions {
   /** Default true: a sealed archive of more than 1 MiB gets an index. */
   index?: boolean;
+  /** Compress small files together with zstd, and hide their names, sizes and number. Go cannot read that. */
+  solid?: boolean;
   /** Let the output replace a file that is not an archive. */
   force?: boolean;
   /** For an s3: output, the bytes that the archive may reach. Default 500 GiB, or enough for the files. */
@@ -64,13 +66,16 @@ async function packInto(
   options: PackOptions,
   job: Job,
 ): Promise<{ streams: number }> {
-  const { hideNames = false, dereference = false, seal = true } = options;
-  refuseTogether({ hideNames, "encrypt: false": options.encrypt === false });
+  const { solid = false, dereference = false, seal = true } = options;
+  refuseTogether({ hideNames: options.hideNames, "encrypt: false": options.encrypt === false });
+  refuseTogether({ solid, compress: options.compress });
+  const hideNames = Boolean(options.hideNames) || (solid && options.encrypt !== false);
   const settings = {
     labels: labelsFrom(options.meta),
     checksumType: checksumType(options.checksum),
     rules: await KeyRules.load(options, job.control),
-    compress: codecFrom(options),
+    compress: codecFrom(solid ? { zstd: true, level: options.level } : options),
+    solid,
     hideNames,
     dereference,
   };
@@ -100,7 +105,7 @@ async function packInto(
     if (packer.written === 0) throw inputs.nothingToPack();
     for (const warning of settings.rules.warnings()) job.warn(warning);
     job.lastCheck();
-    await builder.finish({ index: target.output.size > MIN_INDEXED_SIZE });
+    await builder.finish({ index: solid || target.output.size > MIN_INDEXED_SIZE });
     streams = packer.written;
   } catch (error) {
     await reportFailure(target.output, "pack", error);

@@ -1,32 +1,54 @@
 import type { DataKey } from "../../archive/stored-key.js";
 import type { Builder } from "../../archive/write/builder.js";
-import { EstreamError } from "../../errors.js";
-import { BATCH_SIZE, release, takeBuffer } from "../../io/buffer-pool.js";
+import type { Codec } from "../../codec/compress.js";
+import { attempt, EstreamError } from "../../errors.js";
+import { encodeTable } from "../../format/group-table.js";
+import type { FileType } from "../../format/metadata.js";
+import {
+  BATCH_SIZE,
+  GROUP_BUFFER_SIZE,
+  GROUP_SIZE,
+  release,
+  takeBuffer,
+  takeBufferFor,
+} from "../../io/buffer-pool.js";
+import { sourceOf } from "../../io/source.js";
 import { isInheritedPipe } from "../../store/file/input.js";
 import { type FileId, sameFile } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import { Task, taskDepth } from "../../threads/task.js";
-import { metadataOf } from "../../tree/metadata.js";
 import { openItem, type OpenItem } from "../../tree/read/open-item.js";
 import {
   type GroupRequest,
   type PackedGroup,
   packGroupWork,
+  packSolidWork,
+  planGroup,
   planStream,
+  type SolidRequest,
   type StreamSettings,
 } from "../../tree/read/pack-group.js";
-import type { Item } from "../../tree/read/walk.js";
+import { metadataOf } from "../../tree/read/steady-file.js";
+import { type Item, statItem } from "../../tree/read/walk.js";
 import type { Job } from "../job.js";
 import type { KeyRules } from "./key-rules.js";
+import { planSolid } from "./solid-plan.js";
 
 interface PackSettings extends StreamSettings {
   rules: KeyRules;
   dereference: boolean;
+  solid: boolean;
   /** The output's files, and what to call them. */
   own: { ids: FileId[]; path: string | undefined };
 }
 
-/** Writes a pack's items, one stream each. */
+/** A small file that has left its solid group may be changing, so no table can state its size. */
+function alone(item: Item): Item[] {
+  if (!item.group) return [item];
+  return [item.name, ...(item.links ?? [])].map((name) => ({ ...item, name, links: [] }));
+}
+
+/** Writes a pack's items: one stream each, or solid groups. */
 export class Packer {
   written = 0;
   private metOutput = false;
@@ -40,10 +62,13 @@ export class Packer {
     private readonly job: Job,
   ) {}
 
-  async run(items: Item[]): Promise<void> {
+  async run(listed: Item[]): Promise<void> {
     const { job, builder } = this;
     const { rules, own, ...shared } = this.settings;
     const avoid = own.ids.map(({ ino }) => Number(ino));
+    const items = shared.solid
+      ? await planSolid(listed, { ...shared, rules, avoid }, job.control)
+      : listed;
     const groups = new PackGroups(items, rules, (key) => ({
       ...shared,
       ...builder.groupSettings(key, shared.checksumType),
@@ -59,7 +84,8 @@ export class Packer {
         const group = groups.at(index);
         const packed = group.task && (await this.putGroup(group, group.task, items));
         if (packed) groups.learn(packed);
-        if (!packed?.count) await this.openAndPut(items[index], index);
+        if (!packed?.count)
+          for (const item of alone(items[index])) await this.openAndPut(item, index);
         index += packed?.count || 1;
       }
     } finally {
@@ -78,11 +104,19 @@ export class Packer {
     while (!task.finish()) await job.control.checkpoint();
     const { input, output, result } = task;
     const { count, size, end, itemsEnd, spans } = result;
-    for (let index = first; index < first + count; index++) job.working(items[index].name);
+    for (const item of items.slice(first, first + count)) this.note(item);
     if (key && count > 0) builder.useKey(key);
     this.usedKey ||= key !== undefined && count > 0;
-    this.written += count;
     job.control.bytesRead += size;
+    if (this.settings.solid) {
+      const plan = {
+        ...planGroup(output.subarray(end, itemsEnd), key !== undefined, this.settings),
+        compress: "already",
+      } as const;
+      if (count > 0) await builder.addStream(plan, sourceOf(output.subarray(0, end)));
+      release(output);
+      return result;
+    }
     const pending = builder.putGroup(
       first,
       count,
@@ -93,6 +127,11 @@ export class Packer {
     release(input);
     await pending;
     return result;
+  }
+
+  private note({ name, links = [] }: Item): void {
+    for (const one of [name, ...links]) this.job.working(one);
+    this.written += 1 + links.length;
   }
 
   private async openAndPut(item: Item, index: number): Promise<void> {
@@ -113,7 +152,8 @@ export class Packer {
       if (!(error instanceof EstreamError) || error.code !== "io") throw error;
       return job.tolerate(error);
     }
-    this.builder.skipTo(index);
+    // A stream's number is there for all to see, and must not tell how many files came before.
+    if (!this.settings.solid) this.builder.skipTo(index);
     await this.put(item, opened).finally(() => opened.content.close?.());
   }
 
@@ -126,14 +166,23 @@ export class Packer {
       this.metOutput = true;
       return;
     }
-    job.working(item.name);
+    this.note(item);
     const key = settings.rules.keyFor(item.name);
     if (key) builder.useKey(key);
     const encrypt = key !== undefined;
     this.usedKey ||= encrypt;
     const before = job.control.bytesRead;
-    await builder.addStream(planStream(item.name, metadata, encrypt, settings), content);
-    this.written++;
+    const names = [item.name, ...(item.links ?? [])];
+    // Only a large file's size is taken for a mere claim, and this one may be changing.
+    const lone = {
+      names,
+      metadata: { ...metadata, size: Math.max(metadata.size ?? 0, GROUP_SIZE + 1) },
+    };
+    const plan =
+      names.length > 1
+        ? planGroup(encodeTable([lone]), encrypt, settings)
+        : planStream(item.name, metadata, encrypt, settings);
+    await builder.addStream(plan, content);
     if (job.control.bytesRead > before) return;
     if (item.type === "command") job.warn(`the command for ${quote(item.name)} printed nothing`);
     if (opened.isPipe) {
@@ -155,7 +204,7 @@ interface Group {
   task: Task<PackedGroup> | undefined;
 }
 
-type CommonRequest = Omit<GroupRequest, "first" | "items">;
+type CommonRequest = Omit<GroupRequest, "first" | "items"> & { solid: boolean };
 
 /** Cuts a pack's items into groups, and keeps the next few under way. */
 class PackGroups {
@@ -194,7 +243,38 @@ class PackGroups {
     for (const { task } of this.started) task?.cancel();
   }
 
+  private startSolid(
+    first: number,
+    limit: number,
+    { dereference, compress }: CommonRequest,
+  ): Group {
+    const { group, name } = this.items[first];
+    const key = this.rules.keyFor(name);
+    if (!group) return { first, end: first + 1, key, task: undefined };
+    const items: SolidRequest["items"] = [];
+    for (let index = first; index < limit && this.items[index].group === group; index++) {
+      const { type, name, links = [], path, stats } = this.items[index];
+      const known = type === "file" ? undefined : (stats ?? attempt(() => statItem(path, false)));
+      items.push([[name, ...links], path, known && metadataOf(type as FileType, known)]);
+    }
+    const packed = takeBufferFor(GROUP_BUFFER_SIZE);
+    const task = Task.of(
+      packSolidWork,
+      { dereference, codec: compress as Codec, items },
+      packed,
+      packed,
+    );
+    return {
+      first,
+      end: first + items.length,
+      key,
+      task: items.length === this.items.length ? task : task.offer(),
+    };
+  }
+
   private start(first: number, limit: number): Group {
+    const common = this.requestFor(undefined);
+    if (common.solid) return this.startSolid(first, limit, common);
     const items: GroupRequest["items"] = [];
     let key: DataKey | undefined;
     for (let index = first; index < Math.min(limit, first + this.size); index++) {

@@ -1,5 +1,6 @@
 // Reads a damaged archive to its end. Streams wait in a spool, as only the index at the end shows
 // which are the archive's own. With no index, that is judged from where the damage lies.
+import { createHash } from "node:crypto";
 import { ArchiveIndex } from "../../archive/index/archive-index.js";
 import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
 import { checkStream } from "../../archive/read/cursor.js";
@@ -16,14 +17,16 @@ import { FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
 import { EstreamError, reword } from "../../errors.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { batchesOf } from "../../io/batches.js";
+import { splitGroup } from "../../format/group-table.js";
+import { describeStream, type Metadata } from "../../format/metadata.js";
+import type { StreamRecord } from "../../format/transcript.js";
+import { type Batches, batchesOf } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source, Stored } from "../../io/source.js";
 import { lazy } from "../../runtime.js";
 import { Spool } from "../../store/file/spool.js";
 import { bytesToText, EMPTY, textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { describeStream, type Metadata } from "../../tree/metadata.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import { OverLimit, type Placer, type Unpacker } from "./unpacker.js";
@@ -37,6 +40,8 @@ export interface Damage {
 
 interface Saved extends ByteRange, FoundStream {
   name: string;
+  /** A hard-linked file's further names. */
+  links: string[];
   metadata: Metadata;
   /** In the archive. */
   offset: number;
@@ -101,6 +106,8 @@ export class Salvage {
   private altered = false;
   /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
   private mustWait = false;
+  /** The wanted files of the solid group that is being read. */
+  private groupNames: string[] | undefined;
 
   constructor(
     private readonly unpacker: Unpacker,
@@ -161,22 +168,36 @@ export class Salvage {
 
   private async save(stream: OpenStream): Promise<void> {
     const { spool, unpacker, recovery } = this;
-    const { name, offset, key, start } = stream;
+    const { name, offset, key, start, members } = stream;
+    this.groupNames = members && unpacker.filter.selects(stream);
     const wanted = unpacker.wants(stream);
     const spoolStart = spool.size;
     let head = EMPTY;
     try {
-      const metadata = wanted ? describeStream(name, start.extra) : undefined;
-      if (metadata) {
-        for await (const batch of unpacker.limit?.limited(stream, metadata) ?? stream) {
-          if (head.length < TELLING_SIZE) {
+      const parts: Pick<Saved, "name" | "links" | "metadata" | "start" | "end">[] = [];
+      const keep = async (
+        [name, ...links]: string[],
+        metadata: Metadata,
+        content: Batches,
+      ): Promise<void> => {
+        const from = spool.size;
+        for await (const batch of unpacker.limit?.limited(content, metadata, 1 + links.length) ??
+          content) {
+          if (head.length < TELLING_SIZE)
             head = Buffer.concat([head, batch], Math.min(TELLING_SIZE, head.length + batch.length));
-          }
           spool.append(batch);
           release(batch);
         }
-      } else {
-        await checkStream(stream);
+        parts.push({ name, links, metadata, start: from, end: spool.size });
+      };
+      if (!wanted) await checkStream(stream);
+      else if (!members) await keep([name], describeStream(name, start.extra), stream);
+      else {
+        for await (const [{ names, metadata }, content] of splitGroup(
+          stream,
+          unpacker.selectedIn(members),
+        ))
+          if (names.length > 0) await keep(names, metadata, content);
       }
       const found = {
         record: recovery.cursor.scanner.seal.record!,
@@ -187,14 +208,13 @@ export class Salvage {
         doubt: doubtAboutId(stream, head),
       };
       this.found.push(found);
-      if (metadata)
-        this.saved.push({ ...found, name, metadata, start: spoolStart, end: spool.size });
-      this.mustWait ||= metadata !== undefined && (found.unchecked || found.doubt !== undefined);
+      for (const part of parts) this.saved.push({ ...found, ...part });
+      this.mustWait ||= wanted && (found.unchecked || found.doubt !== undefined);
     } catch (error) {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
     }
-    recovery.cursor.scanner.streamName = undefined;
+    recovery.cursor.scanner.streamName = this.groupNames = undefined;
     recovery.streamEnded(stream);
     this.mustWait ||= !this.placer.isStream || !recovery.nesting.trusted;
     if (this.mustWait) return;
@@ -209,8 +229,11 @@ export class Salvage {
     const { streamName, order, fatal } = cursor.scanner;
     const quiet = nesting.looksForeign;
     if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
-    if (!quiet && streamName) this.lose(bytesToText(streamName), fault.message);
-    else if (!quiet) job.warn(fault.message);
+    const names = this.groupNames ?? (streamName ? [bytesToText(streamName)] : []);
+    this.groupNames = undefined;
+    if (!quiet && names.length !== 1) job.warn(fault.message);
+    for (const name of quiet ? [] : names)
+      this.lose(name, names.length === 1 ? fault.message : "its group is damaged");
     if (cursor.atEnd) return false;
     if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
     const { start, end, found } = await search();
@@ -242,8 +265,9 @@ export class Salvage {
     this.saved = this.saved.filter(({ record }) => listed.has(record));
     for (const stream of missing) {
       const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
-      if ((isHidden || this.unpacker.filter.includes(stream)) && !this.namedAsLost.has(stream.name))
-        this.lose(stream.name, "the index lists it, but it was not found whole");
+      for (const name of isHidden ? [stream.name] : this.unpacker.filter.selects(stream))
+        if (!this.namedAsLost.has(name))
+          this.lose(name, "the index lists it, but it was not found whole");
     }
     const kept = new Set([...this.placed, ...this.saved].map(({ name }) => name));
     for (const { name } of unlisted) {
@@ -259,8 +283,15 @@ export class Salvage {
         `passed over bytes ${start} to ${end}, which seem to be an archive inside a stream`,
       );
     const sealHolds = !this.fault && this.recovery.cursor.proof?.sealed === true;
+    let hashed: { record: StreamRecord; id: string } | undefined;
     this.saved = this.saved.filter(({ name, offset, record, nested, unchecked, doubt }) => {
-      const identity = record.start.toString("latin1") + record.digest!.toString("latin1");
+      // A start block may be long, and all the files of a group have the same.
+      if (hashed?.record !== record)
+        hashed = {
+          record,
+          id: createHash("sha256").update(record.start).update(record.digest!).digest("base64"),
+        };
+      const identity = hashed.id + name;
       if (nested || (this.fault && this.identities.has(identity))) return false;
       const blind = unchecked && this.altered;
       const reason = blind ? "it has no checksum to show that the damage missed it" : doubt;
@@ -275,12 +306,12 @@ export class Salvage {
     const { job, unpacker } = this;
     for (const saved of this.saved.splice(0)) {
       this.placed.push(saved);
-      const { name, metadata } = saved;
+      const { name, links, metadata } = saved;
       await job.control.checkpoint();
       try {
         await unpacker.place(
           this.placer,
-          name,
+          [name, ...links],
           metadata,
           batchesOf(this.spool.range(saved, job.control)),
         );

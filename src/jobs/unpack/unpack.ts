@@ -7,7 +7,7 @@ import type { Destination } from "../../io/caller-streams.js";
 import { ScratchFolder } from "../../store/file/spool.js";
 import type { Target } from "../../store/store.js";
 import { count } from "../../text/messages.js";
-import { stageStream } from "../../tree/write/stage-stream.js";
+import { Stager } from "../../tree/write/stage-stream.js";
 import { Staging } from "../../tree/write/staging.js";
 import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "../job.js";
 import { LockedStreams, type SelectOptions, StreamFilter } from "../select-streams.js";
@@ -72,11 +72,11 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Pro
   const scratch = new ScratchFolder();
   const placer: Placer = {
     isStream: true,
-    place: async (name, { type }, content) => {
-      if (type !== "file") return false;
+    place: async ([name], { type }, content) => {
+      if (type !== "file") return 0;
       unpacker.job.working(name);
       for await (const batch of content) await output.pass(batch);
-      return true;
+      return 1;
     },
     folderCount: () => 0,
     spoolFolder: () => scratch.path(),
@@ -105,9 +105,11 @@ async function toFolder(
   // To go on past a file that fails, we need its error at once, so no write may be deferred.
   const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing, onStart: job.working };
   const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
+  const stager = new Stager(staging, placing);
   const placer: Placer = {
     isStream: false,
-    place: (name, metadata, content) => stageStream(staging, name, metadata, content, placing),
+    place: (names, metadata, content) => stager.stage(names, metadata, content),
+    placeGroup: (stream, members) => stager.stageGroup(stream, members),
     drain: () => staging.drain(),
     folderCount: () => staging.folderCount,
     spoolFolder: () => staging.privateFolder(),

@@ -3,10 +3,12 @@ import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
+import { type Member, splitGroup } from "../../format/group-table.js";
+import type { Metadata } from "../../format/metadata.js";
 import type { Batches } from "../../io/batches.js";
+import { release } from "../../io/buffer-pool.js";
 import { readUpTo } from "../../io/source.js";
 import { count, groupDigits } from "../../text/messages.js";
-import type { Metadata } from "../../tree/metadata.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import {
@@ -24,8 +26,10 @@ export interface Placer {
   isStream: boolean;
   /** Where a salvage may keep its temporary file. */
   spoolFolder(): string;
-  /** Gives false, with the content unread, for a stream that has no place there. */
-  place(name: string, metadata: Metadata, content: Batches): Promise<boolean>;
+  /** Gives how many of a content's names it has placed. With none, the content is unread. */
+  place(names: string[], metadata: Metadata, content: Batches): Promise<number>;
+  /** A faster way to place a whole group. Undefined if it has not taken this one. */
+  placeGroup?(stream: OpenStream, members: Member[]): Promise<number | undefined>;
   /** Resolves once all that was placed has been opened and written. */
   drain?(): Promise<void>;
   folderCount(): number;
@@ -72,24 +76,32 @@ export class Unpacker {
 
   /** Whether a stream was asked for and can be read. */
   wants(stream: StreamInfo): boolean {
-    const selected = this.filter.includes(stream);
+    const selected = this.filter.selects(stream).length > 0;
     if (!stream.locked) return selected;
     this.mayHaveMatched ||= stream.hidden;
     if (selected || stream.hidden) this.locked.add(stream);
     return false;
   }
 
-  /** Gives false for a stream that has no place. */
+  /** A group's members, each with only the names that were asked for. */
+  selectedIn(members: Member[]): Member[] {
+    return members.map(({ names, metadata }) => ({
+      names: names.filter((name) => this.filter.includes(name)),
+      metadata,
+    }));
+  }
+
+  /** Gives false for a content that has no place. */
   async place(
     placer: Placer,
-    name: string,
+    names: string[],
     metadata: Metadata,
     content: Batches,
   ): Promise<boolean> {
-    if (!(await placer.place(name, metadata, content))) return false;
-    this.placed++;
+    const placed = await placer.place(names, metadata, content);
+    this.placed += placed;
     this.limit?.checkEntries(placer.folderCount());
-    return true;
+    return placed > 0;
   }
 
   /** Call at the archive's end. */
@@ -102,18 +114,43 @@ export class Unpacker {
 
   private async placeAll(cursor: StreamCursor, placer: Placer): Promise<undefined> {
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      const found = this.wants(stream) && readMetadata(stream, cursor);
+      const { name, members } = stream;
+      const isWanted = this.wants(stream);
+      const found = isWanted && !members && readMetadata(stream, cursor);
       const metadata = found instanceof Promise ? await found : found;
       try {
-        const content = (metadata && this.limit?.limited(stream, metadata)) || stream;
-        if (metadata && (await this.place(placer, stream.name, metadata, content))) continue;
+        if (isWanted && members) await this.placeGroup(stream, this.selectedIn(members), placer);
+        const content = (metadata && this.limit?.limited(stream, metadata, 1)) || stream;
+        if (metadata && (await this.place(placer, [name], metadata, content))) continue;
+        if (isWanted && members) continue;
         const unasked =
-          stream.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(stream));
+          stream.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(name));
         await (unasked ? this.passOver(stream) : checkStream(stream));
       } catch (error) {
         await this.onFailure(stream, cursor, error);
       }
     }
+  }
+
+  private async placeGroup(stream: OpenStream, members: Member[], placer: Placer): Promise<void> {
+    const { limit, job } = this;
+    const placed = limit ? undefined : await placer.placeGroup?.(stream, members);
+    if (placed !== undefined) return void (this.placed += placed);
+    for await (const [{ names, metadata }, content] of splitGroup(stream, members)) {
+      if (names.length === 0) continue;
+      await job.control.checkpoint();
+      await this.place(
+        placer,
+        names,
+        metadata,
+        limit?.limited(content, metadata, names.length) ?? content,
+      ).catch((error) => {
+        if (!(error instanceof Unplaceable)) throw error;
+        job.tolerate(error);
+      });
+    }
+    // A lone, large file that has no place is still unread.
+    for await (const batch of stream) release(batch);
   }
 
   /** Skips a stream, but decrypts its first fragment: only that ties an unsigned seal to the data key. */
@@ -165,14 +202,16 @@ export class SizeLimit {
 
   constructor(private readonly maxSize: number) {}
 
-  async *limited(content: Batches, { type }: Metadata): Batches {
+  /** Each of a content's names counts, as a hard link may have to be a copy. */
+  async *limited(content: Batches, { type }: Metadata, names: number): Batches {
     const before = this.size;
     for await (const batch of content) {
-      if ((this.size += batch.length) > this.maxSize) throw tooLarge(count(this.maxSize, "byte"));
+      if ((this.size += names * batch.length) > this.maxSize)
+        throw tooLarge(count(this.maxSize, "byte"));
       yield batch;
     }
-    if (this.size > before) this.withContent++;
-    else if (type === "file") this.emptyFiles++;
+    if (this.size > before) this.withContent += names;
+    else if (type === "file") this.emptyFiles += names;
   }
 
   checkEntries(folders: number): void {

@@ -1,5 +1,6 @@
 import { type BigIntStats, closeSync, readlinkSync, readSync } from "node:fs";
 import { systemCode } from "../../errors.js";
+import type { Metadata } from "../../format/metadata.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
 import { type Source, sourceOf } from "../../io/source.js";
 import { isPipe, openInput } from "../../store/file/input.js";
@@ -8,8 +9,7 @@ import { onPath } from "../../system/paths.js";
 import { runCommand } from "../../system/shell-command.js";
 import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { type Metadata, metadataOf } from "../metadata.js";
-import { openRegularFile, SteadyFileSource } from "./steady-file.js";
+import { metadataOf, openRegularFile, SteadyFileSource } from "./steady-file.js";
 import { type Item, statItem } from "./walk.js";
 
 export interface OpenItem {
@@ -63,7 +63,12 @@ export function openItem(
   }
   const metadata = metadataOf(type, stats ?? statItem(path, false));
   if (type === "directory") return { metadata, content: sourceOf(EMPTY) };
+  return { metadata, content: sourceOf(linkTarget(path)) };
+}
+
+export function linkTarget(path: string): Buffer {
   const target = onPath("read", path, (link) => readlinkSync(link, "buffer"));
-  const slashed = process.platform === "win32" && target.toString().replaceAll("\\", "/");
-  return { metadata, content: sourceOf(slashed ? Buffer.from(slashed) : target) };
+  return process.platform === "win32"
+    ? Buffer.from(target.toString().replaceAll("\\", "/"))
+    : target;
 }

@@ -7,16 +7,25 @@ import {
   MAX_GROUPED_FILE,
   type StreamPlan,
 } from "../../archive/write/stream-encoder.js";
-import type { Codec } from "../../codec/compress.js";
-import { allocateForIo } from "../../io/buffer-pool.js";
+import { type Codec, compressWhole } from "../../codec/compress.js";
+import { attempt } from "../../errors.js";
+import { encodeTable, GROUP_NAME, type Member } from "../../format/group-table.js";
+import {
+  encodeGroupExtra,
+  encodeMetadata,
+  type Metadata,
+  MODE_BITS,
+} from "../../format/metadata.js";
+import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
 import { lazy, nativeKernel } from "../../runtime.js";
-import { EMPTY, textToBytes } from "../../text/bytes.js";
+import { copyBytes, EMPTY, textToBytes } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";
 import { groupDeadline } from "../../threads/task.js";
-import { encodeMetadata, type Metadata, metadataOf, MODE_BITS } from "../metadata.js";
+import { linkTarget } from "./open-item.js";
 import {
   changeSince,
   fileSettledAt,
+  metadataOf,
   openRegularFile,
   readingFlags,
   settledAt,
@@ -49,7 +58,7 @@ export interface PackedGroup {
   spans: number[];
 }
 
-const content = lazy(() => allocateForIo(MAX_GROUPED_FILE));
+const content = lazy(() => allocateForIo(GROUP_BUFFER_SIZE));
 
 export function planStream(
   name: string,
@@ -66,6 +75,7 @@ export function planStream(
   const extra = encodeMetadata({
     ...metadata,
     labels,
+    size: compress ? metadata.size : undefined,
     codec: compress ? compress.name : undefined,
   });
   return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
@@ -81,7 +91,7 @@ export const packGroupWork: Work<GroupRequest, PackedGroup> = {
       for (const [name, source, encrypt] of request.items) {
         const file =
           typeof source === "string"
-            ? readSmallFile(source, request.dereference, content())
+            ? readSmallFile(source, request.dereference, content().subarray(0, MAX_GROUPED_FILE))
             : undefined;
         const metadata = typeof source === "string" ? file : source;
         if (!metadata || (file && request.avoid.includes(file.inode))) break;
@@ -122,8 +132,7 @@ function readThroughNode(
     if (size >= target.length || fileSettledAt(stats) > Date.now()) return undefined;
     if (readSync(fd, target, 0, size + 1, null) !== size || changeSince(stats, fd))
       return undefined;
-    const { mode, mtime } = metadataOf("file", stats);
-    return { type: "file", mode, mtime, size, inode: Number(stats.ino) };
+    return { ...metadataOf("file", stats), size, inode: Number(stats.ino) };
   } finally {
     closeSync(fd);
   }
@@ -137,5 +146,52 @@ function readSmallFile(path: string, dereference: boolean, target: Buffer): Smal
   const size = peekFile(path, readingFlags(dereference), target, facts);
   if (size !== facts[0] || settledAt(facts[5], facts[6]) > start) return undefined;
   const mtime = facts[3] * 1e6 + Math.floor(facts[4] / 1000);
-  return { type: "file", mode: facts[2] & MODE_BITS, mtime, size, inode: facts[1] };
+  return {
+    type: "file",
+    mode: facts[2] & MODE_BITS,
+    mtime,
+    nanos: facts[4] % 1000,
+    size,
+    inode: facts[1],
+  };
 }
+
+/** A group's table goes where a file's metadata would. */
+export function planGroup(table: Buffer, encrypt: boolean, settings: StreamSettings): StreamPlan {
+  const plan = planStream("", { type: "file" }, encrypt, settings);
+  const labels = settings.hideNames && !plan.hideName ? undefined : settings.labels;
+  return { ...plan, name: GROUP_NAME, extra: encodeGroupExtra(table, labels) };
+}
+
+export interface SolidRequest {
+  dereference: boolean;
+  codec: Codec;
+  /** A file has only its path, and a folder only its metadata. */
+  items: [names: string[], path: string, metadata?: Metadata][];
+}
+
+/** As `packGroupWork`, for one solid group. Its compressed content ends at `end`, and its table after that. */
+export const packSolidWork: Work<SolidRequest, PackedGroup> = {
+  name: "pack solid group",
+  run({ dereference, codec, items }, _, packed) {
+    const overdue = groupDeadline(true);
+    const members: Member[] = [];
+    let size = 0;
+    for (const [names, path, known] of items) {
+      const room = content().subarray(size);
+      // The general path retries an item that fails, and reports the error.
+      const metadata = attempt(() =>
+        known
+          ? { ...known, size: known.type === "symlink" ? copyBytes(linkTarget(path), room, 0) : 0 }
+          : readSmallFile(path, dereference, room),
+      );
+      if (!metadata || size + metadata.size > GROUP_SIZE) break;
+      members.push({ names, metadata });
+      size += metadata.size;
+      if (overdue()) break;
+    }
+    const end = compressWhole(content().subarray(0, size), packed, codec).length;
+    const itemsEnd = end + copyBytes(encodeTable(members), packed, end);
+    return { count: members.length, size, end, itemsEnd, spans: [] };
+  },
+};

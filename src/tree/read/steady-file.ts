@@ -5,6 +5,7 @@
 import { type BigIntStats, closeSync, constants, fstatSync, openSync } from "node:fs";
 import { quickDigest } from "../../codec/checksums.js";
 import { EstreamError } from "../../errors.js";
+import { type FileType, type Metadata, MODE_BITS } from "../../format/metadata.js";
 import { release, takeBuffer } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { RunRanges } from "../../io/source.js";
@@ -184,4 +185,24 @@ export class SteadyFileSource extends FileSource {
     this.ended = true;
     this.onFault(error);
   }
+}
+
+/** Windows has only a read-only flag, which Node shows as 0444 or 0666 and which a folder ignores. */
+function fromWindowsMode(type: FileType, mode: number): number {
+  return { file: mode & 0o644, directory: 0o755, symlink: 0o777 }[type];
+}
+
+export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
+  const nanoseconds = stats.mtimeNs;
+  const mtime = Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
+  const nanos = Number(((nanoseconds % 1000n) + 1000n) % 1000n);
+  const mode = Number(stats.mode) & MODE_BITS;
+  const size = type === "file" ? Number(stats.size) : undefined;
+  return {
+    type,
+    mode: process.platform === "win32" ? fromWindowsMode(type, mode) : mode,
+    mtime,
+    nanos,
+    size,
+  };
 }

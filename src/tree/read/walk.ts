@@ -1,6 +1,7 @@
 import { type BigIntStats, lstatSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { EstreamError } from "../../errors.js";
+import type { FileType } from "../../format/metadata.js";
 import { STDIN } from "../../store/file/input.js";
 import type { JobContext } from "../../store/store.js";
 import {
@@ -18,7 +19,6 @@ import {
 import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { workers } from "../../threads/pool.js";
-import type { FileType } from "../metadata.js";
 import type { Excludes } from "../patterns/gitignore.js";
 
 /** Something to pack. A `stream` is stdin, or a pipe or device that was given as an input. */
@@ -29,6 +29,10 @@ export interface Item {
   type: FileType | "stream" | "command";
   /** Set for folders, which the walk has to stat anyway to find loops. */
   stats?: BigIntStats;
+  /** In a solid archive: the file's further names. */
+  links?: string[];
+  /** In a solid archive: the same object for all items of one group. */
+  group?: object;
 }
 
 export interface WalkOptions {

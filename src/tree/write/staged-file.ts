@@ -162,3 +162,27 @@ async function writeLargeFile(
   }
   close(fd, file);
 }
+
+/** Gives a staged file a further name. Where the file system has no link for that, the name gets a copy. */
+export function linkOrCopy(
+  file: StagedFile,
+  name: string,
+  path: string,
+  attributes: LostAttributes,
+): void {
+  createNew(name, path, (to) => {
+    try {
+      return fs.linkSync(fsPath(file.path), to);
+    } catch (error) {
+      if (systemCode(error) === "EEXIST") throw error;
+    }
+    fs.copyFileSync(fsPath(file.path), to, fs.constants.COPYFILE_EXCL);
+    const fd = fs.openSync(to, "r");
+    try {
+      finish(fd, file, attributes);
+      if (file.flush) attributes.attempt("flushes", name, () => fs.fsyncSync(fd));
+    } finally {
+      fs.closeSync(fd);
+    }
+  });
+}

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { dirname } from "node:path";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
+import type { Metadata } from "../../format/metadata.js";
 import type { Steps } from "../../io/job-control.js";
 import {
   checkNewName,
@@ -14,7 +15,6 @@ import {
   statIfVisible,
 } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
-import type { Metadata } from "../metadata.js";
 import { createNew } from "./staged-file.js";
 
 const READ_ONLY = ["EACCES", "EPERM", "EROFS"];

@@ -1,6 +1,7 @@
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
+import type { Metadata } from "../../format/metadata.js";
 import type { Batches } from "../../io/batches.js";
 import { runSteps, type Steps } from "../../io/job-control.js";
 import { cannotReplace } from "../../store/file/atomic-file.js";
@@ -10,12 +11,18 @@ import { onInterrupt } from "../../system/cleanup.js";
 import { TreeFlusher } from "../../system/flush.js";
 import { fileTimes, fsPath, onPath, statIfVisible } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
-import type { Metadata } from "../metadata.js";
 import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
-import { createNew, nameClash, Unplaceable, writeFile } from "./staged-file.js";
+import {
+  createNew,
+  linkOrCopy,
+  nameClash,
+  type StagedFile,
+  Unplaceable,
+  writeFile,
+} from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { WriteBehind } from "./write-group.js";
+import { type QueuedFile, WriteBehind } from "./write-group.js";
 
 const SETGID = 0o2000;
 
@@ -37,6 +44,7 @@ let merging: Promise<unknown> = Promise.resolve();
 export class Staging {
   private readonly folders: StagedFolders;
   private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
+  private readonly hardLinks: { name: string; file: StagedFile }[] = [];
   /** The staged paths of files whose streams give no mode. */
   private readonly modeless = new Set<string>();
   private readonly flusher: TreeFlusher;
@@ -54,7 +62,7 @@ export class Staging {
   ) {
     this.folders = new StagedFolders(destination);
     this.flusher = new TreeFlusher(job.attributes);
-    this.smallFiles = new WriteBehind(job, options.sparse);
+    this.smallFiles = new WriteBehind(job);
     this.merge = new Merge(options.existing, job.guarded);
   }
 
@@ -79,16 +87,36 @@ export class Staging {
   }
 
   /** With `mayDefer`, a small file may be written later, and a later call may throw its error. */
-  addFile(name: string, metadata: Metadata, content: Batches, mayDefer: boolean): Promise<void> {
+  writeFile(file: StagedFile, content: Batches, mayDefer: boolean): Promise<void> {
+    if (mayDefer && content instanceof OpenStream && !content.members)
+      return this.smallFiles.add(file, content);
+    return writeFile(file, content, this.job.attributes);
+  }
+
+  /** As `writeFile`, for files of a solid group whose `size` stored bytes are in view. */
+  writeGroup(
+    files: QueuedFile[],
+    stream: OpenStream,
+    size: number,
+    wantsCopy: boolean,
+  ): Promise<Buffer | undefined> {
+    return this.smallFiles.queue(files, stream, size, wantsCopy);
+  }
+
+  addHardLink(name: string, file: StagedFile): void {
+    this.folders.placeFor(name);
+    this.hardLinks.push({ name, file });
+  }
+
+  /** Makes room for a file, which must then be written. */
+  addFile(name: string, metadata: Metadata): StagedFile {
     const { samePermissions, sparse, existing } = this.options;
     const { mode, mtime } = metadata;
     const { path, area } = this.folders.placeFor(name);
     const flush = this.flusher.flushesNext();
     const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
     if (mode === undefined && existing === "replace") this.modeless.add(path);
-    const file = { name, path, mode, setsMode, mtime, flush, sparse };
-    if (mayDefer && content instanceof OpenStream) return this.smallFiles.add(file, content);
-    return writeFile(file, content, this.job.attributes);
+    return { name, path, mode, setsMode, mtime, flush, sparse };
   }
 
   /** Resolves once every file is written. */
@@ -101,6 +129,7 @@ export class Staging {
     const { folders, flusher, destination } = this;
     await this.drain();
     folders.folder("");
+    await runSteps(this.makeHardLinks(lose), () => this.job.control.checkpoint());
     await runSteps(this.makeLinks(lose), () => this.job.control.checkpoint());
     await flusher
       .finish(
@@ -121,6 +150,23 @@ export class Staging {
     await runSteps(this.cleanup, () => this.job.control.yieldIfDue()).finally(this.cancelCleanup);
   }
 
+  private goOnAfter(error: unknown, lose: ((error: EstreamError) => void) | undefined): void {
+    const refused = error instanceof Unplaceable;
+    if (lose && error instanceof EstreamError && (refused || error.code !== "io")) lose(error);
+    else if (refused) this.job.tolerate(error);
+    else throw error;
+  }
+
+  private *makeHardLinks(lose: ((error: EstreamError) => void) | undefined): Steps {
+    for (const { name, file } of this.hardLinks) {
+      try {
+        yield linkOrCopy(file, name, this.folders.placeFor(name).path, this.job.attributes);
+      } catch (error) {
+        yield this.goOnAfter(error, lose);
+      }
+    }
+  }
+
   private *makeLinks(lose: ((error: EstreamError) => void) | undefined): Steps {
     for (const { name, target, metadata } of this.links) {
       const { path } = this.folders.placeFor(name);
@@ -129,11 +175,7 @@ export class Staging {
           throw unsafeName(name, "it is a symlink that other names lead through");
         createNew(name, path, (link) => fs.symlinkSync(target, link), ["EACCES"]);
       } catch (error) {
-        const refused = error instanceof Unplaceable;
-        if (lose && error instanceof EstreamError && (refused || error.code !== "io"))
-          yield lose(error);
-        else if (refused) yield this.job.tolerate(error);
-        else throw error;
+        yield this.goOnAfter(error, lose);
         continue;
       }
       const { mtime } = metadata;

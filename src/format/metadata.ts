@@ -1,12 +1,11 @@
-import type { BigIntStats } from "node:fs";
 import { Decoder, Encoder } from "@msgpack/msgpack";
 import { EstreamError } from "../errors.js";
-import { newerVersionError } from "../format/blocks.js";
-import { encodeFields } from "../format/fields.js";
 import { lazy } from "../runtime.js";
 import { startsWith } from "../text/bytes.js";
+import { newerVersionError } from "./blocks.js";
+import { encodeFields, FieldReader } from "./fields.js";
 
-const FILE_TYPES = ["file", "directory", "symlink"] as const;
+export const FILE_TYPES = ["file", "directory", "symlink"] as const;
 export type FileType = (typeof FILE_TYPES)[number];
 
 export interface Metadata {
@@ -14,13 +13,18 @@ export interface Metadata {
   mode?: number;
   /** Microseconds since 1970. */
   mtime?: number;
+  /** The nanoseconds past that microsecond. */
+  nanos?: number;
+  /** Of the content. It is only a claim, which no guard may trust. */
+  size?: number;
   labels?: Record<string, string>;
   /** What compressed it, which only a key would show otherwise. Readers go by the data, not by this. */
   codec?: string;
 }
 
 const MARKER = "estream/file";
-const VERSION = 1;
+/** A group has a version of its own, so that a release that knows none refuses to unpack it. */
+const [VERSION, GROUP_VERSION] = [1, 2];
 const MAX_SIZE = 64 << 10;
 /** Permissions and the sticky bit. Setuid and setgid are neither stored nor restored. */
 export const MODE_BITS = 0o1777;
@@ -30,31 +34,37 @@ const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
 // Without a limit, the decoder would allocate any length that an array declares.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
 
-/** Windows has only a read-only flag, which Node shows as 0444 or 0666 and which a folder ignores. */
-function fromWindowsMode(type: FileType, mode: number): number {
-  return { file: mode & 0o644, directory: 0o755, symlink: 0o777 }[type];
-}
-
-export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
-  const nanoseconds = stats.mtimeNs;
-  const mtime = Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
-  const mode = Number(stats.mode) & MODE_BITS;
-  return { type, mode: process.platform === "win32" ? fromWindowsMode(type, mode) : mode, mtime };
-}
-
 function checkSize(extra: Uint8Array): void {
   if (extra.length <= MAX_SIZE) return;
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-export function encodeMetadata({ type, mode, mtime, labels, codec }: Metadata): Buffer {
-  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, type, mode, mtime, labels, codec });
+export function encodeMetadata({
+  type,
+  mode,
+  mtime,
+  nanos,
+  size,
+  labels,
+  codec,
+}: Metadata): Buffer {
+  const fields = { type, mode, mtime, labels, nanos: nanos || undefined, size, codec };
+  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, ...fields });
   checkSize(extra);
   return Buffer.from(extra);
 }
 
+export function encodeGroupExtra(table: Buffer, labels: Metadata["labels"]): Buffer {
+  checkSize(encoder().encodeSharedRef(labels));
+  return Buffer.from(encoder().encodeSharedRef({ [MARKER]: GROUP_VERSION, table, labels }));
+}
+
 function invalid(): EstreamError {
   return new EstreamError("malformed", "a file's metadata is invalid");
+}
+
+export function isCount(value: unknown, most = Number.MAX_SAFE_INTEGER): value is number {
+  return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most;
 }
 
 function isLabels(value: unknown): value is Record<string, string> {
@@ -64,7 +74,6 @@ function isLabels(value: unknown): value is Record<string, string> {
 }
 
 function decodeMap(extra: Buffer): Record<string, unknown> {
-  checkSize(extra);
   try {
     return decoder().decode(extra) as Record<string, unknown>;
   } catch {
@@ -72,11 +81,32 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
   }
 }
 
+function isMarked(extra: Buffer): boolean {
+  const isSmallMap = (extra[0] & 0xf0) === 0x80;
+  return isSmallMap && startsWith(extra, markerBytes, 1);
+}
+
+export function isGroupExtra(extra: Buffer): boolean {
+  return extra[1 + markerBytes.length] === GROUP_VERSION && isMarked(extra);
+}
+
+/** The table is cut out first, so that the decoder never sees more than it does of a file's metadata. */
+export function decodeGroupExtra(extra: Buffer): { table: Buffer; labels: Metadata["labels"] } {
+  const fields = new FieldReader(extra, 2 + markerBytes.length);
+  if (fields.str("table").toString() !== "table") throw invalid();
+  const table = fields.bin("table");
+  const rest = extra.subarray(table.byteOffset - extra.byteOffset + table.length);
+  checkSize(rest);
+  const { labels } = decodeMap(Buffer.concat([Buffer.of(extra[0] - 2), rest]));
+  if (labels !== undefined && !isLabels(labels)) throw invalid();
+  return { table, labels };
+}
+
 /** Returns undefined if the extra is not our file metadata. */
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
-  const isSmallMap = (extra[0] & 0xf0) === 0x80;
-  if (!isSmallMap || !startsWith(extra, markerBytes, 1)) return undefined;
-  const { [MARKER]: version, type, mode, mtime, labels, codec } = decodeMap(extra);
+  if (!isMarked(extra)) return undefined;
+  checkSize(extra);
+  const { [MARKER]: version, type, mode, mtime, labels, codec, nanos, size } = decodeMap(extra);
   if (version !== VERSION) throw newerVersionError("a file's metadata");
   const valid =
     FILE_TYPES.includes(type as FileType) &&
@@ -92,6 +122,8 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
     mtime: mtime as number | undefined,
     labels,
     ...(typeof codec === "string" && { codec }),
+    ...(isCount(nanos, 999) && { nanos }),
+    ...(isCount(size) && { size }),
   };
 }
 

@@ -1,0 +1,145 @@
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import { test } from "node:test";
+import { flipBit, noise, prose } from "../support/data.js";
+import { MAKE_ODD_TREE } from "../support/odd-tree.js";
+import { sandbox } from "../support/sandbox.js";
+import { snapshot } from "../support/snapshot.js";
+import { readersOf } from "../support/team.js";
+
+const MiB = 1 << 20;
+const PACK = "estream pack --solid -r ../a.pub";
+const namesIn = (box, line) => box.json(`estream list --json ${line}`).map(({ name }) => name);
+const blocksOf = (box, type) =>
+  box.json("estream debug --json t").filter((block) => block.type === type);
+
+/** Three groups, a large file, and a hard link to a small and to a large one. */
+function tree(t) {
+  const box = sandbox(t).write({ "d/large": prose(5 * MiB), "d/lone": noise(4 * MiB + 1) });
+  for (let n = 10; n < 40; n++) box.write({ [`d/${n % 3}/${n}`]: prose(300_000, n) });
+  box.ok("ln d/large d/twin; ln d/0/12 d/z; ln -s z d/link; mkdir d/empty");
+  return box;
+}
+
+test("a solid tree comes back exact, with its hard links, from a file and from a pipe", (t) => {
+  const box = tree(t);
+  box.ok(MAKE_ODD_TREE);
+  box.ok(
+    `mv tree d; ${PACK} d -o t; estream unpack t -i ../a -C one; cat t | estream unpack -i ../a -C two`,
+  );
+  box.ok(
+    "estream unpack t -i ../a -C three --max-size 1G --keep-going; estream unpack t -i ../a -C four --salvage",
+  );
+  for (const folder of ["one", "two", "three", "four"]) {
+    assert.deepEqual(snapshot(box.path(`${folder}/d`)), snapshot(box.path("d")));
+    box.ok(`cd ${folder}/d; test large -ef twin; test 0/12 -ef z`);
+  }
+  const count = Number(box.ok("find d -printf x | wc -c"));
+  assert.equal(box.json("estream verify --json t -i ../a")[0].decrypted, count);
+  assert.equal(namesIn(box, "t -i ../a").length, count);
+});
+
+test("any one name can be had alone, and list gives true sizes", (t) => {
+  const box = tree(t);
+  box.ok(`${PACK} d -o t`);
+  for (const name of ["d/z", "d/0/12", "d/twin", "d/2/38"]) {
+    box.ok(
+      `estream unpack t ${name} -i ../a -O | cmp - ${name}; rm -rf out; cat t | estream unpack - ${name} -i ../a -C out`,
+    );
+    assert.equal(box.ok(`cmp ${name} out/${name}; find out -type f`), `out/${name}\n`);
+  }
+  const listed = box.json("estream list --json t -i ../a d/z d/twin d/lone");
+  assert.deepEqual(listed.map(({ name, size, linkTo }) => [name, size, linkTo]).sort(), [
+    ["d/lone", 4 * MiB + 1, undefined],
+    ["d/twin", 5 * MiB, "d/large"],
+    ["d/z", 300_000, "d/0/12"],
+  ]);
+  box.ok("estream unpack t -i ../a --strip-components 2 -C stripped --exclude 'd/[12]' d/0/12 d/z");
+  assert.deepEqual(box.ls("stripped"), ["12"]);
+});
+
+test("with no key, nothing shows of names, sizes or their number", (t) => {
+  const box = tree(t);
+  box.ok(`${PACK} d -o t --meta secret=label`);
+  const { stdout } = box.says("estream list t", 0, /the names of 5 streams are hidden/);
+  assert.equal(stdout, "1\n2\n3\n4\n5\n");
+  assert.deepEqual(
+    blocksOf(box, "stream").map(({ nonce }) => nonce.slice(0, 2)),
+    ["00", "01", "02", "03", "04"],
+  );
+  assert.ok(!box.bytes("t").includes("secret"));
+  assert.deepEqual(box.json("estream list --json t d/z -i ../a")[0].labels, { secret: "label" });
+  assert.match(box.ok("estream debug t -i ../a"), /a solid group of \d+ names/);
+});
+
+test("a group never mixes data keys, and rekey, --remove and --rotate keep that", async (t) => {
+  const box = sandbox(t).write({ "d/a": "a", "d/hr/pay": "pay", "d/open": "open", "d/z": "z" });
+  box.says(
+    `ln d/hr/pay d/twin; ${PACK} -r ../c.pub d --recipient-for hr=../b.pub --clear open --sign ../c -o t`,
+    0,
+    /--clear keep their names/,
+  );
+  const everyone = ["admin", "alice", "bob", "carol"];
+  const readers = async () =>
+    Object.fromEntries(
+      Object.entries(await readersOf(box.bytes("t"))).filter(([name]) => name.startsWith("d/")),
+    );
+  const expected = (...own) => ({
+    "d/a": own,
+    "d/hr/pay": ["bob"],
+    "d/open": everyone,
+    "d/twin": own,
+    "d/z": own,
+  });
+  assert.deepEqual(await readers(), expected("admin", "carol"));
+  assert.equal(box.json("estream info --json t")[0].readableByAll.streams, 1);
+  box.ok(
+    "estream rekey -q --in-place t -i ../a -i ../b --remove ../c.pub --rotate --sign ../c --signer ../c.pub",
+  );
+  assert.deepEqual(await readers(), expected("admin"));
+  box.ok("estream verify t -i ../a -i ../b --signer ../c.pub");
+});
+
+test("one flipped bit costs one group, whose files are named, even if it hits the table", (t) => {
+  const box = tree(t);
+  box.ok(`rm d/large d/twin d/lone; ${PACK} d -o t`);
+  const all = namesIn(box, "t -i ../a");
+  for (const type of ["data", "stream"]) {
+    box.write({ damaged: flipBit(box.bytes("t"), blocksOf(box, type)[1].offset + 100) });
+    box.says("estream unpack damaged -i ../a -C none", 3, /--salvage/);
+    const { stderr } = box.says(
+      `estream unpack damaged -i ../a --salvage -C ${type}`,
+      3,
+      /the seal vouches for/,
+    );
+    const missing = all.filter(
+      (name) => !name.endsWith("/") && !fs.existsSync(box.path(`${type}/${name}`)),
+    );
+    assert.equal(missing.length, 13);
+    for (const name of missing) assert.ok(stderr.includes(`lost "${name}"`), name);
+  }
+  assert.ok(!box.ls().includes("none"));
+});
+
+test("a file that cannot be read, and --max-size, are met as without --solid", (t) => {
+  const box = sandbox(t, { unprivileged: true });
+  box.ok("mkdir d; for n in 1 2 3; do seq 1000 > d/$n; done; ln d/3 d/4; chmod 0 d/2");
+  box.says(`${PACK} d -o t`, 1, /cannot read "d\/2": permission denied/);
+  box.says(`${PACK} d -o t --keep-going`, 6, /cannot read "d\/2".*left out/);
+  assert.deepEqual(namesIn(box, "t -i ../a"), ["d/", "d/1", "d/3", "d/4"]);
+  box.says("estream unpack t -i ../a -C out --max-size 10K", 3, /would pass 10,240 bytes/);
+  box.says(`${PACK} d -z -o u`, 2, /cannot be used with/);
+  box.says(`rm d/2 -f; ${PACK} d --level 19 --command 'log=echo hi' -o d/t`, 0, /it is the output/);
+  assert.equal(box.ok("estream unpack d/t log -i ../a -O"), "hi\n");
+});
+
+test("where there are no hard links, each name gets a copy", (t) => {
+  const noLinks =
+    'require("node:fs").linkSync = () => { throw Object.assign(new Error(), { code: "EPERM" }); };';
+  const box = sandbox(t).write({ "d/a": "one", "no-links.cjs": noLinks });
+  box.ok(
+    `chmod 751 d/a; touch -d 2020-01-01 d/a; ln d/a d/b; ${PACK} d -o t; node -r ./no-links.cjs ../bin/estream unpack t -i ../a -C out`,
+  );
+  assert.deepEqual(snapshot(box.path("out/d")), snapshot(box.path("d")));
+  assert.equal(fs.statSync(box.path("out/d/b")).nlink, 1);
+});

@@ -1,7 +1,9 @@
-import { failureRecord, ioError, reword, systemCode } from "../errors.js";
+import { closeSync } from "node:fs";
+import { attempt, failureRecord, ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { FdSink } from "../store/file/pipes.js";
 import { withoutUrlSecrets } from "../store/location.js";
+import { isTerminal } from "../system/terminal.js";
 import { jsonLine } from "../text/messages.js";
 import { CLOSED_PIPE, type Context, EXIT_STATUS, printLine, withKeyHint } from "./command.js";
 import { Reporter } from "./display/reporter.js";
@@ -19,6 +21,16 @@ async function fail(thrown: unknown, args: string[], context: Context): Promise<
   await context.stdout.settle();
   context.reporter.error(error);
   return EXIT_STATUS[error.code];
+}
+
+/**
+ * As it ends, Node puts each terminal among its standard streams back as it found it. That would turn the
+ * echo on under the prompt of the next program in a pipeline. It passes over those that are closed.
+ */
+function leaveTerminalAlone(): void {
+  const terminals = process.platform === "win32" ? [] : [0, 1, 2].filter(isTerminal);
+  if (terminals.length > 0)
+    process.on("exit", () => terminals.forEach((fd) => attempt(() => closeSync(fd))));
 }
 
 async function main(): Promise<number> {
@@ -39,4 +51,7 @@ async function main(): Promise<number> {
 
 // If Node runs out of work and exits before main has finished, the status must not be 0.
 process.exitCode = EXIT_STATUS.io;
-void main().then((status) => (process.exitCode = status));
+void main().then((status) => {
+  process.exitCode = status;
+  leaveTerminalAlone();
+});

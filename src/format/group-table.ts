@@ -14,6 +14,8 @@ export const GROUP_NAME = Buffer.from("estream-group");
 export const MAX_GROUP_NAMES = 4096;
 /** Before it is compressed. */
 export const MAX_TABLE_SIZE = 768 << 10;
+/** In microseconds. Some file systems take times that 64 bits do not hold. */
+const MAX_TIME = 2 ** 62;
 /** In place of a type: a further name of the file before. */
 const HARD_LINK = FILE_TYPES.length;
 
@@ -40,7 +42,7 @@ export function encodeTable(members: Member[]): Buffer {
       names.map((_, at) => (at > 0 ? HARD_LINK : FILE_TYPES.indexOf(metadata.type))),
     ),
     ...all.map(({ mode }) => mode!),
-    ...all.map(({ mtime }) => mtime!),
+    ...all.map(({ mtime }) => Math.max(-MAX_TIME, Math.min(MAX_TIME, mtime!))),
     ...all.map(({ nanos = 0 }) => nanos),
     ...all.map(({ size }) => size),
   ];

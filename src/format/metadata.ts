@@ -23,8 +23,10 @@ export interface Metadata {
 }
 
 const MARKER = "estream/file";
-/** A group has a version of its own, so that a release that knows none refuses to unpack it. */
-const [VERSION, GROUP_VERSION] = [1, 2];
+/** All of a solid archive has other versions, so that a release that knows no groups unpacks none of it. */
+const [VERSION, GROUP_VERSION, SOLID_VERSION] = [1, 2, 3];
+/** A group's labels are repeated for each of its files in a listing. */
+const MAX_GROUP_LABELS = 4096;
 const MAX_SIZE = 64 << 10;
 /** Permissions and the sticky bit. Setuid and setgid are neither stored nor restored. */
 export const MODE_BITS = 0o1777;
@@ -39,23 +41,26 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
-export function encodeMetadata({
-  type,
-  mode,
-  mtime,
-  nanos,
-  size,
-  labels,
-  codec,
-}: Metadata): Buffer {
+export function encodeMetadata(
+  { type, mode, mtime, nanos, size, labels, codec }: Metadata,
+  isSolid = false,
+): Buffer {
   const fields = { type, mode, mtime, labels, nanos: nanos || undefined, size, codec };
-  const extra = encoder().encodeSharedRef({ [MARKER]: VERSION, ...fields });
+  const extra = encoder().encodeSharedRef({
+    [MARKER]: isSolid ? SOLID_VERSION : VERSION,
+    ...fields,
+  });
   checkSize(extra);
   return Buffer.from(extra);
 }
 
+function checkGroupLabels(size: number): void {
+  if (size > MAX_GROUP_LABELS)
+    throw new EstreamError("too-large", "a solid group's labels are past the limit of 4 KiB");
+}
+
 export function encodeGroupExtra(table: Buffer, labels: Metadata["labels"]): Buffer {
-  checkSize(encoder().encodeSharedRef(labels));
+  checkGroupLabels(encoder().encodeSharedRef({ labels }).length - 1);
   return Buffer.from(encoder().encodeSharedRef({ [MARKER]: GROUP_VERSION, table, labels }));
 }
 
@@ -96,7 +101,7 @@ export function decodeGroupExtra(extra: Buffer): { table: Buffer; labels: Metada
   if (fields.str("table").toString() !== "table") throw invalid();
   const table = fields.bin("table");
   const rest = extra.subarray(table.byteOffset - extra.byteOffset + table.length);
-  checkSize(rest);
+  checkGroupLabels(rest.length);
   const { labels } = decodeMap(Buffer.concat([Buffer.of(extra[0] - 2), rest]));
   if (labels !== undefined && !isLabels(labels)) throw invalid();
   return { table, labels };
@@ -107,7 +112,8 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
   if (!isMarked(extra)) return undefined;
   checkSize(extra);
   const { [MARKER]: version, type, mode, mtime, labels, codec, nanos, size } = decodeMap(extra);
-  if (version !== VERSION) throw newerVersionError("a file's metadata");
+  if (version !== VERSION && version !== SOLID_VERSION)
+    throw newerVersionError("a file's metadata");
   const valid =
     FILE_TYPES.includes(type as FileType) &&
     (mode === undefined || Number.isInteger(mode)) &&

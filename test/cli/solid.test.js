@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
+import { decode } from "@msgpack/msgpack";
 import { flipBit, noise, prose } from "../support/data.js";
 import { MAKE_ODD_TREE } from "../support/odd-tree.js";
 import { sandbox } from "../support/sandbox.js";
@@ -142,4 +143,26 @@ test("where there are no hard links, each name gets a copy", (t) => {
   );
   assert.deepEqual(snapshot(box.path("out/d")), snapshot(box.path("d")));
   assert.equal(fs.statSync(box.path("out/d/b")).nlink, 1);
+});
+
+test("names that were one file when the pack began each keep their own bytes", (t) => {
+  const box = sandbox(t).write({ "d/a": "old", "d/c": "old", "d/large": prose(5 * MiB) });
+  box.ok("ln d/a d/b; ln d/c d/d; ln d/large d/twin; cp d/large expected");
+  const meanwhile = "0=for f in a large; do echo new > n; mv n d/$f; done; rm d/c; echo done";
+  // The command's name comes first, so it runs after the plan and before any file is read.
+  box.says(`${PACK} d --command '${meanwhile}' --keep-going -o t`, 6, /cannot read "d\/c"/);
+  box.ok("estream unpack t -i ../a -C out; diff -r d out/d; cmp expected out/d/twin");
+});
+
+test("every stream of a solid archive has a version that older releases refuse", (t) => {
+  const box = tree(t);
+  box.ok(`${PACK} d --command 'log=echo hi' -o t`);
+  const streams = box
+    .json("estream debug --json t -i ../a")
+    .filter(({ type }) => type === "stream");
+  const versions = streams.map(
+    ({ realExtraHex }) => decode(Buffer.from(realExtraHex, "hex"))["estream/file"],
+  );
+  assert.deepEqual([...new Set(versions)].sort(), [2, 3]);
+  box.says(`${PACK} d --meta a=${"x".repeat(5000)} -o t`, 3, /past the limit of 4 KiB/);
 });

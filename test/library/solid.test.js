@@ -150,3 +150,18 @@ test("whatever is changed in a table, it lists what it unpacks, or all refuse it
     numRuns: runs(1600),
   });
 });
+
+test("the links of a name that cannot be made are named too", async (t) => {
+  const rows = [
+    ["x".repeat(300), FILE, "x"],
+    ["ok", HARD_LINK],
+    ["z", FILE, "z"],
+  ];
+  const warnings = [];
+  const unpacking = unpack(await groupOf(rows), sandbox(t).path("out"), {
+    keepGoing: true,
+    onWarning: (text) => warnings.push(text),
+  });
+  await assert.rejects(unpacking, /but for 2 files/);
+  assert.match(warnings[1], /"ok" is a hard link to that/);
+});

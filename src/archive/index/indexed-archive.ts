@@ -259,7 +259,8 @@ export class IndexedCursor implements StreamCursor {
       const { ordinal, info, entry } = stream;
       if (wants(info)) {
         wanted.push({ ordinal, offset: info.offset, span: entry.span });
-        if (held.length < MAX_HELD_STREAMS) held.push(stream);
+        // A solid group's table takes far more memory than another stream's name.
+        if (held.length < (info.members ? 1 : MAX_HELD_STREAMS)) held.push(stream);
       }
       const turn = archive.options.control.checkpoint();
       if (turn) await turn;

@@ -66,7 +66,9 @@ function screenFor(archive: ArchiveInfo): string {
     size: formatSize(archive.size) + holding,
     streams:
       groupDigits(archive.streams) +
-      (hiddenNames > 0 ? `, ${groupDigits(hiddenNames)} with hidden names` : ""),
+      (hiddenNames > 0
+        ? `, ${groupDigits(hiddenNames)} with hidden names; each may hold many files`
+        : ""),
     recipients:
       recipients.length > 0
         ? capped(recipients.map((one) => `${keyLabel(one)}\n  opens ${shareOf(one, archive)}`))

@@ -32,20 +32,18 @@ import { metadataOf } from "../../tree/read/steady-file.js";
 import { type Item, statItem } from "../../tree/read/walk.js";
 import type { Job } from "../job.js";
 import type { KeyRules } from "./key-rules.js";
-import { planSolid } from "./solid-plan.js";
+import { namesOf, planSolid } from "./solid-plan.js";
 
 interface PackSettings extends StreamSettings {
   rules: KeyRules;
   dereference: boolean;
-  solid: boolean;
   /** The output's files, and what to call them. */
   own: { ids: FileId[]; path: string | undefined };
 }
 
-/** A small file that has left its solid group may be changing, so no table can state its size. */
-function alone(item: Item): Item[] {
-  if (!item.group) return [item];
-  return [item.name, ...(item.links ?? [])].map((name) => ({ ...item, name, links: [] }));
+/** Each name of a file by itself, for when they may no longer be one file. */
+function unlinked(item: Item): Item[] {
+  return [{ ...item, links: undefined }, ...(item.links ?? [])];
 }
 
 /** Writes a pack's items: one stream each, or solid groups. */
@@ -84,8 +82,13 @@ export class Packer {
         const group = groups.at(index);
         const packed = group.task && (await this.putGroup(group, group.task, items));
         if (packed) groups.learn(packed);
-        if (!packed?.count)
-          for (const item of alone(items[index])) await this.openAndPut(item, index);
+        // A small file that has left its solid group may be changing, so no table can state its size.
+        const rest = packed?.count
+          ? []
+          : items[index].group
+            ? unlinked(items[index])
+            : [items[index]];
+        for (const item of rest) await this.openAndPut(item, index);
         index += packed?.count || 1;
       }
     } finally {
@@ -129,9 +132,10 @@ export class Packer {
     return result;
   }
 
-  private note({ name, links = [] }: Item): void {
-    for (const one of [name, ...links]) this.job.working(one);
-    this.written += 1 + links.length;
+  private note(item: Item): void {
+    const names = namesOf(item);
+    names.forEach(this.job.working);
+    this.written += names.length;
   }
 
   private async openAndPut(item: Item, index: number): Promise<void> {
@@ -141,7 +145,7 @@ export class Packer {
       const before = job.control.bytesRead;
       job.host?.holdProgress(() => job.control.bytesRead === before);
     }
-    let opened: OpenItem;
+    let opened: OpenItem | undefined;
     try {
       opened = await openItem(
         item,
@@ -150,7 +154,12 @@ export class Packer {
       );
     } catch (error) {
       if (!(error instanceof EstreamError) || error.code !== "io") throw error;
-      return job.tolerate(error);
+      if (!item.links?.length) return job.tolerate(error);
+    }
+    if (!opened || (item.links?.length && Number(opened.stats?.ino) !== item.inode)) {
+      opened?.content.close?.();
+      for (const one of unlinked(item)) await this.openAndPut(one, index);
+      return;
     }
     // A stream's number is there for all to see, and must not tell how many files came before.
     if (!this.settings.solid) this.builder.skipTo(index);
@@ -172,7 +181,7 @@ export class Packer {
     const encrypt = key !== undefined;
     this.usedKey ||= encrypt;
     const before = job.control.bytesRead;
-    const names = [item.name, ...(item.links ?? [])];
+    const names = namesOf(item);
     // Only a large file's size is taken for a mere claim, and this one may be changing.
     const lone = {
       names,
@@ -204,7 +213,7 @@ interface Group {
   task: Task<PackedGroup> | undefined;
 }
 
-type CommonRequest = Omit<GroupRequest, "first" | "items"> & { solid: boolean };
+type CommonRequest = Omit<GroupRequest, "first" | "items">;
 
 /** Cuts a pack's items into groups, and keeps the next few under way. */
 class PackGroups {
@@ -253,9 +262,14 @@ class PackGroups {
     if (!group) return { first, end: first + 1, key, task: undefined };
     const items: SolidRequest["items"] = [];
     for (let index = first; index < limit && this.items[index].group === group; index++) {
-      const { type, name, links = [], path, stats } = this.items[index];
+      const { type, path, stats, inode } = this.items[index];
       const known = type === "file" ? undefined : (stats ?? attempt(() => statItem(path, false)));
-      items.push([[name, ...links], path, known && metadataOf(type as FileType, known)]);
+      items.push({
+        names: namesOf(this.items[index]),
+        path,
+        inode,
+        known: known && metadataOf(type as FileType, known),
+      });
     }
     const packed = takeBufferFor(GROUP_BUFFER_SIZE);
     const task = Task.of(

@@ -20,8 +20,12 @@ interface OpenGroup {
   tableSize: number;
 }
 
-function tableSizeOf({ name, links = [] }: Item): number {
-  return [name, ...links].reduce((size, one) => size + Buffer.byteLength(one) + ROW_SIZE, 0);
+export function namesOf({ name, links = [] }: Item): string[] {
+  return [name, ...links.map((link) => link.name)];
+}
+
+function tableSizeOf(item: Item): number {
+  return namesOf(item).reduce((size, one) => size + Buffer.byteLength(one) + ROW_SIZE, 0);
 }
 
 /**
@@ -54,8 +58,8 @@ export async function planSolid(
         first &&
         first.links!.length + 1 < MAX_GROUP_NAMES &&
         tableSizeOf(first) + tableSizeOf(item) < MAX_TABLE_SIZE;
-      if (hasRoom && first.links!.push(name)) continue;
-      linked.get(key)!.set(`${dev} ${ino}`, Object.assign(item, { links: [] }));
+      if (hasRoom && first.links!.push(item)) continue;
+      linked.get(key)!.set(`${dev} ${ino}`, Object.assign(item, { links: [], inode: stats.ino }));
     }
     const isUsable = stats && !avoid.includes(stats.ino);
     contents.push([item, key, type === "directory" ? 0 : isUsable ? stats.size : Infinity]);

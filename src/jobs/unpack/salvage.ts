@@ -106,6 +106,7 @@ export class Salvage {
   private altered = false;
   /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
   private mustWait = false;
+  private folders = 0;
   /** The wanted files of the solid group that is being read. */
   private groupNames: string[] | undefined;
 
@@ -189,6 +190,7 @@ export class Salvage {
           release(batch);
         }
         parts.push({ name, links, metadata, start: from, end: spool.size });
+        unpacker.limit?.checkEntries((this.folders += Number(metadata.type === "directory")));
       };
       if (!wanted) await checkStream(stream);
       else if (!members) await keep([name], describeStream(name, start.extra), stream);

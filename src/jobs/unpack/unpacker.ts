@@ -2,13 +2,13 @@ import { type IndexedArchive, IndexedCursor } from "../../archive/index/indexed-
 import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
-import { EstreamError, isArchiveFault } from "../../errors.js";
+import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { type Member, splitGroup } from "../../format/group-table.js";
 import type { Metadata } from "../../format/metadata.js";
 import type { Batches } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import { readUpTo } from "../../io/source.js";
-import { count, groupDigits } from "../../text/messages.js";
+import { count, groupDigits, quote } from "../../text/messages.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import {
@@ -147,6 +147,8 @@ export class Unpacker {
       ).catch((error) => {
         if (!(error instanceof Unplaceable)) throw error;
         job.tolerate(error);
+        for (const link of names.slice(1))
+          job.tolerate(reword(error, `${quote(link)} is a hard link to that`));
       });
     }
     // A lone, large file that has no place is still unread.

@@ -36,6 +36,7 @@ export interface StreamSettings {
   checksumType: number;
   compress: Codec | false;
   hideNames: boolean;
+  solid: boolean;
 }
 
 export interface GroupRequest extends StreamSettings, GroupSettings {
@@ -72,12 +73,15 @@ export function planStream(
   const labels = hideNames && !hideName ? undefined : settings.labels;
   // The compression flag is visible, so all hidden streams get it, or it would reveal their type.
   const compress = (metadata.type === "file" || hideName) && settings.compress;
-  const extra = encodeMetadata({
-    ...metadata,
-    labels,
-    size: compress ? metadata.size : undefined,
-    codec: compress ? compress.name : undefined,
-  });
+  const extra = encodeMetadata(
+    {
+      ...metadata,
+      labels,
+      size: compress ? metadata.size : undefined,
+      codec: compress ? compress.name : undefined,
+    },
+    settings.solid,
+  );
   return { name: textToBytes(name), extra, checksumType, encrypt, hideName, compress };
 }
 
@@ -166,8 +170,8 @@ export function planGroup(table: Buffer, encrypt: boolean, settings: StreamSetti
 export interface SolidRequest {
   dereference: boolean;
   codec: Codec;
-  /** A file has only its path, and a folder only its metadata. */
-  items: [names: string[], path: string, metadata?: Metadata][];
+  /** A file has no `known` metadata, and one with several names has the inode that they share. */
+  items: { names: string[]; path: string; known?: Metadata; inode?: number }[];
 }
 
 /** As `packGroupWork`, for one solid group. Its compressed content ends at `end`, and its table after that. */
@@ -177,7 +181,7 @@ export const packSolidWork: Work<SolidRequest, PackedGroup> = {
     const overdue = groupDeadline(true);
     const members: Member[] = [];
     let size = 0;
-    for (const [names, path, known] of items) {
+    for (const { names, path, known, inode } of items) {
       const room = content().subarray(size);
       // The general path retries an item that fails, and reports the error.
       const metadata = attempt(() =>
@@ -186,6 +190,7 @@ export const packSolidWork: Work<SolidRequest, PackedGroup> = {
           : readSmallFile(path, dereference, room),
       );
       if (!metadata || size + metadata.size > GROUP_SIZE) break;
+      if (inode !== undefined && (metadata as SmallFile).inode !== inode) break;
       members.push({ names, metadata });
       size += metadata.size;
       if (overdue()) break;

@@ -29,8 +29,9 @@ export interface Item {
   type: FileType | "stream" | "command";
   /** Set for folders, which the walk has to stat anyway to find loops. */
   stats?: BigIntStats;
-  /** In a solid archive: the file's further names. */
-  links?: string[];
+  /** In a solid archive: the file's further names, and the inode that they all had when it was planned. */
+  links?: Item[];
+  inode?: number;
   /** In a solid archive: the same object for all items of one group. */
   group?: object;
 }

@@ -60,6 +60,13 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   const rules = new Gitignore(globs, withBracesExpanded);
   const label = quote(locationName(store));
   const isUsual = (name: string): boolean => name.endsWith(USUAL_GLOB.slice(1));
+  // A glob such as * also matches what is no archive. One that names archives is believed, or a
+  // truncated one would pass unchecked.
+  const naming = new Gitignore(
+    globs.filter((glob) => !glob.endsWith("*")),
+    withBracesExpanded,
+  );
+  const isNamed = (name: string): boolean => isUsual(name) || naming.matches(name);
   const mayTake = (name: string): boolean =>
     match === undefined ? isExhaustive || isUsual(name) : rules.matches(name);
   const archives: FoundArchive[] = [];
@@ -67,9 +74,8 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   for (const found of await storeFor(store).list!(store, isExhaustive, job)) {
     const { location, name = "", failure, obstacle, isFolder, twin } = found;
     if (twin && mayTake(twin)) continue;
-    // A glob such as * also matches what is no archive.
     const isWanted =
-      failure || isFolder || (mayTake(name) && (isUsual(name) || (await mayBeArchive(found, job))));
+      failure || isFolder || (mayTake(name) && (isNamed(name) || (await mayBeArchive(found, job))));
     const leftOut = `left out ${quote(locationName(location))}: ${obstacle}`;
     if (!isWanted) others.push(name);
     else if (obstacle && !isExhaustive) job.warn(leftOut);

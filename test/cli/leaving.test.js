@@ -80,6 +80,9 @@ test("a store counts what it passes over, and the proof reads that too", (t) => 
     /db.enc lists[^]*old.estream.bak lists[^]*2 still/,
   );
   assert.equal(box.json("estream verify --json team --match '*.{enc,bak}'").length, 2);
+  box.ok(": >team/cut.enc");
+  box.says("estream verify team --match '*.enc'", 3, /cut\.enc/);
+  box.ok("rm team/cut.enc");
   box.ok("estream rekey -q --in-place team/db.enc team/old.estream.bak -i ../a --remove alice.pub");
   box.ok("ln -s all.estream team/latest");
   box.says(

@@ -12,7 +12,7 @@ import type { JobContext } from "../../store/store.js";
 import { LostAttributes } from "../../system/attributes.js";
 import { fsPath } from "../../system/paths.js";
 import { ownCopy } from "../../text/bytes.js";
-import type { Work } from "../../threads/pool.js";
+import { type Work, workers } from "../../threads/pool.js";
 import { groupDeadline, Task, taskDepth } from "../../threads/task.js";
 import { type StagedFile, writeFile, writeSmallFile } from "./staged-file.js";
 
@@ -174,6 +174,8 @@ export class WriteBehind {
     const task = Task.of(writeGroupWork, { secret, queued }, memory.subarray(0, filled), counters);
     const isAll = last && !this.offered;
     this.offered ||= !isAll;
+    // A worker takes as long to start as a full solid group takes to write.
+    if (workers.count === 0 && (queued[0].size ?? 0) > BATCH_SIZE) workers.grow();
     this.sent.push([group, isAll ? task : task.offer()]);
   }
 

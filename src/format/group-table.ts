@@ -105,7 +105,7 @@ export async function* splitGroup(
   content: Batches,
   members: Member[],
 ): AsyncGenerator<[Member, Batches], void> {
-  if (sizeOfGroup(members) === undefined) return yield [members[0], content];
+  if (sizeOfGroup(members) === undefined) return void (yield [members[0], content]);
   const whole = await readGroup(content, members);
   let end = 0;
   for (const member of members) {

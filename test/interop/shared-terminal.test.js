@@ -174,8 +174,14 @@ test("a command that ends does not turn the echo on under the next one's prompt"
   const box = sandbox(t, { cheapScrypt: true }).write({ f: "content" });
   box.ok("estream pack f --no-encrypt -o x");
   // The wait at its end makes the first command outlast the start of the prompt.
-  box.write({ "slow.cjs": "setTimeout(() => {}, 1000); process.on('exit', () => require('node:fs').writeFileSync('ended', ''));" });
-  const session = onTerminal(box, "node -r ./slow.cjs ../bin/estream unpack x -O | estream pack -p -o y");
+  box.write({
+    "slow.cjs":
+      "setTimeout(() => {}, 1000); process.on('exit', () => require('node:fs').writeFileSync('ended', ''));",
+  });
+  const session = onTerminal(
+    box,
+    "node -r ./slow.cjs ../bin/estream unpack x -O | estream pack -p -o y",
+  );
   await until(() => box.ls().includes("ended"));
   await answer(session, [NEW, "unseen\r"], [AGAIN, "unseen\r"]);
   await succeeds(session);

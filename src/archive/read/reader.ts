@@ -58,7 +58,7 @@ interface EntrySource {
 async function* filesIn(stream: OpenStream): AsyncGenerator<EntrySource, void> {
   const { name, members, start } = stream;
   if (!members || stream.locked)
-    return yield { name, extra: start.extra, content: () => stream[Symbol.asyncIterator]() };
+    return void (yield { name, extra: start.extra, content: () => stream[Symbol.asyncIterator]() });
   for await (const [{ names, metadata }, content] of splitGroup(stream, members)) {
     let readAs: string | undefined;
     for (const [at, name] of names.entries()) {

@@ -161,7 +161,7 @@ export class KeyFiles {
     use: KeyUse,
     inFolder = false,
   ): Promise<KeyObject[]> {
-    const inFile = async <T,>(step: () => T | Promise<T>): Promise<T> => {
+    const inFile = async <T>(step: () => T | Promise<T>): Promise<T> => {
       try {
         return await step();
       } catch (error) {

@@ -1,5 +1,5 @@
 // The few system calls that Node lacks. Those in CALLS take numbers, and give 0 or a negative errno.
-// src/native.ts lists them, and every caller has a way to do without.
+// src/runtime.ts lists them, and every caller has a way to do without.
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
 #include <node_api.h>
@@ -82,7 +82,7 @@ static bool same_time(struct timespec one, struct timespec other) {
   return one.tv_sec == other.tv_sec && one.tv_nsec == other.tv_nsec;
 }
 
-// The check of src/tree/read/changes.ts.
+// The check of src/tree/read/steady-file.ts.
 static bool is_unchanged(int fd, const struct stat *before) {
   struct stat now;
   return fstat(fd, &now) == 0 && now.st_nlink == before->st_nlink &&
@@ -126,19 +126,43 @@ static napi_value peek_file(napi_env env, napi_callback_info info) {
   return result;
 }
 
-bool export_system_calls(napi_env env, napi_value exports) {
-  napi_value peek;
-  if (napi_create_function(env, "peekFile", NAPI_AUTO_LENGTH, peek_file, NULL, &peek) != napi_ok ||
-      napi_set_named_property(env, exports, "peekFile", peek) != napi_ok)
-    return false;
-  for (size_t i = 0; i < sizeof CALLS / sizeof *CALLS; i++) {
-    napi_value function;
-    if (napi_create_function(env, CALLS[i].name, NAPI_AUTO_LENGTH, invoke, (void *)&CALLS[i],
-                             &function) != napi_ok ||
-        napi_set_named_property(env, exports, CALLS[i].name, function) != napi_ok)
-      return false;
+// setTime(file, seconds, nanoseconds, follow): sets the mtime, and the atime to now. `file` is a
+// descriptor, or the bytes of a path that end in NUL.
+static napi_value set_time(napi_env env, napi_callback_info info) {
+  size_t argc = 4, length;
+  napi_value argv[4], result = NULL;
+  int64_t seconds;
+  int32_t nanoseconds, fd;
+  bool follow;
+  void *path;
+  int status = -1;
+  if (napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
+      napi_get_value_int64(env, argv[1], &seconds) == napi_ok && (time_t)seconds == seconds &&
+      napi_get_value_int32(env, argv[2], &nanoseconds) == napi_ok &&
+      napi_get_value_bool(env, argv[3], &follow) == napi_ok) {
+    const struct timespec times[2] = {{.tv_nsec = UTIME_NOW},
+                                      {.tv_sec = (time_t)seconds, .tv_nsec = nanoseconds}};
+    if (napi_get_value_int32(env, argv[0], &fd) == napi_ok) status = futimens(fd, times);
+    else if (get_array(env, argv[0], napi_uint8_array, &path, &length) && length > 0 &&
+             strnlen(path, length) == length - 1)
+      status = utimensat(AT_FDCWD, path, times, follow ? 0 : AT_SYMLINK_NOFOLLOW);
   }
-  return true;
+  napi_create_int32(env, status, &result);
+  return result;
+}
+
+static bool export_call(napi_env env, napi_value exports, const char *name, napi_callback run,
+                        const Call *call) {
+  napi_value value;
+  return napi_create_function(env, name, NAPI_AUTO_LENGTH, run, (void *)call, &value) == napi_ok &&
+         napi_set_named_property(env, exports, name, value) == napi_ok;
+}
+
+bool export_system_calls(napi_env env, napi_value exports) {
+  for (size_t i = 0; i < sizeof CALLS / sizeof *CALLS; i++)
+    if (!export_call(env, exports, CALLS[i].name, invoke, &CALLS[i])) return false;
+  return export_call(env, exports, "peekFile", peek_file, NULL) &&
+         export_call(env, exports, "setTime", set_time, NULL);
 }
 #else
 bool export_system_calls(napi_env env, napi_value exports) { return env && exports; }

@@ -45,6 +45,8 @@ interface Kernel {
    * ctime in milliseconds, and count of blocks.
    */
   peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
+  /** Takes a descriptor, or a path that ends in NUL. Gives 0 or -1. */
+  setTime?: (file: number | Buffer, seconds: number, nanos: number, follow: boolean) => number;
   growPipe?: (fd: number, size: number) => number;
   /** Gives 0 if there are bytes to read. */
   checkReadable?: (fd: number) => number;

@@ -114,17 +114,6 @@ export function descriptorNamed(path: string): number | undefined {
   return match ? Number(match[1]) : undefined;
 }
 
-/** The access and modification times for a `utimes` call, from an mtime in microseconds. */
-export function fileTimes(mtime: number): [number, number | string] {
-  // Only whole seconds are exact as a float, and libuv truncates the rest: to microseconds or, from
-  // Node 24, to nanoseconds. So aim at the middle of the microsecond, or before 1970, where the two
-  // disagree, at the middle of the millisecond.
-  const middle = mtime < 0 ? Math.floor(mtime / 1000) * 1000 + 500 : mtime + 0.5;
-  const seconds = (mtime % 1e6 === 0 ? mtime : middle) / 1e6;
-  // Node reads a negative number as "now", but not a negative string.
-  return [Date.now() / 1000, seconds < 0 ? String(seconds) : seconds];
-}
-
 // Node reaches files by paths that bypass Windows' rules for names. So it makes a file called NUL
 // or "a.", which other programs can neither open nor delete.
 

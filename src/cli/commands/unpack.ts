@@ -86,6 +86,7 @@ export const unpackCommand: CommandSpec<Flags> = {
         help: "leave out links and names that cannot be made here, and exit 6",
       },
       { flags: "--sparse", help: "leave holes for runs of zeros" },
+      { flags: "--touch", help: "give files the present time, so that make takes them for new" },
       { flags: "--no-same-permissions", help: "apply the umask to the stored modes" },
     ),
   ],

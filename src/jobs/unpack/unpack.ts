@@ -29,6 +29,8 @@ export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOption
   maxSize?: number;
   /** Leave holes for runs of zeros. */
   sparse?: boolean;
+  /** Give files the present time, and not the stored one. */
+  touch?: boolean;
   /** False to apply the umask. */
   samePermissions?: boolean;
   /** Write the files' contents to stdout, and not to the destination. */
@@ -99,12 +101,18 @@ async function toFolder(
   folder: string,
   options: UnpackOptions,
 ): Promise<void> {
-  const { stripComponents = 0, sparse = false, samePermissions = true, salvage } = options;
+  const {
+    stripComponents = 0,
+    sparse = false,
+    samePermissions = true,
+    touch = false,
+    salvage,
+  } = options;
   const { locked, job } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
   // To go on past a file that fails, we need its error at once, so no write may be deferred.
   const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing, onStart: job.working };
-  const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
+  const staging = new Staging(folder, { existing, sparse, samePermissions, touch }, job);
   const stager = new Stager(staging, placing);
   const placer: Placer = {
     isStream: false,

@@ -12,6 +12,7 @@ import type { RunRanges } from "../../io/source.js";
 import { FileSource } from "../../store/file/file-source.js";
 import { sealingRanges } from "../../store/file/ranges.js";
 import { onPath } from "../../system/paths.js";
+import { fileTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 
 /** More than a tick of the clock that stamps files, which is up to 10 ms on Linux and 16 on Windows. */
@@ -193,16 +194,12 @@ function fromWindowsMode(type: FileType, mode: number): number {
 }
 
 export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
-  const nanoseconds = stats.mtimeNs;
-  const mtime = Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
-  const nanos = Number(((nanoseconds % 1000n) + 1000n) % 1000n);
   const mode = Number(stats.mode) & MODE_BITS;
   const size = type === "file" ? Number(stats.size) : undefined;
   return {
     type,
     mode: process.platform === "win32" ? fromWindowsMode(type, mode) : mode,
-    mtime,
-    nanos,
+    ...fileTime(stats.mtimeNs),
     size,
   };
 }

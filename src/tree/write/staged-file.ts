@@ -9,7 +9,8 @@ import { Output } from "../../io/output.js";
 import { FileSink, SparseSink, writeAll } from "../../store/file/file-sink.js";
 import type { LostAttributes } from "../../system/attributes.js";
 import { CREATE_UNFLUSHED, flushFile } from "../../system/flush.js";
-import { fileTimes, fsPath } from "../../system/paths.js";
+import { fsPath } from "../../system/paths.js";
+import { type FileTime, setTime } from "../../system/times.js";
 import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 
@@ -20,7 +21,7 @@ export interface StagedFile {
   mode: number | undefined;
   /** Whether it needs a chmod, as when the umask would take bits from its mode. */
   setsMode: boolean;
-  mtime: number | undefined;
+  time: FileTime | undefined;
   flush: boolean;
   sparse: boolean;
 }
@@ -73,11 +74,10 @@ function open({ name, path, mode = 0o666, flush }: StagedFile): number {
 
 function finish(
   fd: number,
-  { name, mode, setsMode, mtime }: StagedFile,
+  { name, mode, setsMode, time }: StagedFile,
   attributes: LostAttributes,
 ): void {
-  if (mtime !== undefined)
-    attributes.attempt("times", name, () => fs.futimesSync(fd, ...fileTimes(mtime)));
+  if (time) attributes.attempt("times", name, () => setTime(fd, time));
   if (mode !== undefined && setsMode)
     attributes.attempt("modes", name, () => fs.fchmodSync(fd, mode));
 }

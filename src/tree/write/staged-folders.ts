@@ -7,13 +7,13 @@ import type { Steps } from "../../io/job-control.js";
 import {
   checkNewName,
   childPath,
-  fileTimes,
   fsPath,
   onPath,
   readFolder,
   sameFile,
   statIfVisible,
 } from "../../system/paths.js";
+import { fileTime, setTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 import { createNew } from "./staged-file.js";
 
@@ -193,7 +193,7 @@ export class StagingArea {
     if (this.used || this.timeBefore === undefined || mtimeOf(this.folder) === this.timeBefore)
       return;
     try {
-      fs.utimesSync(fsPath(this.folder), ...fileTimes(Number(this.timeBefore / 1000n)));
+      setTime(this.folder, fileTime(this.timeBefore));
     } catch {
       // Only its owner can put a folder's time back.
     }

@@ -9,7 +9,8 @@ import type { JobContext } from "../../store/store.js";
 import { type Attribute, inheritAccess } from "../../system/attributes.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { TreeFlusher } from "../../system/flush.js";
-import { fileTimes, fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { type FileTime, setTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 import { Merge, type OnExisting } from "./merge.js";
 import { unsafeName } from "./safe-name.js";
@@ -31,6 +32,8 @@ interface StagingOptions {
   /** False to apply the umask. */
   samePermissions: boolean;
   sparse: boolean;
+  /** Leave everything with the time at which it was made. */
+  touch: boolean;
 }
 
 /** Merges in one process take turns, or two could both find a name free and then both take it. */
@@ -111,12 +114,12 @@ export class Staging {
   /** Makes room for a file, which must then be written. */
   addFile(name: string, metadata: Metadata): StagedFile {
     const { samePermissions, sparse, existing } = this.options;
-    const { mode, mtime } = metadata;
+    const { mode } = metadata;
     const { path, area } = this.folders.placeFor(name);
     const flush = this.flusher.flushesNext();
     const setsMode = samePermissions && (flush || ((mode ?? 0) & area.lostBits) !== 0);
     if (mode === undefined && existing === "replace") this.modeless.add(path);
-    return { name, path, mode, setsMode, mtime, flush, sparse };
+    return { name, path, mode, setsMode, time: this.timeOf(metadata), flush, sparse };
   }
 
   /** Resolves once every file is written. */
@@ -150,6 +153,10 @@ export class Staging {
     await runSteps(this.cleanup, () => this.job.control.yieldIfDue()).finally(this.cancelCleanup);
   }
 
+  private timeOf({ mtime, nanos }: Metadata): FileTime | undefined {
+    return mtime === undefined || this.options.touch ? undefined : { mtime, nanos };
+  }
+
   private goOnAfter(error: unknown, lose: ((error: EstreamError) => void) | undefined): void {
     const refused = error instanceof Unplaceable;
     if (lose && error instanceof EstreamError && (refused || error.code !== "io")) lose(error);
@@ -178,11 +185,11 @@ export class Staging {
         yield this.goOnAfter(error, lose);
         continue;
       }
-      const { mtime } = metadata;
-      if (mtime === undefined) continue;
-      const setTime = (link: string | Buffer): void =>
-        this.job.attributes.attempt("times", name, () => fs.lutimesSync(link, ...fileTimes(mtime)));
-      yield onPath("set the time of", path, setTime, name);
+      const time = this.timeOf(metadata);
+      if (!time) continue;
+      const stamp = (): void =>
+        this.job.attributes.attempt("times", name, () => setTime(path, time, false));
+      yield onPath("set the time of", path, stamp, name);
     }
   }
 
@@ -266,7 +273,7 @@ export class Staging {
   private finishFolder({ name, metadata, presentMode, staged, madeWith }: Folder): void {
     const { existing, samePermissions } = this.options;
     if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
-    const { mode, mtime } = metadata;
+    const [{ mode }, time] = [metadata, this.timeOf(metadata)];
     const path = this.folders.pathOf(name);
     const set = (kind: Attribute, call: (path: string | Buffer) => void): void => {
       try {
@@ -277,7 +284,7 @@ export class Staging {
         if (!theirs) this.job.attributes.lose(kind, path, error);
       }
     };
-    if (mtime !== undefined) set("times", (folder) => fs.utimesSync(folder, ...fileTimes(mtime)));
+    if (time) set("times", () => setTime(path, time));
     if (mode === undefined || process.platform === "win32") return;
     if (mode === madeWith && presentMode === undefined) return;
     set("modes", (folder) => {

@@ -1,24 +1,29 @@
 // Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
-import { EstreamError, ioError } from "../../errors.js";
+import { attempt, EstreamError, ioError } from "../../errors.js";
 import type { Steps } from "../../io/job-control.js";
 import { cannotReplace } from "../../store/file/atomic-file.js";
 import { refuseGuarded } from "../../store/file/file-store.js";
 import type { GuardedFile } from "../../store/store.js";
-import { childPath, fsPath, onPath, readFolder } from "../../system/paths.js";
+import { childPath, fsPath, onPath, pathSteps, readFolder } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
-import type { StagingArea } from "./staged-folders.js";
+import { type StagingArea, withParent } from "./staged-folders.js";
 
 /** What to do about a file that is already there. */
 export type OnExisting = "refuse" | "replace" | "keep";
 
 interface Move {
+  /** Below the area's folder. */
+  name: string;
   from: string;
   to: string;
   isFolder: boolean;
   replaced: BigIntStats | undefined;
   area: StagingArea;
 }
+
+/** The folders of a tree, innermost first, each with its other entries joined by "/" to save memory. */
+type Listing = [folder: string, files: string][];
 
 /** Throws unless the staged file or folder may replace what is at `path`. */
 function checkReplace(
@@ -65,18 +70,45 @@ function keepByLink(path: string, backup: string): boolean {
   }
 }
 
+function lookAt(path: string): BigIntStats | undefined {
+  return onPath("write", path, (file) =>
+    fs.lstatSync(file, { bigint: true, throwIfNoEntry: false }),
+  );
+}
+
+/** Lists the tree at `from` by the paths that it will have at `to`. */
+function* list(from: string, to: string, listing: Listing): Steps {
+  const files: string[] = [];
+  for (const entry of onPath("read", from, readFolder)) {
+    if (entry.isDirectory()) yield* list(`${from}/${entry.name}`, `${to}/${entry.name}`, listing);
+    else files.push(entry.name);
+  }
+  yield void listing.push([to, files.join("/")]);
+}
+
+/** Removes only what is listed, as another job may have put files into the folders since. */
+function* removeListed(listing: Listing): Steps {
+  for (const [folder, files] of listing) {
+    for (const name of pathSteps(files)) yield fs.unlinkSync(fsPath(`${folder}/${name}`));
+    attempt(() => fs.rmdirSync(fsPath(folder)));
+  }
+}
+
 /** The destination could not be put back as it was, so the staging folders must stay. */
 export class UndoFailure extends EstreamError {}
 
 export class Merge {
   readonly moves: Move[] = [];
-  /** The staged folders that another process has created in the destination in the meantime. */
-  readonly appeared: string[] = [];
-  private readonly done: [from: string, to: string][] = [];
+  /** How many files stay out because their names are taken. */
+  kept = 0;
+  /** What to move back or, given a listing, to remove. */
+  private readonly done: [from: string, to: string | Listing][] = [];
 
+  /** `onAppeared` is told of each staged folder that another process has created in the meantime. */
   constructor(
     private readonly existing: OnExisting,
     private readonly guarded: GuardedFile[],
+    private readonly onAppeared: (name: string, mode: number) => void,
   ) {}
 
   /** Finds every conflict, and changes nothing. */
@@ -85,34 +117,39 @@ export class Merge {
       const name = prefix + entry.name;
       const to = childPath(area.folder, name);
       const isFolder = entry.isDirectory();
-      const replaced = onPath("write", to, (path) =>
-        fs.lstatSync(path, { bigint: true, throwIfNoEntry: false }),
-      );
-      if (isFolder && replaced?.isDirectory()) {
-        this.appeared.push(area.prefix + name);
-        yield* this.plan(area, `${name}/`);
-      } else if (!replaced || isFolder || this.existing !== "keep") {
+      const replaced = lookAt(to);
+      if (isFolder && replaced?.isDirectory()) yield* this.planInside(area, name, replaced);
+      else if (replaced && !isFolder && this.existing === "keep") this.kept++;
+      else {
         if (replaced) checkReplace(to, replaced, isFolder, this.existing, this.guarded);
-        this.moves.push({ from: childPath(area.tree, name), to, isFolder, replaced, area });
+        this.moves.push({ name, from: childPath(area.tree, name), to, isFolder, replaced, area });
       }
       yield;
     }
   }
 
-  /** Replaced files end up in the staging areas. */
+  /** Replaced files end up in the staging areas. A folder that appears even now adds further moves. */
   *apply(): Steps {
-    for (const [index, { from, to, isFolder, replaced, area }] of this.moves.entries()) {
+    for (const [index, { name, from, to, isFolder, replaced, area }] of this.moves.entries()) {
+      const listing: Listing = [];
+      // Nothing can fail after the last move, so that is never undone.
+      if (isFolder && index < this.moves.length - 1) yield* list(from, to, listing);
       yield;
       try {
+        // A rename would take the place of an empty folder, and a backup would take away any.
+        if (isFolder && lookAt(to)?.isDirectory()) throw new Error("a folder came and went");
         if (replaced) {
           const backup = `${area.root}/old-${index}`;
-          if (isFolder || !keepByLink(to, backup)) rename(to, backup);
+          if (!keepByLink(to, backup)) rename(to, backup);
+          else if (isFolder) fs.unlinkSync(fsPath(to));
           this.done.push([backup, to]);
         }
-        rename(from, to);
-        this.done.push([to, from]);
+        withParent(to, () => rename(from, to));
+        this.done.push([to, isFolder ? listing : from]);
       } catch (error) {
-        throw cannotReplace(to, error);
+        const found = isFolder ? lookAt(to) : undefined;
+        if (!found?.isDirectory()) throw cannotReplace(to, error);
+        yield* this.planInside(area, name, found);
       }
     }
   }
@@ -120,7 +157,8 @@ export class Merge {
   *undo(): Steps {
     for (const [from, to] of this.done.splice(0).reverse()) {
       try {
-        yield rename(from, to);
+        if (typeof to === "string") yield rename(from, to);
+        else yield* removeListed(to);
       } catch (cause) {
         const { message } = ioError(
           `unpacking failed, and ${quote(from)} cannot be moved back`,
@@ -131,5 +169,10 @@ export class Merge {
         });
       }
     }
+  }
+
+  private planInside(area: StagingArea, name: string, found: BigIntStats): Steps {
+    this.onAppeared(area.prefix + name, Number(found.mode));
+    return this.plan(area, `${name}/`);
   }
 }

@@ -135,6 +135,17 @@ export class StagedFolders {
   }
 }
 
+/** Creates `path`. Its folder may be another job's, which removes it on failing if it is still empty. */
+export function withParent(path: string, create: () => void): void {
+  try {
+    create();
+  } catch (error) {
+    if (systemCode(error) !== "ENOENT") throw error;
+    fs.mkdirSync(fsPath(dirname(path)), { recursive: true });
+    create();
+  }
+}
+
 function* removeTree(path: string): Steps {
   for (const entry of readFolder(fsPath(path))) {
     const child = childPath(path, entry.name);
@@ -169,7 +180,7 @@ export class StagingArea {
   ) {
     this.timeBefore = mtimeOf(folder);
     this.tree = `${root}/new`;
-    fs.mkdirSync(fsPath(root), 0o700);
+    withParent(root, () => fs.mkdirSync(fsPath(root), 0o700));
     this.timeAfter = mtimeOf(folder);
     try {
       fs.mkdirSync(fsPath(this.tree));

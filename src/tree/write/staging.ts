@@ -1,6 +1,6 @@
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
-import { EstreamError, ioError, systemCode } from "../../errors.js";
+import { attempt, EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Metadata } from "../../format/metadata.js";
 import type { Batches } from "../../io/batches.js";
 import { runSteps, type Steps } from "../../io/job-control.js";
@@ -9,7 +9,7 @@ import type { JobContext } from "../../store/store.js";
 import { type Attribute, inheritAccess } from "../../system/attributes.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { TreeFlusher } from "../../system/flush.js";
-import { fsPath, onPath, statIfVisible } from "../../system/paths.js";
+import { fsPath, onPath } from "../../system/paths.js";
 import { type FileTime, setTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 import { Merge, type OnExisting } from "./merge.js";
@@ -66,7 +66,10 @@ export class Staging {
     this.folders = new StagedFolders(destination);
     this.flusher = new TreeFlusher(job.attributes);
     this.smallFiles = new WriteBehind(job);
-    this.merge = new Merge(options.existing, job.guarded);
+    this.merge = new Merge(options.existing, job.guarded, (name, mode) => {
+      const folder = this.folders.all.get(name);
+      if (folder) folder.presentMode = mode;
+    });
   }
 
   get folderCount(): number {
@@ -197,10 +200,6 @@ export class Staging {
     const { merge, folders } = this;
     const pause = (): Promise<void> | undefined => this.job.control.checkpoint();
     for (const area of folders.areas) await runSteps(merge.plan(area), pause);
-    for (const name of merge.appeared) {
-      const folder = folders.all.get(name);
-      if (folder) folder.presentMode = Number(statIfVisible(folders.pathOf(name))?.mode ?? 0o700);
-    }
     for (const { from, to, replaced } of merge.moves) {
       if (replaced?.isFile() && this.modeless.has(from)) await this.keepMode(from, to, replaced);
     }
@@ -272,9 +271,11 @@ export class Staging {
 
   private finishFolder({ name, metadata, presentMode, staged, madeWith }: Folder): void {
     const { existing, samePermissions } = this.options;
+    const path = this.folders.pathOf(name);
+    // If we had nothing to put into it, the job that made it may have taken it back.
+    if (presentMode !== undefined) attempt(() => fs.mkdirSync(fsPath(path), { recursive: true }));
     if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
     const [{ mode }, time] = [metadata, this.timeOf(metadata)];
-    const path = this.folders.pathOf(name);
     const set = (kind: Attribute, call: (path: string | Buffer) => void): void => {
       try {
         call(fsPath(path));

@@ -19,7 +19,7 @@ const membersOf = (symbol) =>
 
 const entries = FILES.map((file) => checker.getSymbolAtLocation(program.getSourceFile(file)))
   .flatMap((module) => checker.getExportsOfModule(module))
-  .filter(({ name }) => /Options$|^OtherRecipients$/.test(name))
+  .filter(({ name }) => /Options$|^OtherRecipients$|^PathGroup$/.test(name))
   .map((symbol) => [symbol.name, membersOf(symbol)]);
 writeFileSync(
   "dist/archive/option-names.js",

@@ -12,6 +12,7 @@ export { type ErrorCode, type ErrorReason, EstreamError } from "./errors.js";
 export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/select.js";
 export type { Progress } from "./jobs/job.js";
 export { list, type ListEntry, type ListOptions } from "./jobs/list.js";
+export type { PathGroup } from "./jobs/pack/inputs.js";
 export { pack, type PackOptions } from "./jobs/pack/pack.js";
 export { unpack, type UnpackOptions } from "./jobs/unpack/unpack.js";
 export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify.js";

@@ -18,6 +18,8 @@ export interface Context {
   stdout: Output;
   /** The key files and inputs opened so far, which no output may overwrite. */
   guarded: GuardedFile[];
+  /** The long name of each option on the line, in order, with "" for an operand. */
+  order?: () => string[];
   /** Where data will be read from, if the command has said. */
   inputs?: Location[];
   /** Extra fields for the line that --json prints about a failure. */

@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { parseArgs, type ParseArgsConfig } from "node:util";
 import { Argument, Command, CommanderError, Option } from "commander";
 import { nativeCipher } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
@@ -33,7 +34,22 @@ function toOption(spec: OptionSpec): Option {
   return option;
 }
 
-function addCommand(program: Command, spec: CommandSpec, context: Context): void {
+/** Commander does not tell where the operands stood among the options, so Node reads the line again. */
+function orderOf(args: string[], { options }: Command): string[] {
+  const config: ParseArgsConfig["options"] = {};
+  for (const { long, short, required } of options)
+    config[long!.slice(2)] = {
+      type: required ? "string" : "boolean",
+      ...(short && { short: short[1] }),
+    };
+  // To commander, a negative number is no option.
+  const words = args.slice(1).map((word) => word.replace(/^-(?=[\d.])/, ""));
+  return parseArgs({ args: words, options: config, strict: false, tokens: true }).tokens.flatMap(
+    (token) => (token.kind === "option" ? token.name : token.kind === "positional" ? "" : []),
+  );
+}
+
+function addCommand(program: Command, spec: CommandSpec, args: string[], context: Context): void {
   const command = program.command(spec.name).summary(spec.summary).description(spec.description);
   for (const { syntax, help, choices } of spec.arguments) {
     const argument = new Argument(syntax, help);
@@ -42,6 +58,7 @@ function addCommand(program: Command, spec: CommandSpec, context: Context): void
   for (const option of optionsOf(spec)) command.addOption(toOption(option));
   command.addHelpText("after", () => examplesText(spec.examples));
   command.action(async () => {
+    context.order = () => orderOf(args, command);
     await context.reporter.configure(command.opts());
     await spec.run(command.args, command.opts<never>(), context);
   });
@@ -77,7 +94,7 @@ export async function runProgram(args: string[], context: Context): Promise<bool
       outputError: () => undefined,
     });
   const named = COMMANDS.find(({ name }) => name === args[0]);
-  for (const spec of named ? [named] : COMMANDS) addCommand(program, spec, context);
+  for (const spec of named ? [named] : COMMANDS) addCommand(program, spec, args, context);
 
   try {
     await program.parseAsync(args, { from: "user" });

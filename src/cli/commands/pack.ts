@@ -5,6 +5,7 @@ import { dirname, extname } from "node:path";
 import { signingKeyFrom } from "../../archive/write/writer.js";
 import { CHECKSUM_NAMES } from "../../codec/checksums.js";
 import { EstreamError } from "../../errors.js";
+import type { PathGroup } from "../../jobs/pack/inputs.js";
 import type { KeyRuleOptions } from "../../jobs/pack/key-rules.js";
 import { pack, type PackOptions } from "../../jobs/pack/pack.js";
 import { STDIN } from "../../store/file/input.js";
@@ -12,6 +13,7 @@ import { parseLocation } from "../../store/location.js";
 import { sameFile, statIfVisible } from "../../system/paths.js";
 import { isTerminal } from "../../system/terminal.js";
 import { quote } from "../../text/messages.js";
+import { resolveInput } from "../../tree/read/walk.js";
 import { type CommandSpec, type Context, flagsFor, jobOptions } from "../command.js";
 import { KeyFiles } from "../keys/key-files.js";
 import { namedRecipients, type NamingFlags } from "../keys/key-flags.js";
@@ -107,10 +109,30 @@ function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
     .map((path) => `${quote(path)} is packed as a file; each recipient takes a -r of its own`);
 }
 
-type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign">;
+/** As in tar, each of several -C applies to the paths and lists after it, and starts from the one before. */
+function pathGroups(operands: string[], flags: Flags, order: string[]): PathGroup[] {
+  const [paths, lists, folders] = [operands, flags.filesFrom, flags.directory].map((all = []) =>
+    all.values(),
+  );
+  const groups: PathGroup[] = [];
+  let directory: string | undefined;
+  for (const name of order) {
+    if (name === "directory") directory = resolveInput(folders.next().value!, directory);
+    else if (name === "files-from") groups.push({ directory, filesFrom: lists.next().value });
+    else if (name === "") groups.push({ directory, paths: paths.next().value });
+  }
+  if (groups.at(-1)?.directory === directory) return groups;
+  throw new EstreamError("usage", "no path follows the last -C", {
+    hint: "each of several -C applies to the paths after it",
+  });
+}
+
+type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign" | "directory">;
 
 interface Flags extends PassedOn, RecipientFlags {
   output?: string;
+  directory?: string[];
+  filesFrom?: string[];
   meta?: string[];
   command?: string[];
   sign?: string;
@@ -122,18 +144,22 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   const named = operands.length > 0 || flags.filesFrom !== undefined || command.size > 0;
   const lists = [flags.filesFrom ?? [], flags.excludeFrom ?? []].flat();
   context.inputs = [...(named ? operands : [STDIN]), ...lists];
+  const groups =
+    flags.directory?.[1] === undefined ? undefined : pathGroups(operands, flags, context.order!());
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const recipients = await recipientFlags(flags, keyFiles, context);
   const sign =
     flags.sign === undefined
       ? undefined
       : signingKeyFrom(await keyFiles.load([flags.sign], "sign"));
-  const paths = named ? operands : stdinAsInput(flags.directory);
+  const paths = named ? operands : stdinAsInput(flags.directory?.[0]);
   for (const warning of strayKeyWarnings(operands, flags.recipient ?? []))
     context.reporter.warn(warning);
 
-  await pack(paths, parseLocation(archiveOutput(flags.output)), {
+  await pack(groups ?? paths, parseLocation(archiveOutput(flags.output)), {
     ...flagsFor("PackOptions", flags),
+    directory: groups ? undefined : flags.directory?.[0],
+    filesFrom: groups ? undefined : flags.filesFrom,
     // `recipients` has these two in the form that the job takes.
     passphrase: undefined,
     recipientFor: undefined,
@@ -187,7 +213,11 @@ export const packCommand: CommandSpec<Flags> = {
     ),
     ...group(
       "Input",
-      { flags: "-C, --directory <dir>", help: "find the paths in this folder" },
+      {
+        flags: "-C, --directory <dir>",
+        help: "find the paths in this folder; of several, each applies to the paths after it",
+        repeatable: true,
+      },
       EXCLUDES,
       {
         flags: "--command <name=cmd>",

@@ -25,7 +25,7 @@ import {
 } from "../options.js";
 
 interface Flags extends Omit<UnpackOptions, "signer">, ReadingKeyFlags {
-  directory?: string;
+  directory?: string[];
 }
 
 async function run(
@@ -35,10 +35,12 @@ async function run(
 ): Promise<void> {
   const archive = parseLocation(path);
   context.inputs = [archive];
-  if (flags.directory === "") throw new EstreamError("usage", "-C was given an empty path");
-  if (parseLocation(flags.directory ?? ".") instanceof URL)
+  const [directory, second] = flags.directory ?? [];
+  if (second !== undefined) throw new EstreamError("usage", "unpack takes only one -C");
+  if (directory === "") throw new EstreamError("usage", "-C was given an empty path");
+  if (parseLocation(directory ?? ".") instanceof URL)
     throw new EstreamError("usage", "-C takes a local folder, not a URL");
-  await unpack(archive, flags.directory, {
+  await unpack(archive, directory, {
     ...flagsFor("UnpackOptions", flags),
     ...(await readingKeys(flags, context)),
     ...jobOptions(context, flags.toStdout ? unlessPrinting("unpacking") : "unpacking"),
@@ -68,7 +70,11 @@ export const unpackCommand: CommandSpec<Flags> = {
     ),
     ...group(
       "Output",
-      { flags: "-C, --directory <dir>", help: "the destination, created if need be; default ." },
+      {
+        flags: "-C, --directory <dir>",
+        help: "the destination, created if need be; default .",
+        repeatable: true,
+      },
       {
         flags: "-O, --to-stdout",
         help: "write the files' contents to stdout as they authenticate",

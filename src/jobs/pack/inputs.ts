@@ -1,17 +1,30 @@
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
-import { listOf, pairsOf } from "../../archive/options.js";
+import { checkOptionNames, listOf, pairsOf } from "../../archive/options.js";
 import { EstreamError } from "../../errors.js";
 import { isStdin } from "../../store/file/input.js";
 import type { GuardedFile } from "../../store/store.js";
-import { statIfVisible } from "../../system/paths.js";
+import { type FileId, statIfVisible } from "../../system/paths.js";
 import { hasUncheckedPipeline } from "../../system/shell-command.js";
 import { quote } from "../../text/messages.js";
-import { type Item, listItems, resolveInput, type WalkOptions } from "../../tree/read/walk.js";
+import {
+  type GivenPath,
+  type Item,
+  listItems,
+  resolveInput,
+  type WalkOptions,
+} from "../../tree/read/walk.js";
 import { safeSteps } from "../../tree/write/safe-name.js";
 import type { Job } from "../job.js";
 import { readLists } from "../path-list.js";
 import { loadExcludes, type SelectOptions } from "../select-streams.js";
+
+/** Paths that start from a folder of their own, as those after one of several -C do. */
+export interface PathGroup extends Pick<InputOptions, "directory" | "filesFrom"> {
+  paths?: string | readonly string[];
+}
+
+export type PackPaths = string | readonly (string | PathGroup)[];
 
 export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
   /** The folder that the paths start from. */
@@ -45,13 +58,12 @@ function streamName(given: string, option: string): string {
 /** What a pack was asked to hold. */
 export class PackInputs {
   private constructor(
-    private readonly paths: string[],
-    private readonly walk: WalkOptions,
+    private readonly paths: GivenPath[],
+    private readonly walk: Omit<WalkOptions, "own">,
     private readonly lists: string[],
   ) {}
 
-  static async load(given: string[], options: InputOptions, job: Job): Promise<PackInputs> {
-    const lists = listOf(options.filesFrom, "filesFrom");
+  static async load(given: PackPaths, options: InputOptions, job: Job): Promise<PackInputs> {
     const commands = pairsOf(options.command, "command").map(
       ([name, command]): [string, string] => {
         if (typeof command === "string" && command.trim() !== "")
@@ -60,33 +72,37 @@ export class PackInputs {
       },
     );
     const walk = {
-      base: options.directory,
       dereference: options.dereference ?? false,
       recursion: options.recursion ?? true,
       streamName: options.name === undefined ? undefined : streamName(options.name, "--name"),
       commands,
       excludes: await loadExcludes(options, job),
     };
-    return new PackInputs(
-      given.concat(await readLists(lists, job.control, options.null)),
-      walk,
-      lists,
-    );
+    const [paths, lists]: [GivenPath[], string[]] = [[], []];
+    for (const entry of [given, { filesFrom: options.filesFrom }].flat()) {
+      const group: PathGroup =
+        entry?.constructor === Object ? (entry as PathGroup) : { paths: entry as string };
+      checkOptionNames(group, "PathGroup");
+      const own = listOf(group.filesFrom, "filesFrom");
+      const listed = await readLists(own, job.control, options.null);
+      for (const path of listOf(group.paths, "the paths").concat(listed))
+        paths.push([path, resolveInput(path, group.directory ?? options.directory)]);
+      lists.push(...own);
+    }
+    return new PackInputs(paths, walk, lists);
   }
 
   /** The input, if it is a single file, so that the output cannot overwrite it by mistake. */
   get guarded(): GuardedFile[] {
-    const [first] = this.paths;
-    if (first === undefined || this.paths.some((path) => path !== first)) return [];
-    const id = isStdin(first)
-      ? fstatSync(0, { bigint: true })
-      : statIfVisible(resolveInput(first, this.walk.base));
+    const first = this.paths.at(0)?.[1];
+    if (first === undefined || this.paths.some(([, path]) => path !== first)) return [];
+    const id = isStdin(first) ? fstatSync(0, { bigint: true }) : statIfVisible(first);
     return id ? [{ id, role: "the input" }] : [];
   }
 
-  async list(job: Job): Promise<Item[]> {
+  async list(own: FileId[], job: Job): Promise<Item[]> {
     const { walk } = this;
-    const items = await listItems(this.paths, walk, job);
+    const items = await listItems(this.paths, { ...walk, own }, job);
     for (const warning of walk.excludes.warnings()) job.warn(warning);
     for (const [name, command] of walk.commands) {
       if (!hasUncheckedPipeline(command)) continue;
@@ -102,7 +118,9 @@ export class PackInputs {
   }
 
   nothingToPack(): EstreamError {
-    const where = (this.paths.length > 0 ? this.paths : this.lists).slice(0, 5).map(quote);
+    const where = (this.paths.length > 0 ? this.paths.map(([given]) => given) : this.lists)
+      .slice(0, 5)
+      .map(quote);
     const place = where.length > 0 ? ` in ${where.join(", ")}` : "";
     return new EstreamError("usage", `there is nothing to pack${place}`);
   }

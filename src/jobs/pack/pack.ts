@@ -1,4 +1,4 @@
-import { listOf, pairsOf, refuseTogether } from "../../archive/options.js";
+import { pairsOf, refuseTogether } from "../../archive/options.js";
 import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
 import { prepareSums } from "../../codec/checksums.js";
@@ -14,7 +14,7 @@ import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
-import { type InputOptions, PackInputs } from "./inputs.js";
+import { type InputOptions, PackInputs, type PackPaths } from "./inputs.js";
 import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
 import { Packer } from "./packer.js";
 
@@ -62,7 +62,7 @@ async function totalSize(items: Item[], control: JobControl): Promise<number | u
 
 async function packInto(
   output: Location | Destination,
-  paths: string[],
+  paths: PackPaths,
   options: PackOptions,
   job: Job,
 ): Promise<{ streams: number }> {
@@ -92,7 +92,7 @@ async function packInto(
   let streams: number;
   try {
     const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
-    const items = await inputs.list(job);
+    const items = await inputs.list(target.ids, job);
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
     // Each stream's blocks take some room too.
     if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
@@ -121,11 +121,11 @@ async function packInto(
  * whole archive; after a failure, a stream holds one that readers refuse.
  */
 export async function pack(
-  paths: string | readonly string[],
+  paths: PackPaths,
   output: string | URL | Destination,
   options: PackOptions = {},
 ): Promise<{ streams: number }> {
   return Job.run(options, { type: "PackOptions", output }, (job) =>
-    packInto(output, listOf(paths, "the paths"), options, job),
+    packInto(output, paths, options, job),
   );
 }

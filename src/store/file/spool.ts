@@ -21,7 +21,9 @@ export class ScratchFolder {
   path(): string {
     const parent = lazyRequire<typeof os>("node:os")().tmpdir();
     this.cancelCleanup ??= onInterrupt(() => this.remove());
-    return (this.made ??= onPath("write", parent, () => fs.mkdtempSync(`${parent}/.estream-`)));
+    return (this.made ??= onPath("write", parent, () =>
+      fs.mkdtempSync(`${parent}/.estream-scratch-`),
+    ));
   }
 
   remove(): void {

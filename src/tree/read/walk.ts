@@ -8,6 +8,7 @@ import {
   checkDepth,
   childPath,
   descriptorNamed,
+  type FileId,
   type FileKind,
   type FolderEntry,
   onPath,
@@ -15,6 +16,7 @@ import {
   readFolder,
   realPath,
   sameFile,
+  statIfVisible,
 } from "../../system/paths.js";
 import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
@@ -35,9 +37,10 @@ export interface Item {
   group?: object;
 }
 
+/** A path as it was given, which names its streams, and where that leads. */
+export type GivenPath = [given: string, path: string];
+
 export interface WalkOptions {
-  /** The folder that relative paths start from. */
-  base: string | undefined;
   dereference: boolean;
   /** The name for stdin or, if stdin is not among the inputs, for a pipe. */
   streamName: string | undefined;
@@ -45,6 +48,8 @@ export interface WalkOptions {
   /** Shell commands, by the names of their streams. */
   commands: [name: string, command: string][];
   excludes: Excludes;
+  /** The files of the output. */
+  own: FileId[];
 }
 
 /** The path as given, less `.` steps and any leading root or `..`. Empty for `.` itself. */
@@ -75,6 +80,9 @@ export function statItem(path: string, follow: boolean): BigIntStats {
 }
 
 const MANY_FILES = 2000;
+/** A staging folder, a scratch folder or an unfinished output. They may hold plaintext or a key. */
+const UNFINISHED =
+  /(?<=^|\/)\.estream-(?:(?:[\da-f]{12}|scratch-\w{6})(?=\/)|[\da-f]{12}-\d+-[\da-f]{8}\.tmp$)/;
 
 function conflict(message: string): EstreamError {
   return new EstreamError("exists", message, {
@@ -87,6 +95,7 @@ class Walker {
   /** Needed only where several inputs could overlap. */
   private readonly byName: Map<string, Item> | undefined;
   private readonly ancestors: BigIntStats[] = [];
+  private readonly unfinished = new Set<string>();
   private readonly hasStdin: boolean;
   /** How the names below the current input start. */
   private inputPrefix = "";
@@ -94,19 +103,18 @@ class Walker {
   readonly links: string[] = [];
 
   constructor(
-    paths: string[],
+    paths: GivenPath[],
     private readonly options: WalkOptions,
     private readonly job: JobContext,
   ) {
-    this.hasStdin = paths.includes(STDIN);
+    this.hasStdin = paths.some(([given]) => given === STDIN);
     this.byName = paths.length + options.commands.length > 1 ? new Map() : undefined;
   }
 
-  async addInput(given: string): Promise<void> {
-    const { base, dereference, streamName, recursion } = this.options;
+  async addInput([given, path]: GivenPath): Promise<void> {
+    const { dereference, streamName, recursion } = this.options;
     if (given === STDIN)
       return this.add({ name: streamName ?? "stdin", path: STDIN, type: "stream" });
-    const path = resolveInput(given, base);
     const name = nameForPath(given);
     const inherited = descriptorNamed(path) !== undefined;
     this.inputPrefix = "";
@@ -188,11 +196,25 @@ class Walker {
   }
 
   private excluded(name: string, path: string): boolean {
-    return this.options.excludes.has(name, () => {
+    const isExcluded = this.options.excludes.has(name, () => {
       const paths = [resolve(path), relative("", path)].map(nameForPath);
       const ending = name.endsWith("/") ? "/" : "";
       return [name.slice(this.inputPrefix.length), ...paths.map((alias) => alias + ending)];
     });
+    return isExcluded || this.isUnfinished(name, path);
+  }
+
+  /** Goes by the whole name, since a list from find gives each file of such a folder. */
+  private isUnfinished(name: string, path: string): boolean {
+    const match = UNFINISHED.exec(name);
+    if (!match || this.options.own.some((id) => sameFile(id, statIfVisible(path)))) return false;
+    const top = name.slice(0, match.index) + match[0];
+    if (!this.unfinished.has(top))
+      this.job.warn(
+        `left out ${quote(top)}: it is the unfinished work of an estream that was killed or is still running`,
+      );
+    this.unfinished.add(top);
+    return true;
   }
 
   /** Ignores an item that was added before, and refuses a different one with the same name. */
@@ -230,10 +252,10 @@ function sortByBytes(items: Item[]): Item[] {
 }
 
 /** The links whose targets are not packed. Whoever gave such a link probably meant its target. */
-function linksToNothingPacked(links: string[], paths: string[], base?: string): string[] {
+function linksToNothingPacked(links: string[], paths: GivenPath[]): string[] {
   if (links.length === 0) return [];
   const isLink = new Set(links);
-  const inputs = paths.map((path) => resolveInput(path, base));
+  const inputs = paths.map(([, path]) => path);
   const packed = new Set(inputs.filter((path) => !isLink.has(path)).map(realPath));
   return links.filter((link) => {
     for (let path = realPath(link); path && path !== dirname(path); path = dirname(path)) {
@@ -245,7 +267,7 @@ function linksToNothingPacked(links: string[], paths: string[], base?: string): 
 
 /** All that `paths` hold, sorted by name. Listing first finds most faults before a byte is written. */
 export async function listItems(
-  paths: string[],
+  paths: GivenPath[],
   options: WalkOptions,
   job: JobContext,
 ): Promise<Item[]> {
@@ -256,7 +278,7 @@ export async function listItems(
   }
   for (const [name, path] of options.commands) walker.add({ name, path, type: "command" });
   walker.checkParents();
-  for (const link of linksToNothingPacked(walker.links, paths, options.base)) {
+  for (const link of linksToNothingPacked(walker.links, paths)) {
     job.warn(
       `${quote(link)} is a symlink, and only the link is packed; -L packs what it points to`,
     );

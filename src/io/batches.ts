@@ -76,11 +76,11 @@ export class Collector {
   }
 }
 
-/** A source's bytes as they are. Small pieces are joined, but a slow source's are not kept waiting. */
-export async function* batchesOf(source: Source): AsyncGenerator<Buffer, void> {
+/** A source's bytes as they are. Small pieces are joined, but a slow source's wait only for `least`. */
+export async function* batchesOf(source: Source, least = 1): AsyncGenerator<Buffer, void> {
   const collector = new Collector(source, BATCH_SIZE);
   for (;;) {
-    await collector.fill(1);
+    await collector.fill(least);
     const { length, failure } = collector;
     const isBad = failure instanceof EstreamError && failure.code === "checksum";
     if (length === 0 || isBad) return collector.finish();

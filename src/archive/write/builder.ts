@@ -18,6 +18,7 @@ import {
 import { closeSeal, encodeSigner } from "../../format/seal.js";
 import { dataHashFor, Transcript } from "../../format/transcript.js";
 import { type Batches, batchesOf, joined } from "../../io/batches.js";
+import { BATCH_SIZE } from "../../io/buffer-pool.js";
 import type { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
 import { textToBytes } from "../../text/bytes.js";
@@ -30,6 +31,8 @@ interface SealOptions {
   signingKey?: KeyObject;
   /** Collect an index, for `finish` to write. It takes a seal. */
   index?: boolean;
+  /** Cut unencrypted data into full blocks, as `GroupEncoder` does, however it arrives. */
+  reproducible?: boolean;
 }
 
 /** Writes an archive's blocks. One call at a time: `Writer` guards that for the library's users. */
@@ -39,6 +42,7 @@ export class Builder {
   private readonly transcript: Transcript | undefined;
   private readonly index: IndexWriter | undefined;
   private readonly signingKey: KeyObject | undefined;
+  private readonly reproducible: boolean;
   private readonly checksum = new StreamChecksum();
   private readonly sealedKeys: Buffer[] = [];
   private key: DataKey | undefined;
@@ -47,9 +51,10 @@ export class Builder {
 
   constructor(
     private readonly output: Output,
-    { seal, signingKey, index }: SealOptions,
+    { seal, signingKey, index, reproducible = false }: SealOptions,
   ) {
     this.signingKey = signingKey;
+    this.reproducible = reproducible;
     output.write(HEADER);
     if (!seal) return;
     const opening = encodeSealOpen(encodeSigner(signingKey));
@@ -110,9 +115,13 @@ export class Builder {
     const key = this.key?.secret;
     const start = startFor(plan, this.nextOrdinal, key, this.transcript !== undefined);
     const [{ nonce }, codec] = [start, codecFor(plan)];
-    const packed = codec && compress(batchesOf(content), codec);
-    if (!nonce || !key) return this.putStream(start, () => packed ?? batchesOf(content));
+    const least = this.reproducible && !nonce ? BATCH_SIZE : 1;
+    const packed = codec && compress(batchesOf(content, least), codec);
     const plaintext = packed ? joined(packed) : content;
+    if (!nonce || !key)
+      return this.putStream(start, () =>
+        packed && least === 1 ? packed : batchesOf(plaintext, least),
+      );
     const ranges = this.output.canBypass ? plaintext.sealingRanges?.() : undefined;
     return this.putStream(
       start,

@@ -252,6 +252,7 @@ export const packCommand: CommandSpec<Flags> = {
         conflicts: ["compress"],
       },
       { flags: "--level <n>", help: "zstd's level, from 1 to 22; default 3", parse: wholeNumber },
+      { flags: "--mtime <time>", help: "store this time for everything: ISO 8601 or @SECONDS" },
       { flags: "--hide-names", help: "encrypt names, modes, times and labels too" },
       {
         flags: "--meta <key=value>",

@@ -14,6 +14,7 @@ import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
+import { fixedTime } from "./fixed-time.js";
 import { type InputOptions, PackInputs, type PackPaths } from "./inputs.js";
 import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
 import { Packer } from "./packer.js";
@@ -33,6 +34,8 @@ export interface PackOptions
   maxUploadSize?: number;
   /** Labels for every stream. */
   meta?: Record<string, string> | ReadonlyMap<string, string>;
+  /** The time to store for everything: a date, ISO 8601 or "@SECONDS". Without encryption, the same content then gives the same bytes. */
+  mtime?: Date | string;
   /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
   keepGoing?: boolean;
 }
@@ -66,12 +69,13 @@ async function packInto(
   options: PackOptions,
   job: Job,
 ): Promise<{ streams: number }> {
-  const { solid = false, dereference = false, seal = true } = options;
+  const { solid = false, dereference = false, seal = true, index = true, mtime } = options;
   refuseTogether({ hideNames: options.hideNames, "encrypt: false": options.encrypt === false });
   refuseTogether({ solid, compress: options.compress });
   const hideNames = Boolean(options.hideNames) || (solid && options.encrypt !== false);
   const settings = {
     labels: labelsFrom(options.meta),
+    time: mtime === undefined ? undefined : fixedTime(mtime),
     checksumType: checksumType(options.checksum),
     rules: await KeyRules.load(options, job.control),
     compress: codecFrom(solid ? { zstd: true, level: options.level } : options),
@@ -91,7 +95,12 @@ async function packInto(
   const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
   let streams: number;
   try {
-    const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
+    const builder = new Builder(target.output, {
+      seal,
+      signingKey,
+      index,
+      reproducible: mtime !== undefined,
+    });
     const items = await inputs.list(target.ids, job);
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
     // Each stream's blocks take some room too.

@@ -176,7 +176,11 @@ export class Packer {
     // Only a large file's size is taken for a mere claim, and this one may be changing.
     const lone = {
       names,
-      metadata: { ...metadata, size: Math.max(metadata.size ?? 0, GROUP_SIZE + 1) },
+      metadata: {
+        ...metadata,
+        ...settings.time,
+        size: Math.max(metadata.size ?? 0, GROUP_SIZE + 1),
+      },
     };
     const plan =
       names.length > 1
@@ -246,7 +250,7 @@ class PackGroups {
   private startSolid(
     first: number,
     limit: number,
-    { dereference, compress }: CommonRequest,
+    { dereference, compress, time }: CommonRequest,
   ): Group {
     const { group, name } = this.items[first];
     const key = this.rules.keyFor(name);
@@ -260,7 +264,7 @@ class PackGroups {
     const packed = takeBufferFor(GROUP_BUFFER_SIZE);
     const task = Task.of(
       packSolidWork,
-      { dereference, codec: compress as Codec, items },
+      { dereference, codec: compress as Codec, time, items },
       packed,
       packed,
     );

@@ -18,6 +18,7 @@ import {
 } from "../../format/metadata.js";
 import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
 import { lazy, nativeKernel } from "../../runtime.js";
+import type { FileTime } from "../../system/times.js";
 import { copyBytes, EMPTY, textToBytes } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";
 import { groupDeadline } from "../../threads/task.js";
@@ -36,6 +37,8 @@ export interface StreamSettings {
   checksumType: number;
   compress: Codec | false;
   hideNames: boolean;
+  /** Stands for every file's own. */
+  time: FileTime | undefined;
 }
 
 export interface GroupRequest extends StreamSettings, GroupSettings {
@@ -74,6 +77,7 @@ export function planStream(
   const compress = (metadata.type === "file" || hideName) && settings.compress;
   const extra = encodeMetadata({
     ...metadata,
+    ...settings.time,
     labels,
     size: compress ? metadata.size : undefined,
     codec: compress ? compress.name : undefined,
@@ -166,6 +170,7 @@ export function planGroup(table: Buffer, encrypt: boolean, settings: StreamSetti
 export interface SolidRequest {
   dereference: boolean;
   codec: Codec;
+  time: FileTime | undefined;
   /** A file has only its path, and a folder only its metadata. */
   items: [names: string[], path: string, metadata?: Metadata][];
 }
@@ -173,7 +178,7 @@ export interface SolidRequest {
 /** As `packGroupWork`, for one solid group. Its compressed content ends at `end`, and its table after that. */
 export const packSolidWork: Work<SolidRequest, PackedGroup> = {
   name: "pack solid group",
-  run({ dereference, codec, items }, _, packed) {
+  run({ dereference, codec, time, items }, _, packed) {
     const overdue = groupDeadline(true);
     const members: Member[] = [];
     let size = 0;
@@ -186,9 +191,10 @@ export const packSolidWork: Work<SolidRequest, PackedGroup> = {
           : readSmallFile(path, dereference, room),
       );
       if (!metadata || size + metadata.size > GROUP_SIZE) break;
-      members.push({ names, metadata });
+      members.push({ names, metadata: Object.assign(metadata, time) });
       size += metadata.size;
-      if (overdue()) break;
+      // With a fixed time, the bytes must not depend on the disk's speed.
+      if (!time && overdue()) break;
     }
     const end = compressWhole(content().subarray(0, size), packed, codec).length;
     const itemsEnd = end + copyBytes(encodeTable(members), packed, end);

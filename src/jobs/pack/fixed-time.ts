@@ -1,0 +1,28 @@
+import { EstreamError } from "../../errors.js";
+import { fileTime, type FileTime } from "../../system/times.js";
+import { quote } from "../../text/messages.js";
+
+const SECONDS = /^@(-?)(\d+)(?:\.(\d+))?$/;
+const ISO_8601 =
+  /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?:(:\d\d)(?:[.,](\d+))?)? ?(Z|[+-]\d\d(?::?\d\d)?)?)?$/;
+
+function nanosecondsOf(text: string): bigint | undefined {
+  const nanos = (fraction = ""): bigint => BigInt(fraction.padEnd(9, "0").slice(0, 9));
+  const [, minus, whole, part] = SECONDS.exec(text) ?? [];
+  if (whole) return BigInt(`${minus}${whole}000000000`) + (minus ? -nanos(part) : nanos(part));
+  const [, day, time = "00:00", seconds = "", fraction, zone = "Z"] = ISO_8601.exec(text) ?? [];
+  const ms = Date.parse(`${day}T${time}${seconds}${zone.length === 3 ? `${zone}:00` : zone}`);
+  // Date takes February 30 for a day in March.
+  const isReal = day && !Number.isNaN(ms) && new Date(day).toJSON()?.startsWith(day);
+  return isReal ? BigInt(ms) * 1_000_000n + nanos(fraction) : undefined;
+}
+
+/** Reads --mtime. With no zone it is UTC, so that all machines agree. */
+export function fixedTime(given: Date | string): FileTime {
+  const text = String(given instanceof Date ? given.toJSON() : given);
+  const nanoseconds = nanosecondsOf(text);
+  const time = nanoseconds === undefined ? undefined : fileTime(nanoseconds);
+  if (time && Number.isSafeInteger(time.mtime)) return time;
+  const forms = "a time from 1685 to 2254, as 2024-05-01T12:00:00Z or @SECONDS";
+  throw new EstreamError("usage", `--mtime takes ${forms}, not ${quote(text)}`);
+}

@@ -13,8 +13,8 @@ export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/se
 export type { Progress } from "./jobs/job.js";
 export { list, type ListEntry, type ListOptions } from "./jobs/list.js";
 export type { PathGroup } from "./jobs/pack/inputs.js";
-export { pack, type PackOptions } from "./jobs/pack/pack.js";
-export { unpack, type UnpackOptions } from "./jobs/unpack/unpack.js";
+export { pack, type PackOptions, type PackResult } from "./jobs/pack/pack.js";
+export { unpack, type UnpackOptions, type UnpackResult } from "./jobs/unpack/unpack.js";
 export { verify, type VerifyOptions, type VerifyResult } from "./jobs/verify.js";
 export { type ArchiveInfo, info, type InfoOptions } from "./jobs/info.js";
 export { rekey, type RekeyOptions } from "./jobs/rekey/rekey.js";

@@ -74,6 +74,14 @@ export const SKIP_LOCKED: OptionSpec = {
 
 export const JSON_LINES: OptionSpec = { flags: "--json", help: "print one JSON object a line" };
 
+export const REPORTS: OptionSpec[] = [
+  { flags: "--json", help: "print the result as one JSON object" },
+  {
+    flags: "--progress",
+    help: "print a plain line every ten seconds, and the summary, as for a log",
+  },
+];
+
 export const OUTPUT: OptionSpec[] = [
   { flags: "-o, --output <file>", help: "where to write the archive; stdout if missing or -" },
   { flags: "--force", help: "let -o replace a file that is not an archive" },

@@ -8,13 +8,15 @@ import { EstreamError } from "../../errors.js";
 import type { PathGroup } from "../../jobs/pack/inputs.js";
 import type { KeyRuleOptions } from "../../jobs/pack/key-rules.js";
 import { pack, type PackOptions } from "../../jobs/pack/pack.js";
+import { isStdout } from "../../store/file/file-store.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
 import { sameFile, statIfVisible } from "../../system/paths.js";
 import { isTerminal } from "../../system/terminal.js";
-import { quote } from "../../text/messages.js";
+import { count, quote } from "../../text/messages.js";
 import { resolveInput } from "../../tree/read/walk.js";
-import { type CommandSpec, type Context, flagsFor, jobOptions } from "../command.js";
+import { type CommandSpec, type Context, flagsFor, jobOptions, printResult } from "../command.js";
+import { formatSize } from "../display/listing.js";
 import { KeyFiles } from "../keys/key-files.js";
 import { namedRecipients, type NamingFlags } from "../keys/key-flags.js";
 import {
@@ -27,6 +29,7 @@ import {
   PASSPHRASE_FILE,
   PATH_LISTS,
   RECIPIENTS,
+  REPORTS,
   UNWRAP_COMMAND,
   wholeNumber,
   WRAP_COMMAND,
@@ -131,6 +134,7 @@ type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "s
 
 interface Flags extends PassedOn, RecipientFlags {
   output?: string;
+  json?: boolean;
   directory?: string[];
   filesFrom?: string[];
   meta?: string[];
@@ -140,6 +144,10 @@ interface Flags extends PassedOn, RecipientFlags {
 }
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
+  if (flags.json && isStdout(flags.output))
+    throw new EstreamError("usage", "stdout cannot carry both the archive and --json", {
+      hint: "give -o FILE",
+    });
   const [meta, command] = [labelFlags(flags.meta), commandFlags(flags.command)];
   const named = operands.length > 0 || flags.filesFrom !== undefined || command.size > 0;
   const lists = [flags.filesFrom ?? [], flags.excludeFrom ?? []].flat();
@@ -156,7 +164,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
   for (const warning of strayKeyWarnings(operands, flags.recipient ?? []))
     context.reporter.warn(warning);
 
-  await pack(groups ?? paths, parseLocation(archiveOutput(flags.output)), {
+  const result = await pack(groups ?? paths, parseLocation(archiveOutput(flags.output)), {
     ...flagsFor("PackOptions", flags),
     directory: groups ? undefined : flags.directory?.[0],
     filesFrom: groups ? undefined : flags.filesFrom,
@@ -169,6 +177,11 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     command,
     sign,
   });
+  context.reporter.summary(
+    `packed ${count(result.files, "file")} into ${formatSize(result.size)}`,
+    !flags.json,
+  );
+  printResult(context, flags.json, result);
 }
 
 export const packCommand: CommandSpec<Flags> = {
@@ -237,6 +250,7 @@ export const packCommand: CommandSpec<Flags> = {
       "Output",
       OUTPUT,
       OBJECT_OUTPUT,
+      REPORTS,
       {
         flags: "-z, --compress",
         help: "compress with MinLZ, which madmin-go reads from v4.10.1 on",

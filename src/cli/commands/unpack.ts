@@ -2,11 +2,13 @@ import { EstreamError } from "../../errors.js";
 import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
+import { count } from "../../text/messages.js";
 import {
   type CommandSpec,
   type Context,
   flagsFor,
   jobOptions,
+  printResult,
   unlessPrinting,
 } from "../command.js";
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
@@ -18,6 +20,7 @@ import {
   IDENTITIES,
   NAME_LISTS,
   PATTERNS,
+  REPORTS,
   SIGNER,
   SKIP_LOCKED,
   VERSION_ID,
@@ -26,6 +29,8 @@ import {
 
 interface Flags extends Omit<UnpackOptions, "signer">, ReadingKeyFlags {
   directory?: string[];
+  json?: boolean;
+  progress?: boolean;
 }
 
 async function run(
@@ -40,12 +45,18 @@ async function run(
   if (directory === "") throw new EstreamError("usage", "-C was given an empty path");
   if (parseLocation(directory ?? ".") instanceof URL)
     throw new EstreamError("usage", "-C takes a local folder, not a URL");
-  await unpack(archive, directory, {
+  const verb = flags.toStdout && !flags.progress ? unlessPrinting("unpacking") : "unpacking";
+  const result = await unpack(archive, directory, {
     ...flagsFor("UnpackOptions", flags),
     ...(await readingKeys(flags, context)),
-    ...jobOptions(context, flags.toStdout ? unlessPrinting("unpacking") : "unpacking"),
+    ...jobOptions(context, verb),
     patterns,
   });
+  context.reporter.summary(
+    `unpacked ${count(result.files, "file")}`,
+    !flags.json && verb !== undefined,
+  );
+  printResult(context, flags.json, result);
 }
 
 export const unpackCommand: CommandSpec<Flags> = {
@@ -78,7 +89,7 @@ export const unpackCommand: CommandSpec<Flags> = {
       {
         flags: "-O, --to-stdout",
         help: "write the files' contents to stdout as they authenticate",
-        conflicts: ["directory"],
+        conflicts: ["directory", "json"],
       },
       { flags: "--force", help: "replace files that exist", conflicts: ["keepExisting"] },
       { flags: "--keep-existing", help: "keep files that exist" },
@@ -94,6 +105,7 @@ export const unpackCommand: CommandSpec<Flags> = {
       { flags: "--sparse", help: "leave holes for runs of zeros" },
       { flags: "--touch", help: "give files the present time, so that make takes them for new" },
       { flags: "--no-same-permissions", help: "apply the umask to the stored modes" },
+      REPORTS,
     ),
   ],
   examples: [

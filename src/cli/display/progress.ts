@@ -11,6 +11,7 @@ import { formatDuration, formatSize } from "./listing.js";
 
 /** A command that ends sooner shows nothing, and never loads ora. */
 const FRAME_MS = 250;
+const LOG_MS = 10_000;
 /** A job that moves for this many frames has usually begun to write. */
 const FLOWING_FRAMES = 4;
 /** More than a pipe holds, together with what its reader may peek at before it asks. */
@@ -42,10 +43,21 @@ export class ProgressLine {
   private framesWithProgress = 0;
   private spinner: Promise<Ora | undefined> | undefined;
 
+  /** Given `log`, it passes that a plain line now and then, and draws nothing. */
   constructor(
     readonly enabled: boolean,
     private readonly coloured: boolean,
+    private readonly log?: (line: string) => void,
   ) {}
+
+  /** The program that reads our output may be asking for a password until it takes the data. */
+  get mayBeUnread(): boolean {
+    return (
+      stdoutBytes.offered > 0 &&
+      stdoutBytes.taken <= PIPE_ROOM &&
+      isPipe(fs.fstatSync(1, { bigint: true }))
+    );
+  }
 
   /** Returns the function to give as `onProgress`, if there is anything to show it on. */
   start(verb: string | undefined): ((progress: Progress) => void) | undefined {
@@ -86,16 +98,18 @@ export class ProgressLine {
     this.isHeld = needed;
   }
 
-  /** The program that reads our output may be asking for a password until it takes the data. */
   private readerIsBusy(): boolean {
     const moved = this.latest.bytes !== this.bytesAtLastFrame;
     this.bytesAtLastFrame = this.latest.bytes;
-    const mayBeUnread = stdoutBytes.offered > 0 && stdoutBytes.taken <= PIPE_ROOM;
-    return !moved || mayBeUnread || ++this.framesWithProgress < FLOWING_FRAMES;
+    return !moved || this.mayBeUnread || ++this.framesWithProgress < FLOWING_FRAMES;
   }
 
   private resume(): void {
-    this.timer ??= setInterval(() => void this.draw().catch(() => undefined), FRAME_MS).unref();
+    const { log } = this;
+    this.timer ??= log
+      ? setInterval(() => log(this.line(160)), LOG_MS)
+      : setInterval(() => void this.draw().catch(() => undefined), FRAME_MS);
+    this.timer.unref();
   }
 
   /** We draw ora's frames ourselves, because ora loops forever on a terminal of zero width. */

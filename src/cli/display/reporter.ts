@@ -16,16 +16,19 @@ export class Reporter {
   progress = new ProgressLine(false, false);
   private chalk: ChalkInstance | undefined;
   private opened = false;
+  private logs = false;
 
   /** `args` are the command line's, which messages may repeat. */
   constructor(private readonly args: string[]) {}
 
-  async configure({ quiet = false, verbose = false }): Promise<void> {
+  async configure({ quiet = false, verbose = false, progress = false }): Promise<void> {
     this.quiet = quiet;
     this.verbose = verbose;
     const capable = this.onTerminal && process.env.TERM !== "dumb";
     const coloured = capable && !process.env.NO_COLOR;
-    this.progress = new ProgressLine(capable && !quiet, coloured);
+    this.logs = progress;
+    const log = progress ? (line: string): void => this.note(line) : undefined;
+    this.progress = new ProgressLine((capable || progress) && !quiet, coloured, log);
     if (coloured) this.chalk = new (await import("chalk")).Chalk({ level: 1 });
   }
 
@@ -36,6 +39,13 @@ export class Reporter {
 
   note(message: string): void {
     if (!this.quiet) this.say(`estream: ${printable(message)}`);
+  }
+
+  /** Says what a job did, if someone is watching or has asked. */
+  summary(message: string, isWanted: boolean): void {
+    this.progress.stop();
+    if (this.logs || (isWanted && this.onTerminal && !this.progress.mayBeUnread))
+      this.note(message);
   }
 
   warn(message: string): void {

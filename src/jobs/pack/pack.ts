@@ -14,6 +14,7 @@ import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
+import type { UnpackResult } from "../unpack/unpack.js";
 import { fixedTime } from "./fixed-time.js";
 import { type InputOptions, PackInputs, type PackPaths } from "./inputs.js";
 import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
@@ -38,6 +39,11 @@ export interface PackOptions
   mtime?: Date | string;
   /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
   keepGoing?: boolean;
+}
+
+export interface PackResult extends UnpackResult {
+  /** Of the archive, in bytes. */
+  size: number;
 }
 
 function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
@@ -68,7 +74,7 @@ async function packInto(
   paths: PackPaths,
   options: PackOptions,
   job: Job,
-): Promise<{ streams: number }> {
+): Promise<PackResult> {
   const { solid = false, dereference = false, seal = true, index = true, mtime } = options;
   refuseTogether({ hideNames: options.hideNames, "encrypt: false": options.encrypt === false });
   refuseTogether({ solid, compress: options.compress });
@@ -93,7 +99,7 @@ async function packInto(
   job.guarded.push(...inputs.guarded);
   const target = await job.create(output, options);
   const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
-  let streams: number;
+  let packer: Packer;
   try {
     const builder = new Builder(target.output, {
       seal,
@@ -105,24 +111,19 @@ async function packInto(
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
     // Each stream's blocks take some room too.
     if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
-    const packer = new Packer(
-      builder,
-      { ...settings, own: { ids: target.ids, path: outputPath } },
-      job,
-    );
+    packer = new Packer(builder, { ...settings, own: { ids: target.ids, path: outputPath } }, job);
     await packer.run(items);
     if (packer.written === 0) throw inputs.nothingToPack();
     for (const warning of settings.rules.warnings()) job.warn(warning);
     job.lastCheck();
     await builder.finish({ index: solid || target.output.size > MIN_INDEXED_SIZE });
-    streams = packer.written;
   } catch (error) {
     await reportFailure(target.output, "pack", error);
 
     throw error;
   }
   await target.commit();
-  return { streams };
+  return { ok: true, files: packer.files, streams: packer.written, size: target.output.size };
 }
 
 /**
@@ -133,7 +134,7 @@ export async function pack(
   paths: PackPaths,
   output: string | URL | Destination,
   options: PackOptions = {},
-): Promise<{ streams: number }> {
+): Promise<PackResult> {
   return Job.run(options, { type: "PackOptions", output }, (job) =>
     packInto(output, paths, options, job),
   );

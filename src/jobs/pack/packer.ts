@@ -51,6 +51,7 @@ function alone(item: Item): Item[] {
 /** Writes a pack's items: one stream each, or solid groups. */
 export class Packer {
   written = 0;
+  files = 0;
   private metOutput = false;
   private usedKey = false;
   /** The index of the last pipe that we inherited. Its program is running already, and may prompt. */
@@ -129,9 +130,10 @@ export class Packer {
     return result;
   }
 
-  private note({ name, links = [] }: Item): void {
+  private note({ type, name, links = [] }: Item): void {
     for (const one of [name, ...links]) this.job.working(one);
     this.written += 1 + links.length;
+    if (type !== "directory") this.files += 1 + links.length;
   }
 
   private async openAndPut(item: Item, index: number): Promise<void> {

@@ -39,6 +39,14 @@ export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOption
   end?: boolean;
 }
 
+export interface UnpackResult {
+  ok: true;
+  /** Files and links. */
+  files: number;
+  /** Folders too, and the files that `keepExisting` left out. */
+  streams: number;
+}
+
 function checkValues({
   force,
   keepExisting,
@@ -70,7 +78,7 @@ function salvaged(
   return fault;
 }
 
-async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<void> {
+async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<number> {
   const scratch = new ScratchFolder();
   const placer: Placer = {
     isStream: true,
@@ -86,6 +94,7 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Pro
   const damage = await read(placer).finally(() => scratch.remove());
   if (damage) throw salvaged(damage, unpacker);
   unpacker.locked.requireNone();
+  return unpacker.placed;
 }
 
 function suggestSalvage(error: unknown, whole: number): unknown {
@@ -100,7 +109,7 @@ async function toFolder(
   unpacker: Unpacker,
   folder: string,
   options: UnpackOptions,
-): Promise<void> {
+): Promise<number> {
   const {
     stripComponents = 0,
     sparse = false,
@@ -134,6 +143,7 @@ async function toFolder(
     const someLeftOut = locked.count > 0 ? options.skipLocked : filtered;
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
     locked.requireNone(placed > 0 ? `; unpacked ${count(placed, "stream")}, but not all` : "");
+    return stager.files - staging.kept;
   } finally {
     await staging.close();
   }
@@ -147,7 +157,7 @@ export async function unpack(
   input: ArchiveInput,
   destination: string | Destination = ".",
   options: UnpackOptions = {},
-): Promise<{ streams: number }> {
+): Promise<UnpackResult> {
   return Job.run(options, { type: "UnpackOptions", input, output: destination }, async (job) => {
     checkValues(options);
     if (destination === "") throw new EstreamError("usage", "the destination is an empty path");
@@ -178,9 +188,10 @@ export async function unpack(
       });
       return undefined;
     };
-    if (target) await toStream(read, unpacker, target);
-    else await toFolder(read, unpacker, destination as string, options);
+    const files = await (target
+      ? toStream(read, unpacker, target)
+      : toFolder(read, unpacker, destination as string, options));
     await target?.commit();
-    return { streams: unpacker.placed };
+    return { ok: true, files, streams: unpacker.placed };
   });
 }

@@ -23,6 +23,8 @@ interface StageOptions {
 
 /** Stages each content as the file, folder or link that it is. */
 export class Stager {
+  files = 0;
+
   constructor(
     private readonly staging: Staging,
     private readonly options: StageOptions,
@@ -103,6 +105,7 @@ export class Stager {
         throw unsafeName(name, "it is no folder, but has the name of one");
       if (place === "") return [];
       this.options.onStart(name);
+      if (type !== "directory") this.files++;
       return place;
     });
   }

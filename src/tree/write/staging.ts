@@ -76,6 +76,10 @@ export class Staging {
     return this.folders.all.size;
   }
 
+  get kept(): number {
+    return this.merge.kept;
+  }
+
   /** A folder that only we can read, on the destination's volume, and that `close` removes. */
   privateFolder(): string {
     return this.folders.placeFor("spool").area.root;

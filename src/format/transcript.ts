@@ -81,7 +81,7 @@ export function* readItems(items: Buffer): Generator<TranscriptItem, void> {
 export abstract class ItemWriter {
   /** Items wait here, as a call into a hash costs more than hashing one of them. */
   private pending = Buffer.allocUnsafeSlow(1 << 16);
-  private filled = 0;
+  protected filled = 0;
 
   /** Takes the body of the seal's opening block. */
   open(opening: Buffer): this {

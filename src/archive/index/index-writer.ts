@@ -9,7 +9,7 @@ import {
   MAX_INDEXED_SEAL,
   MAX_PIECES,
 } from "../../format/index-blocks.js";
-import { ItemWriter, type StreamRecord, Transcript } from "../../format/transcript.js";
+import { ItemWriter, readItems, type StreamRecord, Transcript } from "../../format/transcript.js";
 import { ownCopy } from "../../text/bytes.js";
 import type { Scanner } from "../read/scanner.js";
 
@@ -65,9 +65,12 @@ export class IndexWriter extends ItemWriter {
     this.spans.begin(span);
   }
 
-  /** Adds the streams that a `GroupEncoder` has written. */
+  /** Adds the streams that a `GroupEncoder` has written. Where a piece ends does not depend on the groups. */
   addGroup(items: Buffer, spans: number[]): void {
-    this.cutIfFull();
+    if (this.itemsSize + this.filled + items.length > PIECE_SIZE)
+      return [...readItems(items)].forEach((item, at) =>
+        this.addStream(item as StreamRecord, spans[at]),
+      );
     this.append(items);
     for (const span of spans) this.spans.begin(span);
   }
@@ -95,7 +98,7 @@ export class IndexWriter extends ItemWriter {
   }
 
   private cutIfFull(): void {
-    if (this.itemsSize >= PIECE_SIZE) this.cut();
+    if (this.itemsSize + this.filled >= PIECE_SIZE) this.cut();
   }
 
   private cut(): void {

@@ -25,7 +25,7 @@ const openUnblocked = lazy((): number | undefined => {
   return attempt(() => fs.openSync("/proc/self/fd/2", O_WRONLY | O_NONBLOCK | O_NOCTTY));
 });
 
-function show(text: string): void {
+export function show(text: string): void {
   const fd = openUnblocked();
   attempt(() => (fd === undefined ? process.stderr.write(text) : fs.writeSync(fd, text)));
 }

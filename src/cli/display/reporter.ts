@@ -4,7 +4,7 @@ import { withoutUrlSecrets } from "../../store/location.js";
 import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
 import { escapeName, printable } from "../../text/messages.js";
-import { ProgressLine } from "./progress.js";
+import { ProgressLine, show } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
 
@@ -44,8 +44,9 @@ export class Reporter {
   /** Says what a job did, if someone is watching or has asked. */
   summary(message: string, isWanted: boolean): void {
     this.progress.stop();
-    if (this.logs || (isWanted && this.onTerminal && !this.progress.mayBeUnread))
-      this.note(message);
+    if (this.logs) this.note(message);
+    else if (isWanted && this.onTerminal && !this.quiet && !this.progress.mayBeUnread)
+      show(`estream: ${message}\n`);
   }
 
   warn(message: string): void {

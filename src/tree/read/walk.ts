@@ -61,6 +61,7 @@ function nameForPath(path: string): string {
 }
 
 export function resolveInput(path: string, base: string | undefined): string {
+  if (base === "") throw new EstreamError("usage", "-C was given an empty path");
   const asGiven = base === undefined || path === STDIN || path === "" || isAbsolute(path);
   return asGiven ? path : childPath(base, path);
 }

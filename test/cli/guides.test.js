@@ -117,6 +117,12 @@ const GUIDES = {
         assert.equal(box.run(script, { env: { COMMIT: "another" } }).status, 1);
       },
     },
+    Caches: {
+      check(box, { stdout }) {
+        assert.equal(JSON.parse(stdout).size, box.bytes("cache.estream").length);
+        box.ok("diff -r dist cached/dist; test ! cached/dist/app.js -ot cache.estream");
+      },
+    },
   },
 
   "dumps.md": {

@@ -131,6 +131,8 @@ test("the library writes to a URL object, and cancelling aborts the upload", asy
   s.on({ part: once(() => (cancel.abort(new Error("enough")), never())) });
   await assert.rejects(pack("big", url, { ...options, signal: cancel.signal }), /enough/);
   await s.holds("a.estream", OLD);
-  assert.deepEqual(await pack("big", url, options), { streams: 1 });
+  const { size, ...result } = await pack("big", url, options);
+  assert.deepEqual(result, { ok: true, files: 1, streams: 1 });
+  await s.run(`test "$(estream pack big -r ../a.pub | wc -c)" = ${size}`);
   await s.run("estream unpack $B/a.estream -i ../a -O | cmp - big");
 });

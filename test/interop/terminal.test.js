@@ -36,6 +36,16 @@ test("progress and colour show on a terminal, unless switched off", async (t) =>
   );
 });
 
+test("a terminal gets a summary, unless another program or the data may be using it", async (t) => {
+  const box = sandbox(t).write({ a: "one" });
+  const screen = (line) => screenAfter(box, `estream ${line}`, 0);
+  assert.match(await screen("pack a --no-encrypt -o t"), /estream: packed 1 file into \d+ B\r\n$/);
+  assert.match(await screen("unpack t -C out"), /estream: unpacked 1 file\r\n$/);
+  assert.doesNotMatch(await screen("unpack t -C other --json"), /unpacked/);
+  assert.equal(await screen("unpack t -O"), "one");
+  assert.equal(await screen("unpack t -O | cat"), "one");
+});
+
 test("the passphrase prompt uses the terminal, and leaves stdin to the data", async (t) => {
   const box = sandbox(t).write({ t: vector("rsa") });
   box.ok("openssl pkcs8 -in ../a -topk8 -passout pass:hunter2 -out key");

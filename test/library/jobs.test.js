@@ -44,7 +44,10 @@ test("streams serve at both ends", async (t) => {
     pack("d", writable, forA(box, { exclude: "*.log" })),
     unpack(readable, contents, asA),
   ]);
-  assert.deepEqual(results, [{ streams: 3 }, { streams: 2 }]);
+  assert.deepEqual(results, [
+    { ok: true, files: 2, streams: 3, size: results[0].size },
+    { ok: true, files: 2, streams: 2 },
+  ]);
   assert.deepEqual([String(contents.bytes()), contents.writableEnded], ["onethree", true]);
 });
 

@@ -168,6 +168,10 @@ test("list and unpack take lists of exact names", async (t) => {
   writeFileSync(options.filesFrom, "a[1]\0b\nc\0");
   assert.deepEqual(await selected(["a1", "a[1]", "b", "b\nc"], options), ["a[1]", "b\nc"]);
   const archive = bareArchive(["a1", ""], ["a[1]", ""], ["b\nc", ""]);
-  assert.deepEqual(await unpack(archive, join(folder, "out"), options), { streams: 2 });
+  assert.deepEqual(await unpack(archive, join(folder, "out"), options), {
+    ok: true,
+    files: 2,
+    streams: 2,
+  });
   await assert.rejects(selected(["a1"], { filesFrom: 1 }), { code: "usage" });
 });

@@ -5,14 +5,18 @@ import { dirname, extname } from "node:path";
 import { signingKeyFrom } from "../../archive/write/writer.js";
 import { CHECKSUM_NAMES } from "../../codec/checksums.js";
 import { EstreamError } from "../../errors.js";
+import type { PathGroup } from "../../jobs/pack/inputs.js";
 import type { KeyRuleOptions } from "../../jobs/pack/key-rules.js";
 import { pack, type PackOptions } from "../../jobs/pack/pack.js";
+import { isStdout } from "../../store/file/file-store.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
 import { sameFile, statIfVisible } from "../../system/paths.js";
 import { isTerminal } from "../../system/terminal.js";
-import { quote } from "../../text/messages.js";
-import { type CommandSpec, type Context, flagsFor, jobOptions } from "../command.js";
+import { count, quote } from "../../text/messages.js";
+import { resolveInput } from "../../tree/read/walk.js";
+import { type CommandSpec, type Context, flagsFor, jobOptions, printResult } from "../command.js";
+import { formatSize } from "../display/listing.js";
 import { KeyFiles } from "../keys/key-files.js";
 import { namedRecipients, type NamingFlags } from "../keys/key-flags.js";
 import {
@@ -25,6 +29,7 @@ import {
   PASSPHRASE_FILE,
   PATH_LISTS,
   RECIPIENTS,
+  REPORTS,
   UNWRAP_COMMAND,
   wholeNumber,
   WRAP_COMMAND,
@@ -107,10 +112,31 @@ function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
     .map((path) => `${quote(path)} is packed as a file; each recipient takes a -r of its own`);
 }
 
-type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign">;
+/** As in tar, each of several -C applies to the paths and lists after it, and starts from the one before. */
+function pathGroups(operands: string[], flags: Flags, order: string[]): PathGroup[] {
+  const [paths, lists, folders] = [operands, flags.filesFrom, flags.directory].map((all = []) =>
+    all.values(),
+  );
+  const groups: PathGroup[] = [];
+  let directory: string | undefined;
+  for (const name of order) {
+    if (name === "directory") directory = resolveInput(folders.next().value!, directory);
+    else if (name === "files-from") groups.push({ directory, filesFrom: lists.next().value });
+    else if (name === "") groups.push({ directory, paths: paths.next().value });
+  }
+  if (groups.at(-1)?.directory === directory) return groups;
+  throw new EstreamError("usage", "no path follows the last -C", {
+    hint: "each of several -C applies to the paths after it",
+  });
+}
+
+type PassedOn = Omit<PackOptions, keyof RecipientFlags | "meta" | "command" | "sign" | "directory">;
 
 interface Flags extends PassedOn, RecipientFlags {
   output?: string;
+  json?: boolean;
+  directory?: string[];
+  filesFrom?: string[];
   meta?: string[];
   command?: string[];
   sign?: string;
@@ -118,22 +144,30 @@ interface Flags extends PassedOn, RecipientFlags {
 }
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
+  if (flags.json && isStdout(flags.output))
+    throw new EstreamError("usage", "stdout cannot carry both the archive and --json", {
+      hint: "give -o FILE",
+    });
   const [meta, command] = [labelFlags(flags.meta), commandFlags(flags.command)];
   const named = operands.length > 0 || flags.filesFrom !== undefined || command.size > 0;
   const lists = [flags.filesFrom ?? [], flags.excludeFrom ?? []].flat();
   context.inputs = [...(named ? operands : [STDIN]), ...lists];
+  const groups =
+    flags.directory?.[1] === undefined ? undefined : pathGroups(operands, flags, context.order!());
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const recipients = await recipientFlags(flags, keyFiles, context);
   const sign =
     flags.sign === undefined
       ? undefined
       : signingKeyFrom(await keyFiles.load([flags.sign], "sign"));
-  const paths = named ? operands : stdinAsInput(flags.directory);
+  const paths = named ? operands : stdinAsInput(flags.directory?.[0]);
   for (const warning of strayKeyWarnings(operands, flags.recipient ?? []))
     context.reporter.warn(warning);
 
-  await pack(paths, parseLocation(archiveOutput(flags.output)), {
+  const result = await pack(groups ?? paths, parseLocation(archiveOutput(flags.output)), {
     ...flagsFor("PackOptions", flags),
+    directory: groups ? undefined : flags.directory?.[0],
+    filesFrom: groups ? undefined : flags.filesFrom,
     // `recipients` has these two in the form that the job takes.
     passphrase: undefined,
     recipientFor: undefined,
@@ -143,6 +177,11 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     command,
     sign,
   });
+  context.reporter.summary(
+    `packed ${count(result.files, "file")} into ${formatSize(result.size)}`,
+    !flags.json,
+  );
+  printResult(context, flags.json, result);
 }
 
 export const packCommand: CommandSpec<Flags> = {
@@ -187,7 +226,11 @@ export const packCommand: CommandSpec<Flags> = {
     ),
     ...group(
       "Input",
-      { flags: "-C, --directory <dir>", help: "find the paths in this folder" },
+      {
+        flags: "-C, --directory <dir>",
+        help: "find the paths in this folder; of several, each applies to the paths after it",
+        repeatable: true,
+      },
       EXCLUDES,
       {
         flags: "--command <name=cmd>",
@@ -207,6 +250,7 @@ export const packCommand: CommandSpec<Flags> = {
       "Output",
       OUTPUT,
       OBJECT_OUTPUT,
+      REPORTS,
       {
         flags: "-z, --compress",
         help: "compress with MinLZ, which madmin-go reads from v4.10.1 on",
@@ -222,6 +266,7 @@ export const packCommand: CommandSpec<Flags> = {
         conflicts: ["compress"],
       },
       { flags: "--level <n>", help: "zstd's level, from 1 to 22; default 3", parse: wholeNumber },
+      { flags: "--mtime <time>", help: "store this time for everything: ISO 8601 or @SECONDS" },
       { flags: "--hide-names", help: "encrypt names, modes, times and labels too" },
       {
         flags: "--meta <key=value>",

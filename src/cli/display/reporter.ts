@@ -4,7 +4,7 @@ import { withoutUrlSecrets } from "../../store/location.js";
 import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
 import { escapeName, printable } from "../../text/messages.js";
-import { ProgressLine } from "./progress.js";
+import { ProgressLine, show } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
 
@@ -16,16 +16,19 @@ export class Reporter {
   progress = new ProgressLine(false, false);
   private chalk: ChalkInstance | undefined;
   private opened = false;
+  private logs = false;
 
   /** `args` are the command line's, which messages may repeat. */
   constructor(private readonly args: string[]) {}
 
-  async configure({ quiet = false, verbose = false }): Promise<void> {
+  async configure({ quiet = false, verbose = false, progress = false }): Promise<void> {
     this.quiet = quiet;
     this.verbose = verbose;
     const capable = this.onTerminal && process.env.TERM !== "dumb";
     const coloured = capable && !process.env.NO_COLOR;
-    this.progress = new ProgressLine(capable && !quiet, coloured);
+    this.logs = progress;
+    const log = progress ? (line: string): void => this.note(line) : undefined;
+    this.progress = new ProgressLine((capable || progress) && !quiet, coloured, log);
     if (coloured) this.chalk = new (await import("chalk")).Chalk({ level: 1 });
   }
 
@@ -36,6 +39,14 @@ export class Reporter {
 
   note(message: string): void {
     if (!this.quiet) this.say(`estream: ${printable(message)}`);
+  }
+
+  /** Says what a job did, if someone is watching or has asked. */
+  summary(message: string, isWanted: boolean): void {
+    this.progress.stop();
+    if (this.logs) this.note(message);
+    else if (isWanted && this.onTerminal && !this.quiet && !this.progress.mayBeUnread)
+      show(`estream: ${message}\n`);
   }
 
   warn(message: string): void {

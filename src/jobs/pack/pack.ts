@@ -1,4 +1,4 @@
-import { listOf, pairsOf, refuseTogether } from "../../archive/options.js";
+import { pairsOf, refuseTogether } from "../../archive/options.js";
 import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
 import { prepareSums } from "../../codec/checksums.js";
@@ -14,7 +14,9 @@ import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
-import { type InputOptions, PackInputs } from "./inputs.js";
+import type { UnpackResult } from "../unpack/unpack.js";
+import { fixedTime } from "./fixed-time.js";
+import { type InputOptions, PackInputs, type PackPaths } from "./inputs.js";
 import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
 import { Packer } from "./packer.js";
 
@@ -33,8 +35,15 @@ export interface PackOptions
   maxUploadSize?: number;
   /** Labels for every stream. */
   meta?: Record<string, string> | ReadonlyMap<string, string>;
+  /** The time to store for everything: a date, ISO 8601 or "@SECONDS". Without encryption, the same content then gives the same bytes. */
+  mtime?: Date | string;
   /** Leave out what cannot be read, finish the archive, and then reject with `incomplete`. */
   keepGoing?: boolean;
+}
+
+export interface PackResult extends UnpackResult {
+  /** Of the archive, in bytes. */
+  size: number;
 }
 
 function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
@@ -62,16 +71,17 @@ async function totalSize(items: Item[], control: JobControl): Promise<number | u
 
 async function packInto(
   output: Location | Destination,
-  paths: string[],
+  paths: PackPaths,
   options: PackOptions,
   job: Job,
-): Promise<{ streams: number }> {
-  const { solid = false, dereference = false, seal = true } = options;
+): Promise<PackResult> {
+  const { solid = false, dereference = false, seal = true, index = true, mtime } = options;
   refuseTogether({ hideNames: options.hideNames, "encrypt: false": options.encrypt === false });
   refuseTogether({ solid, compress: options.compress });
   const hideNames = Boolean(options.hideNames) || (solid && options.encrypt !== false);
   const settings = {
     labels: labelsFrom(options.meta),
+    time: mtime === undefined ? undefined : fixedTime(mtime),
     checksumType: checksumType(options.checksum),
     rules: await KeyRules.load(options, job.control),
     compress: codecFrom(solid ? { zstd: true, level: options.level } : options),
@@ -89,31 +99,31 @@ async function packInto(
   job.guarded.push(...inputs.guarded);
   const target = await job.create(output, options);
   const outputPath = typeof output === "string" && output !== "-" ? output : undefined;
-  let streams: number;
+  let packer: Packer;
   try {
-    const builder = new Builder(target.output, { seal, signingKey, index: options.index ?? true });
-    const items = await inputs.list(job);
+    const builder = new Builder(target.output, {
+      seal,
+      signingKey,
+      index,
+      reproducible: mtime !== undefined,
+    });
+    const items = await inputs.list(target.ids, job);
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
     // Each stream's blocks take some room too.
     if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
-    const packer = new Packer(
-      builder,
-      { ...settings, own: { ids: target.ids, path: outputPath } },
-      job,
-    );
+    packer = new Packer(builder, { ...settings, own: { ids: target.ids, path: outputPath } }, job);
     await packer.run(items);
     if (packer.written === 0) throw inputs.nothingToPack();
     for (const warning of settings.rules.warnings()) job.warn(warning);
     job.lastCheck();
     await builder.finish({ index: solid || target.output.size > MIN_INDEXED_SIZE });
-    streams = packer.written;
   } catch (error) {
     await reportFailure(target.output, "pack", error);
 
     throw error;
   }
   await target.commit();
-  return { streams };
+  return { ok: true, files: packer.files, streams: packer.written, size: target.output.size };
 }
 
 /**
@@ -121,11 +131,11 @@ async function packInto(
  * whole archive; after a failure, a stream holds one that readers refuse.
  */
 export async function pack(
-  paths: string | readonly string[],
+  paths: PackPaths,
   output: string | URL | Destination,
   options: PackOptions = {},
-): Promise<{ streams: number }> {
+): Promise<PackResult> {
   return Job.run(options, { type: "PackOptions", output }, (job) =>
-    packInto(output, listOf(paths, "the paths"), options, job),
+    packInto(output, paths, options, job),
   );
 }

@@ -49,6 +49,7 @@ function unlinked(item: Item): Item[] {
 /** Writes a pack's items: one stream each, or solid groups. */
 export class Packer {
   written = 0;
+  files = 0;
   private metOutput = false;
   private usedKey = false;
   /** The index of the last pipe that we inherited. Its program is running already, and may prompt. */
@@ -136,6 +137,7 @@ export class Packer {
     const names = namesOf(item);
     names.forEach(this.job.working);
     this.written += names.length;
+    if (item.type !== "directory") this.files += names.length;
   }
 
   private async openAndPut(item: Item, index: number): Promise<void> {
@@ -185,7 +187,11 @@ export class Packer {
     // Only a large file's size is taken for a mere claim, and this one may be changing.
     const lone = {
       names,
-      metadata: { ...metadata, size: Math.max(metadata.size ?? 0, GROUP_SIZE + 1) },
+      metadata: {
+        ...metadata,
+        ...settings.time,
+        size: Math.max(metadata.size ?? 0, GROUP_SIZE + 1),
+      },
     };
     const plan =
       names.length > 1
@@ -255,7 +261,7 @@ class PackGroups {
   private startSolid(
     first: number,
     limit: number,
-    { dereference, compress }: CommonRequest,
+    { dereference, compress, time }: CommonRequest,
   ): Group {
     const { group, name } = this.items[first];
     const key = this.rules.keyFor(name);
@@ -274,7 +280,7 @@ class PackGroups {
     const packed = takeBufferFor(GROUP_BUFFER_SIZE);
     const task = Task.of(
       packSolidWork,
-      { dereference, codec: compress as Codec, items },
+      { dereference, codec: compress as Codec, time, items },
       packed,
       packed,
     );

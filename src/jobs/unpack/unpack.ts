@@ -29,12 +29,22 @@ export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOption
   maxSize?: number;
   /** Leave holes for runs of zeros. */
   sparse?: boolean;
+  /** Give files the present time, and not the stored one. */
+  touch?: boolean;
   /** False to apply the umask. */
   samePermissions?: boolean;
   /** Write the files' contents to stdout, and not to the destination. */
   toStdout?: boolean;
   /** Whether to end a destination that is a stream. Default true. */
   end?: boolean;
+}
+
+export interface UnpackResult {
+  ok: true;
+  /** Files and links. */
+  files: number;
+  /** Folders too, and the files that `keepExisting` left out. */
+  streams: number;
 }
 
 function checkValues({
@@ -68,7 +78,7 @@ function salvaged(
   return fault;
 }
 
-async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<void> {
+async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<number> {
   const scratch = new ScratchFolder();
   const placer: Placer = {
     isStream: true,
@@ -84,6 +94,7 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Pro
   const damage = await read(placer).finally(() => scratch.remove());
   if (damage) throw salvaged(damage, unpacker);
   unpacker.locked.requireNone();
+  return unpacker.placed;
 }
 
 function suggestSalvage(error: unknown, whole: number): unknown {
@@ -98,13 +109,19 @@ async function toFolder(
   unpacker: Unpacker,
   folder: string,
   options: UnpackOptions,
-): Promise<void> {
-  const { stripComponents = 0, sparse = false, samePermissions = true, salvage } = options;
+): Promise<number> {
+  const {
+    stripComponents = 0,
+    sparse = false,
+    samePermissions = true,
+    touch = false,
+    salvage,
+  } = options;
   const { locked, job } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
   // To go on past a file that fails, we need its error at once, so no write may be deferred.
   const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing, onStart: job.working };
-  const staging = new Staging(folder, { existing, sparse, samePermissions }, job);
+  const staging = new Staging(folder, { existing, sparse, samePermissions, touch }, job);
   const stager = new Stager(staging, placing);
   const placer: Placer = {
     isStream: false,
@@ -126,6 +143,7 @@ async function toFolder(
     const someLeftOut = locked.count > 0 ? options.skipLocked : filtered;
     if (placed === 0 && someLeftOut) job.warn("there was nothing left to unpack");
     locked.requireNone(placed > 0 ? `; unpacked ${count(placed, "stream")}, but not all` : "");
+    return stager.files - staging.kept;
   } finally {
     await staging.close();
   }
@@ -139,7 +157,7 @@ export async function unpack(
   input: ArchiveInput,
   destination: string | Destination = ".",
   options: UnpackOptions = {},
-): Promise<{ streams: number }> {
+): Promise<UnpackResult> {
   return Job.run(options, { type: "UnpackOptions", input, output: destination }, async (job) => {
     checkValues(options);
     if (destination === "") throw new EstreamError("usage", "the destination is an empty path");
@@ -170,9 +188,10 @@ export async function unpack(
       });
       return undefined;
     };
-    if (target) await toStream(read, unpacker, target);
-    else await toFolder(read, unpacker, destination as string, options);
+    const files = await (target
+      ? toStream(read, unpacker, target)
+      : toFolder(read, unpacker, destination as string, options));
     await target?.commit();
-    return { streams: unpacker.placed };
+    return { ok: true, files, streams: unpacker.placed };
   });
 }

@@ -18,6 +18,7 @@ import {
 } from "../../format/metadata.js";
 import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
 import { lazy, nativeKernel } from "../../runtime.js";
+import type { FileTime } from "../../system/times.js";
 import { copyBytes, EMPTY, textToBytes } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";
 import { groupDeadline } from "../../threads/task.js";
@@ -37,6 +38,8 @@ export interface StreamSettings {
   compress: Codec | false;
   hideNames: boolean;
   solid: boolean;
+  /** Stands for every file's own. */
+  time: FileTime | undefined;
 }
 
 export interface GroupRequest extends StreamSettings, GroupSettings {
@@ -76,6 +79,7 @@ export function planStream(
   const extra = encodeMetadata(
     {
       ...metadata,
+      ...settings.time,
       labels,
       size: compress ? metadata.size : undefined,
       codec: compress ? compress.name : undefined,
@@ -170,6 +174,7 @@ export function planGroup(table: Buffer, encrypt: boolean, settings: StreamSetti
 export interface SolidRequest {
   dereference: boolean;
   codec: Codec;
+  time: FileTime | undefined;
   /** A file has no `known` metadata, and one with several names has the inode that they share. */
   items: { names: string[]; path: string; known?: Metadata; inode?: number }[];
 }
@@ -177,7 +182,7 @@ export interface SolidRequest {
 /** As `packGroupWork`, for one solid group. Its compressed content ends at `end`, and its table after that. */
 export const packSolidWork: Work<SolidRequest, PackedGroup> = {
   name: "pack solid group",
-  run({ dereference, codec, items }, _, packed) {
+  run({ dereference, codec, time, items }, _, packed) {
     const overdue = groupDeadline(true);
     const members: Member[] = [];
     let size = 0;
@@ -191,9 +196,10 @@ export const packSolidWork: Work<SolidRequest, PackedGroup> = {
       );
       if (!metadata || size + metadata.size > GROUP_SIZE) break;
       if (inode !== undefined && (metadata as SmallFile).inode !== inode) break;
-      members.push({ names, metadata });
+      members.push({ names, metadata: Object.assign(metadata, time) });
       size += metadata.size;
-      if (overdue()) break;
+      // With a fixed time, the bytes must not depend on the disk's speed.
+      if (!time && overdue()) break;
     }
     const end = compressWhole(content().subarray(0, size), packed, codec).length;
     const itemsEnd = end + copyBytes(encodeTable(members), packed, end);

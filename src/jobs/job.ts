@@ -289,6 +289,7 @@ export class Job implements JobContext {
     this.cancelled ??= { reason };
     this.control.stop(new EstreamError("io", "the job was cancelled"));
     this.patience.end();
+    for (const part of this.parts) part.cancel(reason);
   }
 
   /** A callback that throws cancels the job. */

@@ -1,7 +1,7 @@
 // The one policy for trying a request again, be it a part, a copy, a range, a listing or an abort.
 import { setMaxListeners } from "node:events";
 import { EstreamError } from "../errors.js";
-import { clock } from "../io/job-control.js";
+import { clock, JobControl } from "../io/job-control.js";
 
 const DEFAULT_SECONDS = 300;
 const MAX_SECONDS = 86_400;
@@ -11,6 +11,8 @@ const [FIRST_PAUSE_MS, MAX_PAUSE_MS] = [250, 8000];
 /** A shorter trouble passes without a word. */
 const QUIET_MS = 1000;
 const REMINDER_MS = 30_000;
+/** Just less than the command waits after a signal, so that there is time to say what was cut off. */
+const GRACE_MS = 4500;
 
 /** A failure of the connection or of the server, which may be gone at the next attempt. */
 export class TransientFailure extends EstreamError {
@@ -36,6 +38,7 @@ function askedPause({ retryAfter = "" }: TransientFailure): number {
 
 interface ServerState {
   hasAnswered: boolean;
+  hasProgressed?: boolean;
   /** Since when no request to it has made progress, if one has failed since. */
   troubleSince?: number;
   toldAt?: number;
@@ -46,14 +49,18 @@ export class Patience {
   private readonly servers = new Map<string, ServerState>();
   private readonly ending = new AbortController();
   readonly ended: AbortSignal = this.ending.signal;
+  /** Stops the requests that outlive their job, a little after `end`. */
+  readonly grace = new JobControl();
 
   constructor(private readonly warn: (message: string) => void) {
     setMaxListeners(0, this.ended);
   }
 
-  /** The user wants out, so from now on nothing waits, not even the cleaning up. */
+  /** The user wants out, so from now on nothing pauses, and the cleaning up has one deadline. */
   end(): void {
     this.ending.abort();
+    const late = new EstreamError("io", "the server did not answer in time");
+    setTimeout(() => this.grace.stop(late), GRACE_MS).unref();
   }
 
   /** For one request and its repeats. */
@@ -73,6 +80,11 @@ export class Attempts {
     private readonly ended: AbortSignal,
   ) {}
 
+  /** Whether any request to this server has, which shows that it is the one meant. */
+  get hasProgressed(): boolean {
+    return this.server.hasProgressed ?? false;
+  }
+
   /** Call at any answer, a refusal too: the address is right. */
   answered(): void {
     this.server.hasAnswered = true;
@@ -80,7 +92,7 @@ export class Attempts {
 
   /** Call when the request has succeeded, or has brought new bytes. */
   progressed(): void {
-    this.answered();
+    this.server.hasAnswered = this.server.hasProgressed = true;
     this.failures = 0;
     this.firstFailure = this.server.troubleSince = undefined;
   }
@@ -96,6 +108,7 @@ export class Attempts {
     if (++this.failures >= ATTEMPTS_UNANSWERED && !server.hasAnswered) throw failure;
     // A connection that has gone stale deserves one repeat even then.
     if (this.ended.aborted && this.failures === 1) return;
+    if (stops.some((one) => one?.aborted)) throw failure;
     if (waited >= limit) {
       if (!server.hasAnswered) throw failure;
       const message = `${failure.message}, with no progress for ${Math.round(waited / 1000)} s`;

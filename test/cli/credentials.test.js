@@ -69,6 +69,26 @@ test("upper-case names count, and a refusal by STS is shown as that", async (t) 
   );
 });
 
+test("a busy STS is waited for, but not a proxy that cannot reach it", async (t) => {
+  const files = {
+    credentials: "[default]\naws_access_key_id = a\naws_secret_access_key = s\n",
+    config: "[profile role]\nrole_arn = arn:aws:iam::1:role/r\nsource_profile = default\n",
+  };
+  const error = (code) => `<ErrorResponse><Error><Code>${code}</Code></Error></ErrorResponse>`;
+  const waits = async (answer, isProxied) => {
+    const { url, list } = await cloud(t, files, { "/": answer });
+    const time = { ESTREAM_RETRY_TIME: "0.1", HTTP_PROXY: isProxied ? url : "" };
+    return /no progress/.test((await list({ AWS_PROFILE: "role", ...time })).message);
+  };
+  const outcomes = await Promise.all([
+    waits([500, error("InternalFailure")]),
+    waits([400, error("Throttling")]),
+    waits([503, "busy"]),
+    waits([503, "no route"], true),
+  ]);
+  assert.deepEqual(outcomes, [true, true, true, false]);
+});
+
 test("SSO goes through the proxy", async (t) => {
   const start = "http://127.0.0.1:1/start";
   const files = {

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
-import { minio } from "../support/real-servers.js";
+import { minio, untilItWorks } from "../support/real-servers.js";
 import { runAsync } from "../support/relay.js";
 import { scene } from "../support/s3-scene.js";
 import { until } from "../support/sandbox.js";
@@ -24,36 +24,37 @@ function userWho(s, Action, ...more) {
 test("an upload, a download and a rekey each survive a restart", async (t) => {
   const s = await scene(t, server);
   s.box.write({ big: randomBytes(120 << 20) });
-  // Nothing stands between estream and the server. A pipe that waits for the restart holds each job half way.
-  const HELD = "{ head -c 60M; touch half; until [ -e down ]; do sleep 0.05; done; cat; }";
+  const address = { Bucket: s.Bucket, Key: "t" };
+  const uploads = async () =>
+    (await s3.listMultipartUploads({ Bucket: s.Bucket, Prefix: "t" })).Uploads ?? [];
   async function survives(line, isUnderWay) {
-    s.box.ok("rm -f half down");
-    const running = runAsync(s.box, line, {
-      ...s.env,
-      AWS_ENDPOINT_URL: server.endpoint,
-      ESTREAM_RETRY_TIME: "",
-    });
+    s.wire.reset();
+    const running = runAsync(s.box, line, { ...s.env, ESTREAM_RETRY_TIME: "" });
     await isUnderWay();
     const restarting = server.restart(2000);
     s.box.write({ down: "" });
     const [{ status, stderr }] = await Promise.all([running, restarting]);
     assert.equal(status, 0, stderr);
     assert.match(stderr, /waiting, and trying again/);
-    assert.deepEqual(
-      (await s3.listMultipartUploads({ Bucket: s.Bucket, Prefix: "t" })).Uploads ?? [],
-      [],
-    );
+    assert.deepEqual(await uploads(), []);
   }
-  const isHalfWay = () => until(() => s.box.ls().includes("half"));
-  await survives(`${HELD} < big | estream pack -r ../a.pub -o $B/t`, isHalfWay);
+  // Nothing stands between this upload and the server. Its pipe waits half way for the restart.
+  const HELD = "{ head -c 60M; until [ -e down ]; do sleep 0.05; done; cat; }";
   await survives(
-    `estream unpack $B/t -i ../a -O | ${HELD.replace("60M", "1M")} | cmp - big`,
-    isHalfWay,
+    `${HELD} < big | AWS_ENDPOINT_URL=${server.endpoint} estream pack -r ../a.pub -o $B/t`,
+    () =>
+      untilItWorks(async () => {
+        const [{ UploadId }] = await uploads();
+        assert.ok((await s3.listParts({ ...address, UploadId })).Parts);
+      }),
   );
-  const isUploading = async () => {
-    while (!(await s3.listMultipartUploads({ Bucket: s.Bucket, Prefix: "t" })).Uploads);
-  };
-  await survives("estream rekey -q --in-place --rotate $B/t -i ../a -r ../b.pub", isUploading);
+  // The relay runs in this process, so these jobs cannot finish between two looks at it.
+  await survives("estream unpack $B/t -i ../a -O | cmp - big", () =>
+    until(() => s.wire.bytes() > 20 << 20),
+  );
+  await survives("estream rekey -q --in-place --rotate $B/t -i ../a -r ../b.pub", () =>
+    until(() => s.sent("part").some(({ status }) => status === 200)),
+  );
   await s.run("estream unpack $B/t -i ../b -O | cmp - big");
 });
 

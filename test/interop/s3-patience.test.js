@@ -216,3 +216,85 @@ test("failures say whether the object is missing, denied or out of reach", async
     await assert.rejects(verify(new URL(`${s.env.B}/${Key}`)), { code: "io", reason });
   }
 });
+
+test("credentials are refreshed sparingly, and a refresh that fails ends no upload", async (t) => {
+  const s = await patientScene(t);
+  const line = `AWS_ACCESS_KEY_ID= AWS_SECRET_ACCESS_KEY= AWS_CONFIG_FILE=config ${PACK} --force`;
+  const login = (seconds) => {
+    const Expiration = new Date(Date.now() + 1000 * seconds);
+    const key = { AccessKeyId: "testaccess", SecretAccessKey: "testsecret" };
+    s.box.write({ runs: "", login: JSON.stringify({ Version: 1, ...key, Expiration }) });
+  };
+  s.box.write({
+    config: "[default]\ncredential_process = sh load\n",
+    load: "echo >> runs; ! rm fail 2>/dev/null && cat login",
+  });
+  login(240);
+  const failOnce = () => s.box.write({ fail: "" });
+  s.on({ create: () => (failOnce(), setTimeout(10_500)) });
+  await s.run(line);
+  // So near their end, the SDK runs the process twice for a load that succeeds.
+  assert.equal(s.box.read("runs").length, 3);
+
+  // Here the old ones are of no more use.
+  login(240);
+  s.on({ complete: once(() => (failOnce(), refuse(400, "ExpiredToken"))) });
+  await s.run(`${line}; ${opensWith("a")}`, 0, MAY_WAIT);
+  assert.equal(s.box.read("runs").length, 5);
+});
+
+test("a cancellation soon ends the wait for a silent server, and says what is left", async (t) => {
+  const s = await patientScene(t);
+  setVariables(t, s.env);
+  const expected = {
+    create: /^[^\n]*did not answer in time, so an unfinished upload may be left there$/,
+    part: /^cannot abort the upload [^\n]*in time; its parts take up space[^\n]*$/,
+    complete: /^[^\n]*may or may not have been written\n[^\n]*may be completing it[^\n]*$/,
+  };
+  const keyOf = ({ url }) => /\/(\w+)\?/.exec(url)?.[1];
+  const cancels = {};
+  s.wire.hook = (request) => {
+    const cancel = cancels[keyOf(request)];
+    if (operation(request) === keyOf(request)) cancel.abort(new Error("enough"));
+    return (request.method === "HEAD" || cancel.signal.aborted) && new Promise(() => {});
+  };
+  const cancelled = async ([during, pattern]) => {
+    const [{ signal }, warnings] = [(cancels[during] = new AbortController()), []];
+    const options = { recipients: keys.a, directory: s.box.path("."), force: true, signal };
+    options.onWarning = (warning) => warnings.push(warning);
+    await assert.rejects(pack("big", new URL(`${s.env.B}/${during}`), options), /enough/);
+    assert.match(warnings.join("\n"), pattern);
+  };
+  await Promise.all(Object.entries(expected).map(cancelled));
+  assert.deepEqual(s.sent("abort").map(keyOf), ["part"]);
+});
+
+test("a gateway's own 404 is an outage, once the bucket has answered", async (t) => {
+  const s = await patientScene(t);
+  for (const body of ["404 page not found\n", "", "<html><body>gone</body></html>"]) {
+    const bare = { answer: { status: 404, body } };
+    s.on({ part: inTurn(bare, bare), complete: inTurn(bare), HEAD: inTurn(bare, bare) });
+    await s.run(`${PACK}; ${REKEY}; ${opensWith("b")}`, 0, MAY_WAIT);
+    s.on({ part: () => bare, abort: () => bare });
+    await s.run(`ESTREAM_RETRY_TIME=0.2 ${PACK}`, 1, /cannot abort .*404, but not as S3 does/);
+    s.wire.hook = () => bare;
+    await s.run(PACK, 1, /^estream: error/);
+    assert.equal(s.wire.requests.length, 1);
+  }
+  s.on({ part: () => refuse(403, "AccessDenied"), abort: () => refuse(404, "NoSuchUpload") });
+  await s.run(PACK, 1, /^(?![^]*cannot abort)/);
+  s.on({ part: async () => void (await server.s3.deleteObject({ Bucket: s.Bucket, Key })) });
+  await s.run(`estream rekey --in-place $B/${Key} -i ../b -r ../a.pub`, 1, /changed while/);
+});
+
+test("a proxy that cannot reach the server is not the server's answer", async (t) => {
+  const s = await patientScene(t, 100);
+  const line = `HTTP_PROXY=${s.wire.url} AWS_ENDPOINT_URL=${server.endpoint} ${PACK}`;
+  for (const status of [502, 503, 504]) {
+    s.wire.hook = () => ({ answer: { status, body: "<html>no route</html>" } });
+    await s.run(line, 1, new RegExp(`^estream: error: .*answered ${status}`));
+    assert.equal(s.wire.requests.length, 3);
+  }
+  s.wire.hook = inTurn(...Array(3).fill(refuse(503, "SlowDown")), refuse(403, "AccessDenied"));
+  await s.run(line, 1, /access is denied/);
+});

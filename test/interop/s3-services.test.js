@@ -171,3 +171,37 @@ test("hints name encryption, a public object, a prefix and Garage's region", asy
   s.on({ GET: () => ({ answer: { status: 400, body } }) });
   await s.run("estream list $B/a", 1, /set AWS_REGION to garage/);
 });
+
+test("a condition that the server does not take settles the doubt about an earlier attempt", async (t) => {
+  for (const [size, last] of WAYS) {
+    const s = await withArchive(t, size);
+    for (const [trouble, refusal, isSettled] of [
+      [{ drop: true }, refuse(400, "NotImplemented"), true],
+      [refuse(503, "ServiceUnavailable"), refuse(400, "InvalidArgument"), true],
+      [{ drop: true }, refuse(412, "PreconditionFailed"), false],
+    ]) {
+      await s.bucket.put(Key, s.old);
+      const plans = [trouble, refusal, refuse(403, "AccessDenied")];
+      s.on({ [last]: () => plans.shift() });
+      const outcome = isSettled ? /access is denied\n/ : /may or may not have been written/;
+      await s.run(`ESTREAM_TIMEOUT=1 ${REKEY}`, 1, outcome);
+      const [first, repeat, ...next] = s.conditions(last);
+      assert.equal(repeat, first);
+      assert.deepEqual(
+        next.map((one) => one !== first),
+        isSettled ? [true] : [],
+      );
+      assert.equal(s.sent("abort").length, Number(isSettled && last === "complete"));
+    }
+  }
+});
+
+test("a rekey that changes no key says that it applies no class or encryption", async (t) => {
+  const s = await withArchive(t, 100);
+  const same = (target) => `estream rekey -q --in-place $B/${target} -i ../a -r ../a.pub`;
+  await s.run(same(Key));
+  for (const flag of ["--storage-class COLD", "--sse AES256", "--sse-kms-key-id k"])
+    await s.run(`${same(Key)} ${flag}`, 0, /warning: .* keeps its storage class/);
+  await s.run(`${same("")} --sse AES256`, 0, /a\.estream.*no key changes/);
+  await s.holds(Key, s.old);
+});

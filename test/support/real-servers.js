@@ -21,7 +21,7 @@ async function freePort() {
   return port;
 }
 
-async function untilItWorks(attempt) {
+export async function untilItWorks(attempt) {
   for (let tries = 1; ; tries++) {
     try {
       return await attempt();

@@ -5,7 +5,7 @@ import { rekeyPass } from "../../archive/rekey/rewrap.js";
 import { EstreamError } from "../../errors.js";
 import type { Destination } from "../../io/caller-streams.js";
 import { SeekableSource, type Stored } from "../../io/source.js";
-import { isS3, type Location, locationName } from "../../store/location.js";
+import { archiveLabel, isS3, type Location, locationName } from "../../store/location.js";
 import type { Caveats, Replaceable, WriteOptions } from "../../store/store.js";
 import type { Place } from "../../store/stores.js";
 import { quote } from "../../text/messages.js";
@@ -95,6 +95,10 @@ export async function rekeyArchive(
       (await replaceHead(archive, policy, run, job)) ??
       (await replaceWhole(archive, policy, run, job));
     if (run.dryRun && report.changesAnything) await archive.rehearse();
+    if (!report.changesAnything && (run.storageClass ?? run.sse ?? run.sseKmsKeyId))
+      job.warn(
+        `${archiveLabel(input)} keeps its storage class and server-side encryption, as no key changes`,
+      );
     return { report, caveats: report.changesAnything ? archive.caveats : undefined };
   }
   const { source, stored, size, id } = await job.open(input);

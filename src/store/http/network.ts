@@ -69,6 +69,11 @@ function proxyFor(url: URL): string {
   throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
 }
 
+/** Whether a proxy may have given this status for a server that it cannot reach. In a tunnel it cannot. */
+export function mayBeFromProxy(url: URL, status: number): boolean {
+  return url.protocol === "http:" && [502, 503, 504].includes(status) && proxyFor(url) !== "";
+}
+
 async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promise<http.Agent> {
   const { HttpsProxyAgent } = await import("https-proxy-agent");
   const agent = new HttpsProxyAgent(proxy, options);

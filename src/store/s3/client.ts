@@ -1,14 +1,14 @@
 import { readFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
-import { ioError } from "../../errors.js";
+import { ioError, reword } from "../../errors.js";
 import { onPath } from "../../system/paths.js";
-import { agentFor, networkTimeout, watching } from "../http/network.js";
+import { agentFor, mayBeFromProxy, networkTimeout, watching } from "../http/network.js";
 import { TransientFailure } from "../patience.js";
 import type { JobContext } from "../store.js";
-import { leavesDoubt, mayHaveExpired, refusalIn, s3Failure, type SdkError } from "./errors.js";
+import { leavesDoubt, mayHaveExpired, s3Failure, type SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
-import { loadSettings } from "./settings.js";
+import { LoadFailure, loadSettings } from "./settings.js";
 
 /** Such as "HeadObject": the commands that sdk.ts exports. */
 type CommandName = keyof typeof Sdk extends infer Export
@@ -26,8 +26,10 @@ export interface Sending {
   /** Starts the message of a failure, and reads like `cannot write "s3://bucket/key"`. */
   action: string;
   job: JobContext;
-  /** The request runs its course even if the job stops. Only `Patience.end` cuts its repeats short. */
+  /** The request runs its course even if the job stops. Only `Patience.end` cuts it short. */
   outlivesJob?: boolean;
+  /** A HEAD's 404 is waited out too. It has no body to show whether it is a gateway's. */
+  expectsObject?: boolean;
   /** Ends the request. */
   signal?: AbortSignal;
   /** Is told of each attempt that fails, and whether the server may be carrying it out all the same. */
@@ -94,6 +96,8 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
       recode(request.headers, "utf8", "latin1");
       const result = await handler.handle(request, options);
       recode(result.response.headers, "latin1", "utf8");
+      const isFromProxy = mayBeFromProxy(url, result.response.statusCode);
+      Object.assign(result.response, { isFromProxy });
       if (request.method === "PUT") await dropEtagOfPage(result.response);
       return result;
     },
@@ -171,13 +175,20 @@ function remedy(error: SdkError, place: string): string | undefined {
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, job, outlivesJob, signal, onFailure, beforeRetry }: Sending,
+  { action, job, outlivesJob, expectsObject, signal, onFailure, beforeRetry }: Sending,
   receive?: (output: OutputOf<Name>) => Promise<void>,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
+  /** An attempt has reached the server, and has not ended. */
+  let isOut = false;
   const run = async (): Promise<OutputOf<Name>> => {
     const attempts = job.patience.attemptsAt(`s3://${input.Bucket}`);
+    const loads = job.patience.attemptsAt("credentials");
+    const onConnect = (): void => {
+      isOut = true;
+      loads.progressed();
+    };
     // Each is tried once, and at once.
     const remedies = new Set<string>();
     for (;;) {
@@ -185,8 +196,7 @@ export async function send<Name extends CommandName>(
       const { sdk, endpoint, clientIn, caBundle } = await used;
       const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
       const place = `${endpoint} ${input.Bucket}`;
-      let wasSent = false;
-      const options = { abortSignal: request.signal, onConnect: () => (wasSent = true) };
+      const options = { abortSignal: request.signal, onConnect };
       try {
         const client = clientIn(regions.get(place));
         const output = (await client.send(new Command(input), options)) as OutputOf<Name>;
@@ -196,13 +206,16 @@ export async function send<Name extends CommandName>(
         return output;
       } catch (thrown) {
         const error = thrown as SdkError;
-        const failure = s3Failure(action, name, error, caBundle);
-        onFailure?.(wasSent && leavesDoubt(error));
-        if (wasSent && error.$response) attempts.answered();
-        if (refusalIn(failure) && !(failure instanceof TransientFailure)) attempts.progressed();
+        const distrusts404 = attempts.hasProgressed && (name !== "HeadObject" || !!expectsObject);
+        const failure = s3Failure(action, name, error, caBundle, distrusts404);
+        onFailure?.(isOut && leavesDoubt(error));
+        isOut = false;
+        if (error.Code || error.$response?.isFromProxy === false) attempts.answered();
+        if (error.Code && !(failure instanceof TransientFailure)) attempts.progressed();
         const tried = remedy(error, place) ?? (mayHaveExpired(failure, name) && "credentials");
         if (tried === "credentials" && shared?.connection === used) shared = undefined;
-        if (tried && !remedies.has(tried)) remedies.add(tried);
+        if (error instanceof LoadFailure) await error.wait(loads, request.signal);
+        else if (tried && !remedies.has(tried)) remedies.add(tried);
         else await attempts.waitAfter(failure, request.signal).then(() => remedies.clear());
       }
       await beforeRetry?.();
@@ -211,10 +224,14 @@ export async function send<Name extends CommandName>(
   if (signal?.aborted) abort();
   signal?.addEventListener("abort", abort);
   try {
-    return await (outlivesJob ? run() : job.control.race(run));
+    return await (outlivesJob ? job.patience.grace : job.control).race(run);
   } catch (error) {
     abort();
-    throw ioError(action, error);
+    if (isOut) onFailure?.(true);
+    const late = job.patience.grace.failure;
+    throw late && error === late
+      ? reword(late, `${action}: ${late.message}`)
+      : ioError(action, error);
   } finally {
     signal?.removeEventListener("abort", abort);
   }

@@ -13,7 +13,9 @@ class Refusal {
 
 export interface SdkError extends Error {
   $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
-  $response?: { statusCode?: number; headers?: Record<string, string> };
+  $response?: { statusCode?: number; headers?: Record<string, string>; isFromProxy?: boolean };
+  /** Only an error in S3's own form has one. */
+  Code?: string;
   Region?: string;
 }
 
@@ -108,17 +110,23 @@ function explain(
   return [foreignText(`the server answered ${status} ${details.join(": ")}`)];
 }
 
-/** Explains what the SDK threw. `action` reads like "cannot read x". */
+/**
+ * Explains what the SDK threw. `action` reads like "cannot read x". With `distrusts404`, one that
+ * is not in S3's form is taken for a gateway's, whose server is restarting.
+ */
 export function s3Failure(
   action: string,
   command: string,
   error: SdkError,
-  caBundle?: string,
+  caBundle: string | undefined,
+  distrusts404: boolean,
 ): EstreamError {
   if (error instanceof EstreamError) return error;
 
   const status = error.$metadata?.httpStatusCode ?? error.$response?.statusCode;
   if (status === undefined || "code" in error) return networkFailure(action, error, caBundle);
+  if (status === 404 && !error.Code && distrusts404)
+    return new TransientFailure("io", `${action}: the server answered 404, but not as S3 does`);
   const [words, hint] = explain(error, status, command);
   const [message, cause] = [`${action}: ${words}`, new Refusal(status, error.name)];
   if (isTransientStatus(status) || PASSING.test(error.name)) {

@@ -1,3 +1,4 @@
+import type { Readable } from "node:stream";
 import { EstreamError } from "../../errors.js";
 import { forEachAtOnce } from "../../io/job-control.js";
 import { readRange, type Source, type Stored } from "../../io/source.js";
@@ -87,9 +88,16 @@ export class ReplaceableObject implements Replaceable {
   private async look(earlier?: Head): Promise<Head> {
     const { address, label, version, job } = this;
     const how = { action: `cannot read ${label}`, job };
-    const now = await send("HeadObject", address, how).catch((error) => {
-      throw refusalIn(error)?.status === 404 ? changedError(label) : error;
-    });
+    // Only the answer to a GET can say that the object is gone.
+    const beforeRetry = async (): Promise<void> => {
+      const { Body } = await send("GetObject", { ...address, Range: "bytes=0-0" }, how).catch(
+        (error) => {
+          throw [404, 416].includes(refusalIn(error)?.status ?? 0) ? changedError(label) : error;
+        },
+      );
+      (Body as Readable).destroy();
+    };
+    const now = await send("HeadObject", address, { ...how, expectsObject: true, beforeRetry });
     const isSame =
       bareEtag(now.ETag) === bareEtag(version.etag) &&
       now.ContentLength === version.size &&

@@ -5,10 +5,12 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
 import { attempt, EstreamError } from "../../errors.js";
+import { clock } from "../../io/job-control.js";
 import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { foreignText, networkFailure } from "../http/network.js";
-import { TransientFailure } from "../patience.js";
+import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
+import { type Attempts, TransientFailure } from "../patience.js";
+import type { SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 
 interface Settings {
@@ -19,6 +21,31 @@ interface Settings {
 
 /** The names with which a profile says where its credentials come from. */
 const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_process|login_session|sso_)/;
+
+/** In the last five minutes of credentials, the SDK asks for new ones several times a request. */
+const REFRESH_MS = 10_000;
+
+type Provider = Extract<S3ClientConfig["credentials"], (...asking: never[]) => unknown>;
+
+/** Credentials did not load. `isBusy` if their server has answered, but cannot serve just now. */
+export class LoadFailure extends Error {
+  constructor(
+    private readonly failure: EstreamError,
+    private readonly isBusy = false,
+  ) {
+    super(failure.message);
+  }
+
+  /** As `Attempts.waitAfter`. A source that has worked before is waited for, whatever it says now. */
+  wait(loads: Attempts, signal: AbortSignal): Promise<void> {
+    if (this.isBusy) loads.answered();
+    const mayPass = this.isBusy || loads.hasProgressed;
+    return loads.waitAfter(
+      mayPass ? new TransientFailure("io", this.message) : this.failure,
+      signal,
+    );
+  }
+}
 
 /** Has the SDK see both files as they are now, with their names in lower case. */
 function readSharedFiles(sdk: typeof Sdk): void {
@@ -34,21 +61,16 @@ function readSharedFiles(sdk: typeof Sdk): void {
 }
 
 /** `profile` is undefined where the SDK has tried the container's and the instance's role. */
-function credentialsFailure(thrown: unknown, profile: string | undefined): EstreamError {
-  const error = thrown as Error;
+function credentialsFailure(error: SdkError, profile: string | undefined): EstreamError {
   const action = `cannot load the credentials${profile ? ` of the profile ${quote(profile)}` : ""}`;
   // A credential_process's own words follow a line that repeats its command.
   const said = foreignText(error.message.trim().replace(/^.*\n/, "").replace(/\s+/g, " "));
   if ("$fault" in error) {
     const message = `${action}: STS answered ${foreignText(error.name)}: ${said}`;
-    if (error.$fault === "server" || error.name.startsWith("Throttling"))
-      return new TransientFailure("io", message);
+    if (error.$fault === "server") return new TransientFailure("io", message);
     const hint =
       "check the role's trust policy, and that the source credentials or the token may assume it";
-    return new EstreamError("io", message, {
-      hint,
-      reason: "denied",
-    });
+    return new EstreamError("io", message, { hint, reason: "denied" });
   }
   if (error.name !== "CredentialsProviderError") return networkFailure(action, error);
   if (profile) return new EstreamError("io", `${action}: ${said}`, { reason: "denied" });
@@ -56,6 +78,23 @@ function credentialsFailure(thrown: unknown, profile: string | undefined): Estre
     hint: "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command; read a public object by its https URL",
     reason: "denied",
   });
+}
+
+/** Spaces out refreshes, and gets over those that fail while the last credentials are valid. */
+function keepingLast(load: Provider): Provider {
+  let last: Awaited<ReturnType<Provider>> | undefined;
+  let latest: ReturnType<Provider>;
+  let loadedAt = 0;
+  return async (asking) => {
+    if (!last || clock() - loadedAt > REFRESH_MS)
+      latest = load(asking).finally(() => (loadedAt = clock()));
+    try {
+      return (last = await latest);
+    } catch (error) {
+      if (last && Number(last.expiration) > Date.now()) return last;
+      throw error;
+    }
+  };
 }
 
 /** The first source that is configured is the only one tried, so that a run never goes on as someone else. */
@@ -74,16 +113,18 @@ function credentialsFrom(
     throw new EstreamError("io", "AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not", {
       reason: "denied",
     });
-  return async (asking?: { callerClientConfig?: S3ClientConfig }) => {
+  return keepingLast(async (asking?: { callerClientConfig?: S3ClientConfig }) => {
     // SSO would otherwise get a handler of its own, without our proxy and authorities.
     const clientConfig = { requestHandler: asking?.callerClientConfig?.requestHandler };
     const provider = profile
       ? sdk.fromIni({ profile, clientConfig })
       : sdk.defaultProvider({ clientConfig });
-    return provider(asking as never).catch((error) =>
-      Promise.reject(credentialsFailure(error, profile)),
-    );
-  };
+    return provider(asking as never).catch((error: SdkError) => {
+      const { statusCode = 0, isFromProxy } = error.$response ?? {};
+      const isBusy = isTransientStatus(statusCode) || error.name.startsWith("Throttling");
+      throw new LoadFailure(credentialsFailure(error, profile), isBusy && !isFromProxy);
+    });
+  });
 }
 
 export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {

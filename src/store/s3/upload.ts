@@ -17,8 +17,6 @@ export const MAX_PARTS = 10_000;
 /** Only the last part may be smaller. */
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
-/** How long a job that was cancelled waits for its abort. */
-const MAX_ABORT_MS = 10_000;
 /**
  * How often we look for the object while a last request is in doubt. That takes about 8 s,
  * plus any time for which the server is out of reach.
@@ -172,26 +170,40 @@ export class Upload {
   /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
   readonly abort = lazy(async (): Promise<void> => {
     this.stopped.abort();
-    await this.publishing?.catch((error: Error) => this.warnings.push(error.message));
-    const UploadId = this.isPublished ? undefined : await this.started?.catch(() => undefined);
+    const { ended, grace } = this.job.patience;
+    await this.publishing?.catch(({ message }: Error) => {
+      // A job that was cancelled fails for its caller's reason, and not with this error.
+      if (ended.aborted && (this.isInDoubt || this.isPublished)) this.warn(message);
+      else this.warnings.push(message);
+    });
+    const UploadId = await (this.isPublished ? undefined : this.started)?.catch(
+      ({ message }: Error) => {
+        if (grace.failure) this.warn(`${message}, so an unfinished upload may be left there`);
+        return undefined;
+      },
+    );
     const action = `cannot abort the upload to ${this.label}`;
-    const signal = this.job.patience.ended.aborted ? AbortSignal.timeout(MAX_ABORT_MS) : undefined;
-    const how = { ...this.toTheEnd, action, signal };
+    const how = { ...this.toTheEnd, action };
     try {
       // If an abort overlaps the completion, Ceph replaces the object and then deletes its content.
       if (UploadId && this.isInDoubt)
         throw new EstreamError("io", `${action} while the server may be completing it`);
       if (UploadId) await send("AbortMultipartUpload", { ...this.address, UploadId }, how);
     } catch (error) {
-      if (refusalIn(error)?.status === 404) return;
+      if (/^NoSuch(Upload|Bucket)$/.test(refusalIn(error)?.name ?? "")) return;
       const { message } = error as EstreamError;
-      const warning = `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`;
-      this.warnings.push(warning);
-      this.job.warn(warning);
+      this.warn(
+        `${message}; its parts take up space until the upload ${quote(UploadId!)} is aborted`,
+      );
     } finally {
       this.cancelCleanup();
     }
   });
+
+  private warn(message: string): void {
+    this.warnings.push(message);
+    this.job.warn(message);
+  }
 
   private async interrupt(): Promise<string[]> {
     // The process may end before the server answers, so this cannot wait.
@@ -223,7 +235,7 @@ export class Upload {
     return true;
   }
 
-  /** This request is never cancelled, because only its answer says which upload to abort. */
+  /** This request outlives the job, because only its answer says which upload to abort. */
   private async start(): Promise<string> {
     const request = { ...this.settings, ...this.address };
     const how = { ...this.toTheEnd, beforeRetry: () => this.checkRunning() };
@@ -296,7 +308,7 @@ export class Upload {
     });
   }
 
-  /** `request` is never cancelled either, as the job could then not say what became of the object. */
+  /** `request` outlives the job too, which could otherwise not say what became of the object. */
   private async publish(
     expectedEtag: string,
     conditions: Conditions,
@@ -330,6 +342,9 @@ export class Upload {
         this.isInDoubt = true;
         throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
       } catch (error) {
+        // A server that takes no such condition has not carried out the same request earlier either.
+        if (left[0] && /^(InvalidArgument|NotImplemented)$/.test(refusalIn(error)?.name ?? ""))
+          this.isAwaitingReceipt = this.isInDoubt = false;
         // If an answer is lost, the repeat fails although the object is there. But after a
         // plain refusal, an object with our ETag is an older one with the same bytes,
         // unless this is a rekey: that always changes them, and a gateway may have sent it twice.

@@ -205,3 +205,20 @@ test("a rekey that changes no key says that it applies no class or encryption", 
   await s.run(`${same("")} --sse AES256`, 0, /a\.estream.*no key changes/);
   await s.holds(Key, s.old);
 });
+
+test("Ceph fails a PUT's condition where versions are kept, so a completion carries it", async (t) => {
+  const s = await withArchive(t, 100);
+  const VersioningConfiguration = { Status: "Enabled" };
+  await server.s3.putBucketVersioning({ Bucket: s.Bucket, VersioningConfiguration });
+  await s.run(`${REKEY}; ${OPENS}`, 0, /keeps old versions/);
+  const conditions = [...s.conditions("PUT"), ...s.conditions("complete")];
+  assert.deepEqual(conditions.map(Boolean), [true, true, true]);
+
+  const other = Buffer.from("newer");
+  for (const during of ["PUT", "part"]) {
+    await s.bucket.put(Key, s.old);
+    s.on({ [during]: once(async () => void (await s.bucket.put(Key, other))) });
+    await s.run(REKEY, 1, /changed while it was being rekeyed/);
+    await s.holds(Key, other);
+  }
+});

@@ -97,7 +97,7 @@ export async function rekeyArchive(
     if (run.dryRun && report.changesAnything) await archive.rehearse();
     if (!report.changesAnything && (run.storageClass ?? run.sse ?? run.sseKmsKeyId))
       job.warn(
-        `${archiveLabel(input)} keeps its storage class and server-side encryption, as no key changes`,
+        `${archiveLabel(input as Location)} keeps its storage class and server-side encryption, as no key changes`,
       );
     return { report, caveats: report.changesAnything ? archive.caveats : undefined };
   }

@@ -142,6 +142,7 @@ export class ReplaceableObject implements Replaceable {
     return new Upload(this.url, this.job, withChoices(attributes.settings, this.options), {
       etag: this.version.etag,
       givesClass: !this.options.storageClass,
+      mayBeVersioned: isVersioned !== false,
       check: () => this.checkBeforeReplacing(),
       afterReplacing: (etag, versionId) => {
         if (isVersioned ?? versionId) this.caveats.oldVersionKept = true;

@@ -42,6 +42,7 @@ interface Predecessor {
   etag: string;
   /** The storage class is this object's, and not one that the user asked for. */
   givesClass: boolean;
+  mayBeVersioned: boolean;
   /** Throws if it has changed. */
   check(): Promise<void>;
   /** Called once the new object is in its place. */
@@ -151,8 +152,21 @@ export class Upload {
     );
   }
 
-  /** Makes the object in one request, in place of parts. */
-  put({ bytes, md5 }: Part): Promise<void> {
+  /** Makes a small object, in one request if the server allows. */
+  async put(part: Part): Promise<void> {
+    try {
+      await this.putAtOnce(part);
+    } catch (error) {
+      // Where versions are kept, Ceph fails any condition on a PUT, but not on a completion.
+      const isRefused = refusalIn(error)?.status === 412 && !this.isPublished;
+      if (!isRefused || !this.predecessor?.mayBeVersioned) throw error;
+      this.publishing = undefined;
+      await this.sendPart(0, part);
+      await this.complete();
+    }
+  }
+
+  private putAtOnce({ bytes, md5 }: Part): Promise<void> {
     const request = { ...this.address, Body: bytes, ContentMD5: md5.toString("base64") };
     const expectedEtag = md5.toString("hex");
     const etag = this.predecessor?.etag;

@@ -25,6 +25,16 @@ export const cipherWork: Work<CipherRequest, number> = {
     bestCipher().run({ sealing, key, nonce, counter, final, input, output }),
 };
 
+export class BadFragment extends EstreamError {
+  constructor(readonly index: number) {
+    const position = index * FRAGMENT_SIZE;
+    super(
+      "not-authentic",
+      `the encrypted data was changed or damaged, from its byte ${position} on`,
+    );
+  }
+}
+
 interface CipherStep {
   task: Task<number>;
   counter: number;
@@ -91,9 +101,7 @@ export async function* sio(
     if (length > 0) yield output.subarray(0, length);
     else release(output);
     if (good >= (uncertainEnd ? fragments - 1 : fragments)) continue;
-    const position = (counter - 1 + good) * FRAGMENT_SIZE;
-    const message = `the encrypted data was changed or damaged, from its byte ${position} on`;
-    throw new EstreamError("not-authentic", message);
+    throw new BadFragment(counter - 1 + good);
   }
 }
 

@@ -6,6 +6,7 @@ import { LAST_BYTES } from "../io/source.js";
 import { lazyRequire } from "../runtime.js";
 import { type Block, BlockId, Marker, MAX_BUFFERED_BLOCK, type SealClose } from "./blocks.js";
 import { encodeBlock, encodeEof } from "./encode.js";
+import { fieldEnd } from "./fields.js";
 import { blocksIn } from "./parser.js";
 
 const PIECE = new Marker("estream/index");
@@ -54,6 +55,13 @@ function decodeNumbers(bytes: Buffer, count: number): number[] {
 export function indexBlockKind({ id, body }: Block): "index" | "index-locator" | undefined {
   if (id !== BlockId.addition) return undefined;
   return PIECE.marks(body) ? "index" : LOCATOR.marks(body) ? "index-locator" : undefined;
+}
+
+/** Enough bytes for `startsPiece`. */
+export const PIECE_HEAD_SIZE = 32;
+
+export function startsPiece(bytes: Buffer): boolean {
+  return PIECE.marks(bytes, fieldEnd(bytes, 1, "integer") || 0);
 }
 
 /** Undefined if it is too large. */

@@ -14,12 +14,14 @@ import {
   findLocator,
   locatedSeal,
   MAX_INDEX_SIZE,
+  PIECE_HEAD_SIZE,
+  startsPiece,
   TRAILER_SIZE,
 } from "../../format/index-blocks.js";
 import { hasSealMark } from "../../format/seal.js";
 import { readItems, type StreamRecord, Transcript } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { readRange, type Stored } from "../../io/source.js";
+import { readRange, readUpTo, type Source, sourceOf, type Stored } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
 /** A stream's items are never this many times as long as its blocks. */
@@ -46,6 +48,12 @@ function misfit(): EstreamError {
   return new EstreamError("malformed", "the index does not fit the archive");
 }
 
+/** A damaged locator may point far into the streams, so look before reading all from there on. */
+async function readIndex(source: Source, length: number): Promise<Buffer | undefined> {
+  const head = await readUpTo(source, PIECE_HEAD_SIZE);
+  return startsPiece(head) ? readUpTo(sourceOf(head, source), length) : undefined;
+}
+
 /** An index whose items hash to its seal's transcript. The seal itself and the positions are unchecked. */
 export class ArchiveIndex {
   /** The body of the seal's opening block. */
@@ -70,7 +78,9 @@ export class ArchiveIndex {
     if (!locator || locator.indexSize > MAX_INDEX_SIZE) return undefined;
     const offset = size - locator.sealFromEnd - locator.indexSize;
     if (offset < 0) return undefined;
-    const bytes = await readRange(stored, offset, size - offset);
+    const source = stored.read(offset, size - offset);
+    const bytes = await readIndex(source, size - offset).finally(() => source.close?.());
+    if (!bytes) return undefined;
     const [seal, pieces] = [locatedSeal(bytes), additionsIn(bytes.subarray(0, locator.indexSize))];
     if (!seal || !pieces) return undefined;
     const index = new ArchiveIndex(offset, seal, pieces);

@@ -1,8 +1,9 @@
 import { prepareSums } from "../../codec/checksums.js";
+import { plaintextSize } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { splitGroup } from "../../format/group-table.js";
+import { readGroup, sizeOfGroup } from "../../format/group-table.js";
 import { release } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Source } from "../../io/source.js";
@@ -48,6 +49,7 @@ export class Cursor implements StreamCursor {
     source: Source,
     private readonly keyring: Keyring,
     private readonly options: CursorOptions,
+    readonly isOlderDump: boolean,
   ) {
     this.scanner = new Scanner(source, { ...options, onStoredKey: (key) => this.openKey(key) });
   }
@@ -58,8 +60,8 @@ export class Cursor implements StreamCursor {
     options: CursorOptions = {},
   ): Promise<Cursor> {
     await prepareSums();
-    const archive = await frameLegacyDump(source, keyring.legacyKeys);
-    return new Cursor(options.through?.(archive) ?? archive, keyring, options);
+    const [archive, isOlderDump] = await frameLegacyDump(source, keyring.legacyKeys);
+    return new Cursor(options.through?.(archive) ?? archive, keyring, options, isOlderDump);
   }
 
   get sealPending(): boolean {
@@ -102,7 +104,11 @@ export class Cursor implements StreamCursor {
 
   private async openKey(stored: StoredKey): Promise<void> {
     const { namesOnly, onKey, onKeyFault } = this.options;
-    const key: CurrentKey = (this.key = { stored, secret: undefined });
+    const key: CurrentKey = (this.key = {
+      stored,
+      secret: undefined,
+      ofOlderDump: this.isOlderDump,
+    });
     key.secret = await this.scanner.openKey(stored, this.keyring, !namesOnly).catch((error) => {
       if (!onKeyFault || !isArchiveFault(error)) throw error;
       return void onKeyFault(error);
@@ -130,14 +136,27 @@ export class Cursor implements StreamCursor {
 /** Up to this size, a stream is checked in one piece. */
 const SMALL_STREAM = 64 << 10;
 
-/** Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. */
-export async function checkStream(stream: OpenStream): Promise<void> {
-  if (stream.locked) return void (await stream.finish());
+/**
+ * Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. Gives
+ * the content's size, which counts for each name of a hard-linked file, or 0 if it is locked.
+ */
+export async function checkStream(stream: OpenStream): Promise<number> {
+  if (stream.locked) return stream.finish().then(() => 0);
   const { members } = stream;
-  if (members) await splitGroup(stream, members).next();
-  else if (Buffer.isBuffer(await stream.readWhole(SMALL_STREAM))) return;
-  await stream.fastPath()?.();
-  for await (const batch of stream) release(batch);
+  if (members && sizeOfGroup(members) !== undefined) {
+    await readGroup(stream, members);
+    return members.reduce((sum, { names, metadata }) => sum + names.length * metadata.size, 0);
+  }
+  const whole = !members && (await stream.readWhole(SMALL_STREAM));
+  if (Buffer.isBuffer(whole)) return whole.length;
+  const fastPath = stream.fastPath();
+  await fastPath?.();
+  let size = 0;
+  for await (const batch of stream) {
+    size += batch.length;
+    release(batch);
+  }
+  return (fastPath ? plaintextSize(stream.scanner.storedSize) : size) * stream.names.length;
 }
 
 /** Reads an archive to its end. It goes on past a fault if `tolerate` agrees and the next block can be found. */

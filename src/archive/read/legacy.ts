@@ -1,5 +1,6 @@
 // An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
 import { NONCE_SIZE, opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import type { BadFragment } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
 import {
   encodeDataHead,
@@ -25,18 +26,30 @@ async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buff
 }
 
 /** `source` as an archive: itself, or a frame around it if one of the dump keys opens it. */
-export async function frameLegacyDump(source: Source, legacyKeys: Buffer[]): Promise<Source> {
-  if (legacyKeys.length === 0) return source;
+export async function frameLegacyDump(
+  source: Source,
+  legacyKeys: Buffer[],
+): Promise<[archive: Source, isFramed: boolean]> {
+  if (legacyKeys.length === 0) return [source, false];
   const head = await readUpTo(source, SEALED_FRAGMENT_SIZE);
   const whole = sourceOf(head, source);
   const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
-  if (key) return joined(frameAsArchive(whole, key));
-  if (head.length === 0 || looksLikeArchive(head)) return whole;
+  if (key) return [joined(frameAsArchive(whole, key)), true];
+  if (head.length === 0 || looksLikeArchive(head)) return [whole, false];
   throw new EstreamError(
     "no-key",
     "the 72-digit key does not open this file, or the file is damaged",
     {
-      hint: "a dump's key starts with the 8 digits in its name, inspect-data.XXXXXXXX.enc",
+      hint: "a dump's key starts with the 8 digits in its name, such as inspect.XXXXXXXX.enc",
     },
   );
+}
+
+/** A fault as it lies in the dump, and not in its frame. Nothing tells a cut from damage. */
+export function olderDumpFault({ code, index }: BadFragment): EstreamError {
+  const offset = index * SEALED_FRAGMENT_SIZE;
+  return new EstreamError(code, `the dump is cut short or damaged, from byte ${offset} on`, {
+    offset,
+    hint: "estream unpack -O, without --salvage, prints inspect.zip up to there",
+  });
 }

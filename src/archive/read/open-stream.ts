@@ -1,6 +1,6 @@
 import { plaintextSize } from "../../codec/cipher.js";
 import { decompress, decompressWhole } from "../../codec/decompress.js";
-import { runRanges, runWhole, sio } from "../../codec/sio.js";
+import { BadFragment, runRanges, runWhole, sio } from "../../codec/sio.js";
 import { attempt, EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
@@ -16,6 +16,7 @@ import { bytesToText, copyBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import type { StoredKey } from "../stored-key.js";
 import { noKeyError } from "./keyring.js";
+import { olderDumpFault } from "./legacy.js";
 import type { Scanner } from "./scanner.js";
 
 export interface CurrentKey {
@@ -23,6 +24,8 @@ export interface CurrentKey {
   secret: Buffer | undefined;
   /** It has opened a fragment. */
   proved?: boolean;
+  /** The caller gave it. It is stored only in the frame that the dump is read in. */
+  ofOlderDump?: boolean;
 }
 
 /** What a start block and its key say about a stream. */
@@ -192,7 +195,8 @@ export class OpenStream extends StreamInfo implements Batches {
   }
 
   locate(error: unknown): unknown {
-    const { offset, start } = this;
+    const { offset, start, key } = this;
+    if (key?.ofOlderDump && error instanceof BadFragment) return olderDumpFault(error);
     return this.scanner.locate(error, offset, `which starts at byte ${offset}`, start.name);
   }
 

@@ -1,6 +1,6 @@
 // In a damaged archive, positions mean little. But the index lists what the seal covers, so a stream
 // that salvage has found is the archive's own exactly if it equals one of the entries.
-import type { KeyObject } from "node:crypto";
+import { createHash, type KeyObject } from "node:crypto";
 import { attempt } from "../../errors.js";
 import { BlockId } from "../../format/blocks.js";
 import { derive } from "../../format/data-key.js";
@@ -10,9 +10,11 @@ import type { JobControl } from "../../io/job-control.js";
 import { fingerprint } from "../../keys/key.js";
 import type { ArchiveIndex } from "../index/archive-index.js";
 import { type CurrentKey, StreamInfo } from "../read/open-stream.js";
+import type { PackedList } from "./packed-list.js";
 
 /** A stream that has passed its own checks. */
 export interface FoundStream {
+  offset: number;
   record: StreamRecord;
   /** The key that opened it. */
   secret: Buffer | undefined;
@@ -21,8 +23,8 @@ export interface FoundStream {
 }
 
 export interface IndexMatch {
-  /** The records of the found streams that equal an entry, one for each entry. */
-  listed: Set<StreamRecord>;
+  /** The offsets of the found streams that equal no entry. An entry counts for one stream only. */
+  unlisted: Set<number>;
   /** The entries that none equals, with their real names where the key for those is open. */
   missing: StreamInfo[];
   /** Whether the MACs fit the open keys, and any signature is good and by one of `signers`. */
@@ -63,12 +65,17 @@ function sealHolds(
   return index.signer.length === 0 && isChecked && provedKeys;
 }
 
+/** A short stand-in for `text`, for sets with a member for each stream. */
+export function shortHash(text: string): string {
+  return createHash("sha256").update(text, "utf16le").digest().toString("latin1", 0, 16);
+}
+
 /** The same for an entry and for each found stream that equals it. */
 function identity(index: ArchiveIndex, record: StreamRecord, secret: Buffer | undefined): string {
   const { id, start, size, digest, end } = record;
   const encrypted = id === BlockId.encryptedStream || id === BlockId.compressedEncryptedStream;
   const parts = [start, end, index.coversData(encrypted) ? digest : undefined, secret];
-  return [id, size, ...parts.map((part) => part?.toString("base64"))].join();
+  return shortHash([id, size, ...parts.map((part) => part?.toString("base64"))].join());
 }
 
 /**
@@ -77,43 +84,53 @@ function identity(index: ArchiveIndex, record: StreamRecord, secret: Buffer | un
  */
 export async function matchToIndex(
   index: ArchiveIndex,
-  found: FoundStream[],
+  found: PackedList<FoundStream>,
   openKeys: CurrentKey[],
   control: JobControl,
   ownKeys: CurrentKey[] = [],
 ): Promise<IndexMatch | undefined> {
   const keys = keysBySection(index, openKeys);
   const secrets = new Set(Array.from(keys.values(), ({ secret }) => secret!.toString("hex")));
-  const own = found.filter(({ beforeDamage }) => beforeDamage);
+  const isForeign = (secret?: Buffer): boolean =>
+    secret !== undefined && !secrets.has(secret.toString("hex"));
   // Damage can change a plain key unseen, so one counts only through the streams that it opens.
-  const wrapped = ownKeys.filter(({ stored }) => !stored.plain);
-  if ([...own, ...wrapped].some(({ secret }) => secret && !secrets.has(secret.toString("hex"))))
-    return undefined;
+  if (ownKeys.some(({ stored, secret }) => !stored.plain && isForeign(secret))) return undefined;
 
-  const unmatched = new Map<string, StreamRecord[]>();
-  for (const { record, secret } of found.toReversed()) {
+  /** How many found streams have each identity, less the entries that have it. */
+  const spare = new Map<string, number>();
+  const take = (id: string): boolean => {
+    const left = spare.get(id) ?? 0;
+    if (left > 0) spare.set(id, left - 1);
+    return left > 0;
+  };
+  for (const { record, secret, beforeDamage } of found) {
+    if (beforeDamage && isForeign(secret)) return undefined;
     const id = identity(index, record, secret);
-    if (!unmatched.get(id)?.push(record)) unmatched.set(id, [record]);
+    spare.set(id, (spare.get(id) ?? 0) + 1);
   }
 
-  const listed = new Set<StreamRecord>();
   const missing: StreamInfo[] = [];
   const proved = new Map<CurrentKey, boolean>();
   for (const { record, start, section } of index.entries()) {
     const key = start.nonce && keys.get(section);
-    const opened = key && unmatched.get(identity(index, record, key.secret))?.pop();
-    const match = opened ?? unmatched.get(identity(index, record, undefined))?.pop();
-    if (key && !proved.get(key)) proved.set(key, opened !== undefined || key.proved === true);
-    if (match) listed.add(match);
-    else
+    const opened = key && take(identity(index, record, key.secret));
+    const match = opened || take(identity(index, record, undefined));
+    if (key && !proved.get(key)) proved.set(key, opened || key.proved === true);
+    if (!match)
       missing.push(
         attempt(() => new StreamInfo(start, 0, key)) ?? new StreamInfo(start, 0, undefined),
       );
     await control.checkpoint();
   }
 
-  if (own.length > 0 && !own.some(({ record, secret }) => secret || listed.has(record)))
-    return undefined;
+  // Of equal streams, the later ones are left over.
+  const unlisted = new Set<number>();
+  let fitsOwn: boolean | undefined;
+  for (const { record, secret, offset, beforeDamage } of found.reversed()) {
+    if (take(identity(index, record, secret))) unlisted.add(offset);
+    if (beforeDamage) fitsOwn ||= secret !== undefined || !unlisted.has(offset);
+  }
+  if (fitsOwn === false) return undefined;
   const provedKeys = [...proved.values()].every(Boolean);
-  return { listed, missing, sealHolds: (signers) => sealHolds(index, keys, provedKeys, signers) };
+  return { unlisted, missing, sealHolds: (signers) => sealHolds(index, keys, provedKeys, signers) };
 }

@@ -1,6 +1,5 @@
 // Reads a damaged archive to its end. Streams wait in a spool, as only the index at the end shows
 // which are the archive's own. With no index, that is judged from where the damage lies.
-import { createHash } from "node:crypto";
 import { ArchiveIndex } from "../../archive/index/archive-index.js";
 import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
 import { checkStream } from "../../archive/read/cursor.js";
@@ -10,8 +9,10 @@ import {
   type FoundStream,
   type IndexMatch,
   matchToIndex,
+  shortHash,
 } from "../../archive/recover/index-match.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
+import { PackedList } from "../../archive/recover/packed-list.js";
 import { type Gap, Recovery } from "../../archive/recover/recovery.js";
 import { FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
@@ -19,7 +20,6 @@ import { EstreamError, reword } from "../../errors.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
 import { splitGroup } from "../../format/group-table.js";
 import { describeStream, type Metadata } from "../../format/metadata.js";
-import type { StreamRecord } from "../../format/transcript.js";
 import { type Batches, batchesOf } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source, Stored } from "../../io/source.js";
@@ -38,7 +38,7 @@ export interface Damage {
   vouchedFor: boolean;
 }
 
-interface Saved extends ByteRange, FoundStream {
+interface Saved extends ByteRange {
   name: string;
   /** A hard-linked file's further names. */
   links: string[];
@@ -49,33 +49,43 @@ interface Saved extends ByteRange, FoundStream {
   unchecked: boolean;
   /** Why its content is likely wrong, unless the seal says otherwise. */
   doubt: string | undefined;
-  /** It seems to belong to an archive inside a stream. */
-  nested?: boolean;
+  /** The same for each copy of its stream. */
+  streamHash: string;
 }
 
 function withoutSlash(name: string): string {
   return name.endsWith("/") ? name.slice(0, -1) : name;
 }
 
-/** Damage can give two streams one name. `pack` sorts names, so the one in sorted order keeps it. */
-function settleNames(saved: Saved[], warn: (message: string) => void): void {
-  const names = saved.map(({ name }) => textToBytes(name));
+/**
+ * Damage can give two streams one name. `pack` sorts names, so the one in sorted order keeps it.
+ * Gives the others' new names, by their places in `saved`.
+ */
+function settleNames(saved: Iterable<Saved>, job: Job): Map<number, string> {
+  const names = Array.from(saved, ({ name }) => name);
+  const offsets = Array.from(saved, ({ offset }) => offset);
   const inOrder = (index: number): boolean =>
     [index - 1, index].every(
-      (at) => !names[at] || !names[at + 1] || names[at].compare(names[at + 1]) <= 0,
+      (at) =>
+        at < 0 ||
+        at + 1 === names.length ||
+        textToBytes(names[at]).compare(textToBytes(names[at + 1])) <= 0,
     );
   const owners = new Map<string, number>();
-  for (const [index, { name }] of saved.entries()) {
+  const renamed = new Map<number, string>();
+  for (const [index, name] of names.entries()) {
     const rival = owners.get(withoutSlash(name)) ?? index;
     const takesOver = rival === index || (inOrder(index) && !inOrder(rival));
     if (takesOver) owners.set(withoutSlash(name), index);
     if (rival === index) continue;
-    const loser = saved[takesOver ? rival : index];
-    loser.name = `${withoutSlash(name)}.damaged-${loser.offset}`;
-    warn(
-      `two streams are named ${quote(name)}, and either may be the real one; the other is ${quote(loser.name)}`,
+    const loser = takesOver ? rival : index;
+    const newName = `${withoutSlash(name)}.damaged-${offsets[loser]}`;
+    renamed.set(loser, newName);
+    job.warn(
+      `two streams are named ${quote(name)}, and either may be the real one; the other is ${quote(newName)}`,
     );
   }
+  return renamed;
 }
 
 /** Salvage keeps only whole streams, which is nothing for a dump that is one long stream. */
@@ -94,9 +104,13 @@ export class Salvage {
   private readonly spool = new Spool(lazy(() => this.placer.spoolFolder()));
   private recovery!: Recovery;
   /** Every stream that passed its own checks, and of those the wanted ones that are not placed yet. */
-  private readonly found: FoundStream[] = [];
-  private saved: Saved[] = [];
-  private readonly placed: Saved[] = [];
+  private readonly found = new PackedList<FoundStream>();
+  private saved = new PackedList<Saved>();
+  /** Those that were printed before the archive's end. */
+  private readonly printed = new PackedList<Saved>();
+  /** The offsets of the streams that seem to belong to an archive inside a stream. */
+  private readonly nested = new Set<number>();
+  private readonly offsets: number[] = [];
   private readonly keys = new Map<Buffer | undefined, CurrentKey>();
   private readonly keysBeforeDamage: CurrentKey[] = [];
   private readonly namedAsLost = new Set<string>();
@@ -146,12 +160,13 @@ export class Salvage {
       const match = this.fault && (await this.matchIndex(stored ?? this.recovery.tail()));
       if (match) this.keepListed(match);
       else this.keepLikely();
-      if (this.fault && !this.placer.isStream)
-        settleNames(this.saved, (message) => job.warn(message));
-      await this.placeSaved();
+      await this.placeSaved(
+        this.fault && !this.placer.isStream ? settleNames(this.saved, job) : undefined,
+      );
       if (!this.fault) return void this.unpacker.finish();
-      const isListed = match && this.placed.every(({ record }) => match.listed.has(record));
-      return { fault: this.fault, vouchedFor: isListed === true && match.sealHolds(signers) };
+      let isListed = match !== undefined;
+      for (const { offset } of this.printed) isListed &&= !match!.unlisted.has(offset);
+      return { fault: this.fault, vouchedFor: isListed && match!.sealHolds(signers) };
     } finally {
       this.spool.close();
     }
@@ -199,17 +214,21 @@ export class Salvage {
         ))
           if (names.length > 0) await keep(names, metadata, content);
       }
-      const found = {
-        record: recovery.cursor.scanner.seal.record!,
+      const record = recovery.cursor.scanner.seal.record!;
+      this.found.push({
+        record,
         secret: key?.secret,
         offset,
         beforeDamage: recovery.nesting.isFirst,
-        unchecked: !key && !start.compressed && start.checksumType === 0,
-        doubt: doubtAboutId(stream, head),
-      };
-      this.found.push(found);
-      for (const part of parts) this.saved.push({ ...found, ...part });
-      this.mustWait ||= wanted && (found.unchecked || found.doubt !== undefined);
+      });
+      this.offsets.push(offset);
+      const unchecked = !key && !start.compressed && start.checksumType === 0;
+      const doubt = doubtAboutId(stream, head);
+      const streamHash = shortHash(
+        record.digest!.toString("latin1") + record.start.toString("latin1"),
+      );
+      for (const part of parts) this.saved.push({ offset, unchecked, doubt, streamHash, ...part });
+      this.mustWait ||= wanted && (unchecked || doubt !== undefined);
     } catch (error) {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
@@ -219,6 +238,7 @@ export class Salvage {
     this.mustWait ||= !this.placer.isStream || !recovery.nesting.trusted;
     if (this.mustWait) return;
     this.keepLikely();
+    for (const saved of this.saved) this.printed.push(saved);
     await this.placeSaved();
   }
 
@@ -234,7 +254,7 @@ export class Salvage {
     if (!quiet && names.length !== 1) job.warn(fault.message);
     for (const name of quiet ? [] : names)
       this.lose(name, names.length === 1 ? fault.message : "its group is damaged");
-    if (cursor.atEnd) return false;
+    if (cursor.atEnd || cursor.isOlderDump) return false;
     if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
     const { start, end, found } = await search();
     if (end > start && !quiet) job.warn(`passed over bytes ${start} to ${end}`);
@@ -254,26 +274,29 @@ export class Salvage {
   }
 
   private markNested(range: ByteRange): void {
-    const { saved } = this;
-    for (let at = saved.length - 1; at >= 0 && saved[at].offset >= range.start; at--)
-      saved[at].nested ||= saved[at].offset < range.end;
+    const { offsets } = this;
+    for (let at = offsets.length - 1; at >= 0 && offsets[at] >= range.start; at--)
+      if (offsets[at] < range.end) this.nested.add(offsets[at]);
     this.nestedRanges.push(range);
   }
 
-  private keepListed({ listed, missing }: IndexMatch): void {
-    const unlisted = this.saved.filter(({ record, nested }) => !listed.has(record) && !nested);
-    this.saved = this.saved.filter(({ record }) => listed.has(record));
+  private keepListed({ unlisted, missing }: IndexMatch): void {
+    const leftOut = new Set<string>();
+    this.saved = this.saved.filter(({ name, offset }) => {
+      if (unlisted.has(offset) && !this.nested.has(offset)) leftOut.add(name);
+      return !unlisted.has(offset);
+    });
     for (const stream of missing) {
       const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
       for (const name of isHidden ? [stream.name] : this.unpacker.filter.selects(stream))
         if (!this.namedAsLost.has(name))
           this.lose(name, "the index lists it, but it was not found whole");
     }
-    const kept = new Set([...this.placed, ...this.saved].map(({ name }) => name));
-    for (const { name } of unlisted) {
-      if (!kept.has(name) && !this.namedAsLost.has(name))
+    for (const kept of [this.printed, this.saved])
+      for (const { name } of kept) leftOut.delete(name);
+    for (const name of leftOut)
+      if (!this.namedAsLost.has(name))
         this.job.warn(`left out ${quote(name)}: the index does not list it`);
-    }
   }
 
   /** With no index: leaves out the streams that may be wrong, and those that an earlier copy has given. */
@@ -283,30 +306,25 @@ export class Salvage {
         `passed over bytes ${start} to ${end}, which seem to be an archive inside a stream`,
       );
     const sealHolds = !this.fault && this.recovery.cursor.proof?.sealed === true;
-    let hashed: { record: StreamRecord; id: string } | undefined;
-    this.saved = this.saved.filter(({ name, offset, record, nested, unchecked, doubt }) => {
-      // A start block may be long, and all the files of a group have the same.
-      if (hashed?.record !== record)
-        hashed = {
-          record,
-          id: createHash("sha256").update(record.start).update(record.digest!).digest("base64"),
-        };
-      const identity = hashed.id + name;
-      if (nested || (this.fault && this.identities.has(identity))) return false;
+    this.saved = this.saved.filter(({ name, offset, streamHash, unchecked, doubt }) => {
+      const identity = shortHash(streamHash + name);
+      if (this.nested.has(offset) || (this.fault && this.identities.has(identity))) return false;
       const blind = unchecked && this.altered;
       const reason = blind ? "it has no checksum to show that the damage missed it" : doubt;
-      if (reason === undefined || sealHolds) return this.identities.add(identity);
+      if (reason === undefined || sealHolds) return Boolean(this.identities.add(identity));
       this.fault ??= new EstreamError("malformed", `lost ${quote(name)}: ${reason}`, { offset });
       this.lose(name, reason);
       return false;
     });
   }
 
-  private async placeSaved(): Promise<void> {
-    const { job, unpacker } = this;
-    for (const saved of this.saved.splice(0)) {
-      this.placed.push(saved);
-      const { name, links, metadata } = saved;
+  private async placeSaved(renamed?: Map<number, string>): Promise<void> {
+    const { job, unpacker, saved: waiting } = this;
+    this.saved = new PackedList();
+    let index = 0;
+    for (const saved of waiting) {
+      const { links, metadata } = saved;
+      const name = renamed?.get(index++) ?? saved.name;
       await job.control.checkpoint();
       try {
         await unpacker.place(

@@ -1,0 +1,41 @@
+import type * as v8 from "node:v8";
+import type * as zlib from "node:zlib";
+import { lazyRequire } from "../../runtime.js";
+
+const CHUNK_LENGTH = 256;
+
+const loadV8 = lazyRequire<typeof v8>("node:v8");
+const loadZlib = lazyRequire<typeof zlib>("node:zlib");
+
+function unpacked<T>(chunk: string): T[] {
+  return loadV8().deserialize(loadZlib().inflateRawSync(Buffer.from(chunk, "latin1"))) as T[];
+}
+
+/** Plain records, one for each of perhaps millions of streams, kept compressed. It gives out copies. */
+export class PackedList<T> implements Iterable<T> {
+  /** Strings, as a small buffer would keep a larger one alive. */
+  private readonly chunks: string[] = [];
+  private readonly latest: T[] = [];
+
+  push(item: T): void {
+    if (this.latest.push(item) < CHUNK_LENGTH) return;
+    const bytes = loadV8().serialize(this.latest.splice(0));
+    this.chunks.push(loadZlib().deflateRawSync(bytes, { level: 1 }).toString("latin1"));
+  }
+
+  filter(keeps: (item: T) => boolean): PackedList<T> {
+    const kept = new PackedList<T>();
+    for (const item of this) if (keeps(item)) kept.push(item);
+    return kept;
+  }
+
+  *reversed(): Generator<T, void> {
+    yield* this.latest.toReversed();
+    for (const chunk of this.chunks.toReversed()) yield* unpacked<T>(chunk).reverse();
+  }
+
+  *[Symbol.iterator](): Generator<T, void> {
+    for (const chunk of this.chunks) yield* unpacked<T>(chunk);
+    yield* this.latest;
+  }
+}

@@ -59,19 +59,10 @@ export class EstreamError extends Error {
   }
 }
 
-/** Shows that the bytes which came just before it are wrong, so any that are still held are dropped. */
-export class ForgedData extends EstreamError {}
-
 /** The same failure, told with more context. */
 export function reword(error: EstreamError, message: string, details?: ErrorDetails): EstreamError {
   const { reason, hint, offset, cause } = error;
-  return new (error instanceof ForgedData ? ForgedData : EstreamError)(error.code, message, {
-    reason,
-    hint,
-    offset,
-    cause,
-    ...details,
-  });
+  return new EstreamError(error.code, message, { reason, hint, offset, cause, ...details });
 }
 
 /** Wraps a failure from outside as `io`. `action` reads like "cannot read x". */

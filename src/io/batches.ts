@@ -1,7 +1,7 @@
-import { EstreamError, ForgedData } from "../errors.js";
+import { EstreamError } from "../errors.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
-import type { Source } from "./source.js";
+import { readFully, type Source } from "./source.js";
 
 /** The longest that any one stage holds data back in the hope of more. */
 export const LINGER_MS = 50;
@@ -71,7 +71,6 @@ export class Collector {
       this.ended = read === 0;
     } catch (error) {
       this.failure = error as Error;
-      if (error instanceof ForgedData) this.end = this.start;
     }
   }
 }
@@ -85,6 +84,18 @@ export async function* batchesOf(source: Source): AsyncGenerator<Buffer, void> {
     const isBad = failure instanceof EstreamError && failure.code === "checksum";
     if (length === 0 || isBad) return collector.finish();
     yield collector.cut(length);
+  }
+}
+
+/** Gives each MiB only once another has followed it, or the batches have ended with no fault. */
+export async function* holdingBack(batches: Batches): Batches {
+  const source = joined(batches);
+  for (let held = EMPTY; ;) {
+    const buffer = takeBuffer().subarray(0, BATCH_SIZE);
+    const size = await readFully(source, buffer);
+    if (held.length > 0) yield held;
+    held = buffer.subarray(0, size);
+    if (size < BATCH_SIZE) return size > 0 ? yield held : release(buffer);
   }
 }
 

@@ -5,6 +5,9 @@ import fs from "node:fs";
 import { test } from "node:test";
 import { gunzipSync } from "node:zlib";
 import { list, pack, unpack, verify } from "estream";
+import { ArchiveIndex } from "../../dist/archive/index/archive-index.js";
+import { controlled, JobControl } from "../../dist/io/job-control.js";
+import { storedBytes } from "../../dist/io/source.js";
 import { blocksOf, build, collector, rekeyed } from "../support/archives.js";
 import { flipBit, noise } from "../support/data.js";
 import {
@@ -219,6 +222,122 @@ test("under -O, a bad seal, signature or stream stops the job before any data", 
     const { code, bytes } = await printed(input, "notice", { signer });
     assert.deepEqual([code, bytes.length], ["not-authentic", 0]);
   }
+});
+
+test("under -O, the last MiB of a forged stream is held back, whatever the fault", async (t) => {
+  const MIB = 1 << 20;
+  const box = sandbox(t);
+  const packed = async (content, options) => {
+    const output = collector();
+    box.write({ "d/file": content, "d/pad": noise(1_100_000) });
+    fs.utimesSync(box.path("d/file"), 1, 1);
+    const common = { directory: box.path("d"), encrypt: false, sign: signingKey };
+    await pack(["file", "pad"], output, { ...common, ...options });
+    return output.bytes();
+  };
+  const endings = {
+    "as it should": (end) => [end],
+    "an unknown block": (end) => [block(99), end],
+    "an error block": () => [block(ID.error, "gave up")],
+    "a wrong checksum": () => [block(ID.end, Buffer.alloc(8))],
+    padding: (end) => [block(ID.data, noise(MIB)), block(ID.data, noise(MIB)), end],
+  };
+  for (const options of [{}, { compress: true }, { solid: true }]) {
+    for (const size of [1000, options.solid ? 4.5 * MIB : 2.5 * MIB]) {
+      const [content, forgery] = [noise(size, 1), noise(size, 2)];
+      const archive = await packed(content, options);
+      const whole = await printed(archive, "file", { signer: signingKey });
+      assert.ok(whole.code === "ok" && whole.bytes.equals(content));
+      const [real, other] = [
+        await blocksOf(archive),
+        await blocksOf(await packed(forgery, options)),
+      ];
+      const isEnd = ({ type }) => type === "end";
+      const start = real.find(({ type }) => type === "data").offset;
+      const data = other.slice(
+        other.findIndex(({ type }) => type === "data"),
+        other.findIndex(isEnd),
+      );
+      for (const [title, ending] of Object.entries(endings)) {
+        const [forgedEnd] = parse(Buffer.concat([Buffer.alloc(2), other.find(isEnd).raw]));
+        const tail = serialize(ending(forgedEnd)).subarray(2);
+        const forged = Buffer.from(archive);
+        // What follows is overwritten, so that the index stays in its place.
+        const room = real.find(({ type }) => type === "index").offset - start;
+        forged.set(Buffer.concat([...data.map(({ raw }) => raw), tail]).subarray(0, room), start);
+        const { code, bytes } = await printed(forged, "file", { signer: signingKey });
+        const label = `${JSON.stringify(options)}, ${size} bytes, ${title}`;
+        assert.notEqual(code, "ok", label);
+        assert.ok(bytes.length <= Math.max(0, size - MIB), `${label}: ${bytes.length}`);
+      }
+    }
+  }
+});
+
+test("a stray wrap block before a later key block changes no result", async () => {
+  const underTwoKeys = async (writer) => {
+    for (const name of ["a", "b"]) {
+      await writer.addKey(keys[name]);
+      await writer.addStream(name, `for ${name}`);
+    }
+  };
+  const blocks = parse(await build(underTwoKeys, { index: true }));
+  const stray = block(ID.ours, "estream/wrap", 1, "command", Buffer.alloc(0), noise(40));
+  const strayed = blocks.toSpliced(blocks.findLastIndex(isKey), 0, stray);
+  assert.ok(blocks.findLastIndex(isKey) > blocks.findIndex(isKey));
+  const expected = [
+    (await listed(serialize(blocks), own)).entries,
+    (await printed(serialize(blocks), "*")).bytes,
+  ];
+  // The index may count the block to the stream before it, or leave it out.
+  for (const archive of [withIndex(strayed), serialize(strayed)]) {
+    for (const input of [archive, piped(archive)]) {
+      const [listing, output] = [await listed(input, own), await printed(input, "*")];
+      assert.deepEqual([listing.code, output.code], ["ok", "ok"]);
+      assert.deepEqual([listing.entries, output.bytes], expected);
+    }
+  }
+});
+
+test("a damaged locator does not have the streams read as an index", async () => {
+  const archive = await build(
+    (writer) => writer.addStream("big", noise(5 << 20), { encrypt: false }),
+    { index: true },
+  );
+  const damaged = Buffer.from(archive);
+  // The index's size gains 4 MiB.
+  damaged[damaged.length - 2 - 6 - 3] ^= 0x40;
+  const load = async (bytes) => {
+    const [stored, control] = [storedBytes(bytes), new JobControl()];
+    const read = (...range) => controlled(stored.read(...range), control);
+    return [await ArchiveIndex.load({ ...stored, read }, control), control.bytesRead];
+  };
+  assert.ok((await load(archive))[0]);
+  const [index, bytesRead] = await load(damaged);
+  assert.equal(index, undefined);
+  assert.ok(bytesRead < 200, String(bytesRead));
+  assert.deepEqual((await listed(damaged)).entries, (await listed(archive)).entries);
+});
+
+test("salvage keeps the names, order and content of a thousand streams", async (t) => {
+  const names = Array.from({ length: 1000 }, (_, at) => `é${String(at).padStart(3, "0")}`);
+  const archive = await build(
+    async (writer) => {
+      for (const name of names) await writer.addStream(name, `<${name}>`, { encrypt: false });
+    },
+    { index: true },
+  );
+  archive[archive.indexOf("<é300>")] ^= 1;
+  const kept = names.filter((name) => name !== "é300");
+  const { code, bytes, warnings } = await printed(archive, undefined, { salvage: true });
+  assert.deepEqual([code, String(bytes)], ["checksum", kept.map((name) => `<${name}>`).join("")]);
+  assert.match(warnings.at(-1), /salvaged 999 streams, whose names and content the seal vouches/);
+  const box = sandbox(t);
+  await assert.rejects(unpack(archive, box.path("."), { salvage: true }), { code: "checksum" });
+  assert.deepEqual(
+    box.ls().map((name) => box.read(name)),
+    kept.map((name) => `<${name}>`),
+  );
 });
 
 test("a key that opens none of the streams does not make a seal count", async () => {

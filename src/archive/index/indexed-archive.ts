@@ -3,7 +3,7 @@
 import type { KeyObject } from "node:crypto";
 import { prepareSums } from "../../codec/checksums.js";
 import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
-import { EstreamError, ForgedData, isArchiveFault } from "../../errors.js";
+import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
 import { sameRecord, type StreamRecord } from "../../format/transcript.js";
@@ -36,6 +36,10 @@ function isStartOf(block: Block | undefined, { id, start }: StreamRecord): boole
   return block?.id === id && block.body.equals(start);
 }
 
+function changedError(): EstreamError {
+  return new EstreamError("not-authentic", "the stream was changed after the archive was sealed");
+}
+
 /** An archive whose seal and signature have been checked from its index and its key blocks. */
 export class IndexedArchive {
   readonly keys: CurrentKey[] = [];
@@ -57,12 +61,13 @@ export class IndexedArchive {
     this.source = new SeekableSource(stored);
     this.scanner = new Scanner(this.source, {
       signers: options.signers,
+      // Padding must not push forged content out of the MiB that is held back.
+      onBlock: ({ kind }) => {
+        if (kind === "data" && this.expected && this.scanner.storedSize > this.expected.size)
+          throw changedError();
+      },
       onRecord: (record) => {
-        if (!this.expected || sameRecord(this.expected, record)) return;
-        throw new ForgedData(
-          "not-authentic",
-          "the stream was changed after the archive was sealed",
-        );
+        if (this.expected && !sameRecord(this.expected, record)) throw changedError();
       },
     });
   }

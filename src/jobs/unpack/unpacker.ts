@@ -5,7 +5,7 @@ import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js"
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Member, splitGroup } from "../../format/group-table.js";
 import type { Metadata } from "../../format/metadata.js";
-import type { Batches } from "../../io/batches.js";
+import { type Batches, holdingBack } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import { readUpTo } from "../../io/source.js";
 import { count, groupDigits } from "../../text/messages.js";
@@ -71,7 +71,12 @@ export class Unpacker {
   async runIndexed(archive: IndexedArchive, placer: Placer): Promise<void> {
     const cursor = await IndexedCursor.over(archive, (stream) => this.wants(stream));
     this.job.totalBytes = this.job.control.bytesRead + cursor.size;
-    await this.run(cursor, placer).finally(() => cursor.close());
+    // A stream is compared with its item only as it ends, and what is printed cannot be taken back.
+    const place: Placer["place"] = (names, metadata, content) =>
+      placer.place(names, metadata, holdingBack(content));
+    await this.run(cursor, placer.isStream ? { ...placer, place } : placer).finally(() =>
+      cursor.close(),
+    );
   }
 
   /** Whether a stream was asked for and can be read. */

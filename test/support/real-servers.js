@@ -76,7 +76,7 @@ function client(endpoint, variables) {
 }
 
 /** `restart(ms)` kills it, and starts it again after that long. `mc` knows it as "m". */
-export async function minio() {
+export async function minio(moreSettings) {
   const address = `127.0.0.1:${await freePort()}`;
   const server = client(`http://${address}`);
   const { AWS_ACCESS_KEY_ID: user, AWS_SECRET_ACCESS_KEY: password } = server.env;
@@ -88,6 +88,7 @@ export async function minio() {
     MINIO_CALLHOME_ENABLE: "off",
     MINIO_KMS_SECRET_KEY: `test-key:${randomBytes(32).toString("base64")}`,
     CI: "true",
+    ...moreSettings,
   };
   const { home, start, stop } = service((home) => [
     "minio",

@@ -2,7 +2,7 @@ import { failureRecord, ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
 import { FdSink } from "../store/file/pipes.js";
 import { withoutUrlSecrets } from "../store/location.js";
-import { jsonLine } from "../text/messages.js";
+import { jsonLine, withoutKeys } from "../text/messages.js";
 import { CLOSED_PIPE, type Context, EXIT_STATUS, printLine, withKeyHint } from "./command.js";
 import { Reporter } from "./display/reporter.js";
 import { keyTextInArgumentError } from "./keys/key-files.js";
@@ -12,7 +12,7 @@ import { handleSignals } from "./signals.js";
 async function fail(thrown: unknown, args: string[], context: Context): Promise<number> {
   if (systemCode(thrown) === "EPIPE") return CLOSED_PIPE;
   const failure = withKeyHint(ioError("unexpected failure", thrown), context);
-  const error = reword(failure, withoutUrlSecrets(failure.message, args));
+  const error = reword(failure, withoutKeys(withoutUrlSecrets(failure.message, args)));
 
   if (args.includes("--json"))
     printLine(context, jsonLine({ ...context.failureFields, ...failureRecord(error) }));
@@ -28,7 +28,9 @@ async function main(): Promise<number> {
   const context: Context = { reporter: new Reporter(args), stdout, guarded: [] };
   try {
     // Any other message about such an argument would repeat it, into a CI log perhaps.
-    if (args.some((word) => /-----BEGIN .*PRIVATE KEY/.test(word))) throw keyTextInArgumentError();
+    const keyAt = args.findIndex((word) => /-----BEGIN .*PRIVATE KEY/.test(word));
+    const isIdentity = ["-i", "--identity"].includes(args[keyAt - 1]);
+    if (keyAt >= 0) throw keyTextInArgumentError(isIdentity ? "ESTREAM_IDENTITY" : undefined);
     const ran = await runProgram(args, context).finally(() => context.reporter.progress.stop());
     await stdout.flush();
     return ran ? 0 : EXIT_STATUS.usage;

@@ -104,6 +104,7 @@ export async function inspectSource(
   keyring: Keyring,
   hooks: InspectionHooks,
 ): Promise<void> {
+  let dumpOffset = 0;
   const recovery: Recovery = await Recovery.open(source, keyring, {
     signers: hooks.signers,
     onForeign: (range) => hooks.onForeign?.(range),
@@ -111,7 +112,12 @@ export async function inspectSource(
       const { offset, id, length } = block;
       const type = indexBlockKind(block) ?? block.kind;
       const fields = fieldsOf(block, recovery.cursor.scanner.computedChecksum);
-      hooks.onBlock({ offset, id, type, length, fields });
+      if (!recovery.cursor.isOlderDump) return hooks.onBlock({ offset, id, type, length, fields });
+      // The file holds the stream's data alone, and nothing of the frame that it is read in.
+      if (type !== "stream" && type !== "data") return;
+      const size = block.kind === "data" ? block.size : 0;
+      hooks.onBlock({ offset: dumpOffset, id, type, length: size, fields });
+      dumpOffset += size;
     },
   });
   let first: EstreamError | undefined;

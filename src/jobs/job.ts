@@ -20,7 +20,7 @@ import { count } from "../text/messages.js";
 import { UndoFailure } from "../tree/write/merge.js";
 
 const PROGRESS_MS = 50;
-const LEGACY_NAME = /inspect-data\.[0-9a-f]{8}\.enc$/i;
+const LEGACY_NAME = /inspect(-data)?\.[0-9a-f]{8}\.enc$/i;
 
 /**
  * The path of an archive, "-" for stdin, a `URL` object with the scheme s3, https or http, or the
@@ -79,7 +79,8 @@ function naming(input: Place, error: unknown): unknown {
   const message = `${archiveLabel(input)}: ${error.message}`;
   const mayBeLegacy =
     isArchiveFault(error) && LEGACY_NAME.test(locationName(input)) && (error.offset ?? 3) <= 2;
-  const legacyHint = "this looks like an older MinIO dump: give its 72-digit hex key with -i";
+  const legacyHint =
+    "this looks like an older MinIO dump, which holds only ciphertext: estream unpack -i takes the 72-digit key that mc printed";
   return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }
 
@@ -123,6 +124,7 @@ export class Job implements JobContext {
   private readonly parts = new Set<Job>();
   private opened: { place: Place; archive: OpenArchive } | undefined;
   private target: Target | undefined;
+  private keys: Keyring | undefined;
 
   /** Call `end` in every case, or use `run`. */
   constructor(
@@ -198,7 +200,12 @@ export class Job implements JobContext {
       unwrapAny: unwrapAny && control.racing(unwrapAny),
       passphrase: typeof passphrase === "function" ? control.racing(passphrase) : passphrase,
     };
-    return new Keyring({ ...options, ...racing }, this.terminal);
+    return (this.keys = new Keyring({ ...options, ...racing }, this.terminal));
+  }
+
+  /** Call on success, which would otherwise pass for proof that the keys are right. */
+  warnOfUselessKeys(): void {
+    if (this.keys?.opensNothing) this.warn("the keys given open nothing");
   }
 
   warn(message: string): void {
@@ -252,6 +259,7 @@ export class Job implements JobContext {
     let result: T;
     try {
       result = await work(this);
+      this.warnOfUselessKeys();
     } catch (error) {
       throw this.explain(error);
     } finally {

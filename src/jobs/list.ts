@@ -158,6 +158,7 @@ export async function* listStreams<T>(
       );
     job.lastCheck();
     filter.finish();
+    job.warnOfUselessKeys();
   } catch (error) {
     throw job.explain(error);
   } finally {

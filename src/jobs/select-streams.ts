@@ -4,6 +4,7 @@ import { type Keyring, noKeyError } from "../archive/read/keyring.js";
 import type { OpenStream, StreamInfo } from "../archive/read/open-stream.js";
 import { EstreamError, reword } from "../errors.js";
 import { describeStream, type Metadata } from "../format/metadata.js";
+import { ZIP_HINT } from "../keys/key.js";
 import { count, quote } from "../text/messages.js";
 import { Excludes } from "../tree/patterns/gitignore.js";
 import { Selection } from "../tree/patterns/selection.js";
@@ -127,7 +128,7 @@ export class LockedStreams {
     const others = this.count > 1 ? `, nor ${count(this.count - 1, "other stream")}` : "";
     const dumpHint =
       name === CLUSTER_INFO && this.keyring.given
-        ? "in a MinIO dump, cluster.info is for MinIO's own key; --skip-locked passes over it"
+        ? `in a MinIO dump, cluster.info is for MinIO's own key; ${ZIP_HINT}`
         : undefined;
     throw reword(error, error.message + others + outcome, { hint: error.hint ?? dumpHint });
   }

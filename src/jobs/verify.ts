@@ -25,6 +25,8 @@ export interface VerifyResult {
   locked: number;
   /** Streams whose content nothing covered. */
   unchecked: number;
+  /** The total of the streams' contents, as measured. Null if any is locked. */
+  contentSize: number | null;
   sealed: boolean;
   /** The seal was checked with a recipient's key. */
   authenticated: boolean;
@@ -36,6 +38,9 @@ export interface VerifyResult {
 
 const STALE_INDEX =
   "the index does not fit the archive, so only a whole read is sure to give what was checked here; a rekey writes a new one";
+
+const OLDER_DUMP =
+  "an older MinIO dump: all of it decrypted and authenticated, with a key that it does not hold";
 
 /** Checks all of an archive that the keys allow, and rejects if any check fails. */
 export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promise<VerifyResult> {
@@ -87,22 +92,23 @@ async function verifyArchive(
   });
   const lockedStreams = new LockedStreams(keyring, options.skipLocked);
   const found = new VerifySummary();
-  await forEachStream(cursor, (stream) => {
+  let size = 0;
+  await forEachStream(cursor, async (stream) => {
     stream.names.forEach(job.working);
     found.add(stream, cursor.scanner.seal.wantsData);
     if (stream.locked && keyring.given) lockedStreams.add(stream);
-    return checkStream(stream);
+    size += await checkStream(stream);
   });
   job.lastCheck();
   lockedStreams.requireNone();
   const proof = cursor.proof!;
   const { streams, decrypted, locked, unchecked } = found;
-  const summary = found.sentences(proof, signers.length > 0);
+  const summary = cursor.isOlderDump ? [OLDER_DUMP] : found.sentences(proof, signers.length > 0);
   if (index.isStale(cursor.scanner)) {
     job.warn(STALE_INDEX);
     summary.push(STALE_INDEX);
   }
-  const counts = { streams, decrypted, locked, unchecked };
+  const counts = { streams, decrypted, locked, unchecked, contentSize: locked > 0 ? null : size };
   return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
 }
 

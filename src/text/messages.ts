@@ -45,3 +45,11 @@ export function count(amount: number, noun: string): string {
 export function groupDigits(amount: number): string {
   return String(amount).replace(/\B(?=(\d{3})+$)/g, ",");
 }
+
+/** An age key, or an older dump's, give or take a few digits. A SHA-256 or a SHA-512 is neither. */
+const ONE_WORD_KEY = /AGE-SECRET-KEY-[\w-]+|(?<![\da-f])[\da-f]{65,80}(?![\da-f])/gi;
+
+/** A key that was typed in the wrong place must not go on into a log. */
+export function withoutKeys(message: string): string {
+  return message.replace(ONE_WORD_KEY, "[a key]");
+}

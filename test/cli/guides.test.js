@@ -7,6 +7,7 @@
 import assert from "node:assert/strict";
 import { chmodSync, readdirSync, readFileSync } from "node:fs";
 import { test } from "node:test";
+import { fingerprint } from "estream";
 import { texts } from "../support/archives.js";
 import { sha256 } from "../support/data.js";
 import { FOLDER, scriptsOf } from "../support/guides.js";
@@ -121,6 +122,13 @@ const GUIDES = {
 
   "dumps.md": {
     "Inspecting a MinIO dump": {
+      check(box) {
+        const publicKey = box.read("support_public.pem");
+        assert.equal(box.ok("estream keygen -y support_private.pem"), publicKey);
+        assert.match(publicKey, /^-----BEGIN RSA PUBLIC KEY/);
+      },
+    },
+    "Open it": {
       given(box) {
         box.write({
           "dump.enc": vector("inspect-dump"),
@@ -128,14 +136,15 @@ const GUIDES = {
         });
       },
       check(box, { stdout }) {
-        assert.match(stdout, /cluster.info\n.*inspect.zip\n$/);
+        assert.match(stdout, new RegExp(`${fingerprint(keys.a).slice(0, 16)} .*\\n +opens 1 of 2`));
         assert.equal(sha256(box.bytes("inspect.zip")), zipDigest("inspect-dump.estream"));
       },
     },
     "If your key does not open it": {
       check(box, { stdout, stderr }) {
-        const [, fingerprint] = /fingerprint (\w{16})/.exec(stderr);
-        assert.match(stdout, new RegExp(`${fingerprint} +inspect.zip\n`));
+        assert.match(stdout, /cluster.info\n.*inspect.zip\n/);
+        const [, shown] = /fingerprint (\w{16})/.exec(stderr);
+        assert.match(stdout, new RegExp(`${shown} +inspect.zip\n`));
       },
     },
     "A damaged dump": {

@@ -178,6 +178,18 @@ test("an older dump takes its hex key from a file or the environment, and says w
   assert.ok(!mistyped.stderr.includes(legacyKey.slice(8, 40)));
 });
 
+test("verify measures the content, whatever size is recorded", (t) => {
+  const box = sandbox(t).write({ "d/small": "hello", "d/large": noise(5_000_000) });
+  for (const how of ["", "--compress", "--solid"]) {
+    box.ok(`estream pack d ${how} -r ../a.pub -o t --force`);
+    assert.equal(box.json("estream verify t -i ../a --json")[0].contentSize, 5_000_005, how);
+    assert.equal(box.json("estream verify t --json")[0].contentSize, null);
+  }
+  const piped =
+    "head -c 70000 /dev/zero | estream pack --compress -r ../a.pub | estream verify -i ../a";
+  assert.match(box.ok(piped), /^ {2}70,?000 bytes of content$/m);
+});
+
 test("debug finds its way again, and shows the gap", (t) => {
   const box = sandbox(t).write({ "d/1": noise(5000), "d/2": noise(5000), "d/3": "last" });
   box.ok("estream pack d -r ../a.pub -o t");

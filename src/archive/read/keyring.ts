@@ -59,6 +59,8 @@ export class Keyring {
   readonly legacyKeys: Buffer[] = [];
   /** Whether the caller gave any means of opening a key. A passphrase function counts once it answers. */
   given: boolean;
+  /** Whether any data key has opened. Undefined until one is tried. */
+  private hasOpened: boolean | undefined;
   private readonly identities = new Identities();
   private readonly passphrases: Passphrase[] = [];
   /** In the order to try them: those that need no prompt or outside program come first. */
@@ -122,7 +124,15 @@ export class Keyring {
     stored.digest ??= createHash("sha256").update(Buffer.concat(stored.blocks)).digest("base64");
     const unwrappers = asks ? [...this.unwrappers, this.askPassphrase] : this.unwrappers;
     const id = `${stored.digest} ${Boolean(asks)}`;
-    return this.turns.take(() => this.remembered.get(id, () => this.tryEach(unwrappers, stored)));
+    const secret = await this.turns.take(() =>
+      this.remembered.get(id, () => this.tryEach(unwrappers, stored)),
+    );
+    this.hasOpened ||= secret !== undefined;
+    return secret;
+  }
+
+  get opensNothing(): boolean {
+    return this.given && this.hasOpened === false;
   }
 
   /**

@@ -21,8 +21,8 @@ export interface Proof {
   signer: string | undefined;
 }
 
-function notAuthentic(message: string): EstreamError {
-  return new EstreamError("not-authentic", message);
+function notAuthentic(message: string, hint?: string): EstreamError {
+  return new EstreamError("not-authentic", message, { hint });
 }
 
 /** Checks an archive's blocks against its seal, if it has one. */
@@ -223,8 +223,12 @@ export class SealCheck {
     const actual = this.signer && fingerprint(this.signer);
     if (actual && required.includes(actual)) return;
     this.refused = true;
-    if (!actual) throw notAuthentic("the archive is not signed");
+    const hint = "--signer accepts only an archive that was packed with --sign and that key";
+    if (!actual) throw notAuthentic("the archive is not signed", hint);
     const expected = required.map(shortFingerprint).join(" or ");
-    throw notAuthentic(`the archive is signed by ${shortFingerprint(actual)}, not by ${expected}`);
+    throw notAuthentic(
+      `the archive is signed by ${shortFingerprint(actual)}, not by ${expected}`,
+      hint,
+    );
   }
 }

@@ -1,4 +1,3 @@
-import { Keyring } from "../../archive/read/keyring.js";
 import type { OpenStream } from "../../archive/read/open-stream.js";
 import { requiredSigners } from "../../archive/read/reader.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
@@ -38,21 +37,18 @@ async function run([path = STDIN]: string[], flags: Flags, context: Context): Pr
   const archive = parseLocation(path);
   context.inputs = [archive];
   const keys = await readingKeys(flags, context);
-  const keyring = new Keyring(keys);
-  if (keyring.legacyKeys.length > 0) {
-    context.reporter.warn(
-      "an older dump has no blocks, and is shown as the archive that it is read as",
-    );
-  }
   const printer = new BlockPrinter(flags, context);
-  const locked = new LockedStreams(keyring, flags.skipLocked);
   await Job.run(jobOptions(context, unlessPrinting("reading")), {}, async (job) => {
+    const keyring = job.keyring(keys);
+    const locked = new LockedStreams(keyring, flags.skipLocked);
     const { source } = await job.open(archive, flags.versionId);
     await inspectSource(context.stdout.pacing(source), keyring, {
       signers: requiredSigners(keys),
       onBlock: (block) => printer.block(block),
       onStream: (stream) => {
         printer.reveal(stream);
+        if (stream.key?.ofOlderDump)
+          job.warn("an older dump has no blocks: it is all one stream's data");
         if (stream.locked && keyring.given) locked.add(stream);
       },
       onFault: (fault) => printer.fault(fault),
@@ -105,7 +101,8 @@ class BlockPrinter {
       return;
     }
     this.flush();
-    if (block.type === "header" && !this.options.json) printLine(this.context, TABLE_HEAD);
+    if (block.offset === 0 && block.type !== "data" && !this.options.json)
+      printLine(this.context, TABLE_HEAD);
     if (block.type === "data") block.fields.blocks = 1;
     this.held = block;
   }

@@ -41,6 +41,8 @@ async function verifyOne(
   if (context.reporter.quiet) return;
   printLine(context, `${archiveLabel(location)}: ok, ${count(result.streams, "stream")}`);
   for (const sentence of result.summary) printLine(context, `  ${sentence}`);
+  if (result.contentSize !== null)
+    printLine(context, `  ${count(result.contentSize, "byte")} of content`);
 }
 
 /** The gist of the sentences that a single archive gets. */

@@ -26,7 +26,11 @@ export function formatTime(metadata: Metadata | undefined): string {
 export function longLine(listed: ListedStream): string {
   const { stream, metadata, storedSize } = listed;
   const { key, recipients } = stream;
-  const protection = !key ? "clear" : key.stored.plain ? "plain-key" : "encrypted";
+  const protection = !key
+    ? "clear"
+    : key.stored.plain && !key.ofOlderDump
+      ? "plain-key"
+      : "encrypted";
   const others = recipients.length > 1 ? `+${recipients.length - 1}` : "";
   return [
     formatMode(metadata),

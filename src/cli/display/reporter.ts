@@ -3,7 +3,7 @@ import type { EstreamError } from "../../errors.js";
 import { withoutUrlSecrets } from "../../store/location.js";
 import { isEnding } from "../../system/cleanup.js";
 import { isTerminal } from "../../system/terminal.js";
-import { escapeName, printable } from "../../text/messages.js";
+import { escapeName, printable, withoutKeys } from "../../text/messages.js";
 import { ProgressLine } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
@@ -59,6 +59,6 @@ export class Reporter {
 
   private tell(kind: keyof typeof COLOURS, message: string): void {
     const label = this.chalk?.bold[COLOURS[kind]](`${kind}:`) ?? `${kind}:`;
-    this.say(`estream: ${label} ${printable(withoutUrlSecrets(message, this.args))}`);
+    this.say(`estream: ${label} ${printable(withoutKeys(withoutUrlSecrets(message, this.args)))}`);
   }
 }

@@ -20,8 +20,9 @@ import { quote } from "../../text/messages.js";
 import type { Context } from "../command.js";
 import { Passphrases, secretIn } from "./passphrase.js";
 
-const DUMP_KEY = /^[0-9a-f]{72}$/i;
-const KEY_TEXT = /^[0-9a-f]{60,}$|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
+const DUMP_KEY = /(^|\s)[0-9a-f]{72}(\s|$)/i;
+const KEY_TEXT =
+  /^[0-9a-f]{60,}$|Decryption key:|[\w+/=]{200}|^(MI|b3BlbnNza)[\w+/]{55}|"kty"|AGE-SECRET-KEY/i;
 const PUBLIC_KEY_TEXT =
   /^\s*(age1[a-z0-9]{20}|(ssh|ecdsa|sk)-\S+\s+AAAA|-----BEGIN (RSA )?PUBLIC KEY)/;
 const VARIABLES: Partial<Record<KeyUse, string>> = {
@@ -29,12 +30,13 @@ const VARIABLES: Partial<Record<KeyUse, string>> = {
   decrypt: "ESTREAM_IDENTITY",
 };
 
-export function keyTextInArgumentError(): EstreamError {
+/** `variable` is the one that stands in for the argument's flag, if any does. */
+export function keyTextInArgumentError(variable?: string): EstreamError {
   return new EstreamError(
     "usage",
     "an argument holds what looks like a key, where a file name belongs",
     {
-      hint: "put the key in a file, or its text in ESTREAM_IDENTITY or ESTREAM_RECIPIENT",
+      hint: `put the key in a file, or ${variable ? `its text in ${variable}` : "give it as <(printenv NAME)"}`,
     },
   );
 }
@@ -62,9 +64,9 @@ export class KeyFiles {
     this.passphrases = new Passphrases(context, passphraseFile);
   }
 
-  async load(paths: string[], use: KeyUse): Promise<KeyObject[]> {
+  async load(paths: string[], use: KeyUse, variable?: string): Promise<KeyObject[]> {
     const keys: KeyObject[] = [];
-    for (const path of paths) keys.push(...(await this.loadPath(path, use)));
+    for (const path of paths) keys.push(...(await this.loadPath(path, use, variable)));
     return distinctKeys(keys);
   }
 
@@ -72,7 +74,7 @@ export class KeyFiles {
   async loadOrFromEnvironment(paths: string[] | undefined, use: KeyUse): Promise<KeyObject[]> {
     const variable = VARIABLES[use] ?? "";
     const text = paths ? undefined : secretIn(variable, this.context.reporter);
-    if (!text) return this.load(paths ?? [], use);
+    if (!text) return this.load(paths ?? [], use, variable);
     if (text.length < 256 && !KEY_TEXT.test(text) && statIfVisible(text)) {
       throw new EstreamError("bad-key", `${variable} holds a path, but takes the text of a key`, {
         hint: `set ${variable}="$(cat FILE)"`,
@@ -93,7 +95,7 @@ export class KeyFiles {
     ];
   }
 
-  private async loadPath(path: string, use: KeyUse): Promise<KeyObject[]> {
+  private async loadPath(path: string, use: KeyUse, variable?: string): Promise<KeyObject[]> {
     const stats = path === STDIN ? undefined : statIfVisible(path);
     if (use === "decrypt" && stats?.isDirectory()) return this.loadFolder(path);
     if (use === "decrypt" && !stats && DUMP_KEY.test(path)) {
@@ -102,7 +104,7 @@ export class KeyFiles {
     if (!stats && (use === "encrypt" || use === "verify") && PUBLIC_KEY_TEXT.test(path)) {
       return this.parse(Buffer.from(path), "the key given", use);
     }
-    if (!stats && KEY_TEXT.test(path)) throw keyTextInArgumentError();
+    if (!stats && KEY_TEXT.test(path)) throw keyTextInArgumentError(variable);
     return this.parse(await this.read(path), path === STDIN ? "stdin" : quote(path), use);
   }
 
@@ -161,7 +163,7 @@ export class KeyFiles {
     use: KeyUse,
     inFolder = false,
   ): Promise<KeyObject[]> {
-    const inFile = async <T,>(step: () => T | Promise<T>): Promise<T> => {
+    const inFile = async <T>(step: () => T | Promise<T>): Promise<T> => {
       try {
         return await step();
       } catch (error) {

@@ -2,7 +2,7 @@ import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
 import { rewrapHead } from "../../archive/rekey/rewrap-head.js";
 import { rekeyPass } from "../../archive/rekey/rewrap.js";
-import { EstreamError } from "../../errors.js";
+import { EstreamError, reword } from "../../errors.js";
 import type { Destination } from "../../io/caller-streams.js";
 import { SeekableSource, type Stored } from "../../io/source.js";
 import { isS3, type Location, locationName } from "../../store/location.js";
@@ -83,7 +83,7 @@ async function replaceWhole(
   return report;
 }
 
-export async function rekeyArchive(
+async function rekeyOne(
   input: Place,
   policy: RekeyPolicy,
   run: RekeyRun,
@@ -119,3 +119,10 @@ export async function rekeyArchive(
   await target.commit();
   return { report };
 }
+
+export const rekeyArchive: typeof rekeyOne = (input, policy, run, job) =>
+  rekeyOne(input, policy, run, job).catch((error: unknown) => {
+    if (!(error instanceof EstreamError) || error.code !== "writer-error") throw error;
+    const hint = `--pass-errors${policy.rotate ? ", without --rotate," : ""} rekeys it and keeps the error`;
+    throw reword(error, error.message, { hint });
+  });

@@ -88,7 +88,7 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Pro
 
 function suggestSalvage(error: unknown, whole: number): unknown {
   if (!isArchiveFault(error) || error.hint !== undefined || error.offset === 0) return error;
-  if (whole === 0 && error.offset === undefined) return error;
+  if (whole === 0 && (error.offset === undefined || error.code === "writer-error")) return error;
   const hint = "nothing was unpacked; --salvage keeps each stream that is whole";
   return reword(error, error.message, { hint });
 }

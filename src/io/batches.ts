@@ -88,7 +88,7 @@ export async function* batchesOf(source: Source): AsyncGenerator<Buffer, void> {
 }
 
 /** Gives each MiB only once another has followed it, or the batches have ended with no fault. */
-export async function* holdingBack(batches: Batches): Batches {
+export async function* holdingBack(batches: Batches): AsyncGenerator<Buffer, void, void> {
   const source = joined(batches);
   for (let held = EMPTY; ;) {
     const buffer = takeBuffer().subarray(0, BATCH_SIZE);

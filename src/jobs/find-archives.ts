@@ -63,10 +63,10 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   // A glob such as * also matches what is no archive. One that names archives is believed, or a
   // truncated one would pass unchecked.
   const naming = new Gitignore(
-    globs.filter((glob) => !glob.endsWith("*")),
+    globs.filter((glob) => !/(^|\/)[*.]+$/.test(glob)),
     withBracesExpanded,
   );
-  const isNamed = (name: string): boolean => isUsual(name) || naming.matches(name);
+  const isNamed = (name: string): boolean => isUsual(name) || naming.ruleFor(name, true) !== undefined;
   const mayTake = (name: string): boolean =>
     match === undefined ? isExhaustive || isUsual(name) : rules.matches(name);
   const archives: FoundArchive[] = [];

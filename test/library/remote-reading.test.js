@@ -149,6 +149,14 @@ test("a server that refuses further ranges is read on one connection", async (t)
   }
 });
 
+test("a signed URL keeps the connection that it has, as it may expire", async (t) => {
+  const { url, relay, put } = await ready(t);
+  put(await largeArchive());
+  relay.hook = slowStart(() => ({ answer: { status: 403 } }));
+  assert.ok((await contents(new URL("?Signature=x", url))).equals(largeContent()));
+  assert.equal(relay.requests.length, 2);
+});
+
 test("a reader that stops early starts no further ranges", async (t) => {
   const { url, relay, put } = await ready(t);
   put(
@@ -196,6 +204,7 @@ test("with many data keys, the index costs little more than a scan", async (t) =
 
 test("a web server's trouble is waited out, for as long as it asks", async (t) => {
   const { url, relay } = await ready(t);
+  setVariables(t, { ESTREAM_RETRY_TIME: "" });
   const busy = (status, headers) => ({ answer: { status, headers } });
   const faults = [
     busy(503),

@@ -17,6 +17,8 @@ export interface Resource {
   server?: string;
   /** Whether `get` already repeats a request that fails. */
   retries: boolean;
+  /** A signed URL may expire, and a connection that is open outlasts that. */
+  mayExpire?: boolean;
   /** `range` is the header's value. Gives undefined if the server refuses that range. */
   get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined>;
 }

@@ -37,7 +37,7 @@ export class SideBySide implements Source {
     while (this.position < end) {
       if (this.isClosed) throw new EstreamError("io", `${origin.resource.action}: it was closed`);
       if (pieces.length === 0) this.single ??= new Download(origin, { start: this.position, end });
-      if (this.lag > MAX_LAG_MS) this.addPieces();
+      if (this.lag > MAX_LAG_MS && !origin.resource.mayExpire) this.addPieces();
       const asked = clock();
       const read = await (this.single?.read(into) ?? this.readPiece(into));
       if (this.lag <= MAX_LAG_MS) this.lag += clock() - asked - read / BYTES_PER_MS;

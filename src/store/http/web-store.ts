@@ -10,6 +10,7 @@ import type { Resource } from "./download.js";
 import {
   agentFor,
   isTransientStatus,
+  mayBeFromProxy,
   networkFailure,
   networkTimeout,
   protocolOf,
@@ -58,6 +59,7 @@ class WebResource implements Resource {
   readonly action: string;
   readonly server: string;
   readonly retries = false;
+  readonly mayExpire: boolean;
   /** Where the redirects last led. Later requests go straight there. */
   private found: URL;
 
@@ -68,22 +70,24 @@ class WebResource implements Resource {
     this.server = url.origin;
     this.action = `cannot read ${quote(locationName(url))}`;
     this.found = url;
+    this.mayExpire = url.search !== "";
   }
 
   async get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined> {
     const from = this.found;
     const response = await this.follow(from, range, signal).catch((error) => {
-      this.found = this.url;
+      if (!signal.aborted) this.found = this.url;
       throw networkFailure(this.action, error);
     });
-    this.patience.attemptsAt(this.server).answered();
     const status = response.statusCode!;
+    if (!mayBeFromProxy(this.found, status)) this.patience.attemptsAt(this.server).answered();
     if (status === 200 || status === 206) return response;
     const hasExpired = status === 400 && (await saysExpired(response, signal));
     response.destroy();
     if (range && RANGE_REFUSALS.includes(status) && !hasExpired) return undefined;
-    // A redirect often leads to a signed URL that soon expires.
-    this.found = this.url;
+    // A redirect often leads to a signed URL that soon expires. But a busy mirror is kept, as
+    // another would have another ETag.
+    if (from === this.url || !isTransientStatus(status)) this.found = this.url;
     const [words, reason, hint] = EXPLANATIONS[hasExpired ? 403 : status] ?? ["the server refused"];
     const message = `${this.action}: ${words} (HTTP ${status})`;
     const retryAfter = response.headers["retry-after"];

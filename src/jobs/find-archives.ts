@@ -66,7 +66,8 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
     globs.filter((glob) => !/(^|\/)[*.]+$/.test(glob)),
     withBracesExpanded,
   );
-  const isNamed = (name: string): boolean => isUsual(name) || naming.ruleFor(name, true) !== undefined;
+  const isNamed = (name: string): boolean =>
+    isUsual(name) || naming.ruleFor(name, true) !== undefined;
   const mayTake = (name: string): boolean =>
     match === undefined ? isExhaustive || isUsual(name) : rules.matches(name);
   const archives: FoundArchive[] = [];

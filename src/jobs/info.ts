@@ -39,7 +39,7 @@ export interface Share {
   storedSize: number;
 }
 
-export interface RecipientInfo extends Share {
+interface RecipientInfo extends Share {
   /** "passphrase" or "command" for those kinds. */
   fingerprint: string;
   kind: string;

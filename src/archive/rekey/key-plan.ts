@@ -79,7 +79,7 @@ export async function isProved(
   return isVouchedFor(wrap, secret) || keyring.confirms(wrap, secret);
 }
 
-export function keepsOthers({ add, remove }: RekeyPolicy): boolean {
+function keepsOthers({ add, remove }: RekeyPolicy): boolean {
   return Boolean(add || remove);
 }
 

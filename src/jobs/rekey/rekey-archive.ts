@@ -14,7 +14,7 @@ import type { Job } from "../job.js";
 const INPUT_ROLE = "the input; --in-place replaces that";
 
 /** With neither `inPlace` nor `dryRun`, there is one archive, and it goes to `output`. */
-export interface RekeyRun extends WriteOptions {
+interface RekeyRun extends WriteOptions {
   output?: Location | Destination;
   inPlace?: boolean;
 }

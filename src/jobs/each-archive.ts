@@ -11,7 +11,8 @@ import {
 import type { FoundArchive } from "../store/store.js";
 import { checkVersionId } from "../store/stores.js";
 import { isEnding, onInterrupt } from "../system/cleanup.js";
-import { printable } from "../text/messages.js";
+import { statIfVisible } from "../system/paths.js";
+import { printable, withoutKeys } from "../text/messages.js";
 import { findArchives, type MatchOptions, type Search } from "./find-archives.js";
 import type { Job } from "./job.js";
 
@@ -105,12 +106,14 @@ export async function eachArchive<T>(
     if (isEnding()) throw new EstreamError("io", "interrupted");
     job.control.check();
     const [given, name] = [locationName(location), safeLocationName(location)];
+    // A name that leads nowhere may be a key that was typed in the wrong place.
+    const masked = typeof location === "string" && !statIfVisible(location) ? withoutKeys : String;
     const prefix = work.namesWarnings ? `${archiveLabel(given)}: ` : "";
     const tell = (report: () => void): void => {
       reports.add(position, report);
       void terminal.take(reports.flush);
     };
-    tell(() => job.working(name === "-" ? "stdin" : name));
+    tell(() => job.working(name === "-" ? "stdin" : masked(name)));
     try {
       if (failure) throw failure;
       host?.onArchive();
@@ -120,12 +123,12 @@ export async function eachArchive<T>(
     } catch (error) {
       if (!(error instanceof EstreamError)) throw error;
       const version = versionId ? ` (version ${printable(versionId)})` : "";
-      const safe = reword(error, withoutUrlSecrets(error.message, [given]) + version);
+      const safe = reword(error, masked(withoutUrlSecrets(error.message, [given])) + version);
       reports.add(position, () => {
         const told = host?.withHint(safe) ?? safe;
         failures.push(told);
         work.onFailure?.({
-          archive: name,
+          archive: masked(name),
           ...(versionId && { versionId }),
           ...failureRecord(told),
         });

@@ -107,6 +107,11 @@ test("no message repeats what may be a key", (t) => {
     assert.notEqual(status, 0, words);
     assert.doesNotMatch(stdout + stderr, new RegExp(legacyKey.slice(10, 30), "i"), words);
   }
+  for (const command of ["verify -v", "verify --json", "info --json"]) {
+    const { stdout, stderr } = box.run(`estream ${command} dump ${legacyKey}`);
+    assert.match(stdout + stderr, /\[a key]/, command);
+    assert.ok(!(stdout + stderr).includes(legacyKey), command);
+  }
 });
 
 test("a key's text is sent to a variable only where one stands for the flag", (t) => {

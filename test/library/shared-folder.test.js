@@ -48,6 +48,17 @@ for (const flag of ["", "--solid"]) {
   });
 }
 
+test("an undo goes on past a file that someone has taken away", async (t) => {
+  const { box, run, found, before } = scene(t);
+  box.write({ "out/e/c": "old" });
+  before("renameSync", /out\/empty$/, () => {
+    box.ok("rm out/d/own/b");
+    throw new Error("the disk is full");
+  });
+  await assert.rejects(run({ force: true }), /the disk is full/);
+  assert.deepEqual([found(), box.read("out/e/c")], ["e e/c", "old"]);
+});
+
 test("a file in a folder that appears is still not replaced", async (t) => {
   const { box, run, found, before } = scene(t);
   before("renameSync", /out\/e$/, () => box.write({ "out/e/c": "theirs" }));

@@ -1,6 +1,6 @@
 // Moves staged files into folders that may be in use.
 import fs, { type BigIntStats } from "node:fs";
-import { attempt, EstreamError, ioError } from "../../errors.js";
+import { attempt, EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Steps } from "../../io/job-control.js";
 import { cannotReplace } from "../../store/file/atomic-file.js";
 import { refuseGuarded } from "../../store/file/file-store.js";
@@ -89,7 +89,13 @@ function* list(from: string, to: string, listing: Listing): Steps {
 /** Removes only what is listed, as another job may have put files into the folders since. */
 function* removeListed(listing: Listing): Steps {
   for (const [folder, files] of listing) {
-    for (const name of pathSteps(files)) yield fs.unlinkSync(fsPath(`${folder}/${name}`));
+    for (const name of pathSteps(files)) {
+      try {
+        yield fs.unlinkSync(fsPath(`${folder}/${name}`));
+      } catch (error) {
+        if (systemCode(error) !== "ENOENT") throw error;
+      }
+    }
     attempt(() => fs.rmdirSync(fsPath(folder)));
   }
 }

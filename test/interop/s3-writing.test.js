@@ -119,7 +119,7 @@ test("a signal does not wait for ever for a silent server", async (t) => {
   s.on({ part: once(() => (child.kill("SIGTERM"), never())), abort: never });
   const { status, stderr } = await child.ended;
   assert.equal(status, "SIGTERM");
-  assert.match(stderr, /unfinished upload may be left/);
+  assert.match(stderr, /did not answer in time; its parts take up space until the upload "/);
 });
 
 test("the library writes to a URL object, and cancelling aborts the upload", async (t) => {

@@ -153,7 +153,7 @@ test("rekey writes to a file, in place, and under new data keys", async (t) => {
   await opensOnlyWith(keys.b, keys.a);
   await box.ok("rekey -q --in-place u -i ..\\b -r ..\\c.pub");
   await opensOnlyWith(keys.c, keys.b);
-  const report = await box.ok("rekey --json --in-place --rotate .\\u -i ..\\c -r ..\\a.pub");
+  const report = await box.ok("rekey -q --json --in-place --rotate .\\u -i ..\\c -r ..\\a.pub");
   assert.equal(JSON.parse(report).outcome, "rotated");
   await opensOnlyWith(keys.a, keys.c);
   assert.deepEqual(box.ls(), ["t", "u"]);

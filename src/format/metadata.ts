@@ -45,10 +45,15 @@ export function encodeMetadata(
   { type, mode, mtime, nanos, size, labels, codec }: Metadata,
   isSolid = false,
 ): Buffer {
-  const fields = { type, mode, mtime, labels, nanos: nanos || undefined, size, codec };
   const extra = encoder().encodeSharedRef({
     [MARKER]: isSolid ? SOLID_VERSION : VERSION,
-    ...fields,
+    type,
+    mode,
+    mtime,
+    labels,
+    nanos: nanos || undefined,
+    size,
+    codec,
   });
   checkSize(extra);
   return Buffer.from(extra);

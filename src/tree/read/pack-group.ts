@@ -76,10 +76,14 @@ export function planStream(
   const labels = hideNames && !hideName ? undefined : settings.labels;
   // The compression flag is visible, so all hidden streams get it, or it would reveal their type.
   const compress = (metadata.type === "file" || hideName) && settings.compress;
+  const { mtime, nanos } = settings.time ?? metadata;
+  // This runs for each file, and a spread is slow.
   const extra = encodeMetadata(
     {
-      ...metadata,
-      ...settings.time,
+      type: metadata.type,
+      mode: metadata.mode,
+      mtime,
+      nanos,
       labels,
       size: compress ? metadata.size : undefined,
       codec: compress ? compress.name : undefined,

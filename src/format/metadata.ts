@@ -127,15 +127,16 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
   if (!valid) throw invalid();
   const bits = mode === undefined ? undefined : (mode as number) & MODE_BITS;
 
-  return {
+  const metadata: Metadata = {
     type: type as FileType,
     mode: bits,
     mtime: mtime as number | undefined,
     labels,
-    ...(typeof codec === "string" && { codec }),
-    ...(isCount(nanos, 999) && { nanos }),
-    ...(isCount(size) && { size }),
   };
+  if (typeof codec === "string") metadata.codec = codec;
+  if (isCount(nanos, 999)) metadata.nanos = nanos;
+  if (isCount(size)) metadata.size = size;
+  return metadata;
 }
 
 /** What a stream is on disk. Other writers mark a folder only by the slash that ends its name. */

@@ -133,6 +133,6 @@ test("the library writes to a URL object, and cancelling aborts the upload", asy
   await s.holds("a.estream", OLD);
   const { size, ...result } = await pack("big", url, options);
   assert.deepEqual(result, { ok: true, files: 1, streams: 1 });
-  await s.run(`test "$(estream pack big -r ../a.pub | wc -c)" = ${size}`);
+  assert.equal((await s.bucket.get("a.estream")).length, size);
   await s.run("estream unpack $B/a.estream -i ../a -O | cmp - big");
 });

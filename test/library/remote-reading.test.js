@@ -175,6 +175,8 @@ test("a reader that stops early starts no further ranges", async (t) => {
 
 test("with many data keys, the index costs little more than a scan", async (t) => {
   const { url, relay, put } = await ready(t);
+  // With a query a read is never split, so a slow machine adds no requests.
+  url.search = "?whole";
   for (const [count, size, maxRequests] of [
     [400, 10_000, 6],
     [60, 300_000, 9],

@@ -2,7 +2,7 @@
 // It reads, encrypts, sums and writes whole MiBs, with no keys to load, no framing and no checks.
 const { fstatSync, openSync, readSync, writeSync } = require("node:fs");
 const threads = require("node:worker_threads");
-const kernel = require("../native/build/Release/kernel.node");
+const kernel = require(process.env.BENCH_KERNEL);
 
 const FRAGMENTS = 64;
 const plain = Buffer.allocUnsafeSlow(FRAGMENTS * 16384);

@@ -32,15 +32,25 @@ function link(target, name) {
   return join(tools, name);
 }
 
+/** The figures must be those that a user gets, so they come from the release, installed as the README says. */
+function installRelease() {
+  const { version } = JSON.parse(fs.readFileSync(inProject("package.json"), "utf8"));
+  const tarball = inProject(`release/estream-${version}.tgz`);
+  const options = ["--global", "--offline", "--ignore-scripts", "--prefix", join(tools, "global")];
+  execFileSync("npm", ["install", ...options, tarball]);
+  return join(tools, "global/lib/node_modules/estream");
+}
+
 try {
   buildPeer(join(tools, "peer"));
-  const estream = link(inProject("bin/estream.js"), "estream");
+  const installed = installRelease();
+  const estream = link(join(installed, "bin/estream.js"), "estream");
+  const { kernelFileName } = await import(join(installed, "dist/package-files.js"));
+  process.env.BENCH_KERNEL = join(installed, "native/build", kernelFileName());
   const floor = link(inProject("bench/floor.cjs"), "floor.cjs");
   const further = process.env.BENCH_NODES?.split(delimiter).filter(Boolean) ?? [];
   const nodes = [process.execPath, ...further].map((path, index) => {
     const node = link(path, `node${index || ""}`);
-    // An install would have made this Node's bytecode.
-    execFileSync(node, [inProject("scripts/precompile.js")]);
     const version = sh(`${node} -p process.versions.node`).trim();
     return { name: `Node ${version}`, estream: `${node} ${estream}`, floor: `${node} ${floor}` };
   });

@@ -1,22 +1,15 @@
 #!/usr/bin/env node
-// Runs the bundled command line, with the bytecode that scripts/precompile.js made if it fits this
-// Node. This is CommonJS because starting the ES module loader would slow every command down.
-const { existsSync, readFileSync } = require("node:fs");
+// Runs the bundled command. This is CommonJS because starting the ES module loader would slow every
+// command down.
+const { existsSync } = require("node:fs");
 const { join } = require("node:path");
-const { Script } = require("node:vm");
 
-const scriptFor = (name) => join(__dirname, `../dist/${name}.bundle`);
-const [, , command = ""] = process.argv;
-const hasOwn = /^[a-z]+$/.test(command) && existsSync(scriptFor(command));
-const filename = scriptFor(hasOwn ? command : "estream");
-let cachedData;
-try {
-  cachedData = readFileSync(`${filename}.${process.version}-${process.arch}.cache`);
-} catch {
-  // V8 compiles the source instead.
+const bundle = join(__dirname, "../dist/estream.cjs");
+if (existsSync(bundle)) {
+  require(bundle);
+} else {
+  console.error(
+    "estream: this copy was never built; install a release's tarball, or run `npm ci` in a clone",
+  );
+  process.exitCode = 1;
 }
-const main = new Script(readFileSync(filename, "latin1"), {
-  filename,
-  cachedData,
-}).runInThisContext();
-main(require, filename, (name) => import(name));

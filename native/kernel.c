@@ -1,11 +1,11 @@
 // Seals or opens a batch of sio fragments with the OpenSSL inside Node, reusing one cipher context.
-// src/crypto/portable-cipher.ts does the same job, and the tests hold the two together.
+// The portable cipher in src/codec/cipher.ts does the same job, and the tests compare the two.
 #define NAPI_VERSION 8
 #include <node_api.h>
-#include <openssl/crypto.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "openssl.h"
 
 enum { FRAGMENT = 16384, TAG = 16, KEY = 32, NONCE = 8, FINAL_FLAG = 0x80, ARGUMENTS = 7 };
 
@@ -134,21 +134,24 @@ static napi_value run(napi_env env, napi_callback_info info) {
 static void free_engine(void *data) {
   Engine *engine = data;
   EVP_CIPHER_CTX_free(engine->context);
-  OPENSSL_clear_free(engine, sizeof *engine);
+  OPENSSL_cleanse(engine, sizeof *engine);
+  free(engine);
 }
 
 bool export_system_calls(napi_env env, napi_value exports);
 bool export_xxh64(napi_env env, napi_value exports);
+bool export_crc32c(napi_env env, napi_value exports);
 
 NAPI_MODULE_INIT() {
-  Engine *engine = OPENSSL_zalloc(sizeof *engine);
+  Engine *engine = calloc(1, sizeof *engine);
   napi_value function;
   if (engine == NULL || napi_add_env_cleanup_hook(env, free_engine, engine) != napi_ok ||
       (engine->context = EVP_CIPHER_CTX_new()) == NULL ||
       EVP_CipherInit_ex(engine->context, EVP_aes_256_gcm(), NULL, NULL, NULL, 1) != 1 ||
       napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, engine, &function) != napi_ok ||
       napi_set_named_property(env, exports, "run", function) != napi_ok ||
-      !export_xxh64(env, exports) || !export_system_calls(env, exports)) {
+      !export_xxh64(env, exports) || !export_crc32c(env, exports) ||
+      !export_system_calls(env, exports)) {
     napi_throw_error(env, NULL, "AES-256-GCM is not available");
     return NULL;
   }

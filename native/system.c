@@ -1,5 +1,5 @@
 // The few system calls that Node lacks. Those in CALLS take numbers, and give 0 or a negative errno.
-// src/runtime.ts lists them, and every caller has a way to do without.
+// src/kernel.ts lists them, and every caller has a way to do without.
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
 #include <node_api.h>

@@ -1,3 +1,4 @@
+// Loads modules only when they are first needed, because loading is most of a short command's time.
 import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
 import type * as net from "node:net";
@@ -33,39 +34,16 @@ export const loadChildProcess = lazyRequire<typeof childProcess>("node:child_pro
 export const loadNet = lazyRequire<typeof net>("node:net");
 export const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 
-/** The optional C code in native/. The system calls exist on Linux, and give 0 or a negative errno. */
-interface Kernel {
-  run(...parameters: [boolean, Buffer, Buffer, number, boolean, Buffer, Buffer]): number;
-  /** Adds `bytes` to `state`, which starts as zeros, and gives the sum so far. */
-  xxh64?: (state: Buffer, bytes: Buffer) => bigint;
-  tryLock?: (fd: number) => number;
-  copyAcl?: (from: number, to: number) => number;
-  /**
-   * Gives the count read, or -1. `facts` gets the size, inode, mode, mtime's seconds and nanoseconds,
-   * ctime in milliseconds, and count of blocks.
-   */
-  peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
-  /** Takes a descriptor, or a path that ends in NUL. Gives 0 or -1. */
-  setTime?: (file: number | Buffer, seconds: number, nanos: number, follow: boolean) => number;
-  growPipe?: (fd: number, size: number) => number;
-  /** Gives 0 if there are bytes to read. */
-  checkReadable?: (fd: number) => number;
-  /** Starts writing a file's pages to disk, and does not wait for them. */
-  startFlush?: (fd: number) => number;
+/**
+ * Loads native code from a file. Every symbol is bound at once, so that a Node which lacks one of them
+ * makes this throw, and does not crash at some later call.
+ */
+export function loadAddon(path: string): unknown {
+  const RTLD_NOW = 2;
+  const module = { exports: {} };
+  process.dlopen(module, path, RTLD_NOW);
+  return module.exports;
 }
-
-const load = lazyRequire<Kernel>("#estream-kernel");
-
-/** Undefined if it is switched off, was not built or does not load. */
-export const nativeKernel = lazy((): Kernel | undefined => {
-  if (process.env.ESTREAM_NATIVE === "0") return undefined;
-  try {
-    const kernel = load();
-    return isNode() ? kernel : { run: (...parameters) => kernel.run(...parameters) };
-  } catch {
-    return undefined;
-  }
-});
 
 /**
  * Deno and Bun imitate Node's modules. But a descriptor of theirs may be a private number, which

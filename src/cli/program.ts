@@ -3,7 +3,7 @@ import { parseArgs, type ParseArgsConfig } from "node:util";
 import { Argument, Command, CommanderError, Option } from "commander";
 import { nativeCipher } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
-import { lazyRequire } from "../runtime.js";
+import { packageVersion } from "../package-files.js";
 import { bytesToText } from "../text/bytes.js";
 import {
   type CommandSpec,
@@ -16,8 +16,6 @@ import {
 import { COMMANDS } from "./commands/index.js";
 import { NO_TERMINAL_HINT } from "./keys/passphrase.js";
 import { flagNames, optionsOf, valueName } from "./options.js";
-
-const loadManifest = lazyRequire<{ version: string }>("../package.json");
 
 function examplesText(examples: CommandSpec["examples"]): string {
   return `\nExamples:\n${examples.map(([purpose, line]) => `  # ${purpose}\n  ${line}`).join("\n")}`;
@@ -77,7 +75,7 @@ export async function runProgram(args: string[], context: Context): Promise<bool
   if (args[0] === "--version" || args[0] === "-V") {
     printLine(
       context,
-      `estream ${loadManifest().version} (${nativeCipher() ? "native" : "portable"} cipher)`,
+      `estream ${packageVersion()} (${nativeCipher() ? "native" : "portable"} cipher)`,
     );
     return true;
   }

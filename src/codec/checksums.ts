@@ -1,10 +1,11 @@
-// The checksums come from native packages. An application's bundle cannot hold those, so there
-// xxHash runs as WebAssembly and the CRC as JavaScript.
-import type * as crc from "@node-rs/crc32";
+// The checksums: xxHash for streams, and CRC-32C for compressed chunks. Both run as native code where
+// that loads. Elsewhere, as in an application's bundle, xxHash runs as WebAssembly and the CRC as JavaScript.
 import type { IHasher } from "hash-wasm";
 import type * as xxhash from "xxhash-addon";
-import { EstreamError } from "../errors.js";
-import { lazy, lazyRequire, nativeKernel, resolveModule } from "../runtime.js";
+import { attempt } from "../errors.js";
+import { nativeKernel } from "../kernel.js";
+import { loadXxhashAddon } from "../package-files.js";
+import { lazy } from "../runtime.js";
 import { EMPTY } from "../text/bytes.js";
 
 interface Hasher {
@@ -17,35 +18,20 @@ interface Sums {
   hasher(kind: "xxh64" | "xxh3"): Hasher;
   /** As a hasher, in one call. */
   hash(kind: "xxh64" | "xxh3", bytes: Buffer): Buffer;
-  crc32c(bytes: Buffer): number;
 }
 
-const loadXxhash = lazy(() => {
-  try {
-    return lazyRequire<typeof xxhash>("xxhash-addon")();
-  } catch (cause) {
-    const system = `${process.platform} on ${process.arch}`;
-    throw new EstreamError("io", `the package xxhash-addon has no binary that loads on ${system}`, {
-      hint: "install estream again, with a C compiler present and install scripts allowed",
-      cause,
-    });
-  }
-});
-
-const loadCrc = lazy((): Sums["crc32c"] => {
-  try {
-    return lazyRequire<typeof crc>("@node-rs/crc32")().crc32c;
-  } catch {
-    // Its Windows binary needs the Visual C++ runtime, which Windows does not come with.
-    return tableCrc32c;
-  }
-});
+function addonClass(kind: "xxh64" | "xxh3"): typeof xxhash.XXHash64 | typeof xxhash.XXHash3 {
+  return (loadXxhashAddon() as typeof xxhash)[kind === "xxh64" ? "XXHash64" : "XXHash3"];
+}
 
 export let sums: Sums = {
-  hasher: (kind) => new (loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"])(Buffer.alloc(8)),
-  hash: (kind, bytes) => loadXxhash()[kind === "xxh64" ? "XXHash64" : "XXHash3"].hash(bytes),
-  crc32c: (bytes) => loadCrc()(bytes),
+  hasher: (kind) => new (addonClass(kind))(Buffer.alloc(8)),
+  hash: (kind, bytes) => addonClass(kind).hash(bytes),
 };
+
+export function crc32c(bytes: Buffer): number {
+  return (nativeKernel()?.crc32c ?? tableCrc32c)(bytes);
+}
 
 /** 48 bits that tell whether bytes have changed since they were last read. */
 export function quickDigest(bytes: Buffer): number {
@@ -69,14 +55,11 @@ async function switchToPortable(): Promise<void> {
   sums = {
     hasher: (kind) => sharing({ xxh64, xxh3 }[kind]),
     hash: (kind, bytes) => Buffer.from({ xxh64, xxh3 }[kind].init().update(bytes).digest("binary")),
-    crc32c: tableCrc32c,
   };
 }
 
-/** Await this before the first use of `sums`. An installed estream has nothing to wait for. */
-export const prepareSums = lazy(() =>
-  resolveModule("#estream-worker") === undefined ? switchToPortable() : undefined,
-);
+/** Await this before the first use of `sums`. There is nothing to wait for if the native package loads. */
+export const prepareSums = lazy(() => (attempt(loadXxhashAddon) ? undefined : switchToPortable()));
 
 const CASTAGNOLI = 0x82f63b78;
 
@@ -91,7 +74,7 @@ const tables = lazy((): Int32Array => {
   return table;
 });
 
-/** CRC-32C in plain JavaScript, for wherever the native package does not load. */
+/** CRC-32C in plain JavaScript, for machines where the kernel has none. */
 export function tableCrc32c(bytes: Buffer): number {
   const table = tables();
   let [sum, at] = [-1, 0];

@@ -1,6 +1,7 @@
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { BATCH_SIZE } from "../io/buffer-pool.js";
-import { lazy, nativeKernel } from "../runtime.js";
+import { nativeKernel } from "../kernel.js";
+import { lazy } from "../runtime.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 
 export const FRAGMENT_SIZE = 16384;

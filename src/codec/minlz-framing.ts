@@ -1,7 +1,7 @@
 // This folder implements the MinLZ specification v1.0, without its Snappy fallback, and with one
 // chunk type of our own, for zstd.
 import { EstreamError } from "../errors.js";
-import { sums } from "./checksums.js";
+import { crc32c } from "./checksums.js";
 
 export const Chunk = {
   uncompressed: 0x01,
@@ -27,7 +27,7 @@ export const MAGIC = Buffer.from("MinLz");
 export const BLOCK_SIZE_BIAS = 10;
 
 export function maskedCrc(bytes: Buffer): number {
-  const sum = sums.crc32c(bytes);
+  const sum = crc32c(bytes);
   return (((sum >>> 15) | (sum << 17)) + 0xa282ead8) >>> 0;
 }
 

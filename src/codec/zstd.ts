@@ -1,10 +1,9 @@
 // zstd for one block at a time. It loads on first use, on each thread that needs it.
-import { readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
 import type * as vm from "node:vm";
 import { EstreamError, ioError, systemCode } from "../errors.js";
 import { free, GROUP_SIZE } from "../io/buffer-pool.js";
-import { isNode, lazy, lazyRequire, loadThreads, resolveModule } from "../runtime.js";
+import { readZstdFile } from "../package-files.js";
+import { isNode, lazy, lazyRequire, loadThreads } from "../runtime.js";
 import { copyBytes } from "../text/bytes.js";
 
 export const DEFAULT_ZSTD_LEVEL = 3;
@@ -172,8 +171,6 @@ export function nodeZstd(): ZstdProvider | undefined {
 // but a reader learns that it needs zstd in the middle of synchronous code. So this runs the package's
 // Emscripten script itself, which also keeps our instance apart from an application's.
 
-const PACKAGE = "@bokuweb/zstd-wasm";
-
 /** TypeScript declares this only for browsers. */
 declare const WebAssembly: {
   Module: new (binary: Buffer) => object;
@@ -197,10 +194,7 @@ interface EmscriptenModule {
 const loadVm = lazyRequire<typeof vm>("node:vm");
 
 function instantiate(): EmscriptenModule {
-  const entry = resolveModule(PACKAGE);
-  if (entry === undefined) throw new Error(`the package ${PACKAGE} is not installed`);
-  const read = (name: string): Buffer => readFileSync(join(dirname(entry), name));
-  const compiled = new WebAssembly.Module(read("zstd.wasm"));
+  const compiled = new WebAssembly.Module(readZstdFile("zstd.wasm"));
   // Emscripten would print a failure and carry on, so it is kept here and thrown below.
   let failure: Error | undefined;
   const module = {
@@ -212,7 +206,10 @@ function instantiate(): EmscriptenModule {
       }
     },
   } as unknown as EmscriptenModule;
-  const script = loadVm().compileFunction(read("zstd.js").toString(), ["Module", "exports"]);
+  const script = loadVm().compileFunction(readZstdFile("zstd.js").toString(), [
+    "Module",
+    "exports",
+  ]);
   (script as (module: object, exports: object) => void)(module, {});
   module.init();
   if (failure) throw failure;

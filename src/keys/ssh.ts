@@ -7,7 +7,7 @@ import {
 } from "node:crypto";
 import NodeRSA from "node-rsa";
 import { attempt, EstreamError } from "../errors.js";
-import { lazyRequire } from "../runtime.js";
+import { loadBcryptPackage } from "../package-files.js";
 import { startsWith } from "../text/bytes.js";
 import { fingerprint, type Found, fromBase64, keyOrDamaged } from "./key.js";
 
@@ -21,8 +21,6 @@ const KEY_TYPE = /^(ssh|ecdsa|sk)-[\w@.-]+$/;
 
 /** Each buffer is followed by its length: the passphrase, the salt and the output. Last come the rounds. */
 type Pbkdf = (...args: [Buffer, number, Buffer, number, Buffer, number, number]) => void;
-// Hidden from bundlers, as its dependency would crash an application that is bundled as an ES module.
-const loadBcrypt = lazyRequire<{ pbkdf: Pbkdf }>("bcrypt-pbkdf");
 
 /** Reads length-prefixed strings in turn, and throws past the end. */
 function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
@@ -95,7 +93,7 @@ function decrypterFor(
   return (secrets, passphrase) => {
     const keySize = Number(bits) / 8;
     const derived = Buffer.alloc(keySize + (mode === "gcm" ? 12 : 16));
-    const { pbkdf } = attempt(loadBcrypt) ?? {};
+    const { pbkdf } = (attempt(loadBcryptPackage) ?? {}) as { pbkdf?: Pbkdf };
     if (!pbkdf)
       throw new EstreamError("bad-key", "a protected OpenSSH key needs the package bcrypt-pbkdf");
     pbkdf(passphrase, passphrase.length, salt, salt.length, derived, derived.length, rounds);

@@ -1,6 +1,6 @@
 import fs, { type BigIntStats } from "node:fs";
 import { ioError, systemCode } from "../errors.js";
-import { nativeKernel } from "../runtime.js";
+import { nativeKernel } from "../kernel.js";
 import { quote } from "../text/messages.js";
 import { fsPath } from "./paths.js";
 import { runSystemTool } from "./system-tool.js";

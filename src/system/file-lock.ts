@@ -2,7 +2,8 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { systemCode } from "../errors.js";
-import { loadNet, nativeKernel } from "../runtime.js";
+import { nativeKernel } from "../kernel.js";
+import { loadNet } from "../runtime.js";
 import { textToBytes } from "../text/bytes.js";
 import { fsPath, onPath, sameFile, statIfVisible } from "./paths.js";
 import { runSystemTool } from "./system-tool.js";

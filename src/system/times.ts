@@ -1,5 +1,5 @@
 import fs from "node:fs";
-import { nativeKernel } from "../runtime.js";
+import { nativeKernel } from "../kernel.js";
 import { textToBytes } from "../text/bytes.js";
 import { fsPath } from "./paths.js";
 

@@ -5,7 +5,8 @@ import type * as os from "node:os";
 import type * as threads from "node:worker_threads";
 import { shareBuffers } from "../io/buffer-pool.js";
 import { clock } from "../io/job-control.js";
-import { isNode, lazyRequire, loadThreads, resolveModule } from "../runtime.js";
+import { type WorkerScript, workerScript } from "../package-files.js";
+import { isNode, lazyRequire, loadThreads } from "../runtime.js";
 
 export const SLOTS = 16;
 const MESSAGE_SIZE = 1 << 20;
@@ -154,7 +155,7 @@ class WorkerPool {
   /** Starts one more worker. It may fail to, as the main thread can run every task itself. */
   grow(): void {
     if (this.onWorker || this.starting || this.count >= (this.limit ?? 1)) return;
-    const script = resolveModule("#estream-worker");
+    const script = workerScript();
     const possible = script !== undefined && isNode() && !addressSpaceIsShort();
     this.limit ??= possible ? Math.min(MAX_THREADS, loadOs().availableParallelism() - 1) : 0;
     try {
@@ -164,8 +165,9 @@ class WorkerPool {
     }
   }
 
-  private start(script: string, queue: TaskQueue): void {
+  private start({ script, isSource }: WorkerScript, queue: TaskQueue): void {
     const worker = new (loadThreads().Worker)(script, {
+      eval: isSource,
       workerData: [queue.memory, shareBuffers()],
       // Its own stdout and stderr, or Node would open ours as streams to forward them.
       stdout: true,

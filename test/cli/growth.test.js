@@ -1,10 +1,9 @@
 // Inputs that once took memory in proportion to their size. A small heap or address space shows that.
 import assert from "node:assert/strict";
-import fs from "node:fs";
 import { test } from "node:test";
 import { bareArchive, block, ID, plainStream, serialize } from "../support/forge.js";
 import { QUICK } from "../support/limits.js";
-import { ROOT, sandbox } from "../support/sandbox.js";
+import { sandbox } from "../support/sandbox.js";
 
 const env = { NODE_OPTIONS: "--max-old-space-size=48" };
 
@@ -46,16 +45,3 @@ test(
     assert.match(box.ok("estream verify again -i ../a"), /3,002 streams/);
   },
 );
-
-test("a checksum package with no binary is named", (t) => {
-  const box = sandbox(t).write({
-    "copy/node_modules/xxhash-addon/index.js": "throw new Error('no build')",
-  });
-  for (const path of ["bin", "dist", "package.json"])
-    fs.cpSync(`${ROOT}/${path}`, box.path(`copy/${path}`), { recursive: true });
-  box.says(
-    "echo | node copy/bin/estream.js pack --plain-key -o t",
-    1,
-    /xxhash-addon has no binary.*\n.*compiler/,
-  );
-});

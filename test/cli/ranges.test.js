@@ -1,7 +1,7 @@
 // The large-file fast path, while things go wrong on a worker or in the file.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { nativeKernel } from "../../dist/runtime.js";
+import { nativeKernel } from "../../dist/kernel.js";
 import { noise } from "../support/data.js";
 import { ID, parse } from "../support/forge.js";
 import { hooked, machine, USUAL } from "../support/machines.js";

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
 import { pack, unpack } from "estream";
-import { nativeKernel } from "../../dist/runtime.js";
+import { nativeKernel } from "../../dist/kernel.js";
 import { collector } from "../support/archives.js";
 import { noise, prose, sha256 } from "../support/data.js";
 import { sandbox } from "../support/sandbox.js";

@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { pack, unpack, verify } from "estream";
 import fc from "fast-check";
 import xxhash from "xxhash-addon";
-import { nativeKernel } from "../../dist/runtime.js";
+import { nativeKernel } from "../../dist/kernel.js";
 import { SharedXxh64 } from "../../dist/codec/checksums.js";
 import { blocksOf, collector } from "../support/archives.js";
 import { flipBit, noise, randomChunks } from "../support/data.js";

@@ -9,7 +9,6 @@ import { rekeyCommand } from "./rekey.js";
 import { unpackCommand } from "./unpack.js";
 import { verifyCommand } from "./verify.js";
 
-// scripts/bundle.js narrows this list for the commands that have a script of their own.
 export const COMMANDS: CommandSpec[] = [
   keygenCommand,
   packCommand,

@@ -2,7 +2,7 @@ import { ftruncateSync, writeSync, writev, writevSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import { type Sink, SMALL_BATCH } from "../../io/output.js";
 import type { OutputFile } from "../../io/source.js";
-import { nativeKernel } from "../../runtime.js";
+import { nativeKernel } from "../../kernel.js";
 
 /** A background flush starts after each this many bytes, which shortens the final flush. */
 const FLUSH_STEP = 32 << 20;

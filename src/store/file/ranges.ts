@@ -7,7 +7,7 @@ import { encodeDataHead } from "../../format/encode.js";
 import { BATCH_SIZE, release, shareBuffers, takeBuffer } from "../../io/buffer-pool.js";
 import { clock, type JobControl, nextTurn } from "../../io/job-control.js";
 import type { RangePlan, RunRanges } from "../../io/source.js";
-import { nativeKernel } from "../../runtime.js";
+import { nativeKernel } from "../../kernel.js";
 import { addressSpaceIsShort, type Work, workers } from "../../threads/pool.js";
 import { Task } from "../../threads/task.js";
 import { Turns } from "../../threads/turns.js";

@@ -17,7 +17,8 @@ import {
   MODE_BITS,
 } from "../../format/metadata.js";
 import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
-import { lazy, nativeKernel } from "../../runtime.js";
+import { nativeKernel } from "../../kernel.js";
+import { lazy } from "../../runtime.js";
 import type { FileTime } from "../../system/times.js";
 import { copyBytes, EMPTY, textToBytes } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";

@@ -7,6 +7,7 @@ import { readUpTo, type Source, sourceOf } from "../io/source.js";
 import { loadChildProcess } from "../runtime.js";
 import { quote } from "../text/messages.js";
 import { onInterrupt } from "./cleanup.js";
+import { setUpStandardStream } from "./standard-streams.js";
 
 const MAX_STDERR = 2000;
 
@@ -47,6 +48,7 @@ export class ShellCommand {
   constructor(command: string, { input, variables, showsErrors }: ShellOptions) {
     const { spawn } = loadChildProcess();
     const stdio = [input ? "pipe" : "ignore", "pipe", showsErrors ? "inherit" : "pipe"] as const;
+    if (showsErrors) setUpStandardStream(2);
     const options = { stdio: [...stdio], env: { ...process.env, ...variables } };
     this.child =
       process.platform === "win32"

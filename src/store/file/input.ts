@@ -10,11 +10,12 @@ import {
   statIfVisible,
   WINDOWS_NULL,
 } from "../../system/paths.js";
+import { isStdinStreamInUse } from "../../system/standard-streams.js";
 import { isTerminal } from "../../system/terminal.js";
 import { quote } from "../../text/messages.js";
 import type { Location } from "../location.js";
 import { FileSource, SeekingFileSource } from "./file-source.js";
-import { PipeSource } from "./pipes.js";
+import { PipeSource, ThreadPoolSource } from "./pipes.js";
 
 export const STDIN = "-";
 
@@ -79,14 +80,16 @@ function labelOf(path: string): string {
 }
 
 function waitingSource(fd: number, stats: BigIntStats, label: string): Source | undefined {
+  if (!isPipe(stats) && !isTerminal(fd)) return undefined;
+  // An application may have read the start of stdin itself, and Node's stream then holds what follows.
+  if (fd === 0 && (!isPipe(stats) || isStdinStreamInUse()))
+    return new IterableSource(process.stdin, label);
   // On macOS, the event loop is never told that a named FIFO has ended, so a thread reads it.
   // There, a link count above 0 tells a named FIFO from a pipe.
-  if (process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n) {
-    return new IterableSource(fs.createReadStream("", { fd, autoClose: fd > 2 }), label);
-  }
-  if (isPipe(stats)) return new PipeSource(fd, label);
-  if (!isTerminal(fd)) return undefined;
-  return new IterableSource(fd === 0 ? process.stdin : fs.createReadStream("", { fd }), label);
+  const endsUnnoticed = process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n;
+  return isPipe(stats) && !endsUnnoticed
+    ? new PipeSource(fd, label)
+    : new ThreadPoolSource(fd, label);
 }
 
 async function open(path: string): Promise<Opened> {

@@ -1,5 +1,6 @@
-import { readSync, writevSync } from "node:fs";
+import { close, read as readOnThread, readSync, writevSync } from "node:fs";
 import type * as net from "node:net";
+import { promisify } from "node:util";
 import { type EstreamError, ioError, systemCode } from "../../errors.js";
 import { allocateForIo, BATCH_SIZE } from "../../io/buffer-pool.js";
 import { NodeStreamSink } from "../../io/caller-streams.js";
@@ -8,9 +9,22 @@ import type { Source } from "../../io/source.js";
 import { nativeKernel } from "../../kernel.js";
 import { loadNet } from "../../runtime.js";
 import { mayHandleSignals } from "../../system/cleanup.js";
+import { setUpStandardStream } from "../../system/standard-streams.js";
 import { isTerminal } from "../../system/terminal.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 import { dropBytes, writeSome } from "./file-sink.js";
+
+const readAsync = promisify(readOnThread);
+
+function openSocket(options: net.SocketConstructorOpts): net.Socket {
+  try {
+    return new (loadNet().Socket)(options);
+  } catch (cause) {
+    // The system's text for this code, "file already exists", would mislead.
+    if (systemCode(cause) !== "EEXIST") throw cause;
+    throw new Error("another part of this process is reading it", { cause });
+  }
+}
 
 /**
  * Reads a pipe or socket. Node's socket waits for data, and reads the first of it into a reused buffer.
@@ -31,6 +45,7 @@ export class PipeSource implements Source {
     private readonly fd: number,
     private readonly label: string,
   ) {
+    setUpStandardStream(fd);
     growPipe(fd);
     const buffer = allocateForIo(this.checkReadable ? 16 << 10 : 256 << 10);
     const callback = (length: number): boolean => {
@@ -42,7 +57,7 @@ export class PipeSource implements Source {
       return false;
     };
     const options = { fd, readable: true, writable: false, onread: { buffer, callback } };
-    this.socket = new (loadNet().Socket)(options)
+    this.socket = openSocket(options)
       .on("end", () => this.close())
       .on("error", (error) => {
         this.failure = ioError(`cannot read ${label}`, error);
@@ -84,6 +99,48 @@ export class PipeSource implements Source {
     this.ended = true;
     this.socket.destroy();
     this.wake();
+  }
+}
+
+/** Waits before another try at a non-blocking descriptor that the event loop cannot watch for us. */
+function pause(): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, 1));
+}
+
+/**
+ * Reads a descriptor from the thread pool, and closes it unless it is a standard one. Whatever shares
+ * the descriptor can make it non-blocking at any time, as Node does when it sets up process.stdin.
+ */
+export class ThreadPoolSource implements Source {
+  /** A read cannot be cancelled, so it must not be given memory that the caller may reuse. */
+  private readonly buffer = Buffer.allocUnsafe(64 << 10);
+  private reading: Promise<unknown> = Promise.resolve();
+  private closed = false;
+
+  constructor(
+    private readonly fd: number,
+    private readonly label: string,
+  ) {}
+
+  async read(into: Buffer): Promise<number> {
+    const length = Math.min(into.length, this.buffer.length);
+    while (!this.closed) {
+      try {
+        const reading = readAsync(this.fd, this.buffer, 0, length, null);
+        this.reading = reading.catch(() => undefined);
+        const { bytesRead } = await reading;
+        if (!this.closed) return this.buffer.copy(into, 0, 0, bytesRead);
+      } catch (error) {
+        if (systemCode(error) !== "EAGAIN") throw ioError(`cannot read ${this.label}`, error);
+        await pause();
+      }
+    }
+    throw ioError(`cannot read ${this.label}`, new Error("it was closed"));
+  }
+
+  close(): void {
+    if (!this.closed && this.fd > 2) void this.reading.then(() => close(this.fd, () => undefined));
+    this.closed = true;
   }
 }
 
@@ -135,7 +192,7 @@ export class FdSink implements Sink {
       } catch (error) {
         if (systemCode(error) !== "EAGAIN") throw ioError(`cannot write to ${this.label}`, error);
         if (this.fd === 1) this.stream = new NodeStreamSink(process.stdout, this.label);
-        else await new Promise((resolve) => setTimeout(resolve, 1));
+        else await pause();
       }
     }
   }

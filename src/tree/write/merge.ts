@@ -60,8 +60,14 @@ function rename(from: string, to: string): void {
   fs.renameSync(fsPath(from), fsPath(to));
 }
 
+/** On macOS and the BSDs, `link` follows a symlink, and so would back up its target in its place. */
+function canLinkSymlinks(): boolean {
+  return process.platform === "linux" || process.platform === "win32";
+}
+
 /** Backs up a file as a hard link, so that its name exists until one rename replaces it. */
-function keepByLink(path: string, backup: string): boolean {
+function keepByLink(path: string, found: BigIntStats, backup: string): boolean {
+  if (found.isSymbolicLink() && !canLinkSymlinks()) return false;
   try {
     fs.linkSync(fsPath(path), fsPath(backup));
     return true;
@@ -146,7 +152,7 @@ export class Merge {
         if (isFolder && lookAt(to)?.isDirectory()) throw new Error("a folder came and went");
         if (replaced) {
           const backup = `${area.root}/old-${index}`;
-          if (!keepByLink(to, backup)) rename(to, backup);
+          if (!keepByLink(to, replaced, backup)) rename(to, backup);
           else if (isFolder) fs.unlinkSync(fsPath(to));
           this.done.push([backup, to]);
         }

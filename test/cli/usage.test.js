@@ -41,9 +41,12 @@ test("--version says which cipher is in use", (t) => {
 
 test("bash completes commands, options and values", (t) => {
   const box = sandbox(t);
+  const [, setUp] = /# in ~\/.bashrc\n +(.*)/.exec(box.ok("estream completion --help"));
+  // In bash 3.2, which macOS has, `source` reads nothing from a pipe.
+  const likeOldBash = "source() { :; }";
   const complete = (...words) =>
     box.ok(
-      `eval "$(estream completion bash)"; COMP_WORDS=(estream ${words.join(" ")}); COMP_CWORD=${words.length}; _estream || :; echo "\${COMPREPLY[*]}"`,
+      `${likeOldBash}; ${setUp}; COMP_WORDS=(estream ${words.join(" ")}); COMP_CWORD=${words.length}; _estream || :; echo "\${COMPREPLY[*]}"`,
     );
   assert.equal(complete("unp"), "unpack\n");
   assert.equal(complete("rekey", "--ro"), "--rotate\n");

@@ -10,7 +10,7 @@ export function completionFor(commands: () => CommandSpec[]): CommandSpec {
     arguments: [{ syntax: "<shell>", help: "the shell", choices: Object.keys(COMPLETION_SCRIPTS) }],
     options: [],
     examples: [
-      ["in ~/.bashrc", "source <(estream completion bash)"],
+      ["in ~/.bashrc", 'eval "$(estream completion bash)"'],
       ["in ~/.zshrc, after compinit", "source <(estream completion zsh)"],
       ["in ~/.config/fish/config.fish", "estream completion fish | source"],
     ],

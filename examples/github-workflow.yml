@@ -1,5 +1,6 @@
 # A signed, encrypted bundle from one job to another. Copy this to .github/workflows/, and put the
-# tarball from `npm pack` in your repository as tools/estream.tgz. Make the keys once:
+# release's tarball, estream-VERSION.tgz, in your repository's tools folder. Write its version in
+# place of VERSION below. Make the keys once:
 #
 #   estream keygen -o bundle.key
 #   estream keygen --type ed25519 -o ci.key
@@ -7,13 +8,18 @@
 #   gh secret set SIGNING_KEY < ci.key;    gh variable set SIGNING_PUBLIC < ci.key.pub
 name: bundle
 on: push
+permissions:
+  contents: read
 
 jobs:
   build:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v7
-      - run: npm install --global ./tools/estream.tgz
+      # With the runner's own Node, a global install fails, as it may not write to the man folder.
+      - uses: actions/setup-node@v6
+        with: { node-version: 24 }
+      - run: npm install --global --offline --ignore-scripts ./tools/estream-VERSION.tgz
       - run: make dist
       - name: Pack and sign
         env:
@@ -25,10 +31,13 @@ jobs:
 
   deploy:
     needs: build
+    if: github.ref == 'refs/heads/main'
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v7
-      - run: npm install --global ./tools/estream.tgz
+      - uses: actions/setup-node@v6
+        with: { node-version: 24 }
+      - run: npm install --global --offline --ignore-scripts ./tools/estream-VERSION.tgz
       - uses: actions/download-artifact@v8
         with: { name: bundle }
       - name: Check the signature and unpack

@@ -45,6 +45,14 @@ test("the estream steps of github-workflow.yml", (t) => {
   assert.equal(box.read("release/dist/app"), "built");
 });
 
+test("github-workflow.yml installs offline with its own Node, and deploys only from main", () => {
+  const workflow = readFileSync(`${ROOT}/examples/github-workflow.yml`, "utf8");
+  const [, build, deploy] = workflow.split(/^ {2}(?:build|deploy):$/m);
+  for (const job of [build, deploy])
+    assert.match(job, /setup-node@[^]*npm install --global --offline --ignore-scripts \S+\.tgz/);
+  assert.match(deploy, /^ {4}if: github\.ref == 'refs\/heads\/main'$/m);
+});
+
 test("damaged-dump.sh", (t) => {
   const box = sandbox(t).write({ dump: vector("rsa").subarray(0, -50) });
   const { status, stdout } = box.run(`${example("damaged-dump.sh")} dump ../a saved`);

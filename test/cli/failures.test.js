@@ -62,19 +62,23 @@ test("running out of room leaves the old file and no litter", (t) => {
   }
 });
 
-test("a full device is an error for every command", { skip: !fs.existsSync("/dev/full") }, (t) => {
-  const box = withArchive(t);
-  for (const line of [
-    "pack big --plain-key",
-    "unpack t -i ../a -O",
-    "list t",
-    "debug t",
-    "rekey t -i ../a -r ../b.pub",
-    "--help",
-  ]) {
-    box.says(`estream ${line} > /dev/full`, 1, /no space left on device/);
-  }
-});
+test(
+  "a full device is an error for every command",
+  { skip: !fs.existsSync("/dev/full") && "there is no /dev/full" },
+  (t) => {
+    const box = withArchive(t);
+    for (const line of [
+      "pack big --plain-key",
+      "unpack t -i ../a -O",
+      "list t",
+      "debug t",
+      "rekey t -i ../a -r ../b.pub",
+      "--help",
+    ]) {
+      box.says(`estream ${line} > /dev/full`, 1, /no space left on device/);
+    }
+  },
+);
 
 test("a closed pipe ends a command quietly with 141", (t) => {
   const box = withArchive(t);

@@ -6,6 +6,7 @@ import { test } from "node:test";
 import { gunzipSync } from "node:zlib";
 import { tryRead } from "../support/archives.js";
 import { sha256 } from "../support/data.js";
+import { TAKES_ANY_NAME } from "../support/portable.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 
@@ -25,7 +26,7 @@ const MTIME = Date.parse("2026-01-02T03:04:05.678Z");
 const numbers = Array.from({ length: 4000 }, (_, index) => `${index + 1}\n`).join("");
 const TREE = {
   ".": `40755 ${MTIME} false`,
-  "./caf\xe9": `100644 ${MTIME} ${sha256("a stray byte\n")}`,
+  ...(TAKES_ANY_NAME && { "./caf\xe9": `100644 ${MTIME} ${sha256("a stray byte\n")}` }),
   "./empty": `41777 ${MTIME} false`,
   "./link": `120777 ${MTIME} run.sh`,
   "./nothing": `100600 ${MTIME} ${sha256("")}`,
@@ -65,7 +66,9 @@ const LIBRARY_SAMPLES = { library: "ok", aborted: "writer-error" };
 for (const [name, options] of Object.entries(TREE_SAMPLES)) {
   test(`frozen: ${name}`, (t) => {
     const box = sandbox(t).write({ ...KEY_FILES, archive: sample(name) });
-    box.ok(`estream unpack archive ${options}`, { env });
+    box.ok(`estream unpack archive ${options} ${TAKES_ANY_NAME ? "" : "--exclude 'caf*'"}`, {
+      env,
+    });
     assert.deepEqual(snapshot(box.path("tree")), TREE);
     const [{ sealed }] = box.json(`estream verify --json archive ${options}`, { env });
     assert.equal(sealed, name !== "unsealed");

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { bareArchive, block, ID, plainStream, serialize } from "../support/forge.js";
 import { QUICK } from "../support/limits.js";
+import { onlyOnLinux } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 
 const env = { NODE_OPTIONS: "--max-old-space-size=48" };
@@ -29,19 +30,15 @@ test("--rotate refuses a flood of tiny skippable blocks", (t) => {
   box.says("estream rekey t --rotate -r ../a.pub -o out", 3, /16 MiB of skippable/, { env });
 });
 
-test(
-  "many files need no more address space than Node",
-  { skip: process.platform !== "linux" },
-  (t) => {
-    const files = Array.from({ length: 3000 }, (_, index) => [`d/${index}`, "x"]);
-    const box = sandbox(t).write({ t: bareArchive(...files) });
-    // What Node itself reserves differs between releases, and the work needs a little on top.
-    const limit = [1_200_000, 1_500_000, 2_000_000].find(
-      (size) => box.run(`ulimit -v ${size - 100_000}; estream verify t`).status === 0,
-    );
-    box.ok(
-      `ulimit -v ${limit}; estream unpack t; head -c 80M /dev/zero > d/big; estream pack d -r ../a.pub -o again`,
-    );
-    assert.match(box.ok("estream verify again -i ../a"), /3,002 streams/);
-  },
-);
+test("many files need no more address space than Node", onlyOnLinux("a working ulimit -v"), (t) => {
+  const files = Array.from({ length: 3000 }, (_, index) => [`d/${index}`, "x"]);
+  const box = sandbox(t).write({ t: bareArchive(...files) });
+  // What Node itself reserves differs between releases, and the work needs a little on top.
+  const limit = [1_200_000, 1_500_000, 2_000_000].find(
+    (size) => box.run(`ulimit -v ${size - 100_000}; estream verify t`).status === 0,
+  );
+  box.ok(
+    `ulimit -v ${limit}; estream unpack t; head -c ${80 << 20} /dev/zero > d/big; estream pack d -r ../a.pub -o again`,
+  );
+  assert.match(box.ok("estream verify again -i ../a"), /3,002 streams/);
+});

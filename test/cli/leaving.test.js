@@ -221,7 +221,7 @@ test("a key variable that is set but empty warns, even under -q", (t) => {
 test("a valid key over several lines is not taken for mistyped ones", (t) => {
   const box = sandbox(t).write({ f: "x", noted: `sha256: ${fingerprint(keys.a)}\n` });
   box.ok(
-    "base64 ../a.pub > wrapped; cat ../a.pub >> noted; estream pack f -r wrapped -r noted -o t",
+    "base64 < ../a.pub > wrapped; cat ../a.pub >> noted; estream pack f -r wrapped -r noted -o t",
   );
 });
 

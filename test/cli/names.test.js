@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { onlyOnLinux } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 
 const NFC = "Imp\u00f4ts";
@@ -49,7 +50,8 @@ test("a PATTERN that is a name, and matches more as a glob, gets a warning with 
     assert.equal(lines(result.stdout).length, 2);
     assert.equal(box.ok(`estream unpack t -O ${advised(result)}`), `${name}\n`);
   }
-  box.says("head -c -20 t | estream unpack - 'd/dump[1].sql' --salvage -O", 3, /read as a glob/);
+  box.write({ cut: box.bytes("t").subarray(0, -20) });
+  box.says("cat cut | estream unpack - 'd/dump[1].sql' --salvage -O", 3, /read as a glob/);
 });
 
 test("a rule that misses the very name gets a warning with the escape", (t) => {
@@ -84,7 +86,11 @@ test("-T takes exact names and folders", (t) => {
   assert.equal(files(box, "estream list -T list -T more < t").length, 5);
   box.ok("printf 'new\\nline\\0a1\\0' | estream unpack t -T - --null -C out");
   assert.deepEqual(box.ls("out"), ["a1", "new\nline"]);
-  box.ok("echo x > in/$'\\xe9'; estream pack -C in . --no-encrypt -o u");
+});
+
+test("a list may hold a name that is not UTF-8", onlyOnLinux("such file names"), (t) => {
+  const box = sandbox(t);
+  box.ok("mkdir in; echo x > in/$'\\xe9'; estream pack -C in . --no-encrypt -o u");
   assert.equal(box.ok("printf '\\xe9\\n' | estream unpack u -T - -O"), "x\n");
 });
 

@@ -6,6 +6,7 @@ import { test } from "node:test";
 import { fingerprint } from "estream";
 import { keys } from "../support/keys.js";
 import { QUICK } from "../support/limits.js";
+import { onlyOnLinux } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 
 const FILES = { "d/a.txt": "a", "d/b.log": "b", "d/sub/c.log": "c", "d/sub.txt": "s", top: "t" };
@@ -41,16 +42,12 @@ test("names are the paths as given, less a leading / or ../, sorted, and each on
   box.says("estream pack --no-encrypt top --name other -o x", 2, /--name/);
 });
 
-test(
-  "an argument that is not UTF-8 names its file",
-  { skip: process.platform !== "linux" },
-  (t) => {
-    const box = sandbox(t);
-    box.ok(String.raw`echo latin > $'caf\xe9' && estream pack $'caf\xe9' --no-encrypt -o $'\xff'`);
-    assert.equal(box.ok(String.raw`estream unpack $'\xff' $'caf\xe9' -O`), "latin\n");
-    assert.equal(box.json(String.raw`estream list --json $'\xff'`)[0].nameHex, "636166e9");
-  },
-);
+test("an argument that is not UTF-8 names its file", onlyOnLinux("such file names"), (t) => {
+  const box = sandbox(t);
+  box.ok(String.raw`echo latin > $'caf\xe9' && estream pack $'caf\xe9' --no-encrypt -o $'\xff'`);
+  assert.equal(box.ok(String.raw`estream unpack $'\xff' $'caf\xe9' -O`), "latin\n");
+  assert.equal(box.json(String.raw`estream list --json $'\xff'`)[0].nameHex, "636166e9");
+});
 
 test("two inputs with one name are an error", (t) => {
   const box = sandbox(t).write({ x: "1", "in/x": "2", y: "3", "in/y/z": "4", stdin: "5" });

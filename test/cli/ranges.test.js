@@ -5,6 +5,7 @@ import { nativeKernel } from "../../dist/kernel.js";
 import { noise } from "../support/data.js";
 import { ID, parse } from "../support/forge.js";
 import { hooked, machine, USUAL } from "../support/machines.js";
+import { backdate, resize } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 
 const skip = !nativeKernel() && "the native kernel is not built, or is switched off";
@@ -44,7 +45,7 @@ function boxWith(t, script, size) {
     "machine.cjs": script,
     started: "",
   });
-  box.ok("touch -d @1 file");
+  box.ok(backdate("file"));
   return box;
 }
 
@@ -95,7 +96,7 @@ test("each write starts where the last has ended, however slow a worker is", { s
 test("an edit of what a worker has read is noticed, and a new link is no edit", { skip }, (t) => {
   const edit = "dd if=/dev/zero of=file bs=1 count=8 seek=${position} conv=notrunc 2> /dev/null";
   const changing = (line) => boxWith(t, onWorker("readSync", `sh(\`${line}\`)`));
-  for (const line of [edit, `${edit}; touch -d @1 file`])
+  for (const line of [edit, `${edit}; ${backdate("file")}`])
     changing(line).says(`${ESTREAM} ${PACK}`, 1, /"file" changed while/);
   const box = changing("chmod 600 file; ln file twin; mv file moved");
   box.ok(`${ESTREAM} ${PACK}; rmdir met; estream unpack t -i ../a -O | cmp - twin`);
@@ -105,8 +106,8 @@ test("--keep-going keeps a large file that changes as it was read", { skip }, (t
   const outcomes = [
     ["echo more >> file", "grew", 10 * MiB],
     ["rm file", "vanished", 10 * MiB],
-    ["truncate -s 7000000 file", "shrank", 7_000_000],
-    ["truncate -s 7M file", "shrank", 7 * MiB],
+    [resize("file", 7_000_000), "shrank", 7_000_000],
+    [resize("file", 7 * MiB), "shrank", 7 * MiB],
     [": > file", "shrank", 4 * MiB + 1],
   ];
   for (const [line, how, size] of outcomes) {

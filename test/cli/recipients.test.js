@@ -88,7 +88,8 @@ test("a wrap command stores a key, and the unwrap command is told its kind", (t)
     cat: /contains the key/,
     base64: /contains the key/,
     "od -An -v -tx1": /contains the key/,
-    "od -v -tx1z": /contains the key/,
+    // A hex dump with offsets, and with text at the end of each line.
+    'od -v -tx1 | sed "s/$/  >text</"': /contains the key/,
     true: /empty/,
     "echo null": /too short to hold/,
     "exit 3": /exited with 3/,

@@ -3,6 +3,7 @@ import { test } from "node:test";
 import { fingerprint, loadKeys } from "estream";
 import { parse } from "../support/forge.js";
 import { sandbox } from "../support/sandbox.js";
+import { snapshot } from "../support/snapshot.js";
 import { sealedSample, TAMPERINGS } from "../support/tamperings.js";
 
 const sealed = await sealedSample();
@@ -97,5 +98,6 @@ test("compression does not give away the type of a hidden stream", (t) => {
   const [folder, file, link] = box.json("estream list --json t");
   assert.deepEqual([folder.compressed, file.compressed, link.compressed], [true, true, true]);
   assert.equal(folder.storedSize, file.storedSize);
-  box.ok("estream unpack t -i ../a -C out && diff -r --no-dereference tree out/tree");
+  box.ok("estream unpack t -i ../a -C out");
+  assert.deepEqual(snapshot(box.path("out/tree")), snapshot(box.path("tree")));
 });

@@ -4,6 +4,7 @@ import { test } from "node:test";
 import { decode } from "@msgpack/msgpack";
 import { flipBit, noise, prose } from "../support/data.js";
 import { MAKE_ODD_TREE } from "../support/odd-tree.js";
+import { backdate } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 import { readersOf } from "../support/team.js";
@@ -35,7 +36,7 @@ test("a solid tree comes back exact, with its hard links, from a file and from a
     assert.deepEqual(snapshot(box.path(`${folder}/d`)), snapshot(box.path("d")));
     box.ok(`cd ${folder}/d; test large -ef twin; test 0/12 -ef z`);
   }
-  const count = Number(box.ok("find d -printf x | wc -c"));
+  const count = Number(box.ok("find d -print0 | LC_ALL=C tr -cd '\\0' | wc -c"));
   assert.equal(box.json("estream verify --json t -i ../a")[0].decrypted, count);
   assert.equal(namesIn(box, "t -i ../a").length, count);
 });
@@ -130,7 +131,7 @@ test("a file that cannot be read, and --max-size, are met as without --solid", (
   assert.deepEqual(namesIn(box, "t -i ../a"), ["d/", "d/1", "d/3", "d/4"]);
   box.says("estream unpack t -i ../a -C out --max-size 10K", 3, /would pass 10,240 bytes/);
   box.says(`${PACK} d -z -o u`, 2, /cannot be used with/);
-  box.says(`rm d/2 -f; ${PACK} d --level 19 --command 'log=echo hi' -o d/t`, 0, /it is the output/);
+  box.says(`rm -f d/2; ${PACK} d --level 19 --command 'log=echo hi' -o d/t`, 0, /it is the output/);
   assert.equal(box.ok("estream unpack d/t log -i ../a -O"), "hi\n");
 });
 
@@ -139,7 +140,7 @@ test("where there are no hard links, each name gets a copy", (t) => {
     'require("node:fs").linkSync = () => { throw Object.assign(new Error(), { code: "EPERM" }); };';
   const box = sandbox(t).write({ "d/a": "one", "no-links.cjs": noLinks });
   box.ok(
-    `chmod 751 d/a; touch -d 2020-01-01 d/a; ln d/a d/b; ${PACK} d -o t; node -r ./no-links.cjs ../bin/estream unpack t -i ../a -C out`,
+    `chmod 751 d/a; ${backdate("d/a")}; ln d/a d/b; ${PACK} d -o t; node -r ./no-links.cjs ../bin/estream unpack t -i ../a -C out`,
   );
   assert.deepEqual(snapshot(box.path("out/d")), snapshot(box.path("d")));
   assert.equal(fs.statSync(box.path("out/d/b")).nlink, 1);

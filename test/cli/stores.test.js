@@ -34,7 +34,7 @@ test("a folder means every *.estream below it, each once, and a run can be repea
 
 test("verify goes on past a failure, keeps its lines in order, and says what it could not prove", (t) => {
   const box = store(t).write({ "s/cut.estream": vector("cut-in-block") });
-  box.ok("head -c 30M /dev/zero | estream pack -r ../a.pub -o s/0.estream");
+  box.ok("head -c 30000000 /dev/zero | estream pack -r ../a.pub -o s/0.estream");
   const { stdout } = box.says(
     "estream verify s missing",
     3,
@@ -83,9 +83,9 @@ test("links out of a store, and FIFOs, are left out with a warning", (t) => {
 test("the unwrap command's limit is for each archive, and its runs never overlap", (t) => {
   const box = sandbox(t);
   box.ok(
-    'mkdir s; for n in 1 2 3 4 5; do echo $n | estream pack --wrap-command \'tr "\\000-\\377" "\\200-\\377\\000-\\177"\' -o s/$n.estream; done',
+    'mkdir s; for n in 1 2 3 4 5; do echo $n | estream pack --wrap-command \'LC_ALL=C tr "\\000-\\377" "\\200-\\377\\000-\\177"\' -o s/$n.estream; done',
   );
-  const unwrap = `--max-unwraps 1 --unwrap-command 'mkdir busy && sleep 0.05 && rmdir busy && tr "\\000-\\377" "\\200-\\377\\000-\\177"'`;
+  const unwrap = `--max-unwraps 1 --unwrap-command 'mkdir busy && sleep 0.05 && rmdir busy && LC_ALL=C tr "\\000-\\377" "\\200-\\377\\000-\\177"'`;
   box.says(`estream verify s ${unwrap}`, 0, /^estream: 5 archives: 5 ok, 0 failed\n$/);
   box.says(`estream rekey --in-place s -r ../a.pub ${unwrap}`, 0, /5 rekeyed/);
 });

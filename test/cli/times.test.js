@@ -20,8 +20,12 @@ function tree(t) {
 
 test("files, folders and links get their nanoseconds back", { skip }, async (t) => {
   const box = tree(t);
-  box.ok("touch -d @1700000000.999999999 d/small; touch -d @-1.000000001 d/large");
-  box.ok("touch -hd @1700000001.000000001 d/link; touch -d @1700000002.123456789 d");
+  box.ok(
+    "touch -d 2023-11-14T22:13:20.999999999Z d/small; touch -d 1969-12-31T23:59:58.999999999Z d/large",
+  );
+  box.ok(
+    "touch -hd 2023-11-14T22:13:21.000000001Z d/link; touch -d 2023-11-14T22:13:22.123456789Z d",
+  );
   for (const flag of ["", "--solid"]) {
     box.ok(`rm -rf out; estream pack d ${flag} -r ../a.pub -o t; estream unpack t -i ../a -C out`);
     assert.deepEqual(timesIn(box, "out"), timesIn(box, "."));

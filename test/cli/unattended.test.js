@@ -5,11 +5,11 @@ import { test } from "node:test";
 import { noise } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
 import { QUICK } from "../support/limits.js";
+import { backdate, onlyOnLinux, resize } from "../support/portable.js";
 import { sandbox, until } from "../support/sandbox.js";
 
 const PACK = "estream pack --no-encrypt -o t";
 const listed = (box) => box.ok("estream list t").trimEnd().split("\n");
-const onLinux = { skip: process.platform !== "linux" };
 
 test("an exclude that misses is warned of, with a rule that works", (t) => {
   const box = sandbox(t).write({ "p/secret/token": "x", "p/file": "x", rules: "/secret\n" });
@@ -64,7 +64,7 @@ const MEGABYTES = QUICK ? 24 : 64;
 
 /** Packs a large file into a pipe, and calls `change` when its start has gone out. */
 async function packWhile(box, change, options = "") {
-  box.ok(`rm -f file twin; truncate -s ${MEGABYTES}M file; touch -d @1 file`);
+  box.ok(`rm -f file twin; ${resize("file", MEGABYTES << 20)}; ${backdate("file")}`);
   const child = box.start(`estream pack file --plain-key ${options}`);
   const chunks = [];
   let seen = 0;
@@ -78,7 +78,7 @@ async function packWhile(box, change, options = "") {
 
 test("an edit that puts the mtime back is noticed, and a new link or mode is no edit", async (t) => {
   const box = sandbox(t);
-  const edit = "printf x 1<> file; touch -d @1 file";
+  const edit = `printf x 1<> file; ${backdate("file")}`;
   for (const change of [edit, `${edit}; chmod 600 file; ln file twin`]) {
     const { status, stderr } = await packWhile(box, change);
     assert.equal(status, 1);
@@ -88,7 +88,7 @@ test("an edit that puts the mtime back is noticed, and a new link or mode is no 
     assert.deepEqual(await packWhile(box, change), { status: 0, stderr: "" });
 });
 
-test("files in /proc and /sys pack", onLinux, (t) => {
+test("files in /proc and /sys pack", onlyOnLinux("/proc"), (t) => {
   const box = sandbox(t);
   const paths = ["/proc/version", "/proc/filesystems", "/sys/devices/system/cpu/online"];
   for (const path of paths.filter((path) => fs.existsSync(path))) {
@@ -156,7 +156,7 @@ test("--keep-going leaves out what cannot be read or has vanished, and exits 6",
   assert.deepEqual(listed(box), ["d/good"]);
 });
 
-test("--keep-going leaves out a file that opens but does not read", onLinux, (t) => {
+test("--keep-going leaves out a file that opens but does not read", onlyOnLinux("/proc"), (t) => {
   const box = sandbox(t).write({ file: "x" });
   box.says(`${PACK} file /proc/self/mem --keep-going`, 6, /mem": i\/o error \(left out/);
   assert.deepEqual(listed(box), ["file"]);
@@ -166,7 +166,7 @@ test("--keep-going keeps a file that changes as it was read", async (t) => {
   const box = sandbox(t);
   const sizes = {
     "echo more >> file": MEGABYTES << 20,
-    [`truncate -s ${(MEGABYTES * 5) / 8}M file`]: ((MEGABYTES * 5) / 8) << 20,
+    [resize("file", ((MEGABYTES * 5) / 8) << 20)]: ((MEGABYTES * 5) / 8) << 20,
     "rm file": MEGABYTES << 20,
   };
   for (const [change, size] of Object.entries(sizes)) {
@@ -194,7 +194,7 @@ test("unpack and list take excludes", (t) => {
 
 test("--sparse leaves holes", (t) => {
   const box = sandbox(t).write({ piece: noise(5000) });
-  box.ok("mkdir d; truncate -s 200M d/image; truncate -s 100001 d/small; : > d/empty");
+  box.ok(`mkdir d; ${resize("d/image", 200 << 20)}; ${resize("d/small", 100_001)}; : > d/empty`);
   box.ok(
     "for at in 0 9 20001; do dd if=piece of=d/image bs=5000 seek=$at conv=notrunc 2> log; done",
   );

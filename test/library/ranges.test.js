@@ -11,6 +11,7 @@ import { blocksOf, collector } from "../support/archives.js";
 import { flipBit, noise, randomChunks } from "../support/data.js";
 import { block, ID, isStart, parse, serialize } from "../support/forge.js";
 import { keys } from "../support/keys.js";
+import { resize } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
 import { sio, unwrap } from "../support/sio.js";
 import { sampled } from "../support/sweep.js";
@@ -188,7 +189,7 @@ test("progress counts each byte once, and jobs at once keep apart", { skip }, as
 
 test("a job can be cancelled in the middle of a large file", { skip }, async (t) => {
   const box = sandbox(t);
-  box.ok("truncate -s 4G huge");
+  box.ok(resize("huge", 2 ** 32));
   const stop = new AbortController();
   const onProgress = ({ bytes }) => bytes > 0 && stop.abort(new Error("enough"));
   const options = { directory: box.path("."), recipients: keys.a, signal: stop.signal, onProgress };

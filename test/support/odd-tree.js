@@ -1,3 +1,5 @@
+import { TAKES_ANY_NAME } from "./portable.js";
+
 const NAMES = String.raw`'報告 🎉' $'\xc3\xa9' $'e\xcc\x81' $'caf\xe9' $'\xef\xbf\xbd' $'\xed\xa0\x80' $'line\nbreak' $'\x1b[31m' $'\xef\xbb\xbfbom'`;
 const PLAIN_NAMES = String.raw`'$(touch x) *?[a];&"' 'C:\CON<>|' -rf ' spaced ' dot. ... __proto__ "$(printf 'n%.0s' {1..255})"`;
 
@@ -8,7 +10,7 @@ export const MAKE_ODD_TREE = String.raw`
   head -c 3000000 /dev/urandom > large
   ln script hard-link && ln -s script relative && ln -s /etc/hostname absolute && ln -s nowhere dangling
   ln -s read-only to-folder
-  for name in ${PLAIN_NAMES} ${process.platform === "linux" ? NAMES : ""}; do
+  for name in ${PLAIN_NAMES} ${TAKES_ANY_NAME ? NAMES : ""}; do
     mkdir -p "folders/$name" && echo "$name" > "./$name" && ln -s -- "$name" "folders/$name/$name"
   done
   chmod 755 script && chmod 400 .dotfile && chmod 666 large && chmod 1777 sticky && chmod 700 private

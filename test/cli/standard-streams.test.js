@@ -99,9 +99,10 @@ for (const [name, pack] of Object.entries(PACKERS)) {
 }
 
 /** Takes one upload, whole or in parts, and gives its endpoint and a way to get its bytes. */
-async function uploadServer(t) {
+async function uploadServer(t, onRequest) {
   const parts = [];
   const { url } = await serve(t, async (request, response) => {
+    onRequest();
     const body = Buffer.concat(await request.toArray());
     const number = new URL(request.url, url).searchParams.get("partNumber") ?? 1;
     if (request.method === "PUT") parts[number - 1] = body;
@@ -111,23 +112,25 @@ async function uploadServer(t) {
   return { url, uploaded: () => Buffer.concat(parts) };
 }
 
+// The low limit on the size makes the parts small.
 for (const [name, upload] of Object.entries({
-  command: "estream pack -r ../a.pub --force -o s3://b/y",
+  command: "estream pack -r ../a.pub --force --max-upload-size 1G -o s3://b/y",
   library: "node upload.mjs",
 })) {
   test(`the ${name} keeps reading a pipe while the S3 client loads`, async (t) => {
-    const { url, uploaded } = await uploadServer(t);
     const box = sandbox(t).write({
       large: noise(20 << 20),
       "upload.mjs": `
         const { pack } = ${LIBRARY};
         const recipients = (await import("node:fs")).readFileSync("../a.pub", "utf8");
-        await pack("-", new URL("s3://b/y"), { recipients, force: true });`,
+        await pack("-", new URL("s3://b/y"), { recipients, force: true, maxUploadSize: 2 ** 30 });`,
     });
-    // gzip is slower than we are, so we are mostly waiting for it.
-    const result = await runAsync(box, `gzip -1 < large | ${upload}`, s3Environment(url));
+    const { url, uploaded } = await uploadServer(t, () => box.write({ ready: "" }));
+    // The first full part loads the client. The pipe then stays open and empty until that is done.
+    const producer = "{ cat large; until [ -e ready ]; do sleep 0.01; done; }";
+    const result = await runAsync(box, `${producer} | ${upload}`, s3Environment(url));
     assert.deepEqual(result, { status: 0, stderr: "", stdout: "" });
-    box.write({ t: uploaded() }).ok("estream unpack t -i ../a -O | gzip -d | cmp - large");
+    box.write({ t: uploaded() }).ok("estream unpack t -i ../a -O | cmp - large");
   });
 }
 

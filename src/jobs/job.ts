@@ -5,7 +5,7 @@ import { closeInput, closeOutput, type Input, muteErrors } from "../io/caller-st
 import { JobControl, Queue } from "../io/job-control.js";
 import { LeftoverSweeper } from "../store/file/atomic-file.js";
 import { archiveLabel, locationName } from "../store/location.js";
-import { Patience } from "../store/patience.js";
+import { RetryPolicy } from "../store/retry-policy.js";
 import type {
   GuardedFile,
   JobContext,
@@ -109,7 +109,7 @@ export class Job implements JobContext {
   readonly control = new JobControl();
   readonly attributes: LostAttributes;
   readonly sweeper: LeftoverSweeper;
-  readonly patience: Patience;
+  readonly retryPolicy: RetryPolicy;
   /** Opening a key may ask a question, or take 256 MiB for scrypt. So it takes turns with all reports. */
   readonly terminal: Queue;
   readonly guarded: GuardedFile[];
@@ -141,7 +141,7 @@ export class Job implements JobContext {
     this.host = options[HOST];
     this.attributes = parent?.attributes ?? new LostAttributes();
     this.sweeper = parent?.sweeper ?? new LeftoverSweeper();
-    this.patience = parent?.patience ?? new Patience((message) => this.warn(message));
+    this.retryPolicy = parent?.retryPolicy ?? new RetryPolicy((message) => this.warn(message));
     this.terminal = parent?.terminal ?? new Queue();
     this.guarded = [...((parent ?? this.host)?.guarded ?? [])];
     this.keepGoing = options.keepGoing ?? false;
@@ -296,7 +296,7 @@ export class Job implements JobContext {
   private cancel(reason: unknown): void {
     this.cancelled ??= { reason };
     this.control.stop(new EstreamError("io", "the job was cancelled"));
-    this.patience.end();
+    this.retryPolicy.end();
     for (const part of this.parts) part.cancel(reason);
   }
 

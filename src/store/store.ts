@@ -7,7 +7,7 @@ import type { LostAttributes } from "../system/attributes.js";
 import type { FileId } from "../system/paths.js";
 import type { LeftoverSweeper } from "./file/atomic-file.js";
 import type { Location } from "./location.js";
-import type { Patience } from "./patience.js";
+import type { RetryPolicy } from "./retry-policy.js";
 import type { PartMemory } from "./s3/part-memory.js";
 
 /** A file that a command reads, and so must not write over. `role` reads like "a key file". */
@@ -24,7 +24,7 @@ export interface JobContext {
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
   readonly sweeper: LeftoverSweeper;
-  readonly patience: Patience;
+  readonly retryPolicy: RetryPolicy;
   warn(message: string): void;
   /** For a failure that costs one file. Throws it, unless the job is to keep going. */
   tolerate(error: unknown, outcome?: string): void;

@@ -3,7 +3,7 @@ import { EstreamError, reword } from "../../errors.js";
 import { free } from "../../io/buffer-pool.js";
 import type { Source } from "../../io/source.js";
 import { copyBytes } from "../../text/bytes.js";
-import { type Attempts, type Patience, TransientFailure } from "../patience.js";
+import { type RetryPolicy, TransientFailure } from "../retry-policy.js";
 import { dropped, networkFailure, networkTimeout, stalled } from "./network.js";
 
 /** A date has whole seconds, so it tells versions apart only once it is well past. */
@@ -13,18 +13,12 @@ const SETTLED_MS = 60_000;
 export interface Resource {
   /** Starts the message of a failure, and reads like "cannot read x". */
   action: string;
-  /** Its name for `Patience`, unless it is S3. */
-  server?: string;
-  /** Whether `get` already repeats a request that fails. */
-  retries: boolean;
+  /** The name under which `RetryPolicy` keeps track of the server's outages. */
+  server: string;
   /** A signed URL may expire, and a connection that is open outlasts that. */
   mayExpire?: boolean;
   /** `range` is the header's value. Gives undefined if the server refuses that range. */
   get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined>;
-}
-
-export function attemptsFor({ server = "s3" }: Resource, patience: Patience): Attempts {
-  return patience.attemptsAt(server);
 }
 
 /** The header that changes whenever the content does, and its value. */
@@ -84,7 +78,7 @@ const HEADWAY = 64 << 10;
 export interface Origin {
   resource: Resource;
   version: Answer;
-  patience: Patience;
+  retryPolicy: RetryPolicy;
 }
 
 interface DownloadPlan {
@@ -110,7 +104,6 @@ export class Download implements Source {
   gotRange = false;
   private ended = false;
   private failure: EstreamError | undefined;
-  private readonly attempts: Attempts;
   private body: IncomingMessage | undefined;
   private wake = (): void => undefined;
   private onDrained = (): void => undefined;
@@ -121,8 +114,6 @@ export class Download implements Source {
     private readonly plan: DownloadPlan,
   ) {
     [this.position, this.end] = [plan.start, plan.end];
-    this.attempts = attemptsFor(origin.resource, origin.patience);
-    this.attempts.answered();
     void this.run()
       .then(() => (this.ended = true))
       .catch((error) => (this.failure ??= networkFailure(origin.resource.action, error)))
@@ -167,36 +158,51 @@ export class Download implements Source {
   }
 
   private async run(): Promise<void> {
+    const { resource, retryPolicy } = this.origin;
+    let { first } = this.plan;
+    const attempt = (noteProgress: () => void): Promise<boolean> => {
+      const answer = first;
+      first = undefined;
+      return this.transfer(answer, noteProgress);
+    };
+    const request = { server: resource.server, signal: this.closing.signal, attempt };
+    let isComplete = !first && this.position >= this.end;
+    while (!isComplete) isComplete = await retryPolicy.retry(request);
+  }
+
+  /**
+   * Reads one answer, and asks for it first unless it is given. Returns whether the download is
+   * complete. False means that nothing failed, but that the rest needs another request.
+   */
+  private async transfer(answer: Answer | undefined, noteProgress: () => void): Promise<boolean> {
     const { resource, version } = this.origin;
-    for (let { first } = this.plan; first || this.position < this.end; first = undefined) {
-      const from = this.position;
-      let answer = first;
-      let failure: EstreamError | undefined;
-      try {
-        await this.receive((answer ??= await this.request()));
-      } catch (error) {
-        failure = networkFailure(resource.action, error);
-      }
-      this.body = undefined;
-      if (this.position >= this.end || (!failure && this.end === Infinity)) break;
-      // A server may hang up on a slow reader, and would do so again.
-      if (this.buffered > 0 && !this.plan.isAhead)
-        await new Promise<void>((resolve) => (this.onDrained = resolve));
-      this.closing.signal.throwIfAborted();
-      const hasGained = this.position - from >= HEADWAY;
-      // Some servers limit the length of a range.
-      if (!failure && hasGained && version.validator) continue;
-      failure ??= new TransientFailure("io", `${resource.action}: the answer was cut short`);
-      if (answer) failure.message += ` at byte ${this.position}`;
-      if (!version.validator) {
-        throw reword(failure, failure.message, {
-          hint: "try again; the server gives no ETag or date that would make it safe to resume",
-        });
-      }
-      if ((resource.retries && !answer) || (this.plan.isAhead && !hasGained)) throw failure;
-      await this.attempts.waitAfter(failure, this.closing.signal);
+    const from = this.position;
+    let failure: EstreamError | undefined;
+    try {
+      // `end` may have been lowered during the pause before this attempt.
+      if (answer || from < this.end)
+        await this.receive((answer ??= await this.request()), noteProgress);
+    } catch (error) {
+      failure = networkFailure(resource.action, error);
     }
-    this.attempts.progressed();
+    this.body = undefined;
+    if (this.position >= this.end || (!failure && this.end === Infinity)) return true;
+    // A server may hang up on a slow reader. It would do so again, so let the reader catch up first.
+    if (this.buffered > 0 && !this.plan.isAhead)
+      await new Promise<void>((resolve) => (this.onDrained = resolve));
+    this.closing.signal.throwIfAborted();
+    const hasGained = this.position - from >= HEADWAY;
+    // Some servers limit the length of a range.
+    if (!failure && hasGained && version.validator) return false;
+    failure ??= new TransientFailure("io", `${resource.action}: the answer was cut short`);
+    if (answer) failure.message += ` at byte ${this.position}`;
+    // `reword` gives a plain error, which is not retried.
+    if (!version.validator) {
+      throw reword(failure, failure.message, {
+        hint: "try again; the server gives no ETag or date that would make it safe to resume",
+      });
+    }
+    throw this.plan.isAhead && !hasGained ? reword(failure, failure.message) : failure;
   }
 
   private async request(): Promise<Answer> {
@@ -220,7 +226,7 @@ export class Download implements Source {
   }
 
   /** A server that ignores ranges sends more than we need, on both sides. */
-  private receive({ body, start }: Answer): Promise<void> {
+  private receive({ body, start }: Answer, noteProgress: () => void): Promise<void> {
     const { action } = this.origin.resource;
     const room = this.plan.isAhead ? Infinity : READ_AHEAD;
     const from = this.position;
@@ -235,7 +241,7 @@ export class Download implements Source {
         this.position += bytes.length;
         this.buffered += bytes.length;
         if (bytes.length > 0) this.chunks.push({ bytes, whole });
-        if (this.position - from >= HEADWAY) this.attempts.progressed();
+        if (this.position - from >= HEADWAY) noteProgress();
         if (offset > this.end) body.destroy();
         else if (this.buffered >= room && offset < this.end) this.setFlowing(false);
         this.wake();

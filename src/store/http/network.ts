@@ -1,19 +1,16 @@
 // What requests to S3 and to web servers share: proxies, the timeout, and the words for a failure.
 import type * as http from "node:http";
 import type { Socket, TcpNetConnectOpts } from "node:net";
-import type * as timers from "node:timers/promises";
 import type * as tls from "node:tls";
 import { EstreamError, ioError } from "../../errors.js";
 import { lazy, lazyRequire } from "../../runtime.js";
 import { printable, quote } from "../../text/messages.js";
 import { withoutUrlSecrets } from "../location.js";
-import { millisecondsIn, TransientFailure } from "../patience.js";
+import { millisecondsIn, TransientFailure } from "../retry-policy.js";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
-const FIRST_PAUSE_MS = 500;
 
 type Protocol = Pick<typeof http, "Agent" | "get">;
-const loadTimers = lazyRequire<typeof timers>("node:timers/promises");
 const loadTls = lazyRequire<typeof tls>("node:tls");
 const loadHttp = lazyRequire<Protocol>("node:http");
 const loadHttps = lazyRequire<Protocol>("node:https");
@@ -33,13 +30,6 @@ function isCertificateFailure(code: string): boolean {
 /** For how many milliseconds a connection may be silent before it counts as dropped. */
 export function networkTimeout(): number {
   return millisecondsIn("ESTREAM_TIMEOUT", DEFAULT_TIMEOUT_SECONDS, 1);
-}
-
-/** Waits before the next attempt. The first repeat is at once, and each later pause is twice the last. */
-export function backOff(failedAttempts: number, signal?: AbortSignal): Promise<void> {
-  if (failedAttempts < 2) return Promise.resolve();
-  const pause = Math.min(FIRST_PAUSE_MS << (failedAttempts - 2), networkTimeout());
-  return loadTimers().setTimeout(pause, undefined, { signal });
 }
 
 function variable(name: string): string {

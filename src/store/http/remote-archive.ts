@@ -1,17 +1,9 @@
 import { EstreamError } from "../../errors.js";
 import { controlled } from "../../io/job-control.js";
 import { readUpTo, type Source, sourceOf, type Stored } from "../../io/source.js";
-import type { Attempts } from "../patience.js";
 import type { JobContext, OpenArchive } from "../store.js";
-import {
-  type Answer,
-  attemptsFor,
-  Download,
-  isSameVersion,
-  requestRange,
-  type Resource,
-} from "./download.js";
-import { SideBySide } from "./side-by-side.js";
+import { type Answer, Download, isSameVersion, requestRange, type Resource } from "./download.js";
+import { ParallelDownload } from "./parallel-download.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
@@ -43,27 +35,20 @@ async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Ans
   return isUsable ? second : whole;
 }
 
-async function open(resource: Resource, attempts: Attempts, signal: AbortSignal): Promise<Answer> {
-  for (;;) {
-    try {
-      const answer = await firstAnswer(resource, signal);
-      if (signal.aborted) answer.body.destroy();
-      return answer;
-    } catch (error) {
-      if (resource.retries || signal.aborted) throw error;
-      await attempts.waitAfter(error, signal);
-    }
-  }
-}
-
 /** Opens an archive in a bucket or on a web server. All that is read of it is of one version. */
 export async function openRemote(
   resource: Resource,
-  { control, patience }: JobContext,
+  { control, retryPolicy }: JobContext,
 ): Promise<OpenArchive & { first: Answer }> {
   const opening = new AbortController();
+  const { signal } = opening;
+  const attempt = async (): Promise<Answer> => {
+    const answer = await firstAnswer(resource, signal);
+    if (signal.aborted) answer.body.destroy();
+    return answer;
+  };
   const first = await control
-    .race(() => open(resource, attemptsFor(resource, patience), opening.signal))
+    .race(() => retryPolicy.retry({ server: resource.server, signal, attempt }))
     .finally(() => opening.abort());
   const { start, size } = first;
   const archive = (source: Source, stored?: Stored): OpenArchive & { first: Answer } => ({
@@ -73,7 +58,7 @@ export async function openRemote(
     first,
     close: () => source.close?.(),
   });
-  const origin = { resource, version: first, patience };
+  const origin = { resource, version: first, retryPolicy };
   const download = new Download(origin, { first, start, end: size ?? Infinity });
   if (!isTail(first) || size === undefined) return archive(controlled(download, control));
 
@@ -84,7 +69,7 @@ export async function openRemote(
     const end = Math.min(offset + length, size);
     const suffix = tail.subarray(Math.max(0, offset - start), Math.max(0, end - start));
     return controlled(
-      new SideBySide(origin, offset, Math.min(end, start), sourceOf(suffix)),
+      new ParallelDownload(origin, offset, Math.min(end, start), sourceOf(suffix)),
       control,
     );
   };

@@ -4,7 +4,7 @@ import { type ErrorReason, EstreamError } from "../../errors.js";
 import { lazyRequire } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { isHttp, locationName } from "../location.js";
-import { type Patience, TransientFailure } from "../patience.js";
+import { type RetryPolicy, TransientFailure } from "../retry-policy.js";
 import { cannotReplaceInPlace, type Store } from "../store.js";
 import type { Resource } from "./download.js";
 import {
@@ -58,14 +58,13 @@ async function saysExpired(response: IncomingMessage, signal: AbortSignal): Prom
 class WebResource implements Resource {
   readonly action: string;
   readonly server: string;
-  readonly retries = false;
   readonly mayExpire: boolean;
   /** Where the redirects last led. Later requests go straight there. */
   private found: URL;
 
   constructor(
     private readonly url: URL,
-    private readonly patience: Patience,
+    private readonly retryPolicy: RetryPolicy,
   ) {
     this.server = url.origin;
     this.action = `cannot read ${quote(locationName(url))}`;
@@ -80,7 +79,7 @@ class WebResource implements Resource {
       throw networkFailure(this.action, error);
     });
     const status = response.statusCode!;
-    if (!mayBeFromProxy(this.found, status)) this.patience.attemptsAt(this.server).answered();
+    if (!mayBeFromProxy(this.found, status)) this.retryPolicy.noteAnswer(this.server);
     if (status === 200 || status === 206) return response;
     const hasExpired = status === 400 && (await saysExpired(response, signal));
     response.destroy();
@@ -160,7 +159,7 @@ class WebResource implements Resource {
 
 export const webStore: Store<URL> = {
   open(url, job) {
-    if (isHttp(url)) return openRemote(new WebResource(url, job.patience), job);
+    if (isHttp(url)) return openRemote(new WebResource(url, job.retryPolicy), job);
     throw new EstreamError("usage", "the URL of an archive must start with s3:, https: or http:", {
       hint: "give a file by its path",
     });

@@ -4,7 +4,7 @@ import type { S3ClientConfig } from "@aws-sdk/client-s3";
 import { ioError, reword } from "../../errors.js";
 import { onPath } from "../../system/paths.js";
 import { agentFor, mayBeFromProxy, networkTimeout, watching } from "../http/network.js";
-import { TransientFailure } from "../patience.js";
+import { CorrectedFailure, TransientFailure } from "../retry-policy.js";
 import type { JobContext } from "../store.js";
 import { leavesDoubt, mayHaveExpired, s3Failure, type SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
@@ -26,7 +26,7 @@ export interface Sending {
   /** Starts the message of a failure, and reads like `cannot write "s3://bucket/key"`. */
   action: string;
   job: JobContext;
-  /** The request runs its course even if the job stops. Only `Patience.end` cuts it short. */
+  /** The request runs its course even if the job stops. Only `RetryPolicy.end` cuts it short. */
   outlivesJob?: boolean;
   /** A HEAD's 404 is waited out too. It has no body to show whether it is a gateway's. */
   expectsObject?: boolean;
@@ -43,6 +43,8 @@ interface Connection {
   endpoint: string | undefined;
   clientIn: (region?: string) => Sdk.S3Client;
   caBundle: string | undefined;
+  /** The server has refused these credentials, so the next request must load them again. */
+  isStale?: boolean;
 }
 
 /** The SDK passes these from a call to its request handler. */
@@ -143,14 +145,45 @@ async function connect(): Promise<Connection> {
 let shared: { environment: string; connection: Promise<Connection> } | undefined;
 
 /** Jobs share a client, and so its credentials, for as long as the environment stays the same. */
-function connection(): Promise<Connection> {
+async function connection(): Promise<Connection> {
   const variables = Object.entries(process.env).filter(([name]) => /^(AWS|ESTREAM)_/.test(name));
   const environment = JSON.stringify(variables);
   if (shared?.environment !== environment) {
     shared = { environment, connection: connect() };
     shared.connection.catch(() => (shared = undefined));
   }
-  return shared.connection;
+  const current = shared;
+  const connected = await current.connection;
+  if (!connected.isStale) return connected;
+  if (shared === current) shared = undefined;
+  return connection();
+}
+
+/** The name under which `RetryPolicy` keeps track of a bucket's outages. */
+export function serverName(bucket: string | undefined): string {
+  return `s3://${bucket}`;
+}
+
+/** Waits until credentials have loaded. Their source has outages of its own, apart from the bucket's. */
+function connectionWithCredentials(
+  { retryPolicy }: JobContext,
+  signal: AbortSignal,
+): Promise<Connection> {
+  const server = "credentials";
+  const attempt = async (): Promise<Connection> => {
+    const connected = await connection();
+    try {
+      await connected.clientIn().config.credentials();
+      return connected;
+    } catch (error) {
+      if (!(error instanceof LoadFailure)) throw error;
+      if (error.isBusy) retryPolicy.noteAnswer(server);
+      // A source that has worked before is waited for, whatever it says this time.
+      const mayPass = error.isBusy || retryPolicy.hasProgressed(server);
+      throw mayPass ? new TransientFailure("io", error.message) : error.failure;
+    }
+  };
+  return retryPolicy.retry({ server, signal, attempt });
 }
 
 /** The regions that servers have named, by endpoint and bucket. */
@@ -169,7 +202,7 @@ function remedy(error: SdkError, place: string): string | undefined {
 }
 
 /**
- * Sends one command, and repeats it with the job's patience. `refusalIn` gives the answer behind a
+ * Sends one command, and repeats it with the job's retryPolicy. `refusalIn` gives the answer behind a
  * failure. `receive` reads a body as part of each attempt.
  */
 export async function send<Name extends CommandName>(
@@ -182,53 +215,51 @@ export async function send<Name extends CommandName>(
   const abort = (): void => request.abort();
   /** An attempt has reached the server, and has not ended. */
   let isOut = false;
-  const run = async (): Promise<OutputOf<Name>> => {
-    const attempts = job.patience.attemptsAt(`s3://${input.Bucket}`);
-    const loads = job.patience.attemptsAt("credentials");
-    const onConnect = (): void => {
-      isOut = true;
-      loads.progressed();
-    };
-    // Each is tried once, and at once.
-    const remedies = new Set<string>();
-    for (;;) {
-      const used = connection();
-      const { sdk, endpoint, clientIn, caBundle } = await used;
-      const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
-      const place = `${endpoint} ${input.Bucket}`;
-      const options = { abortSignal: request.signal, onConnect };
-      try {
-        const client = clientIn(regions.get(place));
-        const output = (await client.send(new Command(input), options)) as OutputOf<Name>;
-        attempts.answered();
-        await receive?.(output);
-        attempts.progressed();
-        return output;
-      } catch (thrown) {
-        const error = thrown as SdkError;
-        const distrusts404 = attempts.hasProgressed && (name !== "HeadObject" || !!expectsObject);
-        const failure = s3Failure(action, name, error, caBundle, distrusts404);
-        onFailure?.(isOut && leavesDoubt(error));
-        isOut = false;
-        if (error.Code || error.$response?.isFromProxy === false) attempts.answered();
-        if (error.Code && !(failure instanceof TransientFailure)) attempts.progressed();
-        const tried = remedy(error, place) ?? (mayHaveExpired(failure, name) && "credentials");
-        if (tried === "credentials" && shared?.connection === used) shared = undefined;
-        if (error instanceof LoadFailure) await error.wait(loads, request.signal);
-        else if (tried && !remedies.has(tried)) remedies.add(tried);
-        else await attempts.waitAfter(failure, request.signal).then(() => remedies.clear());
+  const { retryPolicy } = job;
+  const server = serverName(input.Bucket);
+  const options = { abortSignal: request.signal, onConnect: () => (isOut = true) };
+  const attempt = async (noteProgress: () => void): Promise<OutputOf<Name>> => {
+    const connected = await connectionWithCredentials(job, request.signal);
+    const { sdk, endpoint, clientIn, caBundle } = connected;
+    const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
+    const place = `${endpoint} ${input.Bucket}`;
+    try {
+      const client = clientIn(regions.get(place));
+      const output = (await client.send(new Command(input), options)) as OutputOf<Name>;
+      retryPolicy.noteAnswer(server);
+      await receive?.(output);
+      return output;
+    } catch (thrown) {
+      // The credentials can expire between our loading them and the SDK's signing with them.
+      if (thrown instanceof LoadFailure) throw new TransientFailure("io", thrown.message);
+      const error = thrown as SdkError;
+      const distrusts404 =
+        retryPolicy.hasProgressed(server) && (name !== "HeadObject" || !!expectsObject);
+      const failure = s3Failure(action, name, error, caBundle, distrusts404);
+      onFailure?.(isOut && leavesDoubt(error));
+      isOut = false;
+      if (error.Code || error.$response?.isFromProxy === false) retryPolicy.noteAnswer(server);
+      const correction = remedy(error, place);
+      if (correction) throw new CorrectedFailure(failure, correction);
+      if (mayHaveExpired(failure, name)) {
+        connected.isStale = true;
+        throw new CorrectedFailure(failure, "credentials");
       }
-      await beforeRetry?.();
+      // A final refusal in S3's own form, such as NoSuchKey, shows that the server is working.
+      if (error.Code && !(failure instanceof TransientFailure)) noteProgress();
+      throw failure;
     }
   };
+  const run = (): Promise<OutputOf<Name>> =>
+    retryPolicy.retry({ server, signal: request.signal, attempt, beforeRetry });
   if (signal?.aborted) abort();
   signal?.addEventListener("abort", abort);
   try {
-    return await (outlivesJob ? job.patience.grace : job.control).race(run);
+    return await (outlivesJob ? job.retryPolicy.grace : job.control).race(run);
   } catch (error) {
     abort();
     if (isOut) onFailure?.(true);
-    const late = job.patience.grace.failure;
+    const late = job.retryPolicy.grace.failure;
     throw late && error === late
       ? reword(late, `${action}: ${late.message}`)
       : ioError(action, error);

@@ -1,6 +1,6 @@
 import { EstreamError } from "../../errors.js";
 import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
-import { TransientFailure } from "../patience.js";
+import { TransientFailure } from "../retry-policy.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
 class Refusal {

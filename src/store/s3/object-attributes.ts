@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import { EstreamError, reword } from "../../errors.js";
 import { jsonLine, quote } from "../../text/messages.js";
 import type { S3Address } from "../location.js";
-import { TransientFailure } from "../patience.js";
+import { TransientFailure } from "../retry-policy.js";
 import type { JobContext } from "../store.js";
 import { type OutputOf, send, type Sending } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";

@@ -5,7 +5,7 @@ import { readRange, type Source, type Stored } from "../../io/source.js";
 import { lazy } from "../../runtime.js";
 import { quote } from "../../text/messages.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
-import { TransientFailure } from "../patience.js";
+import { TransientFailure } from "../retry-policy.js";
 import {
   type Caveats,
   changedError,

@@ -16,7 +16,7 @@ import {
   type Target,
   type WriteOptions,
 } from "../store.js";
-import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
+import { type InputOf, type OutputOf, send, type Sending, serverName } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";
 import { keepsVersions } from "./object-attributes.js";
 import { checkUploadLimit, uploadTarget } from "./part-sink.js";
@@ -31,7 +31,7 @@ function objectResource(url: URL, job: JobContext, VersionId?: string): Resource
   }
   return {
     action,
-    retries: true,
+    server: serverName(address.Bucket),
     async get(Range, signal) {
       try {
         const { Body } = await send("GetObject", { ...address, Range }, { action, job, signal });

@@ -9,7 +9,7 @@ import { clock } from "../../io/job-control.js";
 import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
-import { type Attempts, TransientFailure } from "../patience.js";
+import { TransientFailure } from "../retry-policy.js";
 import type { SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 
@@ -30,20 +30,10 @@ type Provider = Extract<S3ClientConfig["credentials"], (...asking: never[]) => u
 /** Credentials did not load. `isBusy` if their server has answered, but cannot serve just now. */
 export class LoadFailure extends Error {
   constructor(
-    private readonly failure: EstreamError,
-    private readonly isBusy = false,
+    readonly failure: EstreamError,
+    readonly isBusy = false,
   ) {
     super(failure.message);
-  }
-
-  /** As `Attempts.waitAfter`. A source that has worked before is waited for, whatever it says now. */
-  wait(loads: Attempts, signal: AbortSignal): Promise<void> {
-    if (this.isBusy) loads.answered();
-    const mayPass = this.isBusy || loads.hasProgressed;
-    return loads.waitAfter(
-      mayPass ? new TransientFailure("io", this.message) : this.failure,
-      signal,
-    );
   }
 }
 

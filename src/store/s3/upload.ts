@@ -6,9 +6,9 @@ import { nextTurn } from "../../io/job-control.js";
 import { lazy } from "../../runtime.js";
 import { onInterrupt } from "../../system/cleanup.js";
 import { quote } from "../../text/messages.js";
-import { backOff } from "../http/network.js";
+import { networkTimeout } from "../http/network.js";
 import { locationName, s3Address, type S3Address } from "../location.js";
-import { TransientFailure } from "../patience.js";
+import { TransientFailure } from "../retry-policy.js";
 import type { JobContext, WriteOptions } from "../store.js";
 import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";
@@ -18,10 +18,10 @@ export const MAX_PARTS = 10_000;
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
 /**
- * How often we look for the object while a last request is in doubt. That takes about 8 s,
- * plus any time for which the server is out of reach.
+ * The pauses between looks for the object while the last request is in doubt. They come to about 8 s.
+ * Each look is a request of its own, so any outage of the server is waited out on top of that.
  */
-const MAX_LOOKS = 5;
+const PAUSES_IN_DOUBT_MS = [500, 1000, 2000, 4000];
 
 /** What is stated about an object as it is made. */
 export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
@@ -184,7 +184,7 @@ export class Upload {
   /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
   readonly abort = lazy(async (): Promise<void> => {
     this.stopped.abort();
-    const { ended, grace } = this.job.patience;
+    const { ended, grace } = this.job.retryPolicy;
     await this.publishing?.catch(({ message }: Error) => {
       // A job that was cancelled fails for its caller's reason, and not with this error.
       if (ended.aborted && (this.isInDoubt || this.isPublished)) this.warn(message);
@@ -227,7 +227,7 @@ export class Upload {
         `the server may still write or replace ${this.label}; ${caution}${this.adviceInDoubt()}`,
       );
     }
-    this.job.patience.end();
+    this.job.retryPolicy.end();
     await this.abort();
     return this.warnings;
   }
@@ -296,8 +296,8 @@ export class Upload {
 
   /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */
   private async findPublished(etag: string): Promise<OutputOf<"HeadObject"> | undefined> {
-    for (let looks = 1; looks <= (this.isInDoubt ? MAX_LOOKS : 1); looks++) {
-      await backOff(looks, this.job.patience.ended).catch(() => undefined);
+    for (const pause of [0, ...(this.isInDoubt ? PAUSES_IN_DOUBT_MS : [])]) {
+      if (pause > 0) await this.job.retryPolicy.pause(Math.min(pause, networkTimeout()));
       try {
         const now = await send("HeadObject", this.address, this.toTheEnd);
         if (bareEtag(now.ETag) === etag || this.fitsClaim(now)) return now;

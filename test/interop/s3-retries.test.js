@@ -16,7 +16,7 @@ const opensWith = (key) => `estream verify -q $B/${Key} -i ../${key}`;
 const WAITS = /^estream: warning: [^\n]*; waiting, and trying again for up to \d+ s\n$/;
 const MAY_WAIT = /^([^\n]*; waiting, [^\n]*\n)*$/;
 
-/** A scene with the usual five minutes of patience, and a file that takes two parts. */
+/** A scene with the usual five minutes of retries, and a file that takes two parts. */
 async function patientScene(t, size = 11 << 20) {
   const s = await scene(t, server);
   s.env.ESTREAM_RETRY_TIME = "";

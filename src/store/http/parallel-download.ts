@@ -13,7 +13,7 @@ const MAX_LAG_MS = 100;
 let sparePieces = 12;
 
 /** Reads a range in order, and then `suffix`. It is never further ahead than it has come. */
-export class SideBySide implements Source {
+export class ParallelDownload implements Source {
   /** The download that holds no piece. If there is one, it comes first. */
   private single: Download | undefined;
   private readonly pieces: Download[] = [];

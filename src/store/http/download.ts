@@ -5,6 +5,7 @@ import type { Source } from "../../io/source.js";
 import { copyBytes } from "../../text/bytes.js";
 import { type RetryPolicy, TransientFailure } from "../retry-policy.js";
 import { dropped, networkFailure, networkTimeout, stalled } from "./network.js";
+import { TrickleDetector } from "./trickle-detector.js";
 
 /** A date has whole seconds, so it tells versions apart only once it is well past. */
 const SETTLED_MS = 60_000;
@@ -91,7 +92,10 @@ interface DownloadPlan {
   isAhead?: boolean;
 }
 
-/** Reads a range of one version of a resource, and resumes where a connection drops or stalls. */
+/** How the reading of a body stopped, if it did not fail. */
+type BodyOutcome = "ended" | "trickled";
+
+/** Reads a range of one version of a resource, and resumes where a connection drops, stalls or trickles. */
 export class Download implements Source {
   /** `whole` is the piece of a body that the bytes are part of, to free once they are read. */
   private readonly chunks: { bytes: Buffer; whole: Buffer }[] = [];
@@ -104,6 +108,7 @@ export class Download implements Source {
   gotRange = false;
   private ended = false;
   private failure: EstreamError | undefined;
+  private readonly trickle = new TrickleDetector();
   private body: IncomingMessage | undefined;
   private wake = (): void => undefined;
   private onDrained = (): void => undefined;
@@ -153,6 +158,7 @@ export class Download implements Source {
   private setFlowing(flowing: boolean): void {
     const body = this.body!;
     if (!body.complete) body.socket.setTimeout(flowing ? networkTimeout() : 0);
+    this.trickle.restart();
     if (flowing) body.resume();
     else body.pause();
   }
@@ -178,20 +184,22 @@ export class Download implements Source {
     const { resource, version } = this.origin;
     const from = this.position;
     let failure: EstreamError | undefined;
+    let outcome: BodyOutcome | undefined;
     try {
       // `end` may have been lowered during the pause before this attempt.
       if (answer || from < this.end)
-        await this.receive((answer ??= await this.request()), noteProgress);
+        outcome = await this.receive((answer ??= await this.request()), noteProgress);
     } catch (error) {
       failure = networkFailure(resource.action, error);
     }
     this.body = undefined;
-    if (this.position >= this.end || (!failure && this.end === Infinity)) return true;
+    if (this.position >= this.end || (outcome === "ended" && this.end === Infinity)) return true;
     // A server may hang up on a slow reader. It would do so again, so let the reader catch up first.
     if (this.buffered > 0 && !this.plan.isAhead)
       await new Promise<void>((resolve) => (this.onDrained = resolve));
     this.closing.signal.throwIfAborted();
     const hasGained = this.position - from >= HEADWAY;
+    if (outcome === "trickled") return false;
     // Some servers limit the length of a range.
     if (!failure && hasGained && version.validator) return false;
     failure ??= new TransientFailure("io", `${resource.action}: the answer was cut short`);
@@ -226,12 +234,19 @@ export class Download implements Source {
   }
 
   /** A server that ignores ranges sends more than we need, on both sides. */
-  private receive({ body, start }: Answer, noteProgress: () => void): Promise<void> {
-    const { action } = this.origin.resource;
+  private receive(
+    { body, start, isRange }: Answer,
+    noteProgress: () => void,
+  ): Promise<BodyOutcome> {
+    const { resource, version } = this.origin;
+    const { action } = resource;
+    // A connection that still works is given up only if a new one is sure to continue where it stopped.
+    const isReplaceable = isRange && version.validator !== undefined && !resource.mayExpire;
     const room = this.plan.isAhead ? Infinity : READ_AHEAD;
     const from = this.position;
     let offset = start;
     this.body = body;
+    this.trickle.restart();
     return new Promise((resolve, reject) => {
       const onClose = (): void => reject(dropped(action));
       if (body.destroyed) return onClose();
@@ -243,11 +258,19 @@ export class Download implements Source {
         if (bytes.length > 0) this.chunks.push({ bytes, whole });
         if (this.position - from >= HEADWAY) noteProgress();
         if (offset > this.end) body.destroy();
-        else if (this.buffered >= room && offset < this.end) this.setFlowing(false);
+        else if (
+          isReplaceable &&
+          offset < this.end &&
+          this.trickle.isTricklingAfter(whole.length)
+        ) {
+          resolve("trickled");
+          body.destroy();
+        } else if (this.buffered >= room && offset < this.end) this.setFlowing(false);
         this.wake();
       });
       body.on("timeout", () => body.destroy(stalled(action)));
-      body.on("error", reject).on("end", resolve).on("close", onClose);
+      body.on("error", reject).on("close", onClose);
+      body.on("end", () => resolve("ended"));
     });
   }
 }

@@ -9,6 +9,7 @@ import { withoutUrlSecrets } from "../location.js";
 import { millisecondsIn, TransientFailure } from "../retry-policy.js";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
+export const MAX_REDIRECTS = 10;
 
 type Protocol = Pick<typeof http, "Agent" | "get">;
 const loadTls = lazyRequire<typeof tls>("node:tls");

@@ -10,6 +10,7 @@ import type { Resource } from "./download.js";
 import {
   agentFor,
   isTransientStatus,
+  MAX_REDIRECTS,
   mayBeFromProxy,
   networkFailure,
   networkTimeout,
@@ -18,7 +19,6 @@ import {
 } from "./network.js";
 import { openRemote } from "./remote-archive.js";
 
-const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
 /** Servers that have no suffix ranges refuse them in any of these ways. */
 const RANGE_REFUSALS = [400, 416, 501];

@@ -3,10 +3,24 @@ import { Readable } from "node:stream";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
 import { ioError, reword } from "../../errors.js";
 import { onPath } from "../../system/paths.js";
-import { agentFor, mayBeFromProxy, networkTimeout, watching } from "../http/network.js";
+import {
+  agentFor,
+  MAX_REDIRECTS,
+  mayBeFromProxy,
+  networkTimeout,
+  watching,
+} from "../http/network.js";
 import { CorrectedFailure, TransientFailure } from "../retry-policy.js";
 import type { JobContext } from "../store.js";
-import { leavesDoubt, mayHaveExpired, s3Failure, type SdkError } from "./errors.js";
+import {
+  leavesDoubt,
+  mayHaveExpired,
+  needsNewSignature,
+  regionNamedBy,
+  s3Failure,
+  type SdkError,
+} from "./errors.js";
+import { type Destination, isRedirectStatus, moveRequest, redirected } from "./redirect.js";
 import type * as Sdk from "./sdk.js";
 import { LoadFailure, loadSettings } from "./settings.js";
 
@@ -189,17 +203,8 @@ function connectionWithCredentials(
 /** The regions that servers have named, by endpoint and bucket. */
 const regions = new Map<string, string>();
 
-/** Puts right what an answer complains of, if it can, and names that. */
-function remedy(error: SdkError, place: string): string | undefined {
-  const { statusCode = 0, headers } = error.$response ?? {};
-  const region = headers?.["x-amz-bucket-region"] ?? "";
-  const isMisdirected = statusCode === 301 || error.name === "IllegalLocationConstraintException";
-  if (isMisdirected && /^[\w-]+$/.test(region)) {
-    regions.set(place, region);
-    return "region";
-  }
-  return error.$metadata?.clockSkewCorrected ? "clock" : undefined;
-}
+/** On a slow link, a part that is signed again can be late again. A clock that stays wrong must fail soon. */
+const MAX_NEW_SIGNATURES = 3;
 
 /**
  * Sends one command, and repeats it with the job's retryPolicy. `refusalIn` gives the answer behind a
@@ -218,14 +223,28 @@ export async function send<Name extends CommandName>(
   const { retryPolicy } = job;
   const server = serverName(input.Bucket);
   const options = { abortSignal: request.signal, onConnect: () => (isOut = true) };
+  /** Where the latest attempt was redirected to. A redirect is temporary, so no other request uses it. */
+  let redirect: Destination | undefined;
   const attempt = async (noteProgress: () => void): Promise<OutputOf<Name>> => {
     const connected = await connectionWithCredentials(job, request.signal);
     const { sdk, endpoint, clientIn, caBundle } = connected;
     const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
     const place = `${endpoint} ${input.Bucket}`;
+    const client = clientIn(regions.get(place));
+    const command = new Command(input);
+    const destination = redirect;
+    redirect = undefined;
+    let sent!: Parameters<typeof moveRequest>[0];
+    command.middlewareStack.add(
+      (next) => (call) => {
+        sent = call.request as typeof sent;
+        if (destination) moveRequest(sent, destination);
+        return next(call);
+      },
+      { step: "build" },
+    );
     try {
-      const client = clientIn(regions.get(place));
-      const output = (await client.send(new Command(input), options)) as OutputOf<Name>;
+      const output = (await client.send(command, options)) as OutputOf<Name>;
       retryPolicy.noteAnswer(server);
       await receive?.(output);
       return output;
@@ -239,8 +258,21 @@ export async function send<Name extends CommandName>(
       onFailure?.(isOut && leavesDoubt(error));
       isOut = false;
       if (error.Code || error.$response?.isFromProxy === false) retryPolicy.noteAnswer(server);
-      const correction = remedy(error, place);
-      if (correction) throw new CorrectedFailure(failure, correction);
+
+      const region = regionNamedBy(error, name);
+      const isNewRegion = region !== undefined && region !== (await client.config.region());
+      if (isNewRegion) regions.set(place, region);
+      const { statusCode, headers } = error.$response ?? {};
+      if (isRedirectStatus(statusCode) && headers?.location) {
+        redirect = redirected(sent, headers.location, input.Bucket!, action);
+        throw new CorrectedFailure(failure, "redirect", MAX_REDIRECTS);
+      }
+      // A corrected request returns to the server that asked for the correction. After an outage,
+      // the request starts again from the configured endpoint.
+      if (!(failure instanceof TransientFailure)) redirect = destination;
+      if (isNewRegion) throw new CorrectedFailure(failure, "region");
+      if (needsNewSignature(error))
+        throw new CorrectedFailure(failure, "clock", MAX_NEW_SIGNATURES);
       if (mayHaveExpired(failure, name)) {
         connected.isStale = true;
         throw new CorrectedFailure(failure, "credentials");

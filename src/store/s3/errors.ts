@@ -1,6 +1,7 @@
 import { EstreamError } from "../../errors.js";
 import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
 import { TransientFailure } from "../retry-policy.js";
+import { isRedirectStatus } from "./redirect.js";
 
 /** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
 class Refusal {
@@ -19,9 +20,14 @@ export interface SdkError extends Error {
   Region?: string;
 }
 
-/** With a status of 400 or 409, these say that the bytes were hurt on their way, or met another write. */
-const PASSING =
-  /^(BadDigest|IncompleteBody|RequestTimeout|XAmzContentSHA256Mismatch|ConditionalRequestConflict|OperationAborted)$/;
+/** These come with the status 400 or 409. The bytes were damaged or late, or another write was under way. */
+const TRANSIENT =
+  /^(BadDigest|IncompleteBody|RequestTimeout(Exception)?|XAmzContentSHA256Mismatch|ConditionalRequestConflict|OperationAborted|PriorRequestNotComplete)$/;
+/** These ask for fewer requests, whatever their status. KMS's come through S3 with the prefix "KMS.". */
+const THROTTLED =
+  /Throttl|^SlowDown|^(KMS\.)?(TooManyRequests|(Request|Bandwidth)?LimitExceeded|ProvisionedThroughputExceeded)(Exception)?$/;
+/** The time in the signature is too far from the server's, as the clock is wrong or the request was slow. */
+const SKEWED = /^(RequestTimeTooSkewed|RequestExpired|RequestInTheFuture)$/;
 /** A bare 404 may come from a server that is not the one meant. */
 const MISSING = /^NoSuch(Bucket|Key|Version)$/;
 /** MinIO forgets a temporary key once it has expired. */
@@ -47,7 +53,11 @@ const EXPLANATIONS: [pattern: RegExp, reason: string, hint?: string][] = [
     "check AWS_SECRET_ACCESS_KEY or the profile",
   ],
   [/ExpiredToken|InvalidToken/, "the session token has expired or is wrong", "log in again"],
-  [/RequestTimeTooSkewed/, "this machine's clock is too far from the server's", "set the clock"],
+  [
+    /RequestTimeTooSkewed|RequestExpired|RequestInTheFuture/,
+    "this machine's clock is too far from the server's",
+    "set the clock",
+  ],
   [
     /InvalidObjectState/,
     "the object is in archival storage",
@@ -70,6 +80,38 @@ export function refusalIn(error: unknown): Refusal | undefined {
   return error instanceof EstreamError && error.cause instanceof Refusal ? error.cause : undefined;
 }
 
+/** Whether the server turned the request away because it gets too many. */
+export function isThrottled(error: SdkError): boolean {
+  return error.$response?.statusCode === 429 || THROTTLED.test(error.name);
+}
+
+/** Whether the request may pass if it is signed again. The SDK has by then adopted the server's time. */
+export function needsNewSignature(error: SdkError): boolean {
+  return SKEWED.test(error.name) || error.$metadata?.clockSkewCorrected === true;
+}
+
+function isWrongRegion({ name, message, $response }: SdkError): boolean {
+  if (name === "AuthorizationHeaderMalformed") return /region|scope/i.test(message);
+  return (
+    /PermanentRedirect|InvalidRegion|IllegalLocation/.test(name) || $response?.statusCode === 301
+  );
+}
+
+/** The bucket's region, if the answer names it and the request may have failed for want of it. */
+export function regionNamedBy(error: SdkError, command: string): string | undefined {
+  const { statusCode, headers } = error.$response ?? {};
+  // An answer to HEAD has no body, so its 400 does not say what is wrong.
+  const mayBeWrong =
+    isWrongRegion(error) ||
+    isRedirectStatus(statusCode) ||
+    (command === "HeadObject" && statusCode === 400);
+  const region =
+    headers?.["x-amz-bucket-region"] ||
+    error.Region ||
+    /expecting '([\w-]+)'/.exec(error.message)?.[1];
+  return mayBeWrong && region && /^[\w-]{1,63}$/.test(region) ? region : undefined;
+}
+
 /** Whether fresh credentials may help. An answer to HEAD does not say what is wrong. */
 export function mayHaveExpired(error: unknown, command: string): boolean {
   const { name = "", status = 0 } = refusalIn(error) ?? {};
@@ -81,11 +123,11 @@ export function mayHaveExpired(error: unknown, command: string): boolean {
  * 500 is no refusal: Ceph answers so to a gateway's repeat, while it works on the first request.
  */
 export function leavesDoubt(error: SdkError): boolean {
+  if (isRedirectStatus(error.$response?.statusCode)) return false;
   if (!("$fault" in error)) return true;
   const status = error.$metadata?.httpStatusCode ?? 0;
-  const isThrottled = status === 429 || error.name === "SlowDown";
   // 499 is a gateway's word for a request that it stopped waiting for.
-  return (isTransientStatus(status) || status === 499) && !isThrottled;
+  return (isTransientStatus(status) || status === 499) && !isThrottled(error);
 }
 
 function explain(
@@ -94,12 +136,15 @@ function explain(
   command: string,
 ): [reason: string, hint?: string] {
   const { name, message } = error;
-  const region = error.Region ?? error.$response?.headers?.["x-amz-bucket-region"];
-  const isMisdirected = /Redirect|InvalidRegion|IllegalLocation/.test(name) || status === 301;
-  if (isMisdirected || (name === "AuthorizationHeaderMalformed" && /region|scope/i.test(message))) {
-    const wanted = region || /expecting '([\w-]+)'/.exec(message)?.[1] || "the bucket's region";
-    return ["the bucket is in another region", `set AWS_REGION to ${foreignText(wanted)}`];
+  if (isWrongRegion(error)) {
+    const wanted = regionNamedBy(error, command) ?? "the bucket's region";
+    return ["the bucket is in another region", `set AWS_REGION to ${wanted}`];
   }
+  if (isRedirectStatus(status))
+    return [
+      "the server's redirects do not lead to the bucket",
+      "check AWS_ENDPOINT_URL and AWS_REGION",
+    ];
   const [, reason, hint] =
     EXPLANATIONS.find(([known]) => known.test(`${status} ${name} ${command}`)) ?? [];
   if (reason) return [reason, hint];
@@ -129,7 +174,7 @@ export function s3Failure(
     return new TransientFailure("io", `${action}: the server answered 404, but not as S3 does`);
   const [words, hint] = explain(error, status, command);
   const [message, cause] = [`${action}: ${words}`, new Refusal(status, error.name)];
-  if (isTransientStatus(status) || PASSING.test(error.name)) {
+  if (isTransientStatus(status) || TRANSIENT.test(error.name) || isThrottled(error)) {
     const retryAfter = error.$response?.headers?.["retry-after"];
     return Object.assign(new TransientFailure("io", message, { hint, cause }), { retryAfter });
   }

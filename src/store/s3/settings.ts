@@ -10,7 +10,7 @@ import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
 import { TransientFailure } from "../retry-policy.js";
-import type { SdkError } from "./errors.js";
+import { isThrottled, type SdkError } from "./errors.js";
 import type * as Sdk from "./sdk.js";
 
 interface Settings {
@@ -111,7 +111,7 @@ function credentialsFrom(
       : sdk.defaultProvider({ clientConfig });
     return provider(asking as never).catch((error: SdkError) => {
       const { statusCode = 0, isFromProxy } = error.$response ?? {};
-      const isBusy = isTransientStatus(statusCode) || error.name.startsWith("Throttling");
+      const isBusy = isTransientStatus(statusCode) || isThrottled(error);
       throw new LoadFailure(credentialsFailure(error, profile), isBusy && !isFromProxy);
     });
   });

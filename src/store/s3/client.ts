@@ -44,6 +44,8 @@ export interface Sending {
   outlivesJob?: boolean;
   /** A HEAD's 404 is waited out too. It has no body to show whether it is a gateway's. */
   expectsObject?: boolean;
+  /** The request's body, for a command whose input has no `Body`. Each attempt streams it from the start. */
+  body?: Buffer[];
   /** Ends the request. */
   signal?: AbortSignal;
   /** Is told of each attempt that fails, and whether the server may be carrying it out all the same. */
@@ -213,7 +215,7 @@ const MAX_NEW_SIGNATURES = 3;
 export async function send<Name extends CommandName>(
   name: Name,
   input: InputOf<Name>,
-  { action, job, outlivesJob, expectsObject, signal, onFailure, beforeRetry }: Sending,
+  { action, job, outlivesJob, expectsObject, body, signal, onFailure, beforeRetry }: Sending,
   receive?: (output: OutputOf<Name>) => Promise<void>,
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
@@ -231,7 +233,7 @@ export async function send<Name extends CommandName>(
     const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
     const place = `${endpoint} ${input.Bucket}`;
     const client = clientIn(regions.get(place));
-    const command = new Command(input);
+    const command = new Command(body ? { ...input, Body: Readable.from(body) } : input);
     const destination = redirect;
     redirect = undefined;
     let sent!: Parameters<typeof moveRequest>[0];

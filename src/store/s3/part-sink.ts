@@ -3,7 +3,7 @@ import { EstreamError, ioError } from "../../errors.js";
 import type { Sink } from "../../io/output.js";
 import { count } from "../../text/messages.js";
 import { type JobContext, outputOfJob, type Target, type WriteOptions } from "../store.js";
-import { PartMemory } from "./part-memory.js";
+import { type PartBuffer, PartMemory } from "./part-memory.js";
 import { MAX_PART_SIZE, MAX_PARTS, type Part, type Upload } from "./upload.js";
 
 const MiB = 2 ** 20;
@@ -31,8 +31,7 @@ class PartSink implements Sink {
   private readonly opening: Buffer[] = [];
   private size = 0;
   private parts = 0;
-  private buffer: Buffer | undefined;
-  private filled = 0;
+  private buffer: PartBuffer | undefined;
   private hash = createHash("md5");
   private failure: EstreamError | undefined;
   private onFailure: ((failure: EstreamError) => void) | undefined;
@@ -97,17 +96,15 @@ class PartSink implements Sink {
   private async append(bytes: Buffer): Promise<void> {
     for (let done = 0; done < bytes.length;) {
       // A full part waits for the next byte, so that the last part is never empty.
-      if (this.filled === this.buffer?.length) this.sendPart();
+      if (this.buffer?.isFull) this.sendPart();
       const buffer = this.buffer ?? (await this.takeBuffer());
-      const piece = bytes.subarray(done, done + buffer.length - this.filled);
-      this.hash.update(piece);
-      buffer.set(piece, this.filled);
-      this.filled += piece.length;
-      done += piece.length;
+      const copied = buffer.append(bytes.subarray(done));
+      this.hash.update(bytes.subarray(done, done + copied));
+      done += copied;
     }
   }
 
-  private async takeBuffer(): Promise<Buffer> {
+  private async takeBuffer(): Promise<PartBuffer> {
     while (this.sending.size >= PARTS_AT_ONCE) await Promise.race(this.sending);
     if (!this.failure) this.buffer = await this.memory.take(this.partSize);
     if (!this.failure) return this.buffer!;
@@ -121,7 +118,7 @@ class PartSink implements Sink {
   }
 
   private currentPart(): Part {
-    return { bytes: this.buffer!.subarray(0, this.filled), md5: this.hash.digest() };
+    return { blocks: this.buffer!.contents(), md5: this.hash.digest() };
   }
 
   private sendPart(): void {
@@ -138,7 +135,6 @@ class PartSink implements Sink {
       });
     this.sending.add(sent);
     this.buffer = undefined;
-    this.filled = 0;
     this.hash = createHash("md5");
   }
 }

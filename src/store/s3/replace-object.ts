@@ -160,7 +160,7 @@ export class ReplaceableObject implements Replaceable {
       if (!(await this.copyRanges(upload, plan))) return false;
       const bytes = Buffer.concat([head, await readRange(this.stored!, length, plan.fillLength)]);
       if (bytes.length !== head.length + plan.fillLength) throw changedError(this.label);
-      await upload.sendPart(0, { bytes, md5: md5(bytes) });
+      await upload.sendPart(0, { blocks: [bytes], md5: md5(bytes) });
       await upload.complete();
       return true;
     } catch (error) {

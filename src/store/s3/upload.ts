@@ -26,9 +26,9 @@ const PAUSES_IN_DOUBT_MS = [500, 1000, 2000, 4000];
 /** What is stated about an object as it is made. */
 export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
 
-/** Bytes, with their MD5 digest. */
+/** The bytes of one part, in order, with the MD5 digest of them all. */
 export interface Part {
-  bytes: Buffer;
+  blocks: Buffer[];
   md5: Buffer;
 }
 
@@ -115,10 +115,11 @@ export class Upload {
     setMaxListeners(0, this.stopped.signal);
   }
 
-  async sendPart(index: number, { bytes, md5 }: Part): Promise<void> {
-    const body = { Body: bytes, ContentMD5: md5.toString("base64") };
+  async sendPart(index: number, { blocks, md5 }: Part): Promise<void> {
+    const ContentLength = blocks.reduce((sum, block) => sum + block.length, 0);
+    const content = { ContentLength, ContentMD5: md5.toString("base64") };
     const { ETag } = await this.forPart(index, (part, how) =>
-      send("UploadPart", { ...part, ...body }, how),
+      send("UploadPart", { ...part, ...content }, { ...how, body: blocks }),
     );
     this.etags[index] = ETag ?? md5.toString("hex");
   }
@@ -166,7 +167,8 @@ export class Upload {
     }
   }
 
-  private putAtOnce({ bytes, md5 }: Part): Promise<void> {
+  private putAtOnce({ blocks, md5 }: Part): Promise<void> {
+    const bytes = blocks.length === 1 ? blocks[0] : Buffer.concat(blocks);
     const request = { ...this.address, Body: bytes, ContentMD5: md5.toString("base64") };
     const expectedEtag = md5.toString("hex");
     const etag = this.predecessor?.etag;

@@ -112,6 +112,83 @@ test("SSO goes through the proxy", async (t) => {
   assert.deepEqual(signers, ["sso"]);
 });
 
+test("the sources of credentials are taken in the order of the aws command", async (t) => {
+  const start = "http://127.0.0.1:1/start";
+  const keys = (id) => `aws_access_key_id = ${id}\naws_secret_access_key = s\n`;
+  const sts = (action, id) =>
+    `<${action}Response><${action}Result><Credentials><AccessKeyId>${id}</AccessKeyId>
+      <SecretAccessKey>s</SecretAccessKey><SessionToken>t</SessionToken>
+      <Expiration>${ROLE.Expiration}</Expiration></Credentials></${action}Result></${action}Response>`;
+  const { url: stsUrl } = await serve(t, async (request, response) => {
+    const action = new URLSearchParams((await request.toArray()).join("")).get("Action");
+    response.end(sts(action, action === "AssumeRole" ? "role" : "web"));
+  });
+  const roleCredentials = {
+    accessKeyId: "sso",
+    secretAccessKey: "s",
+    sessionToken: "t",
+    expiration: 4e12,
+  };
+  const files = {
+    token: "token",
+    login: JSON.stringify({ Version: 1, AccessKeyId: "process", SecretAccessKey: "s" }),
+    [`../.aws/sso/cache/${createHash("sha1").update(start).digest("hex")}.json`]: JSON.stringify({
+      accessToken: "t",
+      expiresAt: ROLE.Expiration,
+    }),
+  };
+  const role = "arn:aws:iam::1:role/r";
+  const sources = Object.entries({
+    environment: { env: { AWS_ACCESS_KEY_ID: "environment", AWS_SECRET_ACCESS_KEY: "s" } },
+    role: { config: `role_arn = ${role}\nsource_profile = base\n` },
+    web: { env: { AWS_WEB_IDENTITY_TOKEN_FILE: "token", AWS_ROLE_ARN: role } },
+    sso: {
+      config: `sso_start_url = ${start}\nsso_region = us-east-1\nsso_account_id = 1\nsso_role_name = r\n`,
+    },
+    credentials: { credentials: keys("credentials") },
+    process: { config: "credential_process = cat login\n" },
+    config: { config: keys("config") },
+    container: {},
+  });
+  // Each run has one source and all the later ones, and must use that one.
+  const check = async ([expected], position) => {
+    const present = sources.slice(position).map(([, source]) => source);
+    const text = (file) => `[default]\n${present.map((source) => source[file] ?? "").join("")}`;
+    const { signers, list } = await cloud(
+      t,
+      {
+        ...files,
+        config: text("config"),
+        credentials: `${text("credentials")}[base]\n${keys("base")}`,
+      },
+      { "/federation/credentials": [200, JSON.stringify({ roleCredentials })] },
+    );
+    const { message } = await list(
+      Object.assign({ AWS_ENDPOINT_URL_STS: stsUrl }, ...present.map(({ env }) => env)),
+    );
+    assert.deepEqual(signers, [expected], message);
+  };
+  await Promise.all(sources.map(check));
+});
+
+test("a source of credentials that is incomplete is not passed over", async (t) => {
+  const { signers, list } = await cloud(t, {
+    credentials: "[default]\naws_access_key_id = a\naws_secret_access_key = s\n",
+    config: "[profile role]\nrole_arn = arn:aws:iam::1:role/r\n",
+  });
+  const web = { AWS_WEB_IDENTITY_TOKEN_FILE: "missing" };
+  assert.match((await list(web)).message, /AWS_ROLE_ARN or the profile's role_arn is not/);
+  assert.match(
+    (await list({ ...web, AWS_ROLE_ARN: "r" })).message,
+    /web identity in "missing": no such file/,
+  );
+  assert.match(
+    (await list({ AWS_PROFILE: "role" })).message,
+    /source_profile or credential_source is not/,
+  );
+  assert.deepEqual(signers, []);
+});
+
 test("a file that is missing or closed has a reason, and a hint if it was meant for a server", async (t) => {
   const box = sandbox(t, { unprivileged: true });
   box.ok(

@@ -12,6 +12,7 @@ import {
 } from "../http/network.js";
 import { CorrectedFailure, TransientFailure } from "../retry-policy.js";
 import type { JobContext } from "../store.js";
+import { LoadFailure } from "./credentials.js";
 import {
   leavesDoubt,
   mayHaveExpired,
@@ -22,7 +23,7 @@ import {
 } from "./errors.js";
 import { type Destination, isRedirectStatus, moveRequest, redirected } from "./redirect.js";
 import type * as Sdk from "./sdk.js";
-import { LoadFailure, loadSettings } from "./settings.js";
+import { loadSettings } from "./settings.js";
 
 /** Such as "HeadObject": the commands that sdk.ts exports. */
 type CommandName = keyof typeof Sdk extends infer Export

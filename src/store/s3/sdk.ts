@@ -23,5 +23,8 @@ export {
 } from "@aws-sdk/client-s3";
 export { fromIni } from "@aws-sdk/credential-provider-ini";
 export { defaultProvider } from "@aws-sdk/credential-provider-node";
+export { fromProcess } from "@aws-sdk/credential-provider-process";
+export { fromSSO } from "@aws-sdk/credential-provider-sso";
+export { fromTokenFile } from "@aws-sdk/credential-provider-web-identity";
 export { externalDataInterceptor, getHomeDir, loadSharedConfigFiles } from "@smithy/core/config";
 export { NodeHttpHandler } from "@smithy/node-http-handler";

@@ -1,40 +1,19 @@
-// The SDK alone differs from the aws command: it has no default region, ignores AWS_DEFAULT_REGION and
-// AWS_CA_BUNDLE, puts a profile before keys in the environment, minds the case of names in a file, and
-// passes over a profile that is misspelt or that fails.
+// Reads the S3 settings from the environment and the AWS files, as the aws command does. The SDK alone
+// would differ: it has no default region, ignores AWS_DEFAULT_REGION and AWS_CA_BUNDLE, minds the case
+// of names in a file, and passes over a profile that is misspelt.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
 import { attempt, EstreamError } from "../../errors.js";
-import { clock } from "../../io/job-control.js";
 import { decodeTextFile, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
-import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
-import { TransientFailure } from "../retry-policy.js";
-import { isThrottled, type SdkError } from "./errors.js";
+import { credentialsFor } from "./credentials.js";
 import type * as Sdk from "./sdk.js";
 
 interface Settings {
   config: S3ClientConfig;
   /** The path of a PEM file with the authorities to trust. */
   caBundle: string | undefined;
-}
-
-/** The names with which a profile says where its credentials come from. */
-const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_process|login_session|sso_)/;
-
-/** In the last five minutes of credentials, the SDK asks for new ones several times a request. */
-const REFRESH_MS = 10_000;
-
-type Provider = Extract<S3ClientConfig["credentials"], (...asking: never[]) => unknown>;
-
-/** Credentials did not load. `isBusy` if their server has answered, but cannot serve just now. */
-export class LoadFailure extends Error {
-  constructor(
-    readonly failure: EstreamError,
-    readonly isBusy = false,
-  ) {
-    super(failure.message);
-  }
 }
 
 /** Has the SDK see both files as they are now, with their names in lower case. */
@@ -50,73 +29,6 @@ function readSharedFiles(sdk: typeof Sdk): void {
   }
 }
 
-/** `profile` is undefined where the SDK has tried the container's and the instance's role. */
-function credentialsFailure(error: SdkError, profile: string | undefined): EstreamError {
-  const action = `cannot load the credentials${profile ? ` of the profile ${quote(profile)}` : ""}`;
-  // A credential_process's own words follow a line that repeats its command.
-  const said = foreignText(error.message.trim().replace(/^.*\n/, "").replace(/\s+/g, " "));
-  if ("$fault" in error) {
-    const message = `${action}: STS answered ${foreignText(error.name)}: ${said}`;
-    if (error.$fault === "server") return new TransientFailure("io", message);
-    const hint =
-      "check the role's trust policy, and that the source credentials or the token may assume it";
-    return new EstreamError("io", message, { hint, reason: "denied" });
-  }
-  if (error.name !== "CredentialsProviderError") return networkFailure(action, error);
-  if (profile) return new EstreamError("io", `${action}: ${said}`, { reason: "denied" });
-  return new EstreamError("io", "no credentials were found", {
-    hint: "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, as for the aws command; read a public object by its https URL",
-    reason: "denied",
-  });
-}
-
-/** Spaces out refreshes, and gets over those that fail while the last credentials are valid. */
-function keepingLast(load: Provider): Provider {
-  let last: Awaited<ReturnType<Provider>> | undefined;
-  let latest: ReturnType<Provider>;
-  let loadedAt = 0;
-  return async (asking) => {
-    if (!last || clock() - loadedAt > REFRESH_MS)
-      latest = load(asking).finally(() => (loadedAt = clock()));
-    try {
-      return (last = await latest);
-    } catch (error) {
-      if (last && Number(last.expiration) > Date.now()) return last;
-      throw error;
-    }
-  };
-}
-
-/** The first source that is configured is the only one tried, so that a run never goes on as someone else. */
-function credentialsFrom(
-  sdk: typeof Sdk,
-  profile: string | undefined,
-): S3ClientConfig["credentials"] {
-  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = process.env;
-  if (accessKeyId && secretAccessKey)
-    return {
-      accessKeyId,
-      secretAccessKey,
-      sessionToken: process.env.AWS_SESSION_TOKEN || undefined,
-    };
-  if (accessKeyId)
-    throw new EstreamError("io", "AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not", {
-      reason: "denied",
-    });
-  return keepingLast(async (asking?: { callerClientConfig?: S3ClientConfig }) => {
-    // SSO would otherwise get a handler of its own, without our proxy and authorities.
-    const clientConfig = { requestHandler: asking?.callerClientConfig?.requestHandler };
-    const provider = profile
-      ? sdk.fromIni({ profile, clientConfig })
-      : sdk.defaultProvider({ clientConfig });
-    return provider(asking as never).catch((error: SdkError) => {
-      const { statusCode = 0, isFromProxy } = error.$response ?? {};
-      const isBusy = isTransientStatus(statusCode) || isThrottled(error);
-      throw new LoadFailure(credentialsFailure(error, profile), isBusy && !isFromProxy);
-    });
-  });
-}
-
 export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
   const { env } = process;
   const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || undefined;
@@ -127,7 +39,9 @@ export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
       hint: "check AWS_PROFILE against ~/.aws/config and ~/.aws/credentials",
     });
   }
-  const profile = { ...configFile[name ?? "default"], ...credentialsFile[name ?? "default"] };
+  const chosen = name ?? "default";
+  const [inConfig = {}, inCredentials = {}] = [configFile[chosen], credentialsFile[chosen]];
+  const profile = { ...inConfig, ...inCredentials };
 
   const configured =
     env.AWS_ENDPOINT_URL_S3 ||
@@ -143,13 +57,12 @@ export async function loadSettings(sdk: typeof Sdk): Promise<Settings> {
   }
 
   const style = profile["s3.addressing_style"];
-  const hasCredentials = Object.keys(profile).some((setting) => CREDENTIAL_SETTING.test(setting));
   const config: S3ClientConfig = {
     profile: name,
     endpoint,
     forcePathStyle: style === "path" || (endpoint !== undefined && style !== "virtual"),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region || "us-east-1",
-    credentials: credentialsFrom(sdk, hasCredentials ? (name ?? "default") : undefined),
+    credentials: credentialsFor(sdk, { name: chosen, inConfig, inCredentials }),
   };
   return { config, caBundle: env.AWS_CA_BUNDLE || profile.ca_bundle };
 }

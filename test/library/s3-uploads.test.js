@@ -114,8 +114,10 @@ test("the region that a refusal names is used from then on", async (t) => {
 
 test("the largest upload limit works, and a part of several blocks can be sent again", async (t) => {
   const { wire, upload } = await setUp(t, 65 << 20);
+  const warn = t.mock.method(console, "warn");
   const refusePart = once(() => refuse(503, "SlowDown"));
   wire.hook = (request) => operation(request) === "part" && refusePart();
   await upload({ maxUploadSize: 50_000 * 2 ** 30 });
+  assert.equal(warn.mock.callCount(), 0, "the SDK wrote to stderr");
   assert.deepEqual(wire.requests.map(operation), ["create", "part", "part", "complete"]);
 });

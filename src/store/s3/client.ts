@@ -45,7 +45,7 @@ export interface Sending {
   outlivesJob?: boolean;
   /** A HEAD's 404 is waited out too. It has no body to show whether it is a gateway's. */
   expectsObject?: boolean;
-  /** The request's body, for a command whose input has no `Body`. Each attempt streams it from the start. */
+  /** The body of an UploadPart, in blocks. The input then has `ContentLength` in place of `Body`. */
   body?: Buffer[];
   /** Ends the request. */
   signal?: AbortSignal;
@@ -69,6 +69,8 @@ interface HandlerOptions {
   abortSignal?: AbortSignal;
   /** Until this is called, nothing can have reached the server. */
   onConnect?: () => void;
+  /** The handler streams this itself. If the SDK saw a stream, it would print a warning at each failure. */
+  body?: Buffer[];
 }
 
 /** Node holds a header with one character for each byte, but the SDK signs its text as UTF-8. */
@@ -111,7 +113,8 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
         connectionTimeout: timeout,
         socketTimeout: timeout,
       });
-      // The SDK signs a new copy of the request for each attempt.
+      // The request is ours to change, as the SDK signs a new copy for each attempt.
+      if (options.body) request.body = Readable.from(options.body);
       recode(request.headers, "utf8", "latin1");
       const result = await handler.handle(request, options);
       recode(result.response.headers, "latin1", "utf8");
@@ -225,7 +228,7 @@ export async function send<Name extends CommandName>(
   let isOut = false;
   const { retryPolicy } = job;
   const server = serverName(input.Bucket);
-  const options = { abortSignal: request.signal, onConnect: () => (isOut = true) };
+  const options = { abortSignal: request.signal, onConnect: () => (isOut = true), body };
   /** Where the latest attempt was redirected to. A redirect is temporary, so no other request uses it. */
   let redirect: Destination | undefined;
   const attempt = async (noteProgress: () => void): Promise<OutputOf<Name>> => {
@@ -234,7 +237,7 @@ export async function send<Name extends CommandName>(
     const Command = sdk[`${name}Command`] as new (input: unknown) => Sdk.HeadObjectCommand;
     const place = `${endpoint} ${input.Bucket}`;
     const client = clientIn(regions.get(place));
-    const command = new Command(body ? { ...input, Body: Readable.from(body) } : input);
+    const command = new Command(input);
     const destination = redirect;
     redirect = undefined;
     let sent!: Parameters<typeof moveRequest>[0];

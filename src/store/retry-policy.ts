@@ -42,7 +42,7 @@ export function millisecondsIn(variable: string, usual: number, least: number): 
   throw new EstreamError("usage", `${variable} must be a number of seconds, up to a day`);
 }
 
-/** Retry-After is a number of seconds or a date. */
+/** The pause that the server asked for, in milliseconds. Retry-After holds a number of seconds or a date. */
 function askedPause({ retryAfter = "" }: TransientFailure): number {
   return (
     (/^\d+$/.test(retryAfter) ? 1000 * Number(retryAfter) : Date.parse(retryAfter) - Date.now()) ||

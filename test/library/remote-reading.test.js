@@ -288,7 +288,7 @@ test("redirects are followed once, and a login stays with its host", async (t) =
   front.hook = () => redirect("/again");
   await assert.rejects(verify(url), /redirects more than 10 times/);
   front.hook = () => redirect("file:///a");
-  await assert.rejects(verify(url), /no http\(s\) URL/);
+  await assert.rejects(verify(url), /not an http\(s\) URL/);
 });
 
 test("HTTP_PROXY is used, but not for the hosts in NO_PROXY", async (t) => {

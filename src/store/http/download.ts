@@ -1,3 +1,5 @@
+// Reads one range of a remote archive over one connection at a time. When a connection fails, the
+// download asks for the rest, and checks that the answer is of the same version of the archive.
 import type { IncomingMessage } from "node:http";
 import { EstreamError, reword } from "../../errors.js";
 import { free } from "../../io/buffer-pool.js";
@@ -7,7 +9,7 @@ import { type RetryPolicy, TransientFailure } from "../retry-policy.js";
 import { dropped, networkFailure, networkTimeout, stalled } from "./network.js";
 import { TrickleDetector } from "./trickle-detector.js";
 
-/** A date has whole seconds, so it tells versions apart only once it is well past. */
+/** Last-Modified has whole seconds, so a file that changed recently could change again under the same date. */
 const SETTLED_MS = 60_000;
 
 /** Something on a web server or in a bucket, which a GET fetches whole or in part. */
@@ -16,7 +18,7 @@ export interface Resource {
   action: string;
   /** The name under which `RetryPolicy` keeps track of the server's outages. */
   server: string;
-  /** A signed URL may expire, and a connection that is open outlasts that. */
+  /** The URL may be signed and expire soon. An open connection outlasts that, so it is never given up for others. */
   mayExpire?: boolean;
   /** `range` is the header's value. Gives undefined if the server refuses that range. */
   get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined>;
@@ -31,7 +33,7 @@ export interface Answer {
   isRange: boolean;
   /** The position of the body's first byte. */
   start: number;
-  /** Of the whole resource. */
+  /** The size of the whole resource, if the server gives it. */
   size: number | undefined;
   validator: Validator | undefined;
 }
@@ -43,7 +45,7 @@ function validatorOf({ headers }: IncomingMessage): Validator | undefined {
   return isSettled ? ["last-modified", modified] : undefined;
 }
 
-/** Undefined if the server refuses the range, or does not say which bytes it is sending. */
+/** Asks for a range. Returns undefined if the server refuses the range, or does not say which bytes it is sending. */
 export async function requestRange(
   resource: Resource,
   range: string | undefined,
@@ -64,18 +66,18 @@ export async function requestRange(
   return undefined;
 }
 
-/** We compare answers, and send no conditions, since servers ignore those or refuse right ones. */
+/** Compares two answers. We do not rely on If-Match, which some servers ignore and others wrongly refuse. */
 export function isSameVersion({ validator, size }: Answer, later: Answer): boolean {
   if (!validator || later.body.headers[validator[0]] !== validator[1]) return false;
   return size === undefined || later.size === undefined || later.size === size;
 }
 
-/** The system buffers more. Holding little here lets the allocator reuse the same memory. */
+/** How many unread bytes a download holds. The kernel buffers more, and a small amount lets memory be reused. */
 const READ_AHEAD = 512 << 10;
-/** Less than this is no progress, or a server that drops each connection would hold us for ever. */
+/** A connection must bring this much to count as progress. Otherwise one byte for each attempt would hold us for ever. */
 const HEADWAY = 64 << 10;
 
-/** The version of a resource that every byte must be of. */
+/** A resource, with the first answer for it. Every later answer must be of the same version. */
 export interface Origin {
   resource: Resource;
   version: Answer;
@@ -88,7 +90,10 @@ interface DownloadPlan {
   end: number;
   /** An answer that has come already, to read before asking for more. */
   first?: Answer;
-  /** It runs ahead of its reader, so it starts at once, holds all its bytes, and waits out no trouble. */
+  /**
+   * The reader has not reached this range yet. The download then buffers the whole range, and it fails
+   * when a connection brings too little, as its caller can fall back to a single connection.
+   */
   isAhead?: boolean;
 }
 
@@ -102,7 +107,7 @@ export class Download implements Source {
   private buffered = 0;
   /** The position of the next byte to arrive. */
   position: number;
-  /** It may be lowered, as far as `position`. */
+  /** Where the download stops. A caller may lower it as far as `position`, to hand the rest to other downloads. */
   end: number;
   /** Whether the server has heeded the latest request's range. */
   gotRange = false;
@@ -148,13 +153,16 @@ export class Download implements Source {
   }
 
   close(): void {
-    this.failure ??= new EstreamError("io", `${this.origin.resource.action}: it was closed`);
+    this.failure ??= new EstreamError(
+      "io",
+      `${this.origin.resource.action}: the download was closed before its end`,
+    );
     this.closing.abort();
     this.body?.destroy();
     this.wake();
   }
 
-  /** While we hold the server back, its silence is no stall. */
+  /** Pauses or resumes the body. The timeout is off during a pause, as the silence is then our own doing. */
   private setFlowing(flowing: boolean): void {
     const body = this.body!;
     if (!body.complete) body.socket.setTimeout(flowing ? networkTimeout() : 0);
@@ -233,7 +241,7 @@ export class Download implements Source {
     throw new EstreamError("io", `${resource.action}: the server did not send the bytes asked for`);
   }
 
-  /** A server that ignores ranges sends more than we need, on both sides. */
+  /** Buffers a body. A server that ignores ranges sends bytes before and after ours, which are dropped. */
   private receive(
     { body, start, isRange }: Answer,
     noteProgress: () => void,

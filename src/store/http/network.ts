@@ -60,7 +60,7 @@ function proxyFor(url: URL): string {
   throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
 }
 
-/** Whether a proxy may have given this status for a server that it cannot reach. In a tunnel it cannot. */
+/** Whether a proxy may have given this status because it cannot reach the server. With https it cannot answer. */
 export function mayBeFromProxy(url: URL, status: number): boolean {
   return url.protocol === "http:" && [502, 503, 504].includes(status) && proxyFor(url) !== "";
 }
@@ -114,7 +114,7 @@ export function watching(
 
 const ignore = (): void => undefined;
 
-/** Node stops listening once the answer has come, though a write of the request may still fail. */
+/** Ignores late socket errors. Node removes its own listener once the answer has come, though a write may still fail. */
 function withQuietSockets(agent: http.Agent): http.Agent {
   return watching(agent, (socket) => socket.off("error", ignore).on("error", ignore));
 }
@@ -132,7 +132,7 @@ export function agentFor(url: URL, ca?: Buffer): Promise<http.Agent> {
   return agents.get(route)!;
 }
 
-/** Words from a server or a package, made fit for a message. */
+/** Makes text from a server or a package safe for a message: one short printable line, with no URL's secrets. */
 export function foreignText(text: string): string {
   return printable(withoutUrlSecrets(text).trim().split("\n")[0].slice(0, 300));
 }
@@ -158,7 +158,7 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
   // Where a name has several addresses, each one has failed.
   const cause: unknown = error instanceof AggregateError ? error.errors[0] : error;
   const { code = "", name, message = "", hostname = "" } = cause as Record<string, string>;
-  // The cause is not kept, as it may hold the whole URL, and its EPIPE would pass for stdout's.
+  // The cause is not kept: it may hold the whole URL, and its EPIPE would be mistaken for a closed stdout.
   const failure = (reason: string, hint?: string, kind = EstreamError): EstreamError =>
     new kind("io", `${action}: ${foreignText(reason)}`, { hint, reason: "unreachable" });
   if (isCertificateFailure(code)) {

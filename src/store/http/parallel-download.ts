@@ -1,3 +1,5 @@
+// Reads a long range over several connections, and delivers its bytes in order.
+//
 // S3 and many web servers limit the speed of each connection. More connections cost requests and
 // memory, so a range starts on one, and is split only once that has kept its reader waiting.
 import { EstreamError } from "../../errors.js";
@@ -12,12 +14,17 @@ const MAX_LAG_MS = 100;
 /** How many more pieces the whole process may hold. With an upload's parts, it must stay under 300 MB. */
 let sparePieces = 12;
 
-/** Reads a range in order, and then `suffix`. It is never further ahead than it has come. */
+/**
+ * Reads a range in order, and then `suffix`. It never fetches more ahead of its reader than the reader
+ * has already taken, so a reader that stops early wastes little.
+ */
 export class ParallelDownload implements Source {
-  /** The download that holds no piece. If there is one, it comes first. */
+  /** The download that streams on one connection. If there is one, its bytes come before those of `pieces`. */
   private single: Download | undefined;
   private readonly pieces: Download[] = [];
+  /** How many milliseconds the reader has waited beyond what `BYTES_PER_MS` allows. */
   private lag = 0;
+  /** One more piece may be fetched at once for each `PIECE_SIZE` that the reader gets past this position. */
   private rampStart: number;
   /** How far to go on one connection after a piece has failed. */
   private setback = PIECE_SIZE;
@@ -35,7 +42,11 @@ export class ParallelDownload implements Source {
   async read(into: Buffer): Promise<number> {
     const { origin, end, pieces } = this;
     while (this.position < end) {
-      if (this.isClosed) throw new EstreamError("io", `${origin.resource.action}: it was closed`);
+      if (this.isClosed)
+        throw new EstreamError(
+          "io",
+          `${origin.resource.action}: the download was closed before its end`,
+        );
       if (pieces.length === 0) this.single ??= new Download(origin, { start: this.position, end });
       if (this.lag > MAX_LAG_MS && !origin.resource.mayExpire) this.addPieces();
       const asked = clock();
@@ -73,7 +84,8 @@ export class ParallelDownload implements Source {
       if (read === 0) this.dropPieces(1);
       return read;
     } catch {
-      // The server may allow only one connection. That one meets any other trouble again.
+      // The server may allow only one connection, so fall back to that. If the cause is another,
+      // the single download meets it too, and retries or reports it.
       this.dropPieces(Infinity);
       this.rampStart = this.position + (this.setback *= 2);
       return 0;

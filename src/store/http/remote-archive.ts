@@ -1,3 +1,5 @@
+// Opens an archive on a web server or in a bucket. It fetches the end first, where the index is, and
+// offers random access if the server supports ranges. Otherwise the archive is read from its start.
 import { EstreamError } from "../../errors.js";
 import { controlled } from "../../io/job-control.js";
 import { readUpTo, type Source, sourceOf, type Stored } from "../../io/source.js";
@@ -7,6 +9,7 @@ import { ParallelDownload } from "./parallel-download.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
+/** A new request costs about as much as reading this many bytes, so a shorter gap is read through. */
 const SEEK_COST = 128 << 10;
 
 /** Whether this is the end of the resource, and more ranges can safely follow. */
@@ -22,7 +25,10 @@ async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Ans
   const whole = tail?.isRange === false ? tail : await requestRange(resource, undefined, signal);
   if (whole?.start !== 0) {
     whole?.body.destroy();
-    throw new EstreamError("io", `${resource.action}: the server sends only a part of it`);
+    throw new EstreamError(
+      "io",
+      `${resource.action}: the server sent only a part of the file when asked for all of it`,
+    );
   }
   // Some servers have ranges, but none that count from the end.
   const { size = 0, validator, body } = whole;

@@ -1,3 +1,5 @@
+// The store for http: and https: URLs, which can only be read. It follows redirects, sends the login
+// that a URL holds, and explains the statuses with which a server refuses.
 import type { IncomingMessage } from "node:http";
 import type * as querystring from "node:querystring";
 import { type ErrorReason, EstreamError } from "../../errors.js";
@@ -84,8 +86,8 @@ class WebResource implements Resource {
     const hasExpired = status === 400 && (await saysExpired(response, signal));
     response.destroy();
     if (range && RANGE_REFUSALS.includes(status) && !hasExpired) return undefined;
-    // A redirect often leads to a signed URL that soon expires. But a busy mirror is kept, as
-    // another would have another ETag.
+    // A redirect often leads to a signed URL that soon expires. So after a refusal we start again
+    // from the user's URL. A mirror that is only busy is kept, as another mirror would have another ETag.
     if (from === this.url || !isTransientStatus(status)) this.found = this.url;
     const [words, reason, hint] = EXPLANATIONS[hasExpired ? 403 : status] ?? ["the server refused"];
     const message = `${this.action}: ${words} (HTTP ${status})`;
@@ -110,7 +112,7 @@ class WebResource implements Resource {
       }
       response.destroy();
       const next = URL.canParse(location, url.href) && new URL(location, url);
-      if (!isHttp(next)) throw new Error("it redirects to something that is no http(s) URL");
+      if (!isHttp(next)) throw new Error("it redirects to something that is not an http(s) URL");
       if (url.protocol === "https:" && next.protocol === "http:")
         throw new Error("it redirects from https to http, which is not safe to follow");
       url = next;
@@ -118,7 +120,7 @@ class WebResource implements Resource {
     throw new Error(`it redirects more than ${MAX_REDIRECTS} times`);
   }
 
-  /** The login in our URL goes to its own host alone. */
+  /** The login in the user's URL is sent only to that URL's host, and never to one that it redirects to. */
   private loginFor(url: URL): string | undefined {
     const { username, password } = url.host === this.url.host ? this.url : url;
     if (!username && !password) return undefined;

@@ -1,3 +1,5 @@
+// Sends commands to S3. It sets up the SDK's client on first use, and tells the retry policy what each
+// failure calls for: a pause, another region or server, a new signature, or fresh credentials.
 import { readFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import type { S3ClientConfig } from "@aws-sdk/client-s3";
@@ -43,13 +45,13 @@ export interface Sending {
   job: JobContext;
   /** The request runs its course even if the job stops. Only `RetryPolicy.end` cuts it short. */
   outlivesJob?: boolean;
-  /** A HEAD's 404 is waited out too. It has no body to show whether it is a gateway's. */
+  /** The object should exist, so a 404 for HEAD is retried. It has no body to show whether a gateway sent it. */
   expectsObject?: boolean;
   /** The body of an UploadPart, in blocks. The input then has `ContentLength` in place of `Body`. */
   body?: Buffer[];
   /** Ends the request. */
   signal?: AbortSignal;
-  /** Is told of each attempt that fails, and whether the server may be carrying it out all the same. */
+  /** Called after each attempt that fails. `leavesDoubt` means that the server may still carry that attempt out. */
   onFailure?: (leavesDoubt: boolean) => void;
   /** Runs before each attempt but the first, and throws to prevent it. */
   beforeRetry?: () => Promise<void> | void;
@@ -79,7 +81,7 @@ function recode(headers: Record<string, string>, from: BufferEncoding, to: Buffe
     headers[name] = Buffer.from(value, from).toString(to);
 }
 
-/** S3's receipt for a PUT is an ETag and no body. A web page in its place may have an ETag too. */
+/** S3 confirms a PUT with an ETag and no body. An answer with a body is a web page, whose ETag confirms nothing. */
 async function dropEtagOfPage(response: {
   headers: Record<string, string>;
   body?: Readable;
@@ -213,8 +215,8 @@ const regions = new Map<string, string>();
 const MAX_NEW_SIGNATURES = 3;
 
 /**
- * Sends one command, and repeats it with the job's retryPolicy. `refusalIn` gives the answer behind a
- * failure. `receive` reads a body as part of each attempt.
+ * Sends one command under the job's retry policy. If it throws, `refusalIn` gives the server's answer.
+ * `receive` reads the answer's body as part of each attempt, so a failure within the body is retried too.
  */
 export async function send<Name extends CommandName>(
   name: Name,

@@ -23,7 +23,7 @@ const REFRESH_MS = 10_000;
 
 type Provider = Extract<S3ClientConfig["credentials"], (...asking: never[]) => unknown>;
 
-/** Credentials did not load. `isBusy` if their server has answered, but cannot serve just now. */
+/** Credentials did not load. `isBusy` means that their server answered, but is overloaded or down for now. */
 export class LoadFailure extends Error {
   constructor(
     readonly failure: EstreamError,

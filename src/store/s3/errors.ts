@@ -1,3 +1,5 @@
+// Turns the SDK's errors into ours, and classifies S3's answers: which may pass at another attempt,
+// which ask for a correction, and which leave it unknown whether the request was carried out.
 import { EstreamError } from "../../errors.js";
 import { foreignText, isTransientStatus, networkFailure } from "../http/network.js";
 import { TransientFailure } from "../retry-policy.js";
@@ -28,12 +30,12 @@ const THROTTLED =
   /Throttl|^SlowDown|^(KMS\.)?(TooManyRequests|(Request|Bandwidth)?LimitExceeded|ProvisionedThroughputExceeded)(Exception)?$/;
 /** The time in the signature is too far from the server's, as the clock is wrong or the request was slow. */
 const SKEWED = /^(RequestTimeTooSkewed|RequestExpired|RequestInTheFuture)$/;
-/** A bare 404 may come from a server that is not the one meant. */
+/** Only these show that something is missing. A 404 with no such code may come from the wrong server. */
 const MISSING = /^NoSuch(Bucket|Key|Version)$/;
-/** MinIO forgets a temporary key once it has expired. */
+/** Refusals that fresh credentials may cure. MinIO reports an expired temporary key as InvalidAccessKeyId. */
 const EXPIRED = /^(ExpiredToken|TokenRefreshRequired|InvalidToken(Id)?|InvalidAccessKeyId)$/;
 
-/** The first whose pattern matches "STATUS NAME COMMAND" explains an answer. */
+/** The first entry whose pattern matches "STATUS NAME COMMAND" explains an answer. */
 const EXPLANATIONS: [pattern: RegExp, reason: string, hint?: string][] = [
   [/NoSuchBucket/, "there is no such bucket", "check its name, and AWS_ENDPOINT_URL"],
   [
@@ -126,7 +128,7 @@ export function leavesDoubt(error: SdkError): boolean {
   if (isRedirectStatus(error.$response?.statusCode)) return false;
   if (!("$fault" in error)) return true;
   const status = error.$metadata?.httpStatusCode ?? 0;
-  // 499 is a gateway's word for a request that it stopped waiting for.
+  // A gateway answers 499 when it has stopped waiting for the server, which may still be at work.
   return (isTransientStatus(status) || status === 499) && !isThrottled(error);
 }
 
@@ -156,8 +158,8 @@ function explain(
 }
 
 /**
- * Explains what the SDK threw. `action` reads like "cannot read x". With `distrusts404`, one that
- * is not in S3's form is taken for a gateway's, whose server is restarting.
+ * Explains what the SDK threw. `action` reads like "cannot read x". With `distrusts404`, a 404 that
+ * is not in S3's form counts as an outage, since a gateway may send one while its server restarts.
  */
 export function s3Failure(
   action: string,

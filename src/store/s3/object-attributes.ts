@@ -1,3 +1,4 @@
+// Carries an object's metadata, tags, grants and lock over to the object that replaces it.
 // An upload over a key makes a new object, which has nothing of the old one unless it is stated again.
 import { isDeepStrictEqual } from "node:util";
 import { EstreamError, reword } from "../../errors.js";
@@ -74,7 +75,7 @@ function granteeOf({ Grantee: { ID, URI, EmailAddress } = { Type: undefined } }:
       : `id="${ID ?? ""}"`;
 }
 
-/** So it is by default, and wherever ACLs are switched off or only pretended. */
+/** Whether only the owner has access. That is the default, and what servers without real ACLs report. */
 function isPrivate({ Owner, Grants = [] }: Acl): boolean {
   return Grants.every(({ Grantee }) => !Grantee?.URI && (!Grantee?.ID || Grantee.ID === Owner?.ID));
 }
@@ -119,7 +120,10 @@ async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
   return { Owner, Grants };
 }
 
-/** Undefined if we may not ask. An object's version id does not tell: R2 and Garage give one anyway. */
+/**
+ * Whether the bucket keeps old versions, or undefined if we are not allowed to ask. An object's version
+ * id does not tell, as R2 and Garage give one anyway.
+ */
 export async function keepsVersions(
   { Bucket }: S3Address,
   job: JobContext,
@@ -134,7 +138,7 @@ export async function keepsVersions(
   }
 }
 
-/** To someone who may not read it, an object with a lock looks like one with none. */
+/** Whether the object may have a lock that we cannot see. Without the right to read locks, it seems to have none. */
 export async function mayHideLock(address: S3Address, how: Sending): Promise<boolean> {
   const status = (request: Promise<unknown>): Promise<number | undefined> =>
     request.then(
@@ -167,7 +171,7 @@ export class ObjectAttributes {
     this.settings = { ...headSettings(head), ...grantSettings(acl), Tagging };
   }
 
-  /** Throws if there is any that cannot be read, and would so be lost. */
+  /** Reads the object's attributes. Throws if one cannot be read, as replacing the object would lose it. */
   static async read(
     address: S3Address,
     label: string,

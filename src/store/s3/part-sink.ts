@@ -1,3 +1,5 @@
+// The output for an s3:// target. It chooses the size of the parts, fills them as the archive is
+// written, and hands them to an `Upload`.
 import { createHash } from "node:crypto";
 import { EstreamError, ioError } from "../../errors.js";
 import type { Sink } from "../../io/output.js";
@@ -8,12 +10,12 @@ import { MAX_PART_SIZE, MAX_PARTS, type Part, type Upload } from "./upload.js";
 
 const MiB = 2 ** 20;
 const GiB = 2 ** 30;
-/** What an archive of unknown length may reach. Three parts of it fit in `OWN_MEMORY`. */
+/** The size limit for an archive of unknown length. With this limit, three parts fit in `OWN_MEMORY`. */
 const DEFAULT_LIMIT = 500 * GiB;
 const OWN_MEMORY = 160 * MiB;
 const SMALLEST_PART = 8 * MiB;
 const PARTS_AT_ONCE = 6;
-/** This much is set aside before the size of the parts is fixed. */
+/** The archive's first bytes, up to this many, are held back so that `expectedSize` can still be set. */
 const MAX_OPENING = 64 << 10;
 
 export function checkUploadLimit(limit: number | undefined): void {
@@ -24,7 +26,7 @@ export function checkUploadLimit(limit: number | undefined): void {
 
 /** Cuts an archive into parts and sends several at once. All are of one size, as some servers demand. */
 class PartSink implements Sink {
-  /** About how large the archive will be. It must be set by the end of the opening. */
+  /** About how large the archive will be. It must be set before `MAX_OPENING` bytes are written. */
   expectedSize: number | undefined;
   private readonly memory: PartMemory;
   private readonly sending = new Set<Promise<void>>();
@@ -65,7 +67,7 @@ class PartSink implements Sink {
     await this.upload.complete();
   }
 
-  /** Call it in every case. After `finish` it only frees memory. */
+  /** Must be called whether or not the upload succeeded. After `finish` it only frees memory. */
   async abort(): Promise<void> {
     this.onFailure = undefined;
     this.failure ??= new EstreamError("io", "the upload was aborted");

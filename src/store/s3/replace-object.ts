@@ -1,3 +1,5 @@
+// Replaces an archive in a bucket, for `rekey --in-place`. Where it can, it uploads only a new first
+// part and has the server copy the rest. It fails if another writer changes the object meanwhile.
 import type { Readable } from "node:stream";
 import { EstreamError } from "../../errors.js";
 import { forEachAtOnce } from "../../io/job-control.js";
@@ -21,7 +23,7 @@ import { keepsVersions, mayHideLock, ObjectAttributes } from "./object-attribute
 import { uploadTarget } from "./part-sink.js";
 import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload, withChoices } from "./upload.js";
 
-/** The old head is read twice, and the first part goes down and up. All that stays under 20 MB. */
+/** The longest head to replace by copying. Reading it twice and resending the first part then moves under 20 MB. */
 const MAX_HEAD = 2 << 20;
 const COPIES_AT_ONCE = 12;
 
@@ -35,7 +37,7 @@ interface ObjectVersion {
   size: number;
 }
 
-/** The server took a part copy, but did something else. */
+/** The server accepted a request to copy a part, but its answer shows that it did not make the copy. */
 class NoPartCopy extends Error {}
 
 function lacksPartCopy(error: unknown): boolean {
@@ -123,7 +125,7 @@ export class ReplaceableObject implements Replaceable {
     return { head, attributes, isVersioned };
   });
 
-  /** Servers may ignore conditions, so we also look for ourselves. */
+  /** Servers may ignore If-Match, so we also check for ourselves that the object is unchanged. */
   private async checkUnchanged(): Promise<void> {
     await this.look((await this.original()).head);
   }
@@ -171,7 +173,7 @@ export class ReplaceableObject implements Replaceable {
     return this.replaceHead(head, length, true);
   }
 
-  /** Gives false if the server cannot. */
+  /** Has the server copy the ranges into parts. Returns false if it cannot copy parts. */
   private async copyRanges(upload: Upload, { ranges }: CopyPlan): Promise<boolean> {
     const copy = async (range: [number, number], position: number): Promise<void> => {
       const condition = this.copyCondition;
@@ -179,7 +181,8 @@ export class ReplaceableObject implements Replaceable {
         if (!(await upload.copyPart(position + 1, ...range, condition))) throw new NoPartCopy();
         this.job.control.bytesRead += range[1] - range[0];
       } catch (error) {
-        // A 412 may be true of whatever the server takes for the source, so that one streams through.
+        // Only a server that has no such condition is asked again without it. A 412 may mean that
+        // the server would copy from another object, so the caller then downloads and uploads instead.
         if (condition === undefined || !isUnsupported(error)) throw error;
         await this.checkUnchanged();
         this.copyCondition = undefined;

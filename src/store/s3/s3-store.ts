@@ -1,3 +1,4 @@
+// The store for s3:// URLs: it opens, creates, replaces and lists the archives in a bucket.
 import type { IncomingMessage } from "node:http";
 import type { Readable } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
@@ -45,7 +46,7 @@ function objectResource(url: URL, job: JobContext, VersionId?: string): Resource
   };
 }
 
-/** Empty if there is no object. */
+/** Reads enough of an object to tell whether it is an archive. The result is empty if there is no object. */
 async function firstBytes(url: URL, action: string, job: JobContext): Promise<Buffer> {
   try {
     const range = { ...s3Address(url), Range: "bytes=0-2" };
@@ -62,7 +63,7 @@ async function firstBytes(url: URL, action: string, job: JobContext): Promise<Bu
     if (refusal?.name === "NoSuchKey" || refusal?.status === 416) return Buffer.alloc(0);
     if (refusal?.name !== "AccessDenied" && refusal?.name !== "InvalidObjectState") throw error;
     throw reword(error, error.message, {
-      hint: "-o first reads what it would replace, which takes s3:GetObject and s3:ListBucket; --force does not",
+      hint: "-o first reads what it would replace, which takes s3:GetObject and s3:ListBucket; --force skips that check",
     });
   }
 }

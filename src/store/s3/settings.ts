@@ -16,7 +16,7 @@ interface Settings {
   caBundle: string | undefined;
 }
 
-/** Has the SDK see both files as they are now, with their names in lower case. */
+/** Gives the SDK the current text of both AWS files, with the name of each setting put in lower case. */
 function readSharedFiles(sdk: typeof Sdk): void {
   const { AWS_CONFIG_FILE: config, AWS_SHARED_CREDENTIALS_FILE: credentials } = process.env;
   for (const [name, given] of Object.entries({ config, credentials })) {

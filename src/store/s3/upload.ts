@@ -1,4 +1,5 @@
-// One new object on its way to the server. Nothing shows there until `complete` or `put`.
+// Uploads one object, which appears on the server only at `complete` or `put`. Much of this file deals
+// with that last request: if its answer is lost, the object may exist although the request failed.
 import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { EstreamError, reword } from "../../errors.js";
@@ -83,10 +84,10 @@ function conditionsAfter(error: unknown, [first, ...rest]: Conditions): Conditio
 export class Upload {
   readonly label: string;
   readonly address: S3Address;
-  /** Of each part, from the first. */
+  /** The ETag of each part, in order. */
   readonly etags: string[] = [];
   private readonly action: string;
-  /** For a request whose answer we need even if the job stops. */
+  /** How to send a request whose answer we need even if the job stops. */
   private readonly toTheEnd: Sending;
   private readonly stopped = new AbortController();
   /** What the user must be told even after a signal, which silences the job. */
@@ -98,7 +99,7 @@ export class Upload {
   private isPublished = false;
   /** A last request got neither a receipt nor a refusal, so the server may still be at work on it. */
   private isInDoubt = false;
-  /** The object that an answer to `put` stood for, if its ETag was no MD5. */
+  /** The object that the answer to `put` says was made. It is set only if that ETag is not our MD5. */
   private claim: { etag: string; size: number } | undefined;
 
   constructor(
@@ -183,7 +184,7 @@ export class Upload {
     });
   }
 
-  /** Frees the parts, which are charged for. Once the last request is out, it waits for that instead. */
+  /** Frees the parts, which are charged for. If the last request has been sent, it first waits for the outcome. */
   readonly abort = lazy(async (): Promise<void> => {
     this.stopped.abort();
     const { ended, grace } = this.job.retryPolicy;
@@ -222,7 +223,7 @@ export class Upload {
   }
 
   private async interrupt(): Promise<string[]> {
-    // The process may end before the server answers, so this cannot wait.
+    // The process may end before the server answers, so the warning is given at once.
     if (this.isAwaitingReceipt) {
       const caution = this.started ? "do not abort its upload yet, which could destroy it; " : "";
       this.job.warn(
@@ -286,17 +287,17 @@ export class Upload {
     return bareEtag(ETag) === this.claim?.etag && ContentLength === this.claim.size;
   }
 
-  /** Under KMS and on some servers, an ETag is no MD5. But a gateway's own answer may have one too. */
+  /** Checks that the claimed object exists. Under KMS an ETag is not an MD5, but a gateway's page has such an ETag too. */
   private async confirmClaim(): Promise<boolean> {
     try {
       return this.fitsClaim(await send("HeadObject", this.address, this.toTheEnd));
     } catch (error) {
-      // Credentials that can only write must take the server's word. Those of a rekey can read.
+      // With write-only credentials we must trust the answer. A rekey can read, so its 403 is a failure.
       return refusalIn(error)?.status === 403 && !this.predecessor;
     }
   }
 
-  /** The object, if it is the one that we made. While that is in doubt, it is given time to appear. */
+  /** Returns the stored object if it is the one that we made. While that is in doubt, it is given time to appear. */
   private async findPublished(etag: string): Promise<OutputOf<"HeadObject"> | undefined> {
     for (const pause of [0, ...(this.isInDoubt ? PAUSES_IN_DOUBT_MS : [])]) {
       if (pause > 0) await this.job.retryPolicy.pause(Math.min(pause, networkTimeout()));
@@ -324,7 +325,7 @@ export class Upload {
     });
   }
 
-  /** `request` outlives the job too, which could otherwise not say what became of the object. */
+  /** Sends the last request. It outlives the job, or we could not tell the user what became of the object. */
   private async publish(
     expectedEtag: string,
     conditions: Conditions,
@@ -342,9 +343,11 @@ export class Upload {
       beforeRetry: async () => {
         wasRetried = true;
         await predecessor?.check().catch((error) => {
-          // The change that it found may be our own.
+          // The change that the check found may be our own earlier attempt, so it is not reported as one.
           const isUnclear = this.isInDoubt && !(error as EstreamError).reason;
-          throw isUnclear ? new EstreamError("io", `${action}: no receipt came`) : error;
+          throw isUnclear
+            ? new EstreamError("io", `${action}: the server did not confirm the write`)
+            : error;
         });
         proceed();
       },

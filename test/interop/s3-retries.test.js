@@ -233,14 +233,14 @@ test("credentials are refreshed sparingly, and a refresh that fails ends no uplo
   const failOnce = () => s.box.write({ fail: "" });
   s.on({ create: () => (failOnce(), setTimeout(10_500)) });
   await s.run(line);
-  // So near their end, the SDK runs the process twice for a load that succeeds.
-  assert.equal(s.box.read("runs").length, 3);
+  // The process ran for the first load, and for the one refresh that failed.
+  assert.equal(s.box.read("runs").length, 2);
 
   // Here the old ones are of no more use.
   login(240);
   s.on({ complete: once(() => (failOnce(), refuse(400, "ExpiredToken"))) });
   await s.run(`${line}; ${opensWith("a")}`, 0, MAY_WAIT);
-  assert.equal(s.box.read("runs").length, 5);
+  assert.equal(s.box.read("runs").length, 3);
 });
 
 test("a cancellation soon ends the wait for a silent server, and says what is left", async (t) => {

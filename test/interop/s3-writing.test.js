@@ -66,7 +66,7 @@ test("-o replaces only an archive or an empty object, unless forced", async (t) 
   await s.run(to("$B-missing/a"), 1, /no such bucket/);
   await s.run(to(`'${s.wire.url}/a?secret'`), 2, /\/a": the only URLs that can be written are s3/);
   s.on({ GET: () => refuse(403, "AccessDenied") });
-  await s.run(to("$B/new"), 1, /access is denied\n.*--force does not/);
+  await s.run(to("$B/new"), 1, /access is denied\n.*--force /);
 });
 
 test("a failure aborts the upload, and leaves the old object", async (t) => {

@@ -2,6 +2,7 @@
 //
 // Runs tests, with a time limit on each: those in test/library and test/cli, unless others are named.
 // Those two are run quickly, with sampled sweeps and small fixtures, unless --whole is given.
+import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import { availableParallelism, tmpdir } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
@@ -54,6 +55,9 @@ process.env.TEST_QUICK = isEveryday && !values.whole ? "1" : "0";
 // Node would parse these certificates at each start, and the everyday tests use no TLS.
 if (isEveryday) delete process.env.NODE_EXTRA_CA_CERTS;
 else process.env.TEST_SECONDS ??= "900";
+
+// The first run of the command saves its bytecode, which must not show in a test that traces system calls.
+execFileSync(process.execPath, ["bin/estream.js", "--version"]);
 
 const execArgv = [
   `--import=${new URL("../test/support/time-limit.js", import.meta.url)}`,

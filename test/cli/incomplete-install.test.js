@@ -24,8 +24,22 @@ test("with a kernel and a checksum package that do not load, portable code does 
     note: "words ".repeat(1000),
   });
   box.ok(`node copy/bin/estream.js --version > version
-    node copy/bin/estream.js pack -z note -r a.pub -o by-copy
-    estream unpack by-copy -i a -O | cmp - note
-    estream pack -z note -r a.pub | node copy/bin/estream.js unpack -i a -O | cmp - note`);
+    node copy/bin/estream.js pack -z note -r ../a.pub -o by-copy
+    estream unpack by-copy -i ../a -O | cmp - note
+    estream pack -z note -r ../a.pub | node copy/bin/estream.js unpack -i ../a -O | cmp - note`);
   assert.match(box.read("version"), /portable cipher/);
+});
+
+test("the first run saves bytecode, and a bundle of the same length does not use it", (t) => {
+  const box = copyOf(t, ["bin", "package.json", "dist/estream.bundle"]);
+  const saved = () => fs.readdirSync(box.path("copy/dist")).filter((name) => /cache$/.test(name));
+  const help = () => box.ok("node copy/bin/estream.js --help");
+  assert.match(help(), /give an archive new recipients/);
+  assert.equal(saved().length, 1);
+
+  const bundle = box.read("copy/dist/estream.bundle");
+  const upgraded = bundle.replace(/^\/\/./, "//z").replace("give an archive", "GIVE AN ARCHIVE");
+  box.write({ "copy/dist/estream.bundle": upgraded });
+  assert.match(help(), /GIVE AN ARCHIVE new recipients/);
+  assert.equal(saved().length, 2);
 });

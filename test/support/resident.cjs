@@ -3,23 +3,19 @@
 // asked. residents.js has the other side.
 const { isUtf8 } = require("node:buffer");
 const fs = require("node:fs");
-const { createRequire, Module } = require("node:module");
 const { Writable } = require("node:stream");
+const vm = require("node:vm");
 
 const BIN = require.resolve("../../bin/estream.js");
 const [, , place] = process.argv;
 let startedWorker = false;
 
-// The bundle is compiled once. Each call of this function makes a fresh copy of the program.
-const BUNDLE = require.resolve("../../dist/estream.cjs");
-const startCopy = compileBundle();
-
-/** Only Node's own loader gives a script a working `import()` on every Node, so the bundle goes through it. */
-function compileBundle() {
-  const module = new Module(BUNDLE);
-  module._compile(`module.exports = (require) => {${fs.readFileSync(BUNDLE, "utf8")}\n}`, BUNDLE);
-  return module.exports;
-}
+// The copies share their compiled code.
+const { Script } = vm;
+const scripts = {};
+vm.Script = function (code, options) {
+  return (scripts[options.filename] ??= new Script(code, options));
+};
 
 /** A new descriptor takes the lowest free number. */
 function reopenStdio(pathOf) {
@@ -63,7 +59,8 @@ function runNext() {
   process.chdir(`/proc/${shell}/cwd`);
   reopenStdio((fd) => `/proc/${shell}/fd/${fd}`);
   renewStreams();
-  startCopy(createRequire(BUNDLE));
+  delete require.cache[BIN];
+  require(BIN);
 }
 
 process.on("worker", () => (startedWorker = true));

@@ -104,7 +104,7 @@ test("a rekey names whom it adds, and warns when it widens access or leaves a ke
   box.says(
     `${line} -i ../a -i ../c -r ../a.pub`,
     0,
-    new RegExp(`added the recipient ${a}[^]*widens the access of ${a}.*--remove`),
+    new RegExp(`${a} .*gains access in 1[^]*widens the access of ${a}.*--remove`),
   );
   box.says(`${line} -q -i ../a -r ../a.pub --skip-locked`, 0, /left 1 data key locked/);
 

@@ -126,7 +126,7 @@ test("a recipient who is falsely listed gets a real wrap, or the run fails", asy
   box.list(keys.b);
   box.says("estream rekey t --add -r ../b.pub -o out", 4, /no key opens/);
   for (const options of ["--add -r ../b.pub", "-r ../a.pub -r ../b.pub"]) {
-    box.ok(`cp t copy; estream rekey --in-place copy -i ../a ${options}`);
+    box.ok(`cp t copy; estream rekey -q --in-place copy -i ../a ${options}`);
     assert.equal(await box.openers("copy"), "ab");
     assert.deepEqual(box.json("estream list --json copy")[0].recipients, [a, b]);
   }
@@ -229,10 +229,10 @@ test("dropped recipients are named, and --json has a line for each archive", (t)
   const box = packed(t, "-r ../a.pub -r ../b.pub");
   const line = "estream rekey -i ../a -r ../a.pub -r ../c.pub";
   assert.equal(
-    box.ok(`${line} t --dry-run`),
+    box.ok(`${line} t --dry-run -q`),
     `t: would rewrap 1 key, adding ${short(c)}, dropping ${short(b)}\n`,
   );
-  box.says(`${line} t -o done`, 0, new RegExp(`dropped the recipient ${short(b)}`));
+  box.says(`${line} t -o done`, 0, new RegExp(`${short(b)} .* opens 1 archive before, and 0 after`));
   box.says(`${line} t --json`, 2, /stdout cannot carry both/);
   const [changed, failed, same, last] = box.json(`${line} --json --in-place t file done`);
   const common = { ok: true, dryRun: false, signer: null };

@@ -52,7 +52,7 @@ test("--in-place keeps mode, owner and a symlink, and --dry-run changes nothing"
   box.ok(`chmod 440 store/t && ln -s store/t link ${isRoot ? "&& chown 1234:5678 store/t" : ""}`);
   const before = fs.statSync(box.path("link"));
   assert.equal(
-    box.ok(`estream rekey --in-place --dry-run link ${A_TO_B}`),
+    box.ok(`estream rekey -q --in-place --dry-run link ${A_TO_B}`),
     `link: would rewrap 1 key, adding ${short(keys.b)}, dropping ${short(keys.a)}\n`,
   );
   assert.deepEqual(box.bytes("link"), vector("rsa"));

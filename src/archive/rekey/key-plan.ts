@@ -1,257 +1,230 @@
-// Decides what a rekey does with one data key. The list of its recipients is anyone's to edit, so a
-// new wrap is made only for a key that the caller named or holds, or that the data key vouches for.
-import type { KeyObject } from "node:crypto";
+// Plans what a rekey does with one data key. It finds out what is known of each present wrap, asks
+// wanted-holders.ts who should hold the key, and refuses a result that would lose or leak access.
 import { EstreamError, reword } from "../../errors.js";
 import { isVouchedFor, vouchFor } from "../../format/data-key.js";
-import type { NamedKeys } from "../../keys/key-names.js";
 import { keyWrapper, storedPublicKey } from "../../keys/kinds/key-pairs.js";
-import { withCheck, type WrapCheck } from "../../keys/kinds/outside.js";
+import { withCheck } from "../../keys/kinds/outside.js";
 import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { refuseMixedStrength } from "../../keys/recipients.js";
 import { type Keyring, noKeyError, recipientName } from "../read/keyring.js";
 import type { CurrentKey } from "../read/open-stream.js";
 import type { Holder, StoredKey } from "../stored-key.js";
-
-export interface RekeyPolicy {
-  keyring: Keyring;
-  /** Whom a key should be for, or undefined to keep it as it is. */
-  recipientsFor: (key: CurrentKey) => Promise<Wrapper[] | undefined>;
-  signers: KeyObject[];
-  add?: boolean;
-  /** Only these lose their wraps. Without `add`, the new recipients go only where one of them was. */
-  remove?: NamedKeys;
-  encryptAll?: boolean;
-  skipLocked?: boolean;
-  passErrors?: boolean;
-  rotate?: boolean;
-  signingKey?: KeyObject;
-  dropSignature?: boolean;
-  /** Checks the first wrap of a data key that only new wrap commands will open. */
-  checkWrap?: WrapCheck;
-}
+import { compareHolders, type HolderComparison } from "./compare-holders.js";
+import type { KeyRequest, RekeyPolicy } from "./request.js";
+import {
+  identityOf,
+  type PresentHolder,
+  type Standing,
+  type WantedHolder,
+  wantedHolders,
+} from "./wanted-holders.js";
 
 export interface KeyChange {
   outcome: "changed";
   secret: Buffer;
   holders: Holder[];
+  comparison: HolderComparison;
   /** Only the output of new wrap commands will open the key. */
   restsOnCommands: boolean;
-  /** No recipient that stays is known to be real. */
-  restsOnUnproved: boolean;
-  /** Fingerprints. */
-  added: string[];
-  kept: string[];
-  dropped: string[];
 }
 
-/** "listed" is a key that does not open, but claims to be for exactly the right recipients. */
-export type KeyPlan = KeyChange | { outcome: "kept" | "listed" | "locked" | "plain" };
-
-/** One of the present wraps, and what is known of it. */
-interface PresentWrap {
-  wrap: Wrap;
-  /** The wanted recipient that it claims to be for. */
-  named: Wrapper | undefined;
-  proved: boolean;
-  removed: boolean;
+export interface UnchangedKey {
+  /** "listed" is a key that does not open, but claims to be for exactly the right recipients. */
+  outcome: "kept" | "listed" | "locked" | "plain";
+  /** The key's wraps, without those that are known to be false. */
+  believed: Wrap[];
 }
 
-/** A passphrase or a command has no fingerprint, so its listing says nothing. */
-function isListedAlready(
-  { recipients }: StoredKey,
-  wanted: Wrapper[],
-  policy: RekeyPolicy,
-): boolean {
-  const listed = new Set(recipients);
-  const isListed = ({ kind, fingerprint }: Wrapper): boolean =>
-    !isKeyless(kind) && listed.has(fingerprint);
-  const hasNoOthers = policy.remove ? !policy.rotate : listed.size === wanted.length;
-  return hasNoOthers && wanted.every(isListed);
-}
+export type KeyPlan = KeyChange | UnchangedKey;
 
-export async function isProved(
+export async function standingOf(
   wrap: Wrap,
   { stored, secret }: CurrentKey,
   keyring: Keyring,
-): Promise<boolean> {
+): Promise<Standing> {
   // Anyone can vouch with a key that is stored in the clear.
-  if (secret === undefined || stored.plain) return false;
-  return isVouchedFor(wrap, secret) || keyring.confirms(wrap, secret);
+  if (secret === undefined || stored.plain) return "unproved";
+  if (isVouchedFor(wrap, secret) || (await keyring.confirms(wrap, secret))) return "proved";
+  return wrap.voucher ? "false" : "unproved";
 }
 
-function keepsOthers({ add, remove }: RekeyPolicy): boolean {
-  return Boolean(add || remove);
+async function leaveAlone(
+  outcome: UnchangedKey["outcome"],
+  key: CurrentKey,
+  { keyring }: RekeyPolicy,
+): Promise<UnchangedKey> {
+  const believed: Wrap[] = [];
+  for (const wrap of key.stored.wraps)
+    if (!wrap.voucher || (await standingOf(wrap, key, keyring)) !== "false") believed.push(wrap);
+  return { outcome, believed };
 }
 
-function bothWaysError(fingerprint: string): EstreamError {
-  return new EstreamError(
-    "usage",
-    `${recipientName(fingerprint)} is named both to stay and to be removed`,
-  );
+function names(wraps: Wrap[]): string {
+  return [...new Set(wraps.map(({ fingerprint }) => recipientName(fingerprint)))].join(", ");
 }
 
-async function examineWraps(
-  stored: StoredKey,
+async function renewerOf(
+  wrap: Wrap,
+  standing: Standing,
   secret: Buffer,
-  wanted: Wrapper[],
   policy: RekeyPolicy,
-): Promise<PresentWrap[]> {
-  const byName = new Map(wanted.map((wrapper) => [wrapper.fingerprint, wrapper]));
-  const present: PresentWrap[] = [];
-  for (const wrap of stored.wraps) {
-    const namesake = byName.get(wrap.fingerprint);
-    const named = (await namesake?.owns(wrap, secret)) ? namesake : undefined;
-    // The new passphrase is not the one to remove, so that a run can be repeated.
-    const removed = policy.remove?.has(wrap) === true && !(named && isKeyless(wrap.kind));
-    if (removed && named) throw bothWaysError(wrap.fingerprint);
-    const matters = !removed && (keepsOthers(policy) || named !== undefined);
-    const proved = matters && (await isProved(wrap, { stored, secret }, policy.keyring));
-    present.push({ wrap, named, proved, removed });
-  }
-  return present;
+): Promise<Wrapper | undefined> {
+  if (wrap.kind === "passphrase")
+    return policy.changesPassphrase ? undefined : policy.keyring.passphraseFor(wrap, secret);
+  const publicKey = standing === "proved" && storedPublicKey(wrap);
+  return publicKey ? keyWrapper(publicKey) : undefined;
 }
 
-function cannotKeepError(lost: PresentWrap[], { remove }: RekeyPolicy): EstreamError {
-  const names = [...new Set(lost.map(({ wrap }) => recipientName(wrap.fingerprint)))].join(", ");
-  const flags = remove ? "--rotate" : "--rotate --add";
-  const message = lost.every(({ wrap }) => isKeyless(wrap.kind))
-    ? `the archive does not say how to wrap for ${names}, so ${flags} cannot keep that`
-    : lost.every(({ proved }) => proved)
-      ? `this release does not know how to wrap for ${names}, so ${flags} cannot keep that`
-      : `anyone could have listed ${names} as a recipient, so ${flags} gives them no new key`;
-  const hint = remove
-    ? "their key in -i, or --passphrase-file without -p, keeps them; -r and --wrap-command do too, but also take the removed key's place, so give those for this archive alone"
-    : "name each one that should stay with -r KEY.pub, -p or --wrap-command; to drop the others, leave out --add";
+async function examine(
+  wrap: Wrap,
+  key: CurrentKey & { secret: Buffer },
+  request: KeyRequest,
+  policy: RekeyPolicy,
+): Promise<PresentHolder> {
+  const candidate = request.named.findLast(({ fingerprint }) => fingerprint === wrap.fingerprint);
+  const namesake = (await candidate?.owns(wrap, key.secret)) ? candidate : undefined;
+  const standing = await standingOf(wrap, key, policy.keyring);
+  const isNamedBothWays = namesake !== undefined && policy.remove?.has(wrap) === true;
+  if (isNamedBothWays) checkNamedBothWays(wrap, policy);
+  const leaves = request.replacesAll
+    ? !namesake || standing !== "proved"
+    : policy.takesOut(wrap) && !isNamedBothWays;
+  const needsRenewer = request.rotate && !request.replacesAll && !leaves;
+  return {
+    wrap,
+    standing,
+    leaves,
+    namesake,
+    successors: leaves ? request.successorsOf(wrap) : [],
+    renewer: needsRenewer ? await renewerOf(wrap, standing, key.secret, policy) : undefined,
+  };
+}
+
+/** Only a passphrase may be both removed and new, which is what a repeated change of passphrase finds. */
+function checkNamedBothWays({ kind, fingerprint }: Wrap, policy: RekeyPolicy): void {
+  if (!isKeyless(kind)) {
+    const message = `${recipientName(fingerprint)} is named both to stay and to be removed`;
+    throw new EstreamError("usage", message);
+  }
+  if (policy.passphraseServesBoth) throw samePassphraseError();
+}
+
+function samePassphraseError(): EstreamError {
+  return new EstreamError("usage", "the new passphrase is the same as the one to be removed", {
+    hint: "--passphrase-file and ESTREAM_PASSPHRASE serve as both the old passphrase and that of -p; give another with --new-passphrase-file",
+  });
+}
+
+function strandedError(stranded: PresentHolder[], { mode }: RekeyPolicy): EstreamError {
+  const who = names(stranded.map(({ wrap }) => wrap));
+  const flags = mode === "add" ? "--rotate --add" : "--rotate";
+  const message = stranded.every(
+    ({ wrap, standing }) => isKeyless(wrap.kind) && standing !== "false",
+  )
+    ? `the archive does not say how to wrap for ${who}, so ${flags} cannot keep that`
+    : stranded.every(({ standing }) => standing === "proved")
+      ? `this release does not know how to wrap for ${who}, so ${flags} cannot keep that`
+      : `anyone could have listed ${who} as a recipient, so ${flags} gives them no new key`;
+  const hint =
+    mode === "add"
+      ? "name each one that should stay with -r KEY.pub, -p or --wrap-command; to drop the others, leave out --add"
+      : mode === "remove"
+        ? "their key in -i, or --passphrase-file without -p, keeps them; -r and --wrap-command do too, but also take the removed key's place, so give those for this archive alone"
+        : "to keep them, give their key with -i, their passphrase with --passphrase-file, or one --wrap-command for each command wrap; to drop them, give --remove";
   return new EstreamError("usage", message, { hint });
 }
 
-/** For `add`: each wrap is copied, unless it is in doubt and its recipient gets a sound one. */
-function keptWraps(present: PresentWrap[], secret: Buffer): (Holder | undefined)[] {
-  return present.map(({ wrap, named, proved, removed }) => {
-    if (removed) return undefined;
-    if (proved) return isVouchedFor(wrap, secret) ? wrap : vouchFor(wrap, secret);
-    if (!named) return wrap;
-    return present.some((other) => other.proved && other.named === named) ? undefined : named;
-  });
-}
-
-/** For `add` with `rotate`: who wraps the new key for each recipient. Throws if one would be lost. */
-async function keptRecipients(
-  present: PresentWrap[],
-  secret: Buffer,
-  wanted: Wrapper[],
-  policy: RekeyPolicy,
-): Promise<{ kept: (Wrapper | undefined)[]; substitutes: Wrapper[] }> {
-  const kept: (Wrapper | undefined)[] = [];
-  for (const { wrap, named, proved, removed } of present) {
-    const key = proved && storedPublicKey(wrap);
-    if (removed) kept.push(undefined);
-    else
-      kept.push(
-        named ?? (key ? keyWrapper(key) : await policy.keyring.passphraseFor(wrap, secret)),
-      );
+/** Throws if the change would leave the data key to nobody, or if it rests on a wrap that cannot be judged. */
+function checkSafe(stored: StoredKey, after: WantedHolder[], comparison: HolderComparison): void {
+  const key = `the data key at byte ${stored.offset}`;
+  const { withoutSuccessor, restsOnUnproved } = comparison;
+  const hasVouchers = stored.wraps.some(({ voucher }) => voucher);
+  // Without vouchers such a wrap is probably real, and once it is gone nothing shows where it was.
+  if (withoutSuccessor.length > 0 && (!hasVouchers || after.length === 0)) {
+    const message = `nothing proves that ${names(withoutSuccessor)} can open ${key}, so no successor may have it`;
+    throw new EstreamError("usage", message, {
+      hint: "give that key with -i as well; or, if this archive is one that the successor should open, use --remove OLD --add -r NEW",
+    });
   }
-  // Passphrases and commands have no fingerprint, so each new one may replace one old one.
-  const substitutes: Wrapper[] = [];
-  const mayReplace = ({ kind }: Wrapper): boolean =>
-    !kept.some((one) => one?.kind === kind) && !(policy.remove && kind === "passphrase");
-  const spare = new Set(wanted.filter(mayReplace));
-  const lost = present.filter(({ wrap, removed }, index) => {
-    if (removed || kept[index]) return false;
-    const isSame = (other: Wrapper | undefined): boolean =>
-      other?.kind === wrap.kind && other.fingerprint === wrap.fingerprint;
-    if (!isKeyless(wrap.kind)) return !kept.some(isSame);
-    const substitute = [...spare].find(isSame);
-    if (substitute && spare.delete(substitute)) substitutes.push(substitute);
-    return !substitute;
-  });
-  if (lost.length > 0) throw cannotKeepError(lost, policy);
-  return { kept, substitutes };
+  if (after.length === 0) {
+    throw new EstreamError("usage", `${key} would have no recipient left`, {
+      hint: "put a key in the removed one's place with --replace OLD=NEW",
+    });
+  }
+  if (restsOnUnproved && hasVouchers) {
+    throw new EstreamError(
+      "usage",
+      `${key} would have no recipient left who is proved to be real`,
+      {
+        hint: "give the key of one who stays with -i as well, or put a key in the removed one's place with --replace OLD=NEW",
+      },
+    );
+  }
+  refuseMixedStrength(
+    after.map(identityOf),
+    "replace all of its classical keys in one run, or name everyone who should stay with -r alone",
+  );
 }
 
-/** For a key that no identity opens. */
-function planLocked(
+/** Plans for a data key that the caller's keys do not open. */
+function lockedOutcome(
   stored: StoredKey,
-  wanted: Wrapper[],
-  mustChange: boolean,
+  request: KeyRequest,
   policy: RekeyPolicy,
-): KeyPlan {
-  // Leaving such a key alone is what lets an interrupted run be repeated with the old identity.
-  if (!mustChange && isListedAlready(stored, wanted, policy)) return { outcome: "listed" };
-  if (!mustChange && policy.skipLocked) return { outcome: "locked" };
+): "listed" | "locked" {
   const error = noKeyError(`the data key at byte ${stored.offset}`, stored.recipients);
-  if (!mustChange) throw error;
-  const hint =
-    "it lists a key that is to be removed, so --skip-locked does not pass over it; give one of its keys with -i";
-  throw reword(error, error.message, { hint });
+  if (stored.wraps.some(policy.takesOut)) {
+    const hint =
+      "it lists a key that is to be removed, so --skip-locked does not pass over it; give one of its keys with -i";
+    throw reword(error, error.message, { hint });
+  }
+  // Leaving a key that is listed as wanted is what lets an interrupted run be repeated with the old
+  // identity. A passphrase or a command has no fingerprint, so its listing says nothing.
+  const listed = new Set(stored.recipients);
+  const listsAllWanted = request.everywhere.every(
+    ({ kind, fingerprint }) => !isKeyless(kind) && listed.has(fingerprint),
+  );
+  const needsNothingElse = policy.removes
+    ? !request.rotate || policy.onlyFor !== undefined
+    : listed.size === request.everywhere.length;
+  if (listsAllWanted && needsNothingElse) return "listed";
+  if (policy.skipLocked) return "locked";
+  throw error;
+}
+
+function holderFor(wanted: WantedHolder, secret: Buffer): Holder {
+  if ("wrapper" in wanted) return wanted.wrapper;
+  const { wrap, standing } = wanted.copies;
+  return standing === "proved" ? vouchFor(wrap, secret) : wrap;
 }
 
 export async function planKey(key: CurrentKey, policy: RekeyPolicy): Promise<KeyPlan> {
   const { stored, secret } = key;
-  const wanted = await policy.recipientsFor(key);
-  let loses = stored.wraps.filter((wrap) => policy.remove?.has(wrap)).length > 0;
-  const gains = !policy.remove || policy.add === true || loses;
-  if (wanted === undefined) return { outcome: "kept" };
-  if (stored.plain && !(policy.encryptAll && gains && wanted.length > 0))
-    return { outcome: "plain" };
-  if (!policy.rotate && !loses && !(gains && wanted.length > 0)) return { outcome: "kept" };
-  if (secret === undefined) return planLocked(stored, wanted, loses, policy);
+  const request = await policy.requestFor(key, policy.rotate === true);
+  if (request === undefined) return leaveAlone("kept", key, policy);
+  // Every wrap is looked at, so that the policy learns which of its keys some archive lists.
+  const someoneLeaves = stored.wraps.filter(policy.takesOut).length > 0;
+  const someoneJoins = request.everywhere.length > 0;
+  if (stored.plain && !(policy.encryptAll && someoneJoins)) return leaveAlone("plain", key, policy);
+  if (!request.rotate && !someoneLeaves && !someoneJoins) return leaveAlone("kept", key, policy);
+  if (secret === undefined) return leaveAlone(lockedOutcome(stored, request, policy), key, policy);
 
-  const present = await examineWraps(stored, secret, wanted, policy);
-  loses = present.some(({ removed }) => removed);
-  const served = new Set(present.flatMap(({ named, proved }) => (proved && named) || []));
-  const nothingElse = keepsOthers(policy) ? !loses : present.every(({ proved }) => proved);
-  if (!policy.rotate && served.size === wanted.length && nothingElse) return { outcome: "kept" };
+  const before: PresentHolder[] = [];
+  for (const wrap of stored.wraps)
+    before.push(await examine(wrap, { ...key, secret }, request, policy));
+  const { holders: after, stranded } = wantedHolders(before, request);
+  if (stranded.length > 0) throw strandedError(stranded, policy);
+  const comparison = compareHolders(before, after);
+  if (!request.rotate && !comparison.differs) return leaveAlone("kept", key, policy);
+  checkSafe(stored, after, comparison);
 
-  const { kept: staying, substitutes } =
-    keepsOthers(policy) && policy.rotate
-      ? await keptRecipients(present, secret, wanted, policy)
-      : { kept: keepsOthers(policy) ? keptWraps(present, secret) : [], substitutes: [] };
-  const newRecipients = gains
-    ? wanted.filter((one) => !present.some(({ named }) => named === one))
-    : substitutes;
-  // Go reads only the first recipient, so the place in the list matters.
-  const place = loses ? present.findIndex(({ removed }) => removed) : staying.length;
-  const inOrder = (staying as (Holder | undefined)[]).toSpliced(place, 0, ...newRecipients);
-  let holders = keepsOthers(policy)
-    ? [...new Set(inOrder.flatMap((holder) => holder ?? []))]
-    : wanted;
-  if (holders.length === 0) {
-    throw new EstreamError(
-      "usage",
-      `the data key at byte ${stored.offset} would have no recipient left`,
-      {
-        hint: "give -r KEY.pub, for a key to take the removed one's place",
-      },
-    );
-  }
-  refuseMixedStrength(holders, "leave out --add, and name all who should stay");
-  const restsOnUnproved =
-    loses && !holders.some((one) => "wrap" in one) && !present.some(({ proved }) => proved);
+  const holders = after.map((wanted) => holderFor(wanted, secret));
   // Copied wraps count as a way in, as one has just opened the key. A plain key's were never tried.
-  const counted = holders.filter((holder) => "wrap" in holder || !stored.plain);
-  const restsOnCommands = counted.every((holder) => "wrap" in holder && holder.kind === "command");
-  const { checkWrap } = policy;
-  if (restsOnCommands && checkWrap) {
-    const [first] = wanted;
-    holders = holders.map((holder) => (holder === first ? withCheck(first, checkWrap) : holder));
+  const waysIn = holders.filter((holder) => "wrap" in holder || !stored.plain);
+  const restsOnCommands = waysIn.every((holder) => "wrap" in holder && holder.kind === "command");
+  if (restsOnCommands && policy.checkWrap) {
+    const first = holders.findIndex((holder) => "wrap" in holder);
+    holders[first] = withCheck(holders[first] as Wrapper, policy.checkWrap);
   }
-
-  const namesOf = (stays: boolean): string[] =>
-    present
-      .filter(({ named }, index) => Boolean(named ?? staying[index]) === stays)
-      .map(({ wrap }) => wrap.fingerprint);
-  const kept = namesOf(true);
-  const dropped = namesOf(false).filter((name) => isKeyless(name) || !kept.includes(name));
-  const added = newRecipients.map((wrapper) => wrapper.fingerprint);
-  return {
-    outcome: "changed",
-    secret,
-    holders,
-    restsOnCommands,
-    restsOnUnproved,
-    added,
-    kept,
-    dropped,
-  };
+  return { outcome: "changed", secret, holders, comparison, restsOnCommands };
 }

@@ -1,12 +1,15 @@
+// Checks the options of a rekey, and turns them into a RekeyPolicy.
 import { EstreamError } from "../../errors.js";
-import type { NamedKeys } from "../../keys/key-names.js";
-import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
+import { isKeyless, Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import type { KeyInputs } from "../../keys/select.js";
 import { Keyring } from "../read/keyring.js";
+import type { CurrentKey } from "../read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
 import { signingKeyFrom } from "../write/writer.js";
-import { isProved, type RekeyPolicy } from "./key-plan.js";
+import { standingOf } from "./key-plan.js";
+import type { Removals } from "./removals.js";
+import type { KeyRequest, RekeyMode, RekeyPolicy } from "./request.js";
 
 type Chooser = (
   listed: string[],
@@ -56,44 +59,101 @@ function conflictIn(options: ReplaceKeysOptions): string | undefined {
   return undefined;
 }
 
-export function rekeyPolicy(
-  options: ReplaceKeysOptions,
-  keyring = new Keyring(options),
-  remove?: NamedKeys,
-): RekeyPolicy {
-  const conflict = conflictIn(options);
-  if (conflict) throw new EstreamError("usage", conflict);
+/** Under `replace` and `onlyFor`, returns why another option would add someone or could do nothing. */
+function conflictWithExact(options: ReplaceKeysOptions): string | undefined {
+  const { to, add, encryptAll, newPassphrase, wrap, rotate } = options;
+  if ([to].flat().length > 0 || add || encryptAll)
+    return "--replace and --only-for add nobody else, so -r, --add and --encrypt-all need a run of their own";
+  if ((newPassphrase ?? wrap) !== undefined && !rotate)
+    return "with --replace or --only-for, a new passphrase or wrap command only renews one that an archive has, which takes --rotate";
+  return undefined;
+}
 
+function keyRequest(
+  mode: RekeyMode,
+  given: Wrapper[],
+  removals: Removals | undefined,
+  rotate: boolean,
+): KeyRequest {
+  // Beside `remove`, a new passphrase is a successor, and must not push out one that was not named.
+  const mayStandIn = ({ kind }: Wrapper): boolean =>
+    isKeyless(kind) && !(kind === "passphrase" && removals && mode !== "exact");
+  return {
+    rotate,
+    replacesAll: mode === "set",
+    everywhere: mode === "set" || mode === "add" ? given : [],
+    standIns: given.filter(mayStandIn),
+    named: mode === "exact" ? removals!.successors : given,
+    successorsOf: (wrap) => (mode === "remove" ? given : (removals?.successorsOf(wrap) ?? [])),
+  };
+}
+
+/** Returns a function that asks the caller's `choose` whom a data key should be for. */
+function choosing(
+  choose: Chooser,
+  keyring: Keyring,
+): (key: CurrentKey) => Promise<Wrapper[] | undefined> {
+  // A recipient that is chosen again keeps its wrapper, which remembers the wraps that it made.
+  const chosenBefore = new Memo<Wrapper>();
+  const reuse = (wrapper: Wrapper): Promise<Wrapper> =>
+    chosenBefore.get(wrapper.fingerprint, () => Promise.resolve(wrapper));
+  return async (key) => {
+    const proved: string[] = [];
+    for (const wrap of key.stored.wraps) {
+      if ((await standingOf(wrap, key, keyring)) === "proved") proved.push(wrap.fingerprint);
+    }
+    const chosen = await choose([...key.stored.recipients], proved);
+    if (chosen === undefined) return undefined;
+    return Promise.all((await new Recipients(chosen).wrappers()).map(reuse));
+  };
+}
+
+function isSamePassphrase({ passphrase, newPassphrase }: ReplaceKeysOptions): boolean {
+  if (passphrase === undefined || newPassphrase === undefined) return false;
+  return (
+    typeof passphrase !== "function" && Buffer.from(passphrase).equals(Buffer.from(newPassphrase))
+  );
+}
+
+export function rekeyPolicy(
+  options: ReplaceKeysOptions & Partial<Pick<RekeyPolicy, "passphraseServesBoth">>,
+  keyring = new Keyring(options),
+  removals?: Removals,
+): RekeyPolicy {
+  const conflict = conflictIn(options) ?? (removals?.isExact && conflictWithExact(options));
+  if (conflict) throw new EstreamError("usage", conflict);
   if (keyring.legacyKeys.length > 0) {
     throw new EstreamError("usage", "an older MinIO dump has no key block to replace", {
       hint: "unpack it, and pack the result",
     });
   }
-  const { to, newPassphrase: passphrase, wrap } = options;
-  const needsNone = remove !== undefined || (options.rotate && options.add);
+  const { to, newPassphrase: passphrase, wrap, add, rotate } = options;
+  const mode = removals?.isExact ? "exact" : add ? "add" : removals ? "remove" : "set";
+  const mayNameNobody = removals !== undefined || (rotate && add);
   const fixed =
-    typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap }, needsNone);
-  // So that a repeated run can check the archives that it has done.
+    typeof to === "function" ? undefined : new Recipients(to, { passphrase, wrap }, mayNameNobody);
+  // A repeated run needs the new passphrase to check the archives that it has done.
   if (fixed?.passphrase) keyring.addPassphrase(fixed.passphrase);
-  // A recipient that is chosen again keeps its wrapper, which remembers the wraps that it made.
-  const chosenBefore = new Memo<Wrapper>();
-  const reuse = (wrapper: Wrapper): Promise<Wrapper> =>
-    chosenBefore.get(wrapper.fingerprint, () => Promise.resolve(wrapper));
+  const recipientsFor = fixed?.wrappers ?? choosing(to as Chooser, keyring);
+  const passphraseServesBoth = options.passphraseServesBoth === true || isSamePassphrase(options);
+  // A passphrase that is both the old and the new one renews only the wraps that it opens.
+  const onlyOpens = ({ kind }: Wrapper): boolean =>
+    mode === "exact" && passphraseServesBoth && kind === "passphrase";
   return {
     ...options,
     keyring,
-    remove,
+    mode,
+    removes: removals !== undefined,
+    takesOut: (wrap) => removals?.takesOut(wrap) ?? false,
+    remove: removals?.remove,
+    onlyFor: removals?.onlyFor,
+    changesPassphrase: mode === "exact" && passphrase !== undefined && !passphraseServesBoth,
+    passphraseServesBoth,
     signers: requiredSigners(options),
     signingKey: signingKeyFrom(options.sign),
-    recipientsFor: async (key) => {
-      if (typeof to !== "function") return fixed?.wrappers();
-      const proved: string[] = [];
-      for (const wrap of key.stored.wraps) {
-        if (await isProved(wrap, key, keyring)) proved.push(wrap.fingerprint);
-      }
-      const chosen = await to([...key.stored.recipients], proved);
-      if (chosen === undefined) return undefined;
-      return Promise.all((await new Recipients(chosen).wrappers()).map(reuse));
+    async requestFor(key, rotates) {
+      const given = (await recipientsFor(key))?.filter((one) => !onlyOpens(one));
+      return given && keyRequest(mode, given, removals, rotates);
     },
   };
 }

@@ -1,9 +1,10 @@
+// Adds up the plans for an archive's data keys into what the rekey did to that archive.
 import { fingerprint } from "../../keys/key.js";
-import { isKeyless } from "../../keys/kinds/wrapper.js";
-import { isClassical } from "../../keys/recipients.js";
+import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js";
 import type { Proof } from "../read/seal-check.js";
 import type { StoredKey } from "../stored-key.js";
-import type { KeyPlan, RekeyPolicy } from "./key-plan.js";
+import type { KeyPlan } from "./key-plan.js";
+import { type RekeyPolicy, signingKeyFor } from "./request.js";
 
 /** How many of an archive's keys had each outcome. */
 export interface KeyCounts {
@@ -34,13 +35,19 @@ export class RekeyReport {
     unused: 0,
     unproved: 0,
   };
-  /** Fingerprints. With several data keys, one may be both added and kept. */
+  /** A wrap or wrapper of each recipient below, by fingerprint, from which its name can be had. */
+  readonly recipients = new Map<string, Wrap | Wrapper>();
+  /** Fingerprints of the recipients that held some data key before the rekey. */
+  readonly before = new Set<string>();
+  /** Fingerprints of the recipients that gain a data key. With several data keys, one may be in `kept` too. */
   readonly added = new Set<string>();
   readonly kept = new Set<string>();
-  /** Those who lose a data key, though perhaps not all. */
+  /** Fingerprints of the recipients that lose a data key, though perhaps not all of theirs. */
   readonly losing = new Set<string>();
-  /** Those who are kept on a key that changes. */
+  /** Fingerprints of the recipients that keep a data key whose holders change. */
   readonly staying = new Set<string>();
+  /** Fingerprints of the recipients that were taken out with no successor, as nothing proved their wraps. */
+  readonly withoutSuccessor = new Set<string>();
   /** The fingerprints of the input's signer and the result's. */
   oldSigner: string | undefined;
   newSigner: string | undefined;
@@ -62,30 +69,42 @@ export class RekeyReport {
     { signer }: Proof,
     policy: RekeyPolicy,
   ): void {
-    const { signingKey, dropSignature } = policy;
+    const { dropSignature } = policy;
+    const signingKey = signingKeyFor(policy, signer !== undefined);
     this.sealLeftOpen = seal.sealed && !seal.closed;
     this.oldSigner = signer;
     this.newSigner = signingKey ? fingerprint(signingKey) : dropSignature ? undefined : signer;
   }
 
-  record({ recipients, wraps }: StoredKey, plan: KeyPlan | { outcome: Unproved }): void {
+  record({ wraps }: StoredKey, plan: KeyPlan | { outcome: Unproved }): void {
     this.outcomes[plan.outcome]++;
-    if (plan.outcome === "unused") return recipients.forEach((name) => this.losing.add(name));
     if (plan.outcome === "plain") return;
-    const change = plan.outcome === "changed" ? plan : { added: [], kept: recipients };
-    for (const name of change.added) this.added.add(name);
-    for (const name of change.kept) this.kept.add(name);
-    if (plan.outcome !== "changed") return;
-    for (const name of plan.kept) this.staying.add(name);
-    for (const name of plan.dropped) this.losing.add(name);
-    const isPostQuantum = ({ kind }: { kind: string }): boolean => kind === "pq";
-    this.becamePostQuantum ||= wraps.some(isClassical) && plan.holders.some(isPostQuantum);
-    this.lostPostQuantum ||= wraps.some(isPostQuantum) && plan.holders.some(isClassical);
+    if (plan.outcome === "unused") return this.enter(wraps, this.losing);
+    if (plan.outcome !== "changed")
+      return this.enter("believed" in plan ? plan.believed : wraps, this.before, this.kept);
+    const { comparison } = plan;
+    this.enter(comparison.before, this.before);
+    this.enter(comparison.added, this.added);
+    this.enter(comparison.kept, this.kept, this.staying);
+    this.enter(comparison.dropped, this.losing);
+    this.enter(comparison.withoutSuccessor, this.withoutSuccessor);
+    this.becamePostQuantum ||= comparison.becomesPostQuantum;
+    this.lostPostQuantum ||= comparison.losesPostQuantum;
+    this.restsOnUnproved ||= comparison.restsOnUnproved;
     this.restsOnCommands ||= plan.restsOnCommands;
-    this.restsOnUnproved ||= plan.restsOnUnproved;
   }
 
-  /** Those who open no data key any more. One passphrase or command cannot be told from another. */
+  private enter(recipients: (Wrap | Wrapper)[], ...sets: Set<string>[]): void {
+    for (const recipient of recipients) {
+      this.recipients.set(recipient.fingerprint, recipient);
+      for (const set of sets) set.add(recipient.fingerprint);
+    }
+  }
+
+  /**
+   * Fingerprints of the recipients that lose all access to the archive. Passphrases have no fingerprint,
+   * so one that loses a data key is listed here even if another stays, and so is a wrap command.
+   */
   get dropped(): string[] {
     return [...this.losing].filter(
       (name) => isKeyless(name) || !(this.kept.has(name) || this.added.has(name)),

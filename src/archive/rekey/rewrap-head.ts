@@ -7,8 +7,9 @@ import type { JobControl } from "../../io/job-control.js";
 import { readRange, type Stored } from "../../io/source.js";
 import { IndexedArchive } from "../index/indexed-archive.js";
 import { KeyStore, type StoredKey } from "../stored-key.js";
-import { planKey, type RekeyPolicy } from "./key-plan.js";
+import { planKey } from "./key-plan.js";
 import { RekeyReport } from "./report.js";
+import type { RekeyPolicy } from "./request.js";
 
 /** The new archive is `head`, and then the old one's bytes from `replacedLength` on. */
 interface RewrappedHead {

@@ -13,8 +13,9 @@ import type { CurrentKey } from "../read/open-stream.js";
 import type { Scanner } from "../read/scanner.js";
 import { KeyStore, type StoredKey } from "../stored-key.js";
 import { reportFailure } from "../write/builder.js";
-import { type KeyChange, planKey, type RekeyPolicy } from "./key-plan.js";
+import { type KeyChange, planKey } from "./key-plan.js";
 import { RekeyReport, type Unproved } from "./report.js";
+import type { RekeyPolicy } from "./request.js";
 import { checkRotatable, Rotator } from "./rotate.js";
 
 /**
@@ -132,7 +133,7 @@ class Rewrapper {
     if (block.kind === "seal-close" && this.hadIndex) return void (this.sealClose = block.raw);
     // A recipient goes out with its key, and one that follows no key is dropped.
     if (block.kind === "recipient") {
-      if (scanner.order.afterKey || !this.policy.remove?.has(block.key)) return;
+      if (scanner.order.afterKey || !this.policy.takesOut(block.key)) return;
       this.options.onChange?.();
       return void this.report.losing.add(wrapFingerprint(block.key));
     }
@@ -258,8 +259,8 @@ class Rewrapper {
       this.needsSeal = true;
       return this.writeChange(unverified);
     }
-    if (outcome === "unproved" && this.policy.remove && unverified.change.dropped.length > 0)
-      throw unprovedError();
+    const { dropped } = unverified.change.comparison;
+    if (outcome === "unproved" && this.policy.removes && dropped.length > 0) throw unprovedError();
     this.report.record(unverified.stored, { outcome });
     this.letGo(outcome === "unused" ? [] : unverified.stored.blocks);
   }

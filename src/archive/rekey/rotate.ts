@@ -6,18 +6,19 @@ import { type Batches, batchesOf, joined } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Output } from "../../io/output.js";
 import type { Source } from "../../io/source.js";
-import { Memo } from "../../keys/kinds/wrapper.js";
+import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { EMPTY } from "../../text/bytes.js";
 import { Cursor } from "../read/cursor.js";
 import type { CurrentKey, OpenStream } from "../read/open-stream.js";
 import type { SealCheck } from "../read/seal-check.js";
 import { type DataKey, KeyStore } from "../stored-key.js";
 import { Builder, reportFailure } from "../write/builder.js";
-import { planKey, type RekeyPolicy } from "./key-plan.js";
+import { planKey } from "./key-plan.js";
 import { RekeyReport } from "./report.js";
+import { type RekeyPolicy, signingKeyFor } from "./request.js";
 
 function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
-  return old.sealed || policy.signingKey !== undefined;
+  return old.sealed || signingKeyFor(policy, old.signer !== undefined) !== undefined;
 }
 
 /** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
@@ -103,7 +104,7 @@ export class Rotator {
     checkRotatable(old, this.report, policy);
     this.builder ??= new Builder(this.output, {
       seal: willSeal(old, policy),
-      signingKey: policy.signingKey,
+      signingKey: signingKeyFor(policy, old.signer !== undefined),
       // Only the end shows whether the old archive has one.
       index: true,
     });
@@ -128,9 +129,13 @@ export class Rotator {
     const plan = await planKey(key, this.policy);
     this.report.record(stored, plan);
     if (secret !== undefined) {
-      const change = plan.outcome === "changed" ? plan : { holders: [], kept: [], added: [] };
-      const id = [secret.toString("hex"), ...change.kept, ...change.added].join();
-      const newKey = await this.newKeys.get(id, () => this.keyStore.newKey(change.holders));
+      // A rotation changes every key that it opens, so any other outcome means a plain key.
+      const holders = plan.outcome === "changed" ? plan.holders : [];
+      const id = [
+        secret.toString("hex"),
+        ...(holders as Wrapper[]).map(({ fingerprint }) => fingerprint),
+      ].join();
+      const newKey = await this.newKeys.get(id, () => this.keyStore.newKey(holders));
       this.betweenStreams().useKey(newKey);
     } else {
       this.betweenStreams().copyKey(Buffer.concat(stored.blocks));

@@ -1,3 +1,4 @@
+import type { RemovalOptions } from "../../archive/rekey/removals.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
 import { Job } from "../../jobs/job.js";
@@ -25,6 +26,7 @@ import {
   type ReadingKeyFlags,
   readingKeys,
 } from "../keys/key-flags.js";
+import { loadReplacement } from "../keys/replace-flag.js";
 import { Passphrases } from "../keys/passphrase.js";
 import {
   archiveOutput,
@@ -42,12 +44,14 @@ import {
   WRAP_COMMAND,
 } from "../options.js";
 
-type PassedOn = Omit<RekeyOptions, keyof NamingFlags | "signer" | "sign" | "remove">;
+type PassedOn = Omit<RekeyOptions, keyof NamingFlags | "signer" | "sign" | keyof RemovalOptions>;
 
 interface Flags extends ReadingKeyFlags, NamingFlags, PassedOn {
   newPassphraseFile?: string;
   sign?: string;
   remove?: string[];
+  replace?: string[];
+  onlyFor?: string[];
   output?: string;
   filesFrom?: string[];
   null?: boolean;
@@ -62,25 +66,31 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
   return paths.length > 0 ? paths : [STDIN];
 }
 
-async function keyOptions(flags: Flags, context: Context): Promise<RekeyOptions> {
+async function keyOptions(flags: Flags, context: Context): Promise<RekeyOptions & RekeyHooks> {
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
+  const removed = flags.remove?.map((name) => name.toLowerCase());
+  keyFiles.passphrases.refusesSharing = removed?.includes("passphrase") === true;
   const keys = await readingKeys(flags, context, keyFiles);
   const { newPassphraseFile: file } = flags;
   const passphrases = file === undefined ? keyFiles.passphrases : new Passphrases(context, file);
   const { wrapCommand } = flags;
   // A recipient in the environment must not take a removed key's place unseen.
-  const recipient = flags.recipient ?? (flags.remove && []);
+  const removes = flags.remove ?? flags.replace ?? flags.onlyFor;
+  const recipient = flags.recipient ?? (removes && []);
   const naming = { recipient, wrapCommand, passphrase: flags.passphrase || file !== undefined };
   const named = await namedRecipients(naming, keyFiles, context, () =>
     passphrases.choose("the new archive"),
   );
-  if (!named && !flags.remove && !(flags.rotate && flags.add)) {
+  if (!named && !removes && !(flags.rotate && flags.add)) {
     throw new EstreamError("usage", "rekey needs the new recipient", {
-      hint: "give -r KEY.pub, -p or --wrap-command; or --remove KEY to take one out",
+      hint: "give -r KEY.pub, -p or --wrap-command; or --replace OLD=NEW, --remove KEY or --only-for FILE",
     });
   }
   const { recipients, passphrase: newPassphrase, wrap } = named ?? {};
   const remove = flags.remove && (await keyFiles.loadNamed(flags.remove));
+  const onlyFor = flags.onlyFor && (await keyFiles.loadNamed(flags.onlyFor));
+  const replace = [];
+  for (const pair of flags.replace ?? []) replace.push(await loadReplacement(pair, keyFiles));
   const sign = flags.sign === undefined ? undefined : await keyFiles.load([flags.sign], "sign");
   return {
     ...flags,
@@ -92,6 +102,11 @@ async function keyOptions(flags: Flags, context: Context): Promise<RekeyOptions>
     wrap,
     sign,
     remove,
+    replace: flags.replace && replace,
+    onlyFor,
+    passphraseServesBoth:
+      newPassphrase !== undefined &&
+      (await keyFiles.passphrases.isStored(Buffer.from(newPassphrase))),
   };
 }
 
@@ -135,6 +150,16 @@ export const rekeyCommand: CommandSpec<Flags> = {
       IDENTITIES[0],
       RECIPIENTS,
       PASSPHRASE,
+      {
+        flags: "--replace <old=new>",
+        help: "put the key NEW exactly where the key or fingerprint OLD was; repeatable",
+        repeatable: true,
+      },
+      {
+        flags: "--only-for <file>",
+        help: "take out everyone who is not in this list of keys, and add nobody; repeatable",
+        repeatable: true,
+      },
       {
         flags: "--remove <file>",
         help: "take out this key or fingerprint, and keep all others; -r then goes only in its place; repeatable",
@@ -182,12 +207,16 @@ export const rekeyCommand: CommandSpec<Flags> = {
     ],
     ["someone has left", "estream rekey --in-place store -i admin.key --remove alice.pub"],
     [
-      "every archive in a bucket, with little more than the keys moved",
-      "estream rekey --in-place s3://backups/ -i old.key -r new.key.pub",
+      "hold a store to a team's list",
+      "estream rekey --in-place store -i admin.key --only-for team",
+    ],
+    [
+      "a new key for every archive in a bucket, with little more than the keys moved",
+      "estream rekey --in-place s3://backups/ -i old.key --replace old.key=new.key.pub",
     ],
     [
       "after a key has leaked",
-      "estream rekey --in-place --rotate a.estream -i old.key -r new.key.pub",
+      "estream rekey --in-place --rotate a.estream -i old.key --replace old.key=new.key.pub",
     ],
   ],
   run,

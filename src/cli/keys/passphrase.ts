@@ -26,6 +26,13 @@ export function secretIn(variable: string, reporter: Reporter): string | undefin
 export class Passphrases {
   /** Nobody wants to type a passphrase twice. */
   private readonly typed = new Map<string, Buffer>();
+  /** Whether `choose` took the passphrase of the file or the variable, which opens keys and archives too. */
+  private choseStored = false;
+  /** Whether to refuse, and not only warn, if a protected key's passphrase would become the archive's. */
+  refusesSharing = false;
+  /** The first protected key that the stored passphrase was used for. */
+  private keyWithStored: string | undefined;
+  private hasWarnedOfSharing = false;
 
   constructor(
     private readonly context: Context,
@@ -37,10 +44,27 @@ export class Passphrases {
   }
 
   async forKey(label: string): Promise<Buffer> {
-    const passphrase =
-      (await this.stored()) ?? this.typed.get(label) ?? (await this.require(label));
+    const stored = await this.stored();
+    const passphrase = stored ?? this.typed.get(label) ?? (await this.require(label));
     this.typed.set(label, passphrase);
+    if (stored) this.keyWithStored ??= label;
+    this.checkSharing();
     return passphrase;
+  }
+
+  /** Whoever is told the archive's passphrase would learn that of the private key too. */
+  private checkSharing(): void {
+    const { keyWithStored: key } = this;
+    if (!this.choseStored || key === undefined || this.hasWarnedOfSharing) return;
+    if (this.refusesSharing) {
+      throw new EstreamError("usage", `the passphrase of ${key} would become the archive's too`, {
+        hint: "give the archive's new passphrase with --new-passphrase-file",
+      });
+    }
+    this.hasWarnedOfSharing = true;
+    this.context.reporter.warn(
+      `the passphrase of ${key} becomes the archive's too, because one file or variable supplies both`,
+    );
   }
 
   /** Undefined if there is none to be had: the job may do without. */
@@ -55,7 +79,10 @@ export class Passphrases {
     const { reporter } = this.context;
     const file = await this.readFile();
     file?.checkAsNew((message) => reporter.warn(message));
-    const passphrase = file?.passphrase ?? this.newFromEnvironment() ?? (await this.askTwice(what));
+    const stored = file?.passphrase ?? this.newFromEnvironment();
+    this.choseStored = stored !== undefined;
+    this.checkSharing();
+    const passphrase = stored ?? (await this.askTwice(what));
     if (passphrase.length === 0) throw new EstreamError("usage", "the passphrase is empty");
     if (!file && passphrase.includes(REPLACEMENT)) {
       throw new EstreamError("usage", "the passphrase is not UTF-8", {
@@ -63,6 +90,11 @@ export class Passphrases {
       });
     }
     return passphrase;
+  }
+
+  /** Whether the file or the variable holds this passphrase. */
+  async isStored(passphrase: Uint8Array): Promise<boolean> {
+    return this.choseStored || (await this.stored())?.equals(passphrase) === true;
   }
 
   /** If no key has needed the passphrase file, it was given to open the archive. */

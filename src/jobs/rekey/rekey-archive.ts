@@ -1,5 +1,6 @@
-import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
+// Rekeys one archive: into an output, in place, or as a dry run.
 import type { RekeyReport } from "../../archive/rekey/report.js";
+import { type RekeyPolicy, rotatesOnlyChanged } from "../../archive/rekey/request.js";
 import { rewrapHead } from "../../archive/rekey/rewrap-head.js";
 import { rekeyPass } from "../../archive/rekey/rewrap.js";
 import { EstreamError, reword } from "../../errors.js";
@@ -38,9 +39,12 @@ async function replaceHead(
   return isDone ? report : undefined;
 }
 
-/** Only an archive that lists a key to remove is rotated, but then all of it. This policy finds out which. */
+/**
+ * With `rotate`, an archive that lists a removed key gets new data keys for all of its streams, and any
+ * other is left alone. A pass with the policy returned here finds out which of the two an archive is.
+ */
 function withoutRotating(policy: RekeyPolicy): RekeyPolicy {
-  if (!policy.rotate || !policy.remove || policy.add) return policy;
+  if (!rotatesOnlyChanged(policy)) return policy;
   return { ...policy, rotate: false, signingKey: undefined, dropSignature: false };
 }
 

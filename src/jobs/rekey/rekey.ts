@@ -1,11 +1,13 @@
 import { refuseTogether } from "../../archive/options.js";
+import { recipientName } from "../../archive/read/keyring.js";
 import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/policy.js";
+import { type RemovalOptions, Removals } from "../../archive/rekey/removals.js";
 import type { KeyCounts } from "../../archive/rekey/report.js";
+import type { RekeyPolicy } from "../../archive/rekey/request.js";
 import { EstreamError } from "../../errors.js";
 import type { Destination, Input } from "../../io/caller-streams.js";
-import { NamedKeys } from "../../keys/key-names.js";
 import type { WrapCheck } from "../../keys/kinds/outside.js";
-import type { KeyInputs } from "../../keys/select.js";
+import { type KeyInputs, resolveKeys } from "../../keys/select.js";
 import { isStdin, STDIN } from "../../store/file/input.js";
 import { isHttp, type Location, locationName, safeLocationName } from "../../store/location.js";
 import { PartMemory } from "../../store/s3/part-memory.js";
@@ -22,14 +24,13 @@ const SHARED_PART_MEMORY = 64 << 20;
 export interface RekeyOptions
   extends
     Omit<ReplaceKeysOptions, "to" | "end">,
+    RemovalOptions,
     ObjectOptions,
     VersionOptions,
     JobOptions,
     StoreOptions<RekeyResult> {
   /** The new recipients. With neither `add` nor `remove`, they replace all the present ones. */
   recipients?: KeyInputs;
-  /** Keys or fingerprints to take out. All other recipients stay. */
-  remove?: KeyInputs;
   /** Replace each archive. With neither this nor `dryRun`, there is one archive, and it goes to `output`. */
   inPlace?: boolean;
   dryRun?: boolean;
@@ -42,6 +43,8 @@ export interface RekeyOptions
 /** What only the command line adds. */
 export interface RekeyHooks {
   checkWrap?: WrapCheck;
+  /** The new passphrase came from the file or variable that also supplies the old one. */
+  passphraseServesBoth?: boolean;
   /** Gets each result of a dry run as a sentence too. */
   onPlan?: (archive: string, plan: string) => void;
 }
@@ -65,6 +68,23 @@ export function checkRekeyPlaces(
   });
 }
 
+/** Returns warnings for requests that are valid, but may not do what their author expects. */
+function warningsAboutRequest(
+  { recipients, newPassphrase, wrap = [] }: RekeyOptions,
+  { mode }: RekeyPolicy,
+  removals: Removals | undefined,
+): string[] {
+  const chained = new Set(removals?.chained.map(({ fingerprint }) => recipientName(fingerprint)));
+  const successors = [resolveKeys(recipients, "encrypt"), newPassphrase ?? [], wrap].flat();
+  const pairsNothing = mode === "remove" && removals!.unseen.length > 1 && successors.length > 1;
+  return [
+    pairsNothing &&
+      "--remove and -r are not paired: every new recipient gets the archives of every removed one; --replace OLD=NEW puts each key only where its predecessor was",
+    chained.size > 0 &&
+      `${[...chained].join(", ")} both replaces a key and is replaced, so do not run this twice on one archive: that would move the access again`,
+  ].filter((warning) => typeof warning === "string");
+}
+
 /** The failure of a single archive is thrown, and that of one among several is reported first. */
 export async function rekeyAll(
   locations: Location[],
@@ -79,20 +99,17 @@ export async function rekeyAll(
   checkVersionId(locations, versionId);
   if (!inPlace && !dryRun && output === undefined)
     throw new EstreamError("usage", "rekey needs inPlace, dryRun or an output");
-  const remove =
-    options.remove === undefined ? undefined : await NamedKeys.load(options.remove, "remove");
-  const policy = rekeyPolicy(
-    { ...options, to: options.recipients ?? [] },
-    job.keyring(options),
-    remove,
-  );
-  const summary = new RekeySummary(policy, options, job);
+  const removals = await Removals.load(options);
+  const to = options.recipients ?? [];
+  const policy = rekeyPolicy({ ...options, to }, job.keyring(options), removals);
+  const summary = new RekeySummary(policy, removals, options, job);
+  for (const warning of warningsAboutRequest(options, policy, removals)) job.warn(warning);
   let failures: EstreamError[] = [];
   if (several) {
     const run = { ...options, memory: new PartMemory(SHARED_PART_MEMORY) };
     failures = await eachArchive(locations, job, {
       match,
-      warns: remove !== undefined,
+      warns: policy.removes,
       // A command may ask for a PIN, and its runs are counted for each archive. A new passphrase takes 256 MiB.
       oneByOne: (unwrapAny ?? wrap ?? newPassphrase) !== undefined,
       run: ({ location }, part) => rekeyArchive(location, policy, run, part),

@@ -1,14 +1,17 @@
 // What `rekey` says about each archive, and about them all.
 import { recipientName } from "../../archive/read/keyring.js";
-import type { RekeyPolicy } from "../../archive/rekey/key-plan.js";
+import type { Removals } from "../../archive/rekey/removals.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
+import type { RekeyPolicy } from "../../archive/rekey/request.js";
 import type { EstreamError } from "../../errors.js";
 import { isKeyless } from "../../keys/kinds/wrapper.js";
 import { archiveLabel } from "../../store/location.js";
 import type { Caveats } from "../../store/store.js";
+import { EMPTY } from "../../text/bytes.js";
 import { count } from "../../text/messages.js";
 import { requireNoFailure } from "../each-archive.js";
 import type { Job } from "../job.js";
+import { AccessTally } from "./access-tally.js";
 
 type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
@@ -24,9 +27,13 @@ export interface RekeyResult extends Caveats {
   kept: string[];
   dropped: string[];
   signer: string | null;
+  /** Present only if the signer changes: the fingerprint of the one before, or null if there was none. */
+  previousSigner?: string | null;
   /** Only the index and the keys were checked. */
   contentUnread?: true;
 }
+
+const ANY_PASSPHRASE_WRAP = { kind: "passphrase", publicKey: EMPTY, wrapped: EMPTY };
 
 const CAVEATS: Record<keyof Caveats, (archives: string) => string> = {
   oldVersionKept: (archives) =>
@@ -59,7 +66,7 @@ function describePlan(report: RekeyReport, rotate: boolean | undefined): string 
     unused > 0 && `would leave out ${count(unused, "unused key")}`,
     report.newSigner !== report.oldSigner &&
       (report.newSigner
-        ? `would sign as ${names([report.newSigner])}`
+        ? `would sign as ${names([report.newSigner])}${report.oldSigner ? ` in place of ${names([report.oldSigner])}` : ""}`
         : "would drop the signature"),
     !report.changesAnything && "nothing to change",
     report.added.size > 0 && `adding ${names(report.added)}`,
@@ -79,11 +86,11 @@ function warningsFor(
   inPlace: boolean | undefined,
 ): string[] {
   const { changed, kept, listed, locked, plain, unused, unproved } = report.outcomes;
-  const signsUnchecked =
-    policy.signingKey && policy.signers.length === 0 && report.oldSigner !== report.newSigner;
+  const { oldSigner, newSigner } = report;
+  const signsAnew = newSigner !== undefined && newSigner !== oldSigner;
   return [
     plain > 0 &&
-      `left ${count(plain, "plain key")} in the clear; --encrypt-all${policy.remove ? " with --add" : ""} wraps them`,
+      `left ${count(plain, "plain key")} in the clear, for anyone to read; --encrypt-all${policy.removes ? " with --add -r KEY" : ""} wraps them`,
     locked > 0 &&
       (changed + kept + listed + unused === 0
         ? "nothing changed, as -i opens none of its keys"
@@ -93,11 +100,13 @@ function warningsFor(
         !report.dropped.includes(name) &&
         `${recipientName(name)} loses a data key, but still opens another`,
     ),
+    report.withoutSuccessor.size > 0 &&
+      `nothing proves that ${names(report.withoutSuccessor)} could open it, so no successor gets that place; if one should, add it with --add -r KEY`,
     report.restsOnUnproved &&
       "nothing proves that its remaining recipients are real; check with estream verify -i and one of their keys",
     listed > 0 &&
       policy.rotate &&
-      `${count(listed, "key")} already listed for the new recipients, and not rotated now; that takes their key as -i`,
+      `${count(listed, "key")} already listed for the wanted recipients, and not rotated now; that takes their key as -i`,
     unused > 0 &&
       `left out ${count(unused, "key")} that no stream uses, and that could be another archive's`,
     unproved > 0 &&
@@ -114,7 +123,8 @@ function warningsFor(
       !policy.checkWrap &&
       inPlace &&
       "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
-    signsUnchecked &&
+    signsAnew &&
+      policy.signers.length === 0 &&
       "signing an archive that anyone could have written; --signer KEY checks who did",
     Object.values(report.outcomes).every((amount) => amount === 0) &&
       "it has no keys, as nothing in it is encrypted",
@@ -125,12 +135,16 @@ function warningsFor(
 export class RekeySummary {
   private readonly results: RekeyResult[] = [];
   private readonly staying = new Set<string>();
+  private readonly access = new AccessTally();
+  /** For each change of signer, as a phrase, the number of archives that had it. */
+  private readonly signerChanges = new Map<string, number>();
   private changed = 0;
   private takenOnTrust = 0;
   private copiedUnread = 0;
 
   constructor(
     private readonly policy: RekeyPolicy,
+    private readonly removals: Removals | undefined,
     private readonly options: {
       dryRun?: boolean;
       inPlace?: boolean;
@@ -147,6 +161,13 @@ export class RekeySummary {
     if (report.contentUnread && report.changesAnything && !dryRun) this.copiedUnread++;
     if (report.outcomes.listed > 0 && !policy.rotate) this.takenOnTrust++;
     for (const name of report.staying) this.staying.add(name);
+    this.access.add(report);
+    const { oldSigner, newSigner } = report;
+    if (oldSigner !== newSigner) {
+      const [from, to] = [oldSigner, newSigner].map((one) => (one ? recipientName(one) : "nobody"));
+      const change = `from ${from} to ${to}`;
+      this.signerChanges.set(change, (this.signerChanges.get(change) ?? 0) + 1);
+    }
     const result: RekeyResult = {
       archive,
       ok: true,
@@ -155,7 +176,8 @@ export class RekeySummary {
       added: [...report.added],
       kept: [...report.kept],
       dropped: report.dropped,
-      signer: report.newSigner ?? null,
+      signer: newSigner ?? null,
+      ...(oldSigner !== newSigner && { previousSigner: oldSigner ?? null }),
       ...(report.contentUnread && { contentUnread: true }),
       ...caveats,
     };
@@ -168,7 +190,7 @@ export class RekeySummary {
 
   /** Throws if any archive failed. */
   finish(failures: EstreamError[]): RekeyResult[] {
-    const { job, policy, results, changed, takenOnTrust, copiedUnread } = this;
+    const { job, results, changed, takenOnTrust, copiedUnread } = this;
     if (takenOnTrust > 0) {
       job.warn(
         `-i does not open ${count(takenOnTrust, "archive")} already listed for the -r keys; give one of those as -i to check the listing`,
@@ -178,15 +200,23 @@ export class RekeySummary {
       const { length } = results.filter((result) => caveat in result);
       if (length > 0) job.warn(sentence(count(length, "archive")));
     }
-    for (const name of failures.length === 0 ? (policy.remove?.unseen ?? []) : [])
+    for (const name of failures.length === 0 ? (this.removals?.unseen ?? []) : [])
       job.warn(
         `no archive lists ${recipientName(name)}: either it was removed before, or it is the wrong key`,
+      );
+    const passphraseStays = results.filter(({ kept }) => kept.includes("passphrase")).length;
+    if (passphraseStays > 0 && this.policy.remove?.has(ANY_PASSPHRASE_WRAP))
+      job.warn(
+        `the new passphrase already opened ${count(passphraseStays, "archive")}, and still does: either this was run before, or it is the old passphrase`,
       );
     if (copiedUnread > 0)
       job.note(
         `the server copied the content of ${count(copiedUnread, "archive")} unread; estream verify checks it`,
       );
-    this.sayWhoChanged();
+    for (const line of this.access.lines()) job.note(line);
+    for (const [change, archives] of this.signerChanges)
+      job.note(`the signer of ${count(archives, "archive")} changes ${change}`);
+    this.warnOfWiderAccess();
     const total = results.length + failures.length;
     const done = `${changed} ${this.options.dryRun ? "to rekey" : "rekeyed"}, ${results.length - changed} unchanged`;
     const tally = `${count(total, "archive")}: ${done}, ${failures.length} failed`;
@@ -195,35 +225,24 @@ export class RekeySummary {
     return results;
   }
 
-  private sayWhoChanged(): void {
+  /** The older ways to name recipients can give someone more than their author meant to. */
+  private warnOfWiderAccess(): void {
     const { job, results, staying } = this;
-    const tallies = (list: "added" | "kept" | "dropped"): Map<string, number> => {
-      const counts = new Map<string, number>();
-      for (const name of results.flatMap((result) => result[list]))
-        counts.set(name, (counts.get(name) ?? 0) + 1);
-      return counts;
-    };
-    const [added, dropped] = [tallies("added"), tallies("dropped")];
-    const who = (name: string): string =>
-      (isKeyless(name) ? "" : "the recipient ") + recipientName(name);
-    if (!this.options.dryRun) {
-      for (const [name, archives] of dropped)
-        job.note(`dropped ${who(name)} from ${count(archives, "archive")}`);
-      for (const [name, archives] of added)
-        job.note(`added ${who(name)} to ${count(archives, "archive")}`);
-    }
-    const { add, remove } = this.policy;
-    if (add) return;
-    const advice = remove
-      ? "whoever is named takes the removed key's place in every archive"
-      : "to take one key out and give nobody more, use --remove KEY";
-    const widened = [...added.keys()].filter(
-      (name) => staying.has(name) && (!isKeyless(name) || remove),
+    const { mode } = this.policy;
+    if (mode === "add" || mode === "exact") return;
+    const [added, kept, dropped] = (["added", "kept", "dropped"] as const).map(
+      (list) => new Set(results.flatMap((result) => result[list])),
     );
-    const mayWiden =
-      dropped.size > 1 || [...tallies("kept").keys()].some((name) => added.has(name));
+    const advice =
+      mode === "remove"
+        ? "whoever is named takes the removed key's place in every archive"
+        : "to give nobody more, use --remove KEY or --replace OLD=NEW";
+    const widened = [...added].filter(
+      (name) => staying.has(name) && (!isKeyless(name) || mode === "remove"),
+    );
+    const mayWiden = dropped.size > 1 || [...kept].some((name) => added.has(name));
     if (widened.length > 0) job.warn(`this widens the access of ${names(widened)}; ${advice}`);
-    else if (!remove && added.size > 0 && mayWiden)
+    else if (mode === "set" && added.size > 0 && mayWiden)
       job.note(`every -r key gets every data key; ${advice}`);
   }
 }

@@ -72,6 +72,7 @@ export function keyWrapper(key: KeyObject): Wrapper {
   return {
     kind,
     fingerprint: name,
+    publicKey: key,
     owns: (wrap) => wrap.kind === kind,
     async wrap(dataKey) {
       try {

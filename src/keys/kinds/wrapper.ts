@@ -15,6 +15,8 @@ export interface Wrap extends WrappedKey {
 export interface Wrapper {
   kind: string;
   fingerprint: string;
+  /** A passphrase or a command has none. */
+  publicKey?: KeyObject;
   /** Gives the same wrap for a data key that returns, so that readers need open it only once. */
   wrap(dataKey: Buffer): Promise<WrappedKey>;
   /** Whether a wrap under the same fingerprint is for this very recipient. */

@@ -58,8 +58,11 @@ async function switchToPortable(): Promise<void> {
   };
 }
 
+/** Whether the native package loads on this thread. If not, a worker cannot use `sums`, as it cannot await. */
+export const hasNativeSums = lazy(() => attempt(loadXxhashAddon) !== undefined);
+
 /** Await this before the first use of `sums`. There is nothing to wait for if the native package loads. */
-export const prepareSums = lazy(() => (attempt(loadXxhashAddon) ? undefined : switchToPortable()));
+export const prepareSums = lazy(() => (hasNativeSums() ? undefined : switchToPortable()));
 
 const CASTAGNOLI = 0x82f63b78;
 

@@ -29,8 +29,8 @@ const after = (call, act, when = "true") => `{
   };
 }`;
 
-/** The main thread dawdles until a worker has come to `act`. */
-const onWorker = (call, act, cores) => `${hooked(after(call, act), cores)};
+/** Workers run `hook`, and the main thread dawdles until one of them has made `met`. */
+const waitingFor = (hook, cores) => `${hooked(hook, cores)};
   const fs = require("node:fs");
   const { readSync } = fs;
   const nap = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200);
@@ -38,6 +38,9 @@ const onWorker = (call, act, cores) => `${hooked(after(call, act), cores)};
     if (words[3] > ${MiB} && !fs.existsSync("met")) nap();
     return readSync(...words);
   };`;
+
+/** The main thread dawdles until a worker has come to `act`. */
+const onWorker = (call, act, cores) => waitingFor(after(call, act), cores);
 
 function boxWith(t, script, size) {
   const box = sandbox(t).write({
@@ -76,6 +79,18 @@ test("a read that fails only once is left to the general path", { skip }, (t) =>
   const box = boxWith(t, onWorker("readSync", 'throw new Error("hiccup")', 4));
   box.ok(`${ESTREAM} ${PACK}; rmdir met; ${ESTREAM} unpack t -i ../a -C out; rmdir met`);
   box.ok("cmp file out/file");
+});
+
+test("a worker that cannot load the checksum's package takes no batch", { skip }, (t) => {
+  const withoutXxhash = `
+    const { dlopen } = process;
+    process.dlopen = (module, path, ...flags) => {
+      if (!path.includes("xxhash")) return dlopen(module, path, ...flags);
+      require("node:fs").mkdirSync("met", { recursive: true });
+      throw new Error("no build");
+    };`;
+  const box = boxWith(t, waitingFor(withoutXxhash));
+  box.ok(`${ESTREAM} ${PACK}; test -d met; estream unpack t -i ../a -O | cmp - file`);
 });
 
 test("each write starts where the last has ended, however slow a worker is", { skip }, (t) => {

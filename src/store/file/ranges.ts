@@ -1,6 +1,11 @@
 // The large-file fast path. The main thread offers a range of a file to the workers, and works on it too.
 import { readSync } from "node:fs";
-import { quickDigest, SharedXxh64, XXH64_STATE_SIZE } from "../../codec/checksums.js";
+import {
+  hasNativeSums,
+  quickDigest,
+  SharedXxh64,
+  XXH64_STATE_SIZE,
+} from "../../codec/checksums.js";
 import { FRAGMENTS_PER_BATCH, SEALED_BATCH_SIZE } from "../../codec/cipher.js";
 import { EstreamError, ioError } from "../../errors.js";
 import { encodeDataHead } from "../../format/encode.js";
@@ -268,7 +273,9 @@ function* shareOfRun(
 export const rangeWork: Work<RangeRequest, WriteFailure | null> = {
   name: "ranges",
   run(request, memory) {
-    if (!workers.onWorker || !nativeKernel()) return null;
+    // Nobody can take over a batch that a worker has claimed, so it must first have all that it needs.
+    const isEquipped = nativeKernel() !== undefined && (!request.sealing || hasNativeSums());
+    if (!workers.onWorker || !isEquipped) return null;
     const share = shareOfRun(request, new RunState(memory));
     for (;;) {
       const step = share.next();

@@ -146,6 +146,18 @@ test("the library reads on from where an application left process.stdin", (t) =>
   box.ok("{ printf head; cat content; } | node pack.mjs; estream unpack t -O | cmp - content");
 });
 
+test("the library refuses a process.stdin that the application reads as text", (t) => {
+  const box = sandbox(t).write({
+    "pack.mjs": `
+      const { pack } = ${LIBRARY};
+      const { once } = await import("node:events");
+      await once(process.stdin.setEncoding("utf8"), "readable");
+      await pack("-", "t", { encrypt: false }).catch(({ code, message }) => console.log(code, message));`,
+  });
+  const shown = box.ok("printf 'a\\377b' | node pack.mjs; test ! -e t");
+  assert.match(shown, /^usage .*being read as text/);
+});
+
 test("a descriptor that the application is reading is not reported as an existing file", async (t) => {
   const box = sandbox(t).write({
     "pack.mjs": `

@@ -81,9 +81,17 @@ function labelOf(path: string): string {
 
 function waitingSource(fd: number, stats: BigIntStats, label: string): Source | undefined {
   if (!isPipe(stats) && !isTerminal(fd)) return undefined;
+  if (fd === 0 && !isPipe(stats)) return new IterableSource(process.stdin, label);
   // An application may have read the start of stdin itself, and Node's stream then holds what follows.
-  if (fd === 0 && (!isPipe(stats) || isStdinStreamInUse()))
+  if (fd === 0 && isStdinStreamInUse()) {
+    // The stream would replace each byte that is not valid text, and nothing would show the loss.
+    if (process.stdin.readableEncoding) {
+      throw new EstreamError("usage", "process.stdin is being read as text, which changes bytes", {
+        hint: "do not call its setEncoding",
+      });
+    }
     return new IterableSource(process.stdin, label);
+  }
   // On macOS, the event loop is never told that a named FIFO has ended, so a thread reads it.
   // There, a link count above 0 tells a named FIFO from a pipe.
   const endsUnnoticed = process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n;

@@ -67,7 +67,10 @@ for (const [packing, rekeying] of [
     await s.holds(Key, damaged);
 
     await s.reset();
-    await s.run(`${REKEY} ${rekeying}`, 0, STREAMED);
+    // A download that seems slow is split, and the bytes then under way on its first connection are
+    // fetched again. With a clock that stands still, no download seems slow.
+    s.box.write({ "still.cjs": "process.uptime = () => 1;" });
+    await s.run(`NODE_OPTIONS="--require ./still.cjs" ${REKEY} ${rekeying}`, 0, STREAMED);
     assert.ok(s.wire.bytes() < 2 * s.old.length + MiB);
     await s.run(OPENS);
     await s.run(`${REKEY} ${rekeying}`, 0, /already listed/);

@@ -12,7 +12,7 @@ import { texts } from "../support/archives.js";
 import { sha256 } from "../support/data.js";
 import { FOLDER, scriptsOf } from "../support/guides.js";
 import { keys, privatePem, publicPem } from "../support/keys.js";
-import { accessTo, makeTeam, TEAM_WITHOUT_ALICE } from "../support/team.js";
+import { accessTo, makeTeam, readersOf, TEAM_WITHOUT_ALICE } from "../support/team.js";
 import { sandbox } from "../support/sandbox.js";
 import { cases, vector, vectorPath } from "../support/vectors.js";
 
@@ -214,6 +214,18 @@ const GUIDES = {
         assert.match(stderr, /6 archives: 4 rekeyed, 2 unchanged[^]*6 read, 0 failed; none lists/);
       },
     },
+    "Hold a store to a team's list": {
+      given(box) {
+        box.ok("estream keygen -y admin.key > admin.key.pub; cp ../b.pub bob.pub");
+        box.ok("rm team/carol.estream team/2026/split.estream");
+        box.ok("estream rekey -q --in-place team/db.enc -i admin.key --add -r ../c.pub");
+      },
+      async check(box, { stderr }) {
+        assert.match(stderr, /db.enc lists[^]*4 archives: 1 rekeyed, 3 unchanged/);
+        for (const name of ["db.enc", "all.estream"])
+          assert.deepEqual(await readersOf(box.bytes(`team/${name}`)), TEAM_WITHOUT_ALICE[name]);
+      },
+    },
     "After a leak": {
       given(box) {
         box.write({ "leaked.estream": box.bytes("store/home.estream") });
@@ -222,7 +234,7 @@ const GUIDES = {
         const checksum = (archive) =>
           box.json(`estream debug --json ${archive}`).find(({ type }) => type === "end").stored;
         assert.notEqual(checksum("store/home.estream"), checksum("leaked.estream"));
-        await storeOpensFor(box, ["fresh.key"]);
+        await storeOpensFor(box, ["alice.key", "fresh.key"]);
       },
     },
   },

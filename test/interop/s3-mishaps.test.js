@@ -15,7 +15,7 @@ const { s3 } = server;
 const Key = "a.estream";
 const REKEY = `estream rekey --in-place $B/${Key} -i ../a -r ../b.pub`;
 const OPENS = `estream verify -q $B/${Key} -i ../b`;
-const REKEYED = /dropped the recipient/;
+const REKEYED = /opens 1 archive before, and 0 after/;
 const IN_DOUBT = /may or may not have been written/;
 /** Shortens the repeats, and the pauses between looks for an object that is in doubt. */
 const BRIEFLY = "ESTREAM_TIMEOUT=1 ESTREAM_RETRY_TIME=0.2";
@@ -177,7 +177,7 @@ test("a dry run reads the content where the real run would", async (t) => {
     }
   };
   await s.bucket.put(Key, await build(withLateKey, { index: true }));
-  assert.doesNotMatch((await s.run(`${REKEY} --dry-run`)).stdout, /content not read/);
+  assert.doesNotMatch((await s.run(`${REKEY} -q --dry-run`)).stdout, /content not read/);
 });
 
 test("a completion that ends after its connection was lost is a success", async (t) => {

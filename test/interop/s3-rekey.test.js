@@ -13,7 +13,7 @@ const OBJECT = `"$B/${Key}"`;
 const REKEY = `estream rekey --in-place ${OBJECT} -i ../a -r ../b.pub`;
 const OPENS = `estream verify -q ${OBJECT} -i ../b`;
 const UNREAD = /copied the content of 1 archive unread/;
-const STREAMED = /^estream: dropped [^\n]*\nestream: added [^\n]*\n$/;
+const STREAMED = /^(estream: [^\n]* opens [01] archives? before, and [01] after\n){2}$/;
 const CHANGED = /changed while it was being (rekeyed|read)/;
 
 /** A scene with one archive of 22 MiB for the key a, whose bytes are `old`. */
@@ -28,7 +28,10 @@ async function withArchive(t, flags = "", attributes = {}) {
 
 test("with an index only the first part travels, and the bytes are those of a local rekey", async (t) => {
   const s = await withArchive(t, "--sign ../c");
-  assert.match((await s.run(`${REKEY} --dry-run`)).stdout, /would rewrap 1 key.*content not read/);
+  assert.match(
+    (await s.run(`${REKEY} -q --dry-run`)).stdout,
+    /would rewrap 1 key.*content not read/,
+  );
   assert.ok(s.wire.bytes() < MiB && s.wire.requests.every(({ method }) => /GET|HEAD/.test(method)));
   await s.run(`${REKEY} --signer ../b.pub`, 3, /sign/);
   await s.run(`estream rekey --in-place ${OBJECT} -i ../c -r ../b.pub`, 4, /no key opens/);

@@ -35,8 +35,9 @@ export function compareHolders(before: PresentHolder[], after: WantedHolder[]): 
     newWraps
       .filter((holder) => !present.some((one) => continues(holder, one)))
       .map(({ wrapper }) => wrapper);
+  const certain = after.filter((one) => "wrapper" in one || one.copies.standing === "proved");
   const lacks = (wrapper: Wrapper): boolean =>
-    !after.some((holder) => identityOf(holder).fingerprint === wrapper.fingerprint);
+    !certain.some((holder) => identityOf(holder).fingerprint === wrapper.fingerprint);
   const someoneLeaves = before.some(({ leaves }) => leaves);
   const [oldKinds, newKinds] = [wrapsOf(before), after.map(identityOf)];
   return {

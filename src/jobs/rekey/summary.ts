@@ -213,7 +213,7 @@ export class RekeySummary {
       job.note(
         `the server copied the content of ${count(copiedUnread, "archive")} unread; estream verify checks it`,
       );
-    for (const line of this.access.lines()) job.note(line);
+    if (changed > 0 || this.options.dryRun) for (const line of this.access.lines()) job.note(line);
     for (const [change, archives] of this.signerChanges)
       job.note(`the signer of ${count(archives, "archive")} changes ${change}`);
     this.warnOfWiderAccess();

@@ -52,7 +52,7 @@ const FOREIGN_KEYS: [RegExp, string, string?][] = [
   ],
 ];
 
-function findBinary(bytes: Buffer): Found[] {
+export function findBinary(bytes: Buffer): Found[] {
   const ssh = findSshKey(bytes);
   return ssh ? [ssh] : findDerKeys(bytes);
 }

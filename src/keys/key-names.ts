@@ -1,14 +1,14 @@
 // Keys as people name them: by our fingerprint, or as their owners know them.
-import { createHash, type KeyObject } from "node:crypto";
-import { attempt, EstreamError } from "../errors.js";
+import { createHash, KeyObject } from "node:crypto";
+import { attempt, EstreamError, reword } from "../errors.js";
 import type { WrappedKey } from "../format/blocks.js";
+import { lazy } from "../runtime.js";
+import { keyOnLine, readKeyList, recipientKey } from "./key-list.js";
 import { ageText, fingerprint, fromBase64, keyType, minioKeyHint } from "./key.js";
 import { derivePublic, storedPublicKey } from "./kinds/key-pairs.js";
 import { wrapFingerprint } from "./kinds/wrapper.js";
-import { type KeyInputs, requireKeys } from "./select.js";
+import type { KeyInputs } from "./select.js";
 import { sshString } from "./ssh.js";
-
-const FINGERPRINT = /^([0-9a-f]{16,64}|SHA256:[A-Za-z0-9+/]{43}=?|passphrase|command)$/i;
 
 /** As `ssh-keygen -l` prints it. */
 function sshFingerprint(key: KeyObject): string {
@@ -37,37 +37,65 @@ export function ownersNameIn(wrap: WrappedKey): string | undefined {
   return attempt(() => ownersName(storedPublicKey(wrap)!));
 }
 
-export function isFingerprint(text: unknown): text is string {
-  return typeof text === "string" && FINGERPRINT.test(text);
+/** As `has` compares it: hex in lower case, and SSH's form without padding. */
+function normalized(name: string): string {
+  return name.includes(":") ? `SHA256:${name.slice(7, 50)}` : name.toLowerCase();
 }
 
-/** The keys of --remove or --not-for. */
+async function fingerprintOfEither(key: KeyObject): Promise<string> {
+  return fingerprint(await derivePublic(key));
+}
+
+/** The keys of --remove, --not-for or --only-for. */
 export class NamedKeys {
   /** Those that no wrap has matched. */
   readonly unseen: Set<string>;
 
-  private constructor(private readonly names: string[]) {
+  private constructor(
+    private readonly names: string[],
+    /** Full fingerprints that never match, whichever name fits them. */
+    private readonly barred: Set<string>,
+  ) {
     this.unseen = new Set(names);
   }
 
+  /**
+   * Text and bytes are read as lists. A key that is marked `@revoked` must have no access, so the
+   * `option` "onlyFor" bars it, and any other, which names those who are to go, includes it.
+   */
   static async load(inputs: KeyInputs, option: string): Promise<NamedKeys> {
     const names: string[] = [];
+    const barred = new Set<string>();
     for (const input of [inputs].flat()) {
-      if (isFingerprint(input)) {
-        names.push(input.includes(":") ? `SHA256:${input.slice(7, 50)}` : input.toLowerCase());
+      if (input instanceof KeyObject) {
+        names.push(await fingerprintOfEither(recipientKey({ kind: "key", key: input })));
         continue;
       }
-      for (const key of requireKeys(input, "encrypt"))
-        names.push(fingerprint(await derivePublic(key)));
+      if (typeof input !== "string" && !(input instanceof Uint8Array))
+        throw new EstreamError("usage", `${option} takes KeyObjects, or a list's text or bytes`);
+      try {
+        const { fingerprints, keys } = readKeyList(Buffer.from(input));
+        names.push(...fingerprints.map(normalized));
+        for (const listed of keys) {
+          const print = await fingerprintOfEither(keyOnLine(listed));
+          if (listed.revocation && option === "onlyFor") barred.add(print);
+          else names.push(print);
+        }
+      } catch (error) {
+        throw error instanceof EstreamError ? reword(error, `${option}: ${error.message}`) : error;
+      }
     }
-    if (names.length === 0) throw new EstreamError("usage", `${option} names no key`);
-    return new NamedKeys(names);
+    const counted = [...new Set(names)].filter((name) => !barred.has(name));
+    if (counted.length === 0) throw new EstreamError("usage", `${option} names no key`);
+    return new NamedKeys(counted, barred);
   }
 
   has(wrap: WrappedKey): boolean {
     const print = wrapFingerprint(wrap);
+    if (this.barred.has(print)) return false;
+    const known = lazy(() => ownersNameIn(wrap));
     const matching = this.names.filter((name) =>
-      name.includes(":") ? name === ownersNameIn(wrap) : print.startsWith(name),
+      name.includes(":") ? name === known() : print.startsWith(name),
     );
     for (const name of matching) this.unseen.delete(name);
     return matching.length > 0;

@@ -66,7 +66,7 @@ function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
 }
 
 /** A chain's authorities must not become recipients along with its owner. */
-function withoutIssuers(found: Found[]): Found[] {
+export function withoutIssuers(found: Found[]): Found[] {
   const certificates = found.flatMap((item) => (item.kind === "key" && item.certificate) || []);
   return found.filter((item) => {
     const candidate = item.kind === "key" ? item.certificate : undefined;

@@ -3,7 +3,7 @@ import type { LockedKey } from "../../archive/read/keyring.js";
 import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { protectedAgeKey } from "../../keys/generate.js";
-import { isFingerprint } from "../../keys/key-names.js";
+import { isFingerprint, keyOnLine, readKeyList } from "../../keys/key-list.js";
 import { fingerprint } from "../../keys/key.js";
 import {
   distinctKeys,
@@ -41,9 +41,14 @@ export function keyTextInArgumentError(variable?: string): EstreamError {
   );
 }
 
-function labelled(label: string, error: unknown): unknown {
-  if (error instanceof EstreamError) error.message = `${label}: ${error.message}`;
-  return error;
+/** Runs `step`, and puts the file's label before any error. */
+async function inFile<T>(label: string, step: () => T | Promise<T>): Promise<T> {
+  try {
+    return await step();
+  } catch (error) {
+    if (error instanceof EstreamError) error.message = `${label}: ${error.message}`;
+    throw error;
+  }
 }
 
 /** Reads the keys that a command line names. */
@@ -83,29 +88,49 @@ export class KeyFiles {
     return this.parse(Buffer.from(text), variable, use);
   }
 
-  /** For --remove and --not-for, which take fingerprints too. */
+  /** For --remove, --not-for and --only-for, which take fingerprints and lists too. */
   async loadNamed(given: string[]): Promise<KeyInput[]> {
-    const names = given.filter((text) => isFingerprint(text) && !statIfVisible(text));
-    return [
-      ...names,
-      ...(await this.load(
-        given.filter((text) => !names.includes(text)),
-        "encrypt",
-      )),
-    ];
+    const named: KeyInput[] = [];
+    for (const text of given) {
+      if (isFingerprint(text) && !statIfVisible(text)) named.push(text);
+      else named.push(...(await this.parseList(...(await this.contentsOf(text, "encrypt")))));
+    }
+    return named;
+  }
+
+  /** Reads a list here, although the library could, to name its file and to ask for a passphrase. */
+  private async parseList(bytes: Buffer, label: string): Promise<KeyInput[]> {
+    if (protectedAgeKey(bytes)) return this.parse(bytes, label, "encrypt");
+    const { fingerprints, keys } = await inFile(label, () => readKeyList(bytes));
+    const isProtected = keys.some(({ found }) => needsPassphrase(found, "encrypt"));
+    const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;
+    // What a revocation means depends on the option, so it goes on as text.
+    return inFile(label, () => [
+      ...fingerprints,
+      ...keys.map((listed) => listed.revocation ?? keyOnLine(listed, passphrase)),
+    ]);
   }
 
   private async loadPath(path: string, use: KeyUse, variable?: string): Promise<KeyObject[]> {
-    const stats = path === STDIN ? undefined : statIfVisible(path);
-    if (use === "decrypt" && stats?.isDirectory()) return this.loadFolder(path);
-    if (use === "decrypt" && !stats && DUMP_KEY.test(path)) {
-      return this.parse(Buffer.from(path), "the key given", use);
+    if (use === "decrypt" && path !== STDIN && statIfVisible(path)?.isDirectory())
+      return this.loadFolder(path);
+    return this.parse(...(await this.contentsOf(path, use, variable)), use);
+  }
+
+  /** What an argument's file holds, or the argument itself if it is a key that may stand there. */
+  private async contentsOf(
+    path: string,
+    use: KeyUse,
+    variable?: string,
+  ): Promise<[bytes: Buffer, label: string]> {
+    if (path === STDIN) return [await this.read(path), "stdin"];
+    if (!statIfVisible(path)) {
+      const isKey =
+        use === "decrypt" ? DUMP_KEY.test(path) : use !== "sign" && PUBLIC_KEY_TEXT.test(path);
+      if (isKey) return [Buffer.from(path), "the key given"];
+      if (KEY_TEXT.test(path)) throw keyTextInArgumentError(variable);
     }
-    if (!stats && (use === "encrypt" || use === "verify") && PUBLIC_KEY_TEXT.test(path)) {
-      return this.parse(Buffer.from(path), "the key given", use);
-    }
-    if (!stats && KEY_TEXT.test(path)) throw keyTextInArgumentError(variable);
-    return this.parse(await this.read(path), path === STDIN ? "stdin" : quote(path), use);
+    return [await this.read(path), quote(path)];
   }
 
   /** A folder such as ~/.ssh holds much else, so whatever is no usable key is passed over. */
@@ -163,14 +188,7 @@ export class KeyFiles {
     use: KeyUse,
     inFolder = false,
   ): Promise<KeyObject[]> {
-    const inFile = async <T>(step: () => T | Promise<T>): Promise<T> => {
-      try {
-        return await step();
-      } catch (error) {
-        throw labelled(label, error);
-      }
-    };
-    const found = await inFile(() => findKeys(bytes));
+    const found = await inFile(label, () => findKeys(bytes));
     const openAgeFile = protectedAgeKey(bytes);
     const isProtected =
       openAgeFile !== undefined || found.some((item) => needsPassphrase(item, use));
@@ -181,7 +199,7 @@ export class KeyFiles {
     };
     const unlock = async (): Promise<KeyObject[]> => {
       const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;
-      return inFile(async () =>
+      return inFile(label, async () =>
         selectKeys(
           openAgeFile ? findKeys(await openAgeFile(passphrase!)) : found,
           use,

@@ -47,6 +47,18 @@ function orderOf(args: string[], { options }: Command): string[] {
   );
 }
 
+/** Commander keeps the last value of an option that takes one. Gives the options that lost another. */
+function watchOverruled(command: Command, options: OptionSpec[]): Set<OptionSpec> {
+  const overruled = new Set<OptionSpec>();
+  for (const option of options.filter((one) => valueName(one) && !one.repeatable)) {
+    let first: string | undefined;
+    command.on(`option:${flagNames(option).at(-1)!.slice(2)}`, (value: string) => {
+      if ((first ??= value) !== value) overruled.add(option);
+    });
+  }
+  return overruled;
+}
+
 function addCommand(program: Command, spec: CommandSpec, args: string[], context: Context): void {
   const command = program.command(spec.name).summary(spec.summary).description(spec.description);
   for (const { syntax, help, choices } of spec.arguments) {
@@ -55,9 +67,15 @@ function addCommand(program: Command, spec: CommandSpec, args: string[], context
   }
   for (const option of optionsOf(spec)) command.addOption(toOption(option));
   command.addHelpText("after", () => examplesText(spec.examples));
+  const overruled = watchOverruled(command, optionsOf(spec));
   command.action(async () => {
     context.order = () => orderOf(args, command);
     await context.reporter.configure(command.opts());
+    // The values stay out of the message, as a command or a URL may hold a secret.
+    for (const option of overruled)
+      context.reporter.warn(
+        `${flagNames(option).join(" or ")} takes one value, but was given different ones; only the last counts`,
+      );
     await spec.run(command.args, command.opts<never>(), context);
   });
 }

@@ -7,7 +7,7 @@ import type { Proof } from "../archive/read/seal-check.js";
 import { shortFingerprint } from "../keys/key.js";
 import { lazy } from "../runtime.js";
 import type { Location } from "../store/location.js";
-import { count } from "../text/messages.js";
+import { count, quote } from "../text/messages.js";
 import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
 import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "./job.js";
 import { LockedStreams } from "./select-streams.js";
@@ -28,13 +28,22 @@ export interface VerifyResult {
   /** The total of the streams' contents, as measured. Null if any is locked. */
   contentSize: number | null;
   sealed: boolean;
-  /** The seal was checked with a recipient's key. */
+  /** The seal was checked with a recipient's key, and no plain key leaves content open to edits. */
   authenticated: boolean;
+  /** Set in place of `authenticated` if that holds for all but the content under a plain key. */
+  partlyAuthenticated?: true;
+  /** Streams that anyone could have rewritten: they need no key, and no seal or signature guards them. */
+  unprotected: number;
+  /** The names of the first 1,000 of those. */
+  unprotectedNames: string[];
   /** The fingerprint of the key whose signature matches. Trust it only if you gave `signer`. */
   signer: string | null;
   /** What all this proves, in sentences. */
   summary: string[];
 }
+
+const MAX_NAMES = 1000;
+const MAX_NAMES_IN_SENTENCE = 5;
 
 const STALE_INDEX =
   "the index does not fit the archive, so only a whole read is sure to give what was checked here; a rekey writes a new one";
@@ -109,18 +118,49 @@ async function verifyArchive(
     summary.push(STALE_INDEX);
   }
   const counts = { streams, decrypted, locked, unchecked, contentSize: locked > 0 ? null : size };
-  return { ok: true, ...counts, ...proof, signer: proof.signer ?? null, summary };
+  const { streams: unprotected, names: unprotectedNames } = found.unprotected(
+    proof,
+    signers.length > 0,
+  );
+  return {
+    ok: true,
+    ...counts,
+    unprotected,
+    unprotectedNames,
+    ...proof,
+    signer: proof.signer ?? null,
+    summary,
+  };
+}
+
+/** A count of streams, with the names of the first. */
+class Tally {
+  streams = 0;
+  readonly names: string[] = [];
+
+  add(names: readonly string[]): void {
+    this.streams += names.length;
+    this.names.push(...names.slice(0, MAX_NAMES - this.names.length));
+  }
+
+  get listing(): string {
+    const shown = this.names.slice(0, MAX_NAMES_IN_SENTENCE).map(quote);
+    const more = this.streams - shown.length;
+    return shown.join(", ") + (more > 0 ? ` and ${more} more` : "");
+  }
 }
 
 /** What `verify` proved, and what it could not. */
 class VerifySummary {
   streams = 0;
-  /** Encrypted streams that were decrypted, which authenticates them. */
+  /** Encrypted streams that were decrypted, which authenticates them unless their key is plain. */
   decrypted = 0;
   locked = 0;
   /** Streams with nothing at all to check their content against. */
   unchecked = 0;
-  private underPlainKey = 0;
+  private readonly underPlainKey = new Tally();
+  /** Those under a plain key, and those that are not encrypted. */
+  private readonly readableByAll = new Tally();
 
   add(stream: OpenStream, inSealDigest: boolean): void {
     const { key, start } = stream;
@@ -128,28 +168,39 @@ class VerifySummary {
     this.streams += files;
     if (stream.locked) this.locked += files;
     else if (key) this.decrypted += files;
-    if (key?.stored.plain) this.underPlainKey += files;
+    if (stream.underPlainKey) this.underPlainKey.add(stream.names);
+    if (stream.underPlainKey || !key) this.readableByAll.add(stream.names);
     const checkedByReading = !stream.locked && (key !== undefined || start.compressed);
     if (start.checksumType === 0 && !checkedByReading && !inSealDigest) this.unchecked++;
   }
 
+  /** An unsigned seal hashes unencrypted content, but not encrypted content. */
+  unprotected({ authenticated, partlyAuthenticated }: Proof, trusted: boolean): Tally {
+    if (trusted || authenticated) return new Tally();
+    return partlyAuthenticated ? this.underPlainKey : this.readableByAll;
+  }
+
   /** `trusted` says that the signer was required, and is not merely whoever the archive names. */
   sentences(proof: Proof, trusted: boolean): string[] {
-    const { locked, decrypted, unchecked, underPlainKey } = this;
+    const { locked, unchecked, underPlainKey } = this;
+    const exposed = trusted || proof.authenticated ? 0 : underPlainKey.streams;
+    const decrypted = this.decrypted - exposed;
     return [
       sealSentence(proof, trusted, locked > 0),
       decrypted > 0 && `${count(decrypted, "stream")} decrypted and authenticated`,
       locked > 0 && `${count(locked, "stream")} not decrypted, for lack of a key`,
       unchecked > 0 &&
         `${count(unchecked, "stream")} with no checksum, so damage there would not show`,
-      underPlainKey > 0 &&
-        `${count(underPlainKey, "stream")} under a key that is stored in the clear`,
+      underPlainKey.streams > 0 &&
+        `${count(underPlainKey.streams, "stream")} under a key that is stored in the clear`,
+      exposed > 0 &&
+        `not protected, as anyone with that key can rewrite them: ${underPlainKey.listing}`,
     ].filter((sentence) => sentence !== false);
   }
 }
 
 function sealSentence(
-  { sealed, authenticated, signer }: Proof,
+  { sealed, authenticated, partlyAuthenticated, signer }: Proof,
   trusted: boolean,
   someLocked: boolean,
 ): string {
@@ -158,6 +209,10 @@ function sealSentence(
     return trusted
       ? `${signed}, as required: names, order and content are what that key signed`
       : `${signed}; give --signer KEY to require a signer that you trust`;
+  }
+  if (partlyAuthenticated) {
+    const doubtful = `the streams under a plain key${someLocked ? " and the locked ones" : ""}`;
+    return `sealed: names and order are as packed, but ${doubtful} may have been edited; there is no signature`;
   }
   if (authenticated) {
     const proved = someLocked

@@ -60,6 +60,11 @@ export class StreamInfo {
     return this.key !== undefined && this.key.secret === undefined;
   }
 
+  /** It is encrypted, but the archive holds its key in the clear. */
+  get underPlainKey(): boolean {
+    return this.key?.stored.plain !== undefined && !this.key.ofOlderDump;
+  }
+
   get recipients(): string[] {
     return this.key?.stored.recipients ?? [];
   }

@@ -36,6 +36,8 @@ export interface Entry extends AsyncIterable<Buffer> {
   readonly nameBytes: Buffer;
   readonly extra: Buffer;
   readonly encrypted: boolean;
+  /** Its key is stored in the clear, so anyone can read it and, unless it is signed, rewrite it. */
+  readonly plainKey: boolean;
   readonly compressed: boolean;
   /** No key opens it, so reading it throws `no-key`. */
   readonly locked: boolean;
@@ -85,8 +87,8 @@ export function requiredSigners({ signer }: ReadOptions): KeyObject[] {
 }
 
 /**
- * Reads an archive, stream by stream. Encrypted content is authenticated before it is given out,
- * but names, order and completeness are proved only when the loop ends without an error.
+ * Reads an archive, stream by stream. Content under a wrapped key is authenticated before it is given
+ * out, but names, order and completeness are proved only when the loop ends without an error.
  */
 export class Reader implements AsyncIterable<Entry> {
   readonly #source: IterableSource;
@@ -143,6 +145,7 @@ export class Reader implements AsyncIterable<Entry> {
       extra: ownCopy(file.extra),
       ...(file.linkTo !== undefined && { linkTo: file.linkTo }),
       encrypted: stream.key !== undefined,
+      plainKey: stream.underPlainKey,
       compressed: stream.start.compressed,
       locked: stream.locked,
       recipients: [...stream.recipients],

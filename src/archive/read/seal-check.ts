@@ -15,8 +15,16 @@ import { fingerprint, shortFingerprint } from "../../keys/key.js";
 export interface Proof {
   /** The archive has a seal. */
   sealed: boolean;
-  /** The seal matches a wrapped key that was opened, so only that key's holders could have made it. */
+  /**
+   * The seal matches a wrapped key that was opened, so only that key's holders could have made it,
+   * and no plain key leaves content open to edits.
+   */
   authenticated: boolean;
+  /**
+   * Set in place of `authenticated` if the archive is unsigned and also has a plain key. The seal
+   * holds for names and order, but anyone could have rewritten the content under that key.
+   */
+  partlyAuthenticated?: true;
   /** The fingerprint of the key whose signature matches, if the archive is signed. */
   signer: string | undefined;
 }
@@ -138,7 +146,14 @@ export class SealCheck {
       );
     }
     if (this.missedData) return { sealed, authenticated: false, signer: undefined };
-    const authenticated = this.opened.some(({ wrapped }) => wrapped);
+    const plainKeys = new Set(
+      this.opened.filter(({ wrapped }) => !wrapped).map(({ secret }) => secret.toString("hex")),
+    );
+    // A wrapped key that also stands in the clear is no secret.
+    const authenticated = this.opened.some(({ secret }) => !plainKeys.has(secret.toString("hex")));
+    // Only a signed seal hashes encrypted content.
+    if (authenticated && plainKeys.size > 0 && !signer)
+      return { sealed, authenticated: false, partlyAuthenticated: true, signer: undefined };
     return { sealed, authenticated, signer: signer && fingerprint(signer) };
   }
 

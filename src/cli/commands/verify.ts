@@ -47,7 +47,8 @@ async function verifyOne(
 
 /** The gist of the sentences that a single archive gets. */
 function gist(result: VerifyResult, signerRequired: boolean): string {
-  const { streams, decrypted, locked, unchecked, signer, authenticated } = result;
+  const { streams, decrypted, locked, unchecked, unprotected, signer } = result;
+  const authenticated = result.authenticated || result.partlyAuthenticated;
   const signed =
     signer && `signed by ${shortFingerprint(signer)}${signerRequired ? "" : " (no --signer)"}`;
   const parts = [
@@ -55,6 +56,7 @@ function gist(result: VerifyResult, signerRequired: boolean): string {
     signed ?? (authenticated ? "sealed" : result.sealed ? "seal not authenticated" : "no seal"),
     decrypted > 0 && `${decrypted} decrypted`,
     locked > 0 && `${locked} not decrypted`,
+    unprotected > 0 && `${unprotected} not protected`,
     unchecked > 0 && `${unchecked} with no checksum`,
   ];
   return parts.filter(Boolean).join(", ");

@@ -36,6 +36,8 @@ export interface Damage {
   fault: EstreamError;
   /** Every stream that was kept equals its item in an index whose seal holds. */
   vouchedFor: boolean;
+  /** A wanted stream is under a plain key, and no signature covers its content. */
+  someUnprotected: boolean;
 }
 
 interface Saved extends ByteRange {
@@ -100,6 +102,7 @@ export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamE
 }
 
 export class Salvage {
+  private wantsPlainKeyStream = false;
   private fault: EstreamError | undefined;
   private readonly spool = new Spool(lazy(() => this.placer.spoolFolder()));
   private recovery!: Recovery;
@@ -167,7 +170,11 @@ export class Salvage {
       if (!this.fault) return void this.unpacker.finish();
       let isListed = match !== undefined;
       for (const { offset } of this.printed) isListed &&= !match!.unlisted.has(offset);
-      return { fault: this.fault, vouchedFor: isListed && match!.sealHolds(signers) };
+      return {
+        fault: this.fault,
+        vouchedFor: isListed && match!.sealHolds(signers),
+        someUnprotected: this.wantsPlainKeyStream && signers.length === 0,
+      };
     } finally {
       this.spool.close();
     }
@@ -187,6 +194,7 @@ export class Salvage {
     const { name, offset, key, start, members } = stream;
     this.groupNames = members && unpacker.filter.selects(stream);
     const wanted = unpacker.wants(stream);
+    if (wanted && stream.underPlainKey) this.wantsPlainKeyStream = true;
     const spoolStart = spool.size;
     let head = EMPTY;
     try {

@@ -66,14 +66,15 @@ function checkValues({
 type Read = (placer: Placer) => Promise<Damage | undefined>;
 
 function salvaged(
-  { fault, vouchedFor }: Damage,
+  { fault, vouchedFor, someUnprotected }: Damage,
   { placed, locked, filter, job }: Unpacker,
 ): EstreamError {
   filter.warn();
   if (locked.count > 0) job.warn(`no key opens ${count(locked.count, "stream")}`);
-  const trust = vouchedFor
-    ? ", whose names and content the seal vouches for"
-    : ", whose names no seal vouches for";
+  const vouched = someUnprotected
+    ? ", whose names the seal vouches for, but not the content under a plain key"
+    : ", whose names and content the seal vouches for";
+  const trust = vouchedFor ? vouched : ", whose names no seal vouches for";
   job.warn(`salvaged ${count(placed, "stream")}${placed > 0 ? trust : ""}`);
   return fault;
 }

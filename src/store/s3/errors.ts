@@ -187,6 +187,11 @@ export function s3Failure(
 
 /** Whether the server lacks the call or the header. Some say so with the status 400. */
 export function isUnsupported(error: unknown): boolean {
+  return isNotImplemented(error) || refusalIn(error)?.status === 405;
+}
+
+/** Whether the server says that it lacks the operation. A 405 may be a gateway that only forbids it. */
+export function isNotImplemented(error: unknown): boolean {
   const refusal = refusalIn(error);
-  return refusal?.name === "NotImplemented" || [405, 501].includes(refusal?.status ?? 0);
+  return refusal?.name === "NotImplemented" || refusal?.status === 501;
 }

@@ -121,21 +121,31 @@ async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
 }
 
 /**
- * Whether the bucket keeps old versions, or undefined if we are not allowed to ask. An object's version
- * id does not tell, as R2 and Garage give one anyway.
+ * Whether the bucket keeps old versions, or the server's refusal to say. An object's version id does
+ * not tell, as R2 and Garage give one anyway.
  */
-export async function keepsVersions(
+export async function askVersioning(
   { Bucket }: S3Address,
   job: JobContext,
-): Promise<boolean | undefined> {
+): Promise<boolean | EstreamError> {
   try {
     const action = `cannot tell whether ${quote(Bucket)} keeps versions`;
     // Even where versioning is suspended, earlier versions stay.
     return Boolean((await send("GetBucketVersioning", { Bucket }, { action, job })).Status);
   } catch (error) {
     if (error instanceof TransientFailure || !refusalIn(error)) throw error;
-    return isUnsupported(error) ? false : undefined;
+    return error as EstreamError;
   }
+}
+
+/** As `askVersioning`, but undefined if we are not allowed to ask. */
+export async function keepsVersions(
+  address: S3Address,
+  job: JobContext,
+): Promise<boolean | undefined> {
+  const answer = await askVersioning(address, job);
+  if (typeof answer === "boolean") return answer;
+  return isUnsupported(answer) ? false : undefined;
 }
 
 /** Whether the object may have a lock that we cannot see. Without the right to read locks, it seems to have none. */

@@ -18,8 +18,8 @@ import {
   type WriteOptions,
 } from "../store.js";
 import { type InputOf, type OutputOf, send, type Sending, serverName } from "./client.js";
-import { isUnsupported, refusalIn } from "./errors.js";
-import { keepsVersions } from "./object-attributes.js";
+import { isNotImplemented, isUnsupported, refusalIn } from "./errors.js";
+import { askVersioning } from "./object-attributes.js";
 import { checkUploadLimit, uploadTarget } from "./part-sink.js";
 import { ReplaceableObject } from "./replace-object.js";
 import { Upload, withChoices } from "./upload.js";
@@ -141,14 +141,18 @@ async function listBelow(prefix: URL, versions: boolean, job: JobContext): Promi
 }
 
 async function list(prefix: URL, everyVersion: boolean, job: JobContext): Promise<FoundArchive[]> {
-  if (!everyVersion || (await keepsVersions(s3Address(prefix), job)) === false)
-    return listBelow(prefix, false, job);
+  const versioning = everyVersion && (await askVersioning(s3Address(prefix), job));
+  if (versioning === false) return listBelow(prefix, false, job);
   return listBelow(prefix, true, job).catch((error: EstreamError) => {
-    if (isUnsupported(error)) return listBelow(prefix, false, job);
-    if (refusalIn(error)?.status !== 403) throw error;
-    throw reword(error, error.message, {
-      hint: "old versions may list the key too; checking them takes s3:ListBucketVersions and s3:GetObjectVersion",
-    });
+    // Only a server that has neither operation can be taken to keep no versions.
+    if (isNotImplemented(versioning) && isNotImplemented(error))
+      return listBelow(prefix, false, job);
+    if (!isUnsupported(error) && refusalIn(error)?.status !== 403) throw error;
+    const needs =
+      versioning === true
+        ? "checking them takes s3:ListBucketVersions and s3:GetObjectVersion"
+        : "ruling them out takes s3:GetBucketVersioning, and checking them s3:ListBucketVersions and s3:GetObjectVersion";
+    throw reword(error, error.message, { hint: `old versions may list other keys; ${needs}` });
   });
 }
 

@@ -6,6 +6,7 @@ import { fileFound } from "../store/file/file-store.js";
 import { type Location, locationName } from "../store/location.js";
 import type { FoundArchive } from "../store/store.js";
 import { holdsMany, storeFor } from "../store/stores.js";
+import { UNFINISHED } from "../system/leftovers.js";
 import { statIfVisible } from "../system/paths.js";
 import { count, quote } from "../text/messages.js";
 import { Gitignore } from "../tree/patterns/gitignore.js";
@@ -13,6 +14,8 @@ import { withBracesExpanded } from "../tree/patterns/glob-set.js";
 import type { Job, VersionOptions } from "./job.js";
 
 const USUAL_GLOB = "*.estream";
+const LEFT_BEHIND =
+  "it is from a killed or running job; it may hold keys, so delete it once none runs";
 
 export interface MatchOptions {
   /** Gitignore rules for the files of a folder or a prefix to take, in place of `*.estream`. */
@@ -75,6 +78,13 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   for (const found of await storeFor(store).list!(store, isExhaustive, job)) {
     const { location, name = "", failure, obstacle, isFolder, twin } = found;
     if (twin && mayTake(twin)) continue;
+    if (!failure && !obstacle && UNFINISHED.test(name) && mayTake(name)) {
+      // It is no archive to check or to rekey, but the wraps in it open as well as any.
+      if (!isExhaustive) job.warn(`left out ${quote(locationName(location))}: ${LEFT_BEHIND}`);
+      else if (await mayBeArchive(found, job)) archives.push({ ...found, isUnfinished: true });
+      else others.push(name);
+      continue;
+    }
     const isWanted =
       failure || isFolder || (mayTake(name) && (isNamed(name) || (await mayBeArchive(found, job))));
     const leftOut = `left out ${quote(locationName(location))}: ${obstacle}`;

@@ -29,8 +29,10 @@ import { contentSize, listedMembers } from "./list.js";
 const MAX_LABELS = 256;
 
 export interface InfoOptions extends JobOptions, VersionOptions, StoreOptions<ArchiveInfo> {
-  /** Keys or fingerprints. The call rejects with `listed` if any archive, in any version, lists one. */
+  /** Keys, fingerprints or lists. The call rejects with `listed` if any archive, in any version, lists one. */
   notFor?: KeyInputs;
+  /** As `notFor`, but it rejects if an archive lists anyone else, or if anyone can read some of it. */
+  onlyFor?: KeyInputs;
 }
 
 /** A part of an archive. */
@@ -75,7 +77,20 @@ export interface ArchiveInfo extends Share {
   error: string | null;
   /** Under `notFor`: the fingerprints of those keys that it lists. */
   listed?: string[];
+  /** Under `onlyFor`: the fingerprints of its other recipients, and "anyone" if a part needs no key. */
+  outsiders?: string[];
+  /** It is a killed or running job's temporary file, which was read as far as it goes. */
+  unfinished?: true;
 }
+
+/** The lists that archives are held to. */
+interface Lists {
+  notFor?: NamedKeys;
+  onlyFor?: NamedKeys;
+}
+
+/** Stands among the outsiders for a plain key or for unencrypted content. */
+const ANYONE = "anyone";
 
 /** Adds up an archive's keys and streams. */
 class Census {
@@ -83,19 +98,23 @@ class Census {
   readonly readableByAll: Share = { streams: 0, storedSize: 0 };
   readonly recipients = new Map<string, RecipientInfo>();
   readonly listed = new Set<string>();
+  readonly outsiders = new Set<string>();
   readonly labels = new Map<string, Set<string>>();
   readonly compression = new Set<string>();
   contentSize: number | null = 0;
   hiddenNames = 0;
   lacksRsa = false;
   hasXxh3 = false;
+  hasPlainKey = false;
   private labelCount = 0;
+  private readonly judged = new Set<string>();
 
-  constructor(private readonly notFor: NamedKeys | undefined) {}
+  constructor(private readonly lists: Lists) {}
 
   addWrap(wrap: WrappedKey): void {
     if (isPlaceholder(wrap)) return;
     const fingerprint = wrapFingerprint(wrap);
+    this.judge(wrap, fingerprint);
     if (this.recipients.has(fingerprint)) return;
     const name = ownersNameIn(wrap) ?? null;
     this.recipients.set(fingerprint, {
@@ -105,7 +124,16 @@ class Census {
       streams: 0,
       storedSize: 0,
     });
-    if (this.notFor?.has(wrap)) this.listed.add(fingerprint);
+  }
+
+  /** An SSH fingerprint depends on the kind that a wrap claims, so each kind is judged. */
+  private judge(wrap: WrappedKey, fingerprint: string): void {
+    const { notFor, onlyFor } = this.lists;
+    const claim = `${fingerprint} ${wrap.kind}`;
+    if (this.judged.has(claim)) return;
+    this.judged.add(claim);
+    if (notFor?.has(wrap)) this.listed.add(fingerprint);
+    if (onlyFor && !onlyFor.has(wrap)) this.outsiders.add(fingerprint);
   }
 
   addStream(stream: StreamInfo, storedSize: number): void {
@@ -155,7 +183,10 @@ type Ending = Pick<ArchiveInfo, "size" | "sealed" | "indexed" | "error"> & {
 };
 
 async function countByIndex(archive: IndexedArchive, census: Census): Promise<Ending> {
-  for (const { stored } of archive.keys) for (const wrap of stored.wraps) census.addWrap(wrap);
+  for (const { stored } of archive.keys) {
+    census.hasPlainKey ||= stored.plain !== undefined;
+    for (const wrap of stored.wraps) census.addWrap(wrap);
+  }
   for (const { info, entry } of archive.streams()) {
     census.addStream(info, entry.record.size);
     await archive.options.control.checkpoint();
@@ -169,7 +200,12 @@ async function countByIndex(archive: IndexedArchive, census: Census): Promise<En
   };
 }
 
-async function countByScan(source: Source, census: Census, control: JobControl): Promise<Ending> {
+async function countByScan(
+  source: Source,
+  census: Census,
+  control: JobControl,
+  mayBeCut = false,
+): Promise<Ending> {
   let error: string | null = null;
   const cursor = await Cursor.open(source, new Keyring(), {
     control,
@@ -177,36 +213,43 @@ async function countByScan(source: Source, census: Census, control: JobControl):
     onBlock: (block) => {
       // A wrap that follows no key block counts too, as its owner could still open it by hand.
       if ("key" in block) census.addWrap(block.key);
+      if (block.kind === "plain-key") census.hasPlainKey = true;
       if (block.kind === "error") error ??= bytesToText(block.message);
     },
   });
   const { seal, parser } = cursor.scanner;
   const count = (stream: OpenStream): Promise<number> =>
     stream.finish().finally(() => census.addStream(stream, cursor.scanner.storedSize));
-  await forEachStream(cursor, count, ({ code }) => code === "writer-error");
+  await forEachStream(cursor, count, ({ code }) => code === "writer-error").catch(
+    (fault: EstreamError) => {
+      // Any other fault may have wraps behind it that we have not seen.
+      if (!mayBeCut || fault.code !== "truncated") throw fault;
+    },
+  );
   return {
     size: parser.window.offset,
     sealed: seal.sealed,
-    indexed: findLocator(cursor.scanner.lastBytes()) !== undefined,
+    indexed: cursor.atEnd && findLocator(cursor.scanner.lastBytes()) !== undefined,
     signer: seal.closed ? seal.signer : undefined,
     error,
   };
 }
 
 async function describe(
-  { location, versionId }: FoundArchive,
-  notFor: NamedKeys | undefined,
+  { location, versionId, isUnfinished }: FoundArchive,
+  lists: Lists,
   job: Job,
 ): Promise<ArchiveInfo> {
   const { control } = job;
   const { source, stored } = await job.open(location, versionId);
-  const census = new Census(notFor);
+  const census = new Census(lists);
   const reading = { keyring: new Keyring(), signers: [], control, namesOnly: true };
   const indexed = stored && (await IndexedArchive.open(stored, reading));
   const { signer, ...ending } = await (indexed
     ? countByIndex(indexed, census)
-    : countByScan(source, census, control));
+    : countByScan(source, census, control, isUnfinished));
   const { all, contentSize, readableByAll, hiddenNames } = census;
+  if (census.hasPlainKey || readableByAll.storedSize > 0) census.outsiders.add(ANYONE);
   return {
     archive: locationName(location),
     ...(versionId && { versionId }),
@@ -226,7 +269,9 @@ async function describe(
     ),
     compression: [...census.compression],
     ...census.inGo,
-    ...(notFor && { listed: [...census.listed] }),
+    ...(lists.notFor && { listed: [...census.listed] }),
+    ...(lists.onlyFor && { outsiders: [...census.outsiders] }),
+    ...(isUnfinished && { unfinished: true }),
   };
 }
 
@@ -237,10 +282,29 @@ export function versionLabel({
   return archiveLabel(archive) + (versionId ? ` (version ${printable(versionId)})` : "");
 }
 
-/** Throws unless these results show that the keys are gone, and says what they cannot show. */
+/** What there is to do about archives that fail a proof. */
+function remedy(failing: ArchiveInfo[]): string {
+  const current = failing.filter(({ versionId, unfinished }) => !versionId && !unfinished);
+  const isOpen = ({ outsiders }: ArchiveInfo): boolean => outsiders?.includes(ANYONE) === true;
+  return [
+    current.some(({ listed }) => listed?.length) &&
+      "estream rekey --in-place --remove KEY takes it out",
+    current.some(({ outsiders }) => outsiders?.some((name) => name !== ANYONE)) &&
+      "estream rekey --in-place --only-for FILE takes the others out",
+    current.some(isOpen) &&
+      "rekey -r KEY wraps a plain key, but unencrypted streams must be packed again",
+    failing.some(({ versionId }) => versionId) && "delete those old versions",
+    failing.some(({ unfinished }) => unfinished) &&
+      "delete the .estream-* files that a killed job has left",
+  ]
+    .filter(Boolean)
+    .join("; ");
+}
+
+/** Throws unless these results show that the archives keep to the lists, and says what they cannot show. */
 function prove(results: ArchiveInfo[], tally: string, job: Job): void {
   const having = (test: (result: ArchiveInfo) => unknown): ArchiveInfo[] => results.filter(test);
-  const open = having(({ readableByAll }) => readableByAll.storedSize > 0);
+  const open = having(({ readableByAll, outsiders }) => !outsiders && readableByAll.storedSize > 0);
   const keyless = having(({ recipients }) => recipients.some(({ kind }) => isKeyless(kind)));
   if (open.length > 0)
     job.warn(
@@ -253,13 +317,31 @@ function prove(results: ArchiveInfo[], tally: string, job: Job): void {
   const listing = having(({ listed }) => listed?.length);
   for (const result of listing)
     job.warn(`${versionLabel(result)} lists ${result.listed!.map(recipientName).join(", ")}`);
-  if (listing.length === 0) return;
-  const hint = listing.every(({ versionId }) => versionId)
-    ? "delete those old versions"
-    : "estream rekey --in-place --remove KEY takes it out";
-  throw new EstreamError("listed", `${tally}; ${listing.length} still for a key of --not-for`, {
-    hint,
+  const straying = having(({ outsiders }) => outsiders?.length);
+  for (const result of straying) {
+    const others = result.outsiders!.filter((name) => name !== ANYONE).map(recipientName);
+    if (others.length > 0)
+      job.warn(`${versionLabel(result)} lists ${others.join(", ")}, which --only-for does not`);
+    if (result.outsiders!.includes(ANYONE))
+      job.warn(
+        `${versionLabel(result)} has a plain key or unencrypted content, which anyone can read`,
+      );
+  }
+  const faults = [
+    listing.length > 0 && `${listing.length} still for a key of --not-for`,
+    straying.length > 0 && `${straying.length} for someone outside --only-for`,
+  ].filter(Boolean);
+  if (faults.length === 0) return;
+  throw new EstreamError("listed", [tally, ...faults].join("; "), {
+    hint: remedy([...listing, ...straying]),
   });
+}
+
+async function loadLists({ notFor, onlyFor }: InfoOptions): Promise<Lists> {
+  return {
+    notFor: notFor === undefined ? undefined : await NamedKeys.load(notFor, "notFor"),
+    onlyFor: onlyFor === undefined ? undefined : await NamedKeys.load(onlyFor, "onlyFor"),
+  };
 }
 
 /** Says whom archives are for, and what they hold: one, a list, or all in a folder or below a prefix. */
@@ -269,32 +351,35 @@ export function info(
 ): Promise<ArchiveInfo[]> {
   return Job.run(options, { type: "InfoOptions" }, async (job) => {
     const locations = locationsOf(archives);
-    const notFor =
-      options.notFor === undefined ? undefined : await NamedKeys.load(options.notFor, "notFor");
+    const lists = await loadLists(options);
+    const { notFor, onlyFor } = lists;
+    const isProof = notFor !== undefined || onlyFor !== undefined;
     const results: ArchiveInfo[] = [];
     const onDone = (result: ArchiveInfo): void => (
       results.push(result),
       options.onResult?.(result)
     );
-    if (!notFor && !areSeveral(locations)) {
-      onDone(await describe({ location: locations[0], versionId: options.versionId }, notFor, job));
+    if (!isProof && !areSeveral(locations)) {
+      onDone(await describe({ location: locations[0], versionId: options.versionId }, lists, job));
       return results;
     }
     const failures = await eachArchive(locations, job, {
       match: options.match,
       versionId: options.versionId,
-      warns: notFor !== undefined,
-      isExhaustive: notFor !== undefined,
-      run: (found, part) => describe(found, notFor, part),
+      warns: isProof,
+      isExhaustive: isProof,
+      run: (found, part) => describe(found, lists, part),
       onDone,
       onFailure: options.onResult,
     });
     const tally = `${count(results.length + failures.length, "archive")}: ${results.length} read, ${failures.length} failed`;
-    if (notFor) prove(results, tally, job);
+    if (isProof) prove(results, tally, job);
     requireNoFailure(failures, tally);
-    job.note(
-      notFor ? `${tally}; none lists ${[...notFor.unseen].map(recipientName).join(" or ")}` : tally,
-    );
+    const proved = [
+      notFor && `none lists ${[...notFor.unseen].map(recipientName).join(" or ")}`,
+      onlyFor && "none is for anyone outside --only-for",
+    ];
+    job.note([tally, ...proved].filter(Boolean).join("; "));
     return results;
   });
 }

@@ -119,6 +119,8 @@ export interface FoundArchive {
   twin?: string;
   /** It is a link to a folder, which could hold archives under any name. */
   isFolder?: boolean;
+  /** A killed or running job has written it, so it may stop anywhere. */
+  isUnfinished?: boolean;
 }
 
 /** A kind of place that holds archives. Each refuses, with the reason, what it cannot do. */

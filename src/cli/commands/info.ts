@@ -26,6 +26,7 @@ const MAX_NAME = 64;
 
 interface Flags extends VersionOptions {
   notFor?: string[];
+  onlyFor?: string[];
   match?: string[];
   json?: boolean;
 }
@@ -102,6 +103,7 @@ function lineFor(archive: ArchiveInfo): string {
     formatSize(size),
     count(streams, "stream"),
     error !== null && "ends in an error",
+    archive.unfinished && "from a killed or running job",
     `for ${readers.filter(Boolean).join(", ") || "nobody"}`,
   ];
   return `${versionLabel(archive)}: ${parts.filter(Boolean).join(", ")}`;
@@ -109,9 +111,12 @@ function lineFor(archive: ArchiveInfo): string {
 
 async function run(operands: string[], flags: Flags, context: Context): Promise<void> {
   const locations = (context.inputs = operands.length > 0 ? operands.map(parseLocation) : [STDIN]);
-  const notFor = flags.notFor && (await new KeyFiles(context, undefined).loadNamed(flags.notFor));
-  const format = notFor || areSeveral(locations) ? lineFor : screenFor;
-  const isSilent = flags.json || (notFor !== undefined && context.reporter.quiet);
+  const keyFiles = new KeyFiles(context, undefined);
+  const notFor = flags.notFor && (await keyFiles.loadNamed(flags.notFor));
+  const onlyFor = flags.onlyFor && (await keyFiles.loadNamed(flags.onlyFor));
+  const isProof = notFor !== undefined || onlyFor !== undefined;
+  const format = isProof || areSeveral(locations) ? lineFor : screenFor;
+  const isSilent = flags.json || (isProof && context.reporter.quiet);
   const archivesFor = new Map<string, number>();
   const onResult = (result: ArchiveInfo | FailedArchive): void => {
     printResult(context, flags.json, result, !isSilent && result.ok && format(result));
@@ -123,6 +128,7 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
       ...jobOptions(context, unlessPrinting("reading")),
       ...flagsFor("InfoOptions", flags),
       notFor,
+      onlyFor,
       onResult,
     });
   } finally {
@@ -144,6 +150,11 @@ export const infoCommand: CommandSpec<Flags> = {
       help: "exit 3 if any archive, or an old version of one, lists this key or fingerprint; repeatable",
       repeatable: true,
     },
+    {
+      flags: "--only-for <file>",
+      help: "exit 3 if any archive, or an old version of one, is for anyone but these keys or fingerprints; repeatable",
+      repeatable: true,
+    },
     MATCH,
     VERSION_ID,
     JSON_LINES,
@@ -152,6 +163,7 @@ export const infoCommand: CommandSpec<Flags> = {
     ["one archive", "estream info dist.estream"],
     ["who can open what", "estream info s3://backups/"],
     ["proof that someone is gone", "estream info store --not-for alice.pub"],
+    ["proof that only the team is listed", "estream info store --only-for team.txt"],
   ],
   run,
 };

@@ -4,6 +4,7 @@ import { EstreamError } from "../../errors.js";
 import type { FileType } from "../../format/metadata.js";
 import { STDIN } from "../../store/file/input.js";
 import type { JobContext } from "../../store/store.js";
+import { UNFINISHED } from "../../system/leftovers.js";
 import {
   checkDepth,
   childPath,
@@ -82,9 +83,6 @@ export function statItem(path: string, follow: boolean): BigIntStats {
 }
 
 const MANY_FILES = 2000;
-/** A staging folder, a scratch folder or an unfinished output. They may hold plaintext or a key. */
-const UNFINISHED =
-  /(?<=^|\/)\.estream-(?:(?:[\da-f]{12}|scratch-\w{6})(?=\/)|[\da-f]{12}-\d+-[\da-f]{8}\.tmp$)/;
 
 function conflict(message: string): EstreamError {
   return new EstreamError("exists", message, {

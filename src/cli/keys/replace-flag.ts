@@ -1,6 +1,6 @@
 // Reads the value of `rekey --replace OLD=NEW`.
 import { EstreamError } from "../../errors.js";
-import { isFingerprint } from "../../keys/key-names.js";
+import { isFingerprint } from "../../keys/key-list.js";
 import type { KeyInputs } from "../../keys/select.js";
 import { statIfVisible } from "../../system/paths.js";
 import type { KeyFiles } from "./key-files.js";

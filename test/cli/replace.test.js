@@ -152,3 +152,12 @@ test("neither the old passphrase nor a key's becomes the new one in silence", (t
     box.says(`ESTREAM_PASSPHRASE=2 estream ${run} -q -p -o out`, 0, /becomes the archive's too/);
   box.ok(`ESTREAM_PASSPHRASE=2 ${line} -i ../a -p; estream verify -q t --passphrase-file next`);
 });
+
+test("--only-for with --rotate fails on an archive that it cannot open, and so cannot rotate", (t) => {
+  const box = withFile(t);
+  box.ok("estream pack f -r ../b.pub -o t");
+  const line =
+    "estream rekey --in-place t -i ../a --rotate --only-for ../a.pub --only-for ../b.pub";
+  box.says(line, 4, /no key opens/);
+  box.says(`${line} --skip-locked`, 0, /nothing changed/);
+});

@@ -184,8 +184,9 @@ function lockedOutcome(
   const listsAllWanted = request.everywhere.every(
     ({ kind, fingerprint }) => !isKeyless(kind) && listed.has(fingerprint),
   );
+  // After a removal, a key that was rotated is listed just like one that never was.
   const needsNothingElse = policy.removes
-    ? !request.rotate || policy.onlyFor !== undefined
+    ? !request.rotate
     : listed.size === request.everywhere.length;
   if (listsAllWanted && needsNothingElse) return "listed";
   if (policy.skipLocked) return "locked";

@@ -57,6 +57,11 @@ test("requests that contradict themselves, or that would add someone, are refuse
     ["--replace ../b.pub=../c.pub --only-for ../a.pub", /not in --only-for/],
     ["--only-for ../a.pub -r ../c.pub", /add nobody else/],
     ["--only-for ../a.pub --wrap-command 'sh flip'", /takes --rotate/],
+    ["--only-for ../a.pub --rotate --wrap-command 'sh flip'", /would go nowhere/],
+    [
+      "--replace ../b.pub=../c.pub --rotate --remove passphrase --new-passphrase-file next",
+      /would go nowhere/,
+    ],
     ["--only-for ../c.pub", /no recipient left/],
   ])
     box.says(`estream rekey --in-place t -i ../a ${flags}`, 2, message);
@@ -160,4 +165,12 @@ test("--only-for with --rotate fails on an archive that it cannot open, and so c
     "estream rekey --in-place t -i ../a --rotate --only-for ../a.pub --only-for ../b.pub";
   box.says(line, 4, /no key opens/);
   box.says(`${line} --skip-locked`, 0, /nothing changed/);
+});
+
+test("changing a passphrase while removing someone warns that it takes their place too", (t) => {
+  const box = withFile(t);
+  box.ok("estream pack f -r ../a.pub -r ../b.pub -o t");
+  const line = "estream rekey --dry-run t -i ../a --remove passphrase --new-passphrase-file next";
+  box.says(`${line} --remove ../b.pub`, 0, /also gets the archives of everyone else/);
+  assert.doesNotMatch(box.says(line, 0, /no archive lists/).stderr, /also gets/);
 });

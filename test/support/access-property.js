@@ -188,7 +188,7 @@ function optionsFor({ pairs, removed, outsiders, rotate }) {
         : undefined,
     remove: removed.length > 0 ? prints(removed) : undefined,
     onlyFor: outsiders && prints(EVERYONE.filter((name) => !outsiders.includes(name))),
-    wrap: rotate ? flip : undefined,
+    wrap: rotate && ![...removed, ...(outsiders ?? [])].includes("command") ? flip : undefined,
     rotate,
     inPlace: true,
   };

@@ -3,6 +3,7 @@ import { EstreamError } from "../../errors.js";
 import { isKeyless, Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { type OtherRecipients, Recipients } from "../../keys/recipients.js";
 import type { KeyInputs } from "../../keys/select.js";
+import { EMPTY } from "../../text/bytes.js";
 import { Keyring } from "../read/keyring.js";
 import type { CurrentKey } from "../read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../read/reader.js";
@@ -60,12 +61,19 @@ function conflictIn(options: ReplaceKeysOptions): string | undefined {
 }
 
 /** Under `replace` and `onlyFor`, returns why another option would add someone or could do nothing. */
-function conflictWithExact(options: ReplaceKeysOptions): string | undefined {
+function conflictWithExact(options: ReplaceKeysOptions, removals: Removals): string | undefined {
   const { to, add, encryptAll, newPassphrase, wrap, rotate } = options;
   if ([to].flat().length > 0 || add || encryptAll)
     return "--replace and --only-for add nobody else, so -r, --add and --encrypt-all need a run of their own";
   if ((newPassphrase ?? wrap) !== undefined && !rotate)
     return "with --replace or --only-for, a new passphrase or wrap command only renews one that an archive has, which takes --rotate";
+  for (const [kind, given] of Object.entries({ passphrase: newPassphrase, command: wrap })) {
+    if (
+      [given ?? []].flat().length > 0 &&
+      removals.takesOut({ kind, publicKey: EMPTY, wrapped: EMPTY })
+    )
+      return `every ${kind} is to be taken out, so the new one would go nowhere; with --replace or --only-for, it renews only a ${kind} that stays`;
+  }
   return undefined;
 }
 
@@ -120,7 +128,8 @@ export function rekeyPolicy(
   keyring = new Keyring(options),
   removals?: Removals,
 ): RekeyPolicy {
-  const conflict = conflictIn(options) ?? (removals?.isExact && conflictWithExact(options));
+  const conflict =
+    conflictIn(options) ?? (removals?.isExact && conflictWithExact(options, removals));
   if (conflict) throw new EstreamError("usage", conflict);
   if (keyring.legacyKeys.length > 0) {
     throw new EstreamError("usage", "an older MinIO dump has no key block to replace", {

@@ -76,8 +76,16 @@ function warningsAboutRequest(
 ): string[] {
   const chained = new Set(removals?.chained.map(({ fingerprint }) => recipientName(fingerprint)));
   const successors = [resolveKeys(recipients, "encrypt"), newPassphrase ?? [], wrap].flat();
-  const pairsNothing = mode === "remove" && removals!.unseen.length > 1 && successors.length > 1;
+  // No archive has been read yet, so every name to be removed is still unseen.
+  const removed = mode === "remove" ? removals!.unseen : [];
+  const pairsNothing = removed.length > 1 && successors.length > 1;
+  const renewsKeyless =
+    (newPassphrase !== undefined && removed.includes("passphrase")) ||
+    ([wrap].flat().length > 0 && removed.includes("command"));
   return [
+    renewsKeyless &&
+      removed.length > 1 &&
+      "the new passphrase or wrap command also gets the archives of everyone else who is removed; to avoid that, change it in a run of its own",
     pairsNothing &&
       "--remove and -r are not paired: every new recipient gets the archives of every removed one; --replace OLD=NEW puts each key only where its predecessor was",
     chained.size > 0 &&

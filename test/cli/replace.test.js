@@ -174,3 +174,10 @@ test("changing a passphrase while removing someone warns that it takes their pla
   box.says(`${line} --remove ../b.pub`, 0, /also gets the archives of everyone else/);
   assert.doesNotMatch(box.says(line, 0, /no archive lists/).stderr, /also gets/);
 });
+
+test("the counts for each recipient say that they leave out the archives that failed", (t) => {
+  const box = withFile(t);
+  box.ok("estream pack f -r ../a.pub -r ../b.pub -o t; estream pack f -r ../b.pub -o locked");
+  const line = "estream rekey --in-place t locked -i ../a --remove ../b.pub";
+  box.says(line, 4, /and 0 after[^]*counts leave out 1 archive that failed/);
+});

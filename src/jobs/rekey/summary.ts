@@ -213,7 +213,12 @@ export class RekeySummary {
       job.note(
         `the server copied the content of ${count(copiedUnread, "archive")} unread; estream verify checks it`,
       );
-    if (changed > 0 || this.options.dryRun) for (const line of this.access.lines()) job.note(line);
+    const accessLines = changed > 0 || this.options.dryRun ? this.access.lines() : [];
+    for (const line of accessLines) job.note(line);
+    if (accessLines.length > 0 && failures.length > 0)
+      job.note(
+        `these counts leave out ${count(failures.length, "archive")} that failed, where access stays as it was`,
+      );
     for (const [change, archives] of this.signerChanges)
       job.note(`the signer of ${count(archives, "archive")} changes ${change}`);
     this.warnOfWiderAccess();

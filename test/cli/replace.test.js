@@ -134,7 +134,17 @@ test("without vouchers, a successor needs the predecessor's key", async (t) => {
   box.edit("t", (blocks) => blocks.filter(isWrap).forEach(({ fields }) => fields.pop()));
   const line = "estream rekey -q --in-place t -i ../a --replace ../b.pub=../c.pub";
   box.says(line, 2, /no successor may have it[^]*with -i as well/);
+  // Another rekey vouches for the wraps that it can prove, which makes the predecessor no less real.
+  box.ok("estream rekey -q --in-place t -i ../a --add --wrap-command 'sh flip'; cp t before");
+  box.says(line, 2, /no successor may have it/);
   box.ok(`${line} -i ../b`);
+  assert.equal(await readers(box, "t"), "ac");
+
+  // A protected key in a folder is unlocked only when it is needed, and proof is such a need.
+  const protectedKey = { type: "pkcs8", format: "pem", cipher: "aes-256-cbc", passphrase: "2" };
+  box.ok("mkdir ring; cp before t");
+  box.write({ "ring/b": keys.b.export(protectedKey) });
+  box.ok(`chmod 600 ring/b; ESTREAM_PASSPHRASE=2 ${line} -i ring`);
   assert.equal(await readers(box, "t"), "ac");
 });
 

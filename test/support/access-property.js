@@ -207,6 +207,11 @@ function expectedReaders({ dataKeys }, { pairs, removed, outsiders, rotate }) {
     const staying = listings.filter((one) => !leaves(one) && !heirs.includes(one.label));
     const vouched = staying.filter(isVouched);
     const hasStranger = staying.some(({ label }) => !vouched.some((one) => one.label === label));
+    const lacksProof = ([old, successor]) =>
+      listings.some(({ how, label }) => how === "bare" && label === old) &&
+      !heirs.includes(successor) &&
+      !vouched.some(({ label }) => label === successor);
+    if (pairs.some(lacksProof)) return undefined;
     if (heirs.length + vouched.length === 0 || (rotates && hasStranger)) return undefined;
     // A rotation wraps for the name that was vouched for, so whoever hid behind that name loses access.
     const readers = [...heirs, ...vouched.map((one) => (rotates ? one.label : one.reader))];

@@ -65,6 +65,8 @@ export class Keyring {
   private readonly passphrases: Passphrase[] = [];
   /** In the order to try them: those that need no prompt or outside program come first. */
   private readonly unwrappers: Unwrapper[] = [this.identities];
+  /** Those of the unwrappers that look up or unlock private keys. */
+  private readonly fetchers: Unwrapper[] = [];
   private readonly askPassphrase: Unwrapper | undefined;
   private readonly remembered = new Memo<Buffer | undefined>();
 
@@ -84,7 +86,7 @@ export class Keyring {
     if (typeof keys === "function") {
       const lookUp = async (wrap: Wrap): Promise<KeyObject[]> =>
         resolveKeys(await ask("key provider", () => keys(recipientOf(wrap))), "decrypt");
-      unwrappers.push(this.fetching((wrap) => wrap.kind === "rsa", lookUp));
+      this.fetchers.push(this.fetching((wrap) => wrap.kind === "rsa", lookUp));
     }
     const namedFirst = locked.toSorted(
       (one, other) => Number(!one.fingerprint) - Number(!other.fingerprint),
@@ -92,8 +94,9 @@ export class Keyring {
     for (const { fingerprint, unlock } of namedFirst) {
       const mayOpen = (wrap: Wrap): boolean =>
         !isKeyless(wrap.kind) && (fingerprint ?? wrap.fingerprint) === wrap.fingerprint;
-      unwrappers.push(this.fetching(mayOpen, lazy(unlock)));
+      this.fetchers.push(this.fetching(mayOpen, lazy(unlock)));
     }
+    unwrappers.push(...this.fetchers);
     if (unwrap) {
       unwrappers.push(
         outsideUnwrapper((bytes, wrap) =>
@@ -141,6 +144,13 @@ export class Keyring {
    */
   async confirms(wrap: Wrap, secret: Buffer): Promise<boolean> {
     return (await this.identities.unwrap(wrap))?.equals(secret) === true;
+  }
+
+  /** Looks up or unlocks the caller's private key for this wrap, if there is one, so that `confirms` can use it. */
+  fetchKeyFor(wrap: Wrap): Promise<void> {
+    return this.turns.take(async () => {
+      for (const fetcher of this.fetchers) await fetcher.unwrap(wrap);
+    });
   }
 
   /** The caller's passphrase that opens this wrap, which can therefore be made again. */

@@ -83,6 +83,9 @@ async function examine(
 ): Promise<PresentHolder> {
   const candidate = request.named.findLast(({ fingerprint }) => fingerprint === wrap.fingerprint);
   const namesake = (await candidate?.owns(wrap, key.secret)) ? candidate : undefined;
+  // Only its own key can prove a predecessor that has no voucher, so that is worth asking a passphrase for.
+  if (!wrap.voucher && policy.takesOut(wrap) && request.successorsOf(wrap).length > 0)
+    await policy.keyring.fetchKeyFor(wrap);
   const standing = await standingOf(wrap, key, policy.keyring);
   const isNamedBothWays = namesake !== undefined && policy.remove?.has(wrap) === true;
   if (isNamedBothWays) checkNamedBothWays(wrap, policy);
@@ -139,11 +142,13 @@ function checkSafe(stored: StoredKey, after: WantedHolder[], comparison: HolderC
   const key = `the data key at byte ${stored.offset}`;
   const { withoutSuccessor, restsOnUnproved } = comparison;
   const hasVouchers = stored.wraps.some(({ voucher }) => voucher);
-  // Without vouchers such a wrap is probably real, and once it is gone nothing shows where it was.
-  if (withoutSuccessor.length > 0 && (!hasVouchers || after.length === 0)) {
+  // A wrap with no voucher is probably real, and once it is gone nothing shows where it was. That holds
+  // even beside vouched wraps, because a rekey of an older archive vouches only for those it can prove.
+  const mayBeReal = withoutSuccessor.some(({ voucher }) => !voucher);
+  if (mayBeReal || (withoutSuccessor.length > 0 && after.length === 0)) {
     const message = `nothing proves that ${names(withoutSuccessor)} can open ${key}, so no successor may have it`;
     throw new EstreamError("usage", message, {
-      hint: "give that key with -i as well; or, if this archive is one that the successor should open, use --remove OLD --add -r NEW",
+      hint: "give that key with -i as well; or use --remove OLD alone, with --add -r NEW if the successor should open this archive",
     });
   }
   if (after.length === 0) {

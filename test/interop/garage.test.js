@@ -19,5 +19,6 @@ test("on Garage, a key is removed from small and large archives, with no word of
   await s.run(
     "estream info -q $B/ --not-for ../b.pub; estream unpack $B/large.estream -i ../a -O | cmp - large",
   );
-  await s.run("AWS_REGION=us-east-1 estream list $B/small.estream", 1, /hint: .*AWS_REGION/);
+  // Garage refuses a wrong region with an answer that names the right one.
+  await s.run("AWS_REGION=us-east-1 estream list $B/small.estream");
 });

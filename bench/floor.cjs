@@ -6,7 +6,7 @@ const kernel = require(process.env.BENCH_KERNEL);
 
 const FRAGMENTS = 64;
 const plain = Buffer.allocUnsafeSlow(FRAGMENTS * 16384);
-const sealed = Buffer.allocUnsafeSlow(FRAGMENTS * 16400);
+const encrypted = Buffer.allocUnsafeSlow(FRAGMENTS * 16400);
 
 function start() {
   const [input, output] = process.argv.slice(2);
@@ -35,11 +35,11 @@ for (;;) {
   const batch = Atomics.add(claimed, 0, 1);
   if (batch >= total) break;
   readSync(from, plain, { position: batch * plain.length });
-  kernel.run(true, key, nonce, batch * FRAGMENTS + 1, false, plain, sealed);
+  kernel.run(true, key, nonce, batch * FRAGMENTS + 1, false, plain, encrypted);
   reach(summed, batch);
-  kernel.xxh64(sum, sealed);
+  kernel.xxh64(sum, encrypted);
   increase(summed);
-  if (to) writeSync(to, sealed, { position: batch * sealed.length });
+  if (to) writeSync(to, encrypted, { position: batch * encrypted.length });
   increase(finished);
 }
 if (threads.isMainThread) {

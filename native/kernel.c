@@ -1,4 +1,4 @@
-// Seals or opens a batch of sio fragments with the OpenSSL inside Node, reusing one cipher context.
+// Encrypts or decrypts a batch of sio fragments with the OpenSSL inside Node, reusing one cipher context.
 // The portable cipher in src/codec/cipher.ts does the same job, and the tests compare the two.
 #define NAPI_VERSION 8
 #include <node_api.h>
@@ -9,7 +9,7 @@
 
 enum { FRAGMENT = 16384, TAG = 16, KEY = 32, NONCE = 8, FINAL_FLAG = 0x80, ARGUMENTS = 7 };
 
-// One for each thread. Setting a key costs more than sealing a small file, so the last one stays.
+// One for each thread. Setting a key costs more than encrypting a small file, so the last one stays.
 typedef struct {
   EVP_CIPHER_CTX *context;
   uint8_t key[KEY];
@@ -17,25 +17,25 @@ typedef struct {
 } Engine;
 
 typedef struct {
-  bool sealing, final;
+  bool encrypting, final;
   uint8_t *key, *input, *output, iv[NONCE + 4];
   uint32_t counter;
   size_t input_length, fragments;
 } Batch;
 
-// One GCM message. Sealing writes `tag`; opening checks it.
-static bool message(EVP_CIPHER_CTX *context, Batch *batch, bool sealing, uint32_t counter,
+// One GCM message. Encrypting writes `tag`; decrypting checks it.
+static bool message(EVP_CIPHER_CTX *context, Batch *batch, bool encrypting, uint32_t counter,
                     const uint8_t *aad, int aad_length, const uint8_t *input, int length,
                     uint8_t *output, uint8_t *tag) {
   int written;
   uint8_t nothing[TAG];
   for (int i = 0; i < 4; i++) batch->iv[NONCE + i] = (uint8_t)(counter >> (8 * i));
-  return EVP_CipherInit_ex(context, NULL, NULL, NULL, batch->iv, sealing) == 1 &&
+  return EVP_CipherInit_ex(context, NULL, NULL, NULL, batch->iv, encrypting) == 1 &&
          (aad_length == 0 || EVP_CipherUpdate(context, NULL, &written, aad, aad_length) == 1) &&
          (length == 0 || EVP_CipherUpdate(context, output, &written, input, length) == 1) &&
-         (sealing || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_SET_TAG, TAG, tag) == 1) &&
+         (encrypting || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_SET_TAG, TAG, tag) == 1) &&
          EVP_CipherFinal_ex(context, nothing, &written) == 1 &&
-         (!sealing || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, TAG, tag) == 1);
+         (!encrypting || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, TAG, tag) == 1);
 }
 
 static bool use_key(Engine *engine, const uint8_t *key) {
@@ -46,8 +46,8 @@ static bool use_key(Engine *engine, const uint8_t *key) {
 
 // The count of fragments done, or -1 if OpenSSL itself failed.
 static int64_t process(Engine *engine, Batch *batch) {
-  const size_t input_step = batch->sealing ? FRAGMENT : FRAGMENT + TAG;
-  const size_t output_step = batch->sealing ? FRAGMENT + TAG : FRAGMENT;
+  const size_t input_step = batch->encrypting ? FRAGMENT : FRAGMENT + TAG;
+  const size_t output_step = batch->encrypting ? FRAGMENT + TAG : FRAGMENT;
   uint8_t aad[1 + TAG];
   // A fragment reaches the output only once it has passed. The copy also saves time: the cipher's own
   // stores are slow on memory that another core has cached.
@@ -61,19 +61,19 @@ static int64_t process(Engine *engine, Batch *batch) {
     const bool last = done + 1 == batch->fragments;
     uint8_t *input = batch->input + done * input_step;
     size_t length = last ? batch->input_length - done * input_step : input_step;
-    if (!batch->sealing) {
+    if (!batch->encrypting) {
       if (length < TAG) break;
       length -= TAG;
     }
     aad[0] = last && batch->final ? FINAL_FLAG : 0;
-    uint8_t *tag = (batch->sealing ? scratch : input) + length;
-    if (!message(engine->context, batch, batch->sealing, batch->counter + (uint32_t)done, aad,
+    uint8_t *tag = (batch->encrypting ? scratch : input) + length;
+    if (!message(engine->context, batch, batch->encrypting, batch->counter + (uint32_t)done, aad,
                  sizeof aad, input, (int)length, scratch, tag)) {
       OPENSSL_cleanse(scratch, length);
-      if (batch->sealing) return -1;
+      if (batch->encrypting) return -1;
       break;
     }
-    const size_t size = length + (batch->sealing ? TAG : 0);
+    const size_t size = length + (batch->encrypting ? TAG : 0);
     if (size > 0) memcpy(batch->output + done * output_step, scratch, size);
   }
   return (int64_t)done;
@@ -90,7 +90,7 @@ static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
   uint8_t *nonce;
   size_t key_length, nonce_length, room;
   double counter;
-  if (napi_get_value_bool(env, argv[0], &batch->sealing) != napi_ok ||
+  if (napi_get_value_bool(env, argv[0], &batch->encrypting) != napi_ok ||
       !get_bytes(env, argv[1], &batch->key, &key_length) ||
       !get_bytes(env, argv[2], &nonce, &nonce_length) ||
       napi_get_value_double(env, argv[3], &counter) != napi_ok ||
@@ -100,14 +100,14 @@ static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
     return "an argument has the wrong type";
   if (key_length != KEY || nonce_length != NONCE) return "wrong key or nonce length";
 
-  const size_t step = batch->sealing ? FRAGMENT : FRAGMENT + TAG;
+  const size_t step = batch->encrypting ? FRAGMENT : FRAGMENT + TAG;
   const size_t length = batch->input_length, whole = length / step, rest = length % step;
   if (!batch->final && (whole == 0 || rest > 0)) return "only a final batch may be partial";
   batch->fragments = whole + (rest > 0 || whole == 0);
   if (!(counter >= 1 && counter + (double)batch->fragments - 1 <= UINT32_MAX) ||
       counter != (uint32_t)counter)
     return "the fragment counter is out of range";
-  const size_t needed = batch->sealing ? length + batch->fragments * TAG
+  const size_t needed = batch->encrypting ? length + batch->fragments * TAG
                                        : whole * FRAGMENT + (rest > TAG ? rest - TAG : 0);
   if (room < needed) return "the output is too short";
   const uintptr_t from = (uintptr_t)batch->input, to = (uintptr_t)batch->output;
@@ -118,7 +118,7 @@ static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
   return NULL;
 }
 
-// run(sealing, key, nonce, counter, final, input, output)
+// run(encrypting, key, nonce, counter, final, input, output)
 static napi_value run(napi_env env, napi_callback_info info) {
   size_t argc = ARGUMENTS;
   napi_value argv[ARGUMENTS], value = NULL;

@@ -5,8 +5,8 @@ import { expandWork } from "./codec/decompress.js";
 import { cipherWork } from "./codec/sio.js";
 import { rangeWork } from "./store/file/ranges.js";
 import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work, workers } from "./threads/pool.js";
-import { packGroupWork, packSolidWork } from "./tree/read/pack-group.js";
-import { writeGroupWork } from "./tree/write/write-group.js";
+import { packGroupWork, packSolidWork } from "./tree/read/pack-small-files.js";
+import { writeGroupWork } from "./tree/write/write-small-files.js";
 
 const IDLE_MS = 2000;
 

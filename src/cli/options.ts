@@ -107,7 +107,7 @@ export const EXCLUDES: OptionSpec[] = [
 ];
 
 /** Puts options under one heading of the help. */
-export function group(heading: string, ...options: (OptionSpec | OptionSpec[])[]): OptionSpec[] {
+export function section(heading: string, ...options: (OptionSpec | OptionSpec[])[]): OptionSpec[] {
   return options.flat().map((option) => ({ ...option, heading }));
 }
 

@@ -7,13 +7,13 @@ import { copyBytes, EMPTY } from "../text/bytes.js";
 export const FRAGMENT_SIZE = 16384;
 export const NONCE_SIZE = 8;
 export const TAG_SIZE = 16;
-export const SEALED_FRAGMENT_SIZE = FRAGMENT_SIZE + TAG_SIZE;
+export const ENCRYPTED_FRAGMENT_SIZE = FRAGMENT_SIZE + TAG_SIZE;
 export const FRAGMENTS_PER_BATCH = BATCH_SIZE / FRAGMENT_SIZE;
-export const SEALED_BATCH_SIZE = FRAGMENTS_PER_BATCH * SEALED_FRAGMENT_SIZE;
+export const ENCRYPTED_BATCH_SIZE = FRAGMENTS_PER_BATCH * ENCRYPTED_FRAGMENT_SIZE;
 
 /** Consecutive fragments of one stream. All are full, but for the last of a final batch. */
 export interface CipherBatch {
-  sealing: boolean;
+  encrypting: boolean;
   key: Buffer;
   nonce: Buffer;
   /** The first fragment's number, from 1. */
@@ -31,16 +31,16 @@ interface FragmentCipher {
   run(batch: CipherBatch): number;
 }
 
-export function inputFragmentSize(sealing: boolean): number {
-  return sealing ? FRAGMENT_SIZE : SEALED_FRAGMENT_SIZE;
+export function inputFragmentSize(encrypting: boolean): number {
+  return encrypting ? FRAGMENT_SIZE : ENCRYPTED_FRAGMENT_SIZE;
 }
 
 /** An empty stream still has one fragment. */
-export function fragmentCount(sealing: boolean, inputLength: number): number {
-  return Math.max(1, Math.ceil(inputLength / inputFragmentSize(sealing)));
+export function fragmentCount(encrypting: boolean, inputLength: number): number {
+  return Math.max(1, Math.ceil(inputLength / inputFragmentSize(encrypting)));
 }
 
-export function sealedSize(plainSize: number): number {
+export function encryptedSize(plainSize: number): number {
   return plainSize + fragmentCount(true, plainSize) * TAG_SIZE;
 }
 
@@ -48,19 +48,29 @@ export function plaintextSize(storedSize: number): number {
   return Math.max(0, storedSize - fragmentCount(false, storedSize) * TAG_SIZE);
 }
 
-export function gcmSeal(key: Buffer, iv: Buffer, aad: Buffer, plaintext: Buffer): [Buffer, Buffer] {
+export function gcmEncrypt(
+  key: Buffer,
+  iv: Buffer,
+  aad: Buffer,
+  plaintext: Buffer,
+): [Buffer, Buffer] {
   const cipher = createCipheriv("aes-256-gcm", key, iv).setAAD(aad);
   const ciphertext = cipher.update(plaintext);
   cipher.final();
   return [ciphertext, cipher.getAuthTag()];
 }
 
-/** `sealed` is ciphertext, then tag. Gives undefined unless it authenticates. */
-export function gcmOpen(key: Buffer, iv: Buffer, aad: Buffer, sealed: Buffer): Buffer | undefined {
-  if (sealed.length < TAG_SIZE) return undefined;
+/** `encrypted` is ciphertext, then tag. Gives undefined unless it authenticates. */
+export function gcmDecrypt(
+  key: Buffer,
+  iv: Buffer,
+  aad: Buffer,
+  encrypted: Buffer,
+): Buffer | undefined {
+  if (encrypted.length < TAG_SIZE) return undefined;
   const decipher = createDecipheriv("aes-256-gcm", key, iv).setAAD(aad);
-  decipher.setAuthTag(sealed.subarray(-TAG_SIZE));
-  const plaintext = decipher.update(sealed.subarray(0, -TAG_SIZE));
+  decipher.setAuthTag(encrypted.subarray(-TAG_SIZE));
+  const plaintext = decipher.update(encrypted.subarray(0, -TAG_SIZE));
   try {
     decipher.final();
     return plaintext;
@@ -71,23 +81,31 @@ export function gcmOpen(key: Buffer, iv: Buffer, aad: Buffer, sealed: Buffer): B
 
 const FINAL_FLAG = 0x80;
 
-function runPortably({ sealing, key, nonce, counter, final, input, output }: CipherBatch): number {
+function runPortably({
+  encrypting,
+  key,
+  nonce,
+  counter,
+  final,
+  input,
+  output,
+}: CipherBatch): number {
   const iv = Buffer.concat([nonce], NONCE_SIZE + 4);
-  const [, streamTag] = gcmSeal(key, iv, EMPTY, EMPTY);
+  const [, streamTag] = gcmEncrypt(key, iv, EMPTY, EMPTY);
   const aad = Buffer.concat([Buffer.of(0), streamTag]);
-  const step = inputFragmentSize(sealing);
-  const fragments = fragmentCount(sealing, input.length);
+  const step = inputFragmentSize(encrypting);
+  const fragments = fragmentCount(encrypting, input.length);
 
   for (let index = 0; index < fragments; index++) {
     iv.writeUInt32LE(counter + index, NONCE_SIZE);
     if (final && index === fragments - 1) aad[0] = FINAL_FLAG;
     const fragment = input.subarray(index * step, (index + 1) * step);
-    if (sealing) {
-      const [ciphertext, tag] = gcmSeal(key, iv, aad, fragment);
-      copyBytes(ciphertext, output, index * SEALED_FRAGMENT_SIZE);
-      output.set(tag, index * SEALED_FRAGMENT_SIZE + ciphertext.length);
+    if (encrypting) {
+      const [ciphertext, tag] = gcmEncrypt(key, iv, aad, fragment);
+      copyBytes(ciphertext, output, index * ENCRYPTED_FRAGMENT_SIZE);
+      output.set(tag, index * ENCRYPTED_FRAGMENT_SIZE + ciphertext.length);
     } else {
-      const plaintext = gcmOpen(key, iv, aad, fragment);
+      const plaintext = gcmDecrypt(key, iv, aad, fragment);
       if (plaintext === undefined) return index;
       copyBytes(plaintext, output, index * FRAGMENT_SIZE);
     }
@@ -105,8 +123,8 @@ export const nativeCipher = lazy((): FragmentCipher | undefined => {
   const kernel = nativeKernel();
   return (
     kernel && {
-      run: ({ sealing, key, nonce, counter, final, input, output }) =>
-        kernel.run(sealing, key, nonce, counter, final, input, output),
+      run: ({ encrypting, key, nonce, counter, final, input, output }) =>
+        kernel.run(encrypting, key, nonce, counter, final, input, output),
     }
   );
 });
@@ -115,10 +133,10 @@ export const bestCipher = lazy((): FragmentCipher => nativeCipher() ?? portableC
 
 /** Whether `key` is the key of the stream that starts with `head`: its first fragment, or more. */
 export function opensFirstFragment(head: Buffer, key: Buffer, nonce: Buffer): boolean {
-  const input = head.subarray(0, SEALED_FRAGMENT_SIZE);
+  const input = head.subarray(0, ENCRYPTED_FRAGMENT_SIZE);
   const output = Buffer.allocUnsafeSlow(input.length);
   return [false, true].some(
     (final) =>
-      portableCipher.run({ sealing: false, key, nonce, counter: 1, final, input, output }) === 1,
+      portableCipher.run({ encrypting: false, key, nonce, counter: 1, final, input, output }) === 1,
   );
 }

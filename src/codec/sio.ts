@@ -21,8 +21,8 @@ type CipherRequest = Omit<CipherBatch, "input" | "output">;
 
 export const cipherWork: Work<CipherRequest, number> = {
   name: "cipher",
-  run: ({ sealing, key, nonce, counter, final }, input, output) =>
-    bestCipher().run({ sealing, key, nonce, counter, final, input, output }),
+  run: ({ encrypting, key, nonce, counter, final }, input, output) =>
+    bestCipher().run({ encrypting, key, nonce, counter, final, input, output }),
 };
 
 export class BadFragment extends EstreamError {
@@ -44,22 +44,22 @@ interface CipherStep {
 
 /** Seals or opens all of a short stream at once. Returns whether every fragment passed. */
 export function runWhole(
-  sealing: boolean,
+  encrypting: boolean,
   key: Buffer,
   nonce: Buffer,
   input: Buffer,
   output: Buffer,
 ): boolean {
-  const done = bestCipher().run({ sealing, key, nonce, counter: 1, final: true, input, output });
-  return done === fragmentCount(sealing, input.length);
+  const done = bestCipher().run({ encrypting, key, nonce, counter: 1, final: true, input, output });
+  return done === fragmentCount(encrypting, input.length);
 }
 
 async function* cipherSteps(
   source: Source,
   request: Omit<CipherRequest, "final">,
 ): AsyncGenerator<CipherStep, void> {
-  const { sealing } = request;
-  const fragment = inputFragmentSize(sealing);
+  const { encrypting } = request;
+  const fragment = inputFragmentSize(encrypting);
   // A full fragment may still be the last, so a batch goes only with one byte beyond it.
   const collector = new Collector(source, FRAGMENTS_PER_BATCH * fragment + 1);
   for (let { counter } = request; ;) {
@@ -67,7 +67,7 @@ async function* cipherSteps(
     const { length, ended, failure } = collector;
     const size = ended ? length : Math.floor((failure ? length : length - 1) / fragment) * fragment;
     if (size === 0 && failure) return collector.finish();
-    const count = fragmentCount(sealing, size);
+    const count = fragmentCount(encrypting, size);
     if (counter + count - 1 > MAX_COUNTER) {
       throw new EstreamError("too-large", "an encrypted stream cannot pass 64 TiB");
     }
@@ -81,21 +81,21 @@ async function* cipherSteps(
   }
 }
 
-/** A source's bytes, sealed into or opened from sio fragments. `done` batches came before them. */
+/** A source's bytes, encrypted into or opened from sio fragments. `done` batches came before them. */
 export async function* sio(
-  direction: "seal" | "open",
+  direction: "encrypt" | "decrypt",
   source: Source,
   key: Buffer,
   nonce: Buffer,
   done = 0,
 ): AsyncGenerator<Buffer, void> {
-  const sealing = direction === "seal";
-  const request = { sealing, key, nonce, counter: 1 + done * FRAGMENTS_PER_BATCH };
+  const encrypting = direction === "encrypt";
+  const request = { encrypting, key, nonce, counter: 1 + done * FRAGMENTS_PER_BATCH };
   for await (const { task, counter, uncertainEnd } of inOrder(cipherSteps(source, request))) {
     const { input, output, result: good } = task;
     if (good < 0) throw new EstreamError("io", "OpenSSL could not run AES-256-GCM");
-    const fragments = fragmentCount(sealing, input.length);
-    const whole = input.length + fragments * (sealing ? TAG_SIZE : -TAG_SIZE);
+    const fragments = fragmentCount(encrypting, input.length);
+    const whole = input.length + fragments * (encrypting ? TAG_SIZE : -TAG_SIZE);
     const length = good === fragments ? whole : good * FRAGMENT_SIZE;
     release(input);
     if (length > 0) yield output.subarray(0, length);

@@ -1,5 +1,5 @@
 import { createHmac, hkdfSync, timingSafeEqual } from "node:crypto";
-import { gcmOpen, gcmSeal, NONCE_SIZE } from "../codec/cipher.js";
+import { gcmDecrypt, gcmEncrypt, NONCE_SIZE } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
 import { Marker, type WrappedKey } from "./blocks.js";
 import { checkNameLength } from "./decode.js";
@@ -50,13 +50,13 @@ export function hideLabel(real: Label, ordinal: number, dataKey: Buffer, nonce: 
   const name = Buffer.from(String(ordinal));
   const fields = encodeFields([{ str: real.name }, real.extra]);
   const padded = Buffer.concat([fields], Math.ceil(fields.length / PAD_TO) * PAD_TO);
-  const sealed = Buffer.concat(gcmSeal(...keyAndIv(dataKey, nonce), name, padded));
-  return { name, extra: encodeFields([...HIDDEN_NAME.fields, sealed]) };
+  const encrypted = Buffer.concat(gcmEncrypt(...keyAndIv(dataKey, nonce), name, padded));
+  return { name, extra: encodeFields([...HIDDEN_NAME.fields, encrypted]) };
 }
 
 export function revealLabel(shown: Label, dataKey: Buffer, nonce: Buffer): Label {
-  const sealed = HIDDEN_NAME.open(shown.extra).bin("hidden name");
-  const plaintext = gcmOpen(...keyAndIv(dataKey, nonce), shown.name, sealed);
+  const encrypted = HIDDEN_NAME.open(shown.extra).bin("hidden name");
+  const plaintext = gcmDecrypt(...keyAndIv(dataKey, nonce), shown.name, encrypted);
   if (plaintext === undefined) {
     throw new EstreamError("not-authentic", "a hidden name was changed or damaged");
   }

@@ -14,9 +14,9 @@ export interface Source {
   /** After the end: the last 64 KiB. A source that can skip must have it. */
   lastBytes?(): Buffer;
   /** Before the first `read`: the fast path for encrypting a large regular file. */
-  sealingRanges?(): RunRanges | undefined;
+  encryptingRanges?(): RunRanges | undefined;
   /** The fast path for a large stream in a regular file, whose data blocks begin with `lastRead`. */
-  openingRanges?(lastRead: Buffer): RunRanges | undefined;
+  decryptingRanges?(lastRead: Buffer): RunRanges | undefined;
 }
 
 /** A regular file that any thread may write to. Whoever does so moves `position` on. */

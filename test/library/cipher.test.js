@@ -25,24 +25,30 @@ test("the kernel and the portable cipher agree, on good and on damaged batches",
       for (const result of results) assert.deepEqual(result, results[0]);
       return results[0];
     };
-    const { output: sealed } = everyWay({ sealing: true, input }, input.length + fragments * 16);
-    assert.deepEqual(everyWay({ sealing: false, input: sealed }, input.length), {
+    const { output: encrypted } = everyWay(
+      { encrypting: true, input },
+      input.length + fragments * 16,
+    );
+    assert.deepEqual(everyWay({ encrypting: false, input: encrypted }, input.length), {
       done: fragments,
       output: input,
     });
 
-    const at = damageAt % sealed.length;
+    const at = damageAt % encrypted.length;
     const good = Math.floor(at / 16400);
     const expected = {
       done: good,
       output: Buffer.concat([input.subarray(0, good * 16384)], input.length),
     };
     assert.deepEqual(
-      everyWay({ sealing: false, input: flipBit(sealed, at) }, input.length),
+      everyWay({ encrypting: false, input: flipBit(encrypted, at) }, input.length),
       expected,
     );
-    const cut = sealed.subarray(0, good * 16400 + 1 + (at % 15));
-    assert.deepEqual(everyWay({ sealing: false, input: cut, final: true }, input.length), expected);
+    const cut = encrypted.subarray(0, good * 16400 + 1 + (at % 15));
+    assert.deepEqual(
+      everyWay({ encrypting: false, input: cut, final: true }, input.length),
+      expected,
+    );
   };
   const counters = fc.integer({ min: 1, max: 2 ** 32 - 6 });
   fc.assert(fc.property(fc.nat(4), fc.option(fc.nat(16384)), counters, fc.nat(), agree), {
@@ -54,7 +60,7 @@ test("the kernel and the portable cipher agree, on good and on damaged batches",
 test("the kernel checks every argument", { skip }, () => {
   const memory = Buffer.alloc(40_000);
   const good = {
-    sealing: true,
+    encrypting: true,
     key,
     nonce,
     counter: 1,
@@ -75,7 +81,7 @@ test("the kernel checks every argument", { skip }, () => {
     { input: new Uint32Array(4) },
     { output: Buffer.alloc(16416) },
     { output: undefined },
-    { sealing: false, output: Buffer.alloc(16368) },
+    { encrypting: false, output: Buffer.alloc(16368) },
     { input: memory.subarray(0, 100), output: memory.subarray(99) },
   ];
   for (const fault of faults) {

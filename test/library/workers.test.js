@@ -32,11 +32,11 @@ async function throughWorker(work, request, bytes) {
   return task;
 }
 
-const sealing = { sealing: true, key, nonce, counter: 1, final: true };
+const encrypting = { encrypting: true, key, nonce, counter: 1, final: true };
 
 test("a worker encrypts as the format says", { skip }, async () => {
   const content = noise(20_000);
-  const task = await throughWorker(cipherWork, sealing, content);
+  const task = await throughWorker(cipherWork, encrypting, content);
   assert.ok(task.isDone());
   assert.equal(task.result, 2);
   assert.ok(task.output.subarray(0, 20_032).equals(sio(key, nonce, content)));
@@ -53,9 +53,9 @@ test("abandoned tasks do not use up the queue", { skip }, async () => {
   workers.grow();
   const [input, output] = [takeBuffer().subarray(0, 100), takeBuffer()];
   for (let round = 0; round < 2 * SLOTS; round++)
-    Task.of(cipherWork, sealing, input, output).offer();
+    Task.of(cipherWork, encrypting, input, output).offer();
   await until(() => workers.queue.find("oldest") < 0);
-  assert.ok((await throughWorker(cipherWork, sealing, noise(100))).isDone());
+  assert.ok((await throughWorker(cipherWork, encrypting, noise(100))).isDone());
 });
 
 test("shared buffers are bounded and apart, and only dropped ones come back", async () => {
@@ -80,7 +80,7 @@ test("shared buffers are bounded and apart, and only dropped ones come back", as
 test("labels reach a worker as they are", { skip }, async (t) => {
   const box = sandbox(t);
   for (let index = 0; index < 3000; index++) box.write({ [`d/${index}`]: "" });
-  await throughWorker(cipherWork, sealing, noise(100));
+  await throughWorker(cipherWork, encrypting, noise(100));
   const meta = { type: "Buffer", data: "x", toJSON: "y" };
   await pack("d", box.path("t"), { directory: box.path("."), recipients: keys.a, meta });
   const seen = [];

@@ -2,7 +2,7 @@
 // read at a position is compared with its item.
 import type { KeyObject } from "node:crypto";
 import { prepareSums } from "../../codec/checksums.js";
-import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
@@ -216,7 +216,7 @@ export class IndexedArchive {
     if (!isStartOf(block, entry.record)) return false;
     samples.push({
       entry,
-      fragment: await readUpTo(new StoredBytes(this.scanner), SEALED_FRAGMENT_SIZE),
+      fragment: await readUpTo(new StoredBytes(this.scanner), ENCRYPTED_FRAGMENT_SIZE),
     });
     return true;
   }

@@ -1,5 +1,5 @@
 // An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
-import { NONCE_SIZE, opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { NONCE_SIZE, opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import type { BadFragment } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
 import {
@@ -31,7 +31,7 @@ export async function frameLegacyDump(
   legacyKeys: Buffer[],
 ): Promise<[archive: Source, isFramed: boolean]> {
   if (legacyKeys.length === 0) return [source, false];
-  const head = await readUpTo(source, SEALED_FRAGMENT_SIZE);
+  const head = await readUpTo(source, ENCRYPTED_FRAGMENT_SIZE);
   const whole = sourceOf(head, source);
   const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
   if (key) return [joined(frameAsArchive(whole, key)), true];
@@ -47,7 +47,7 @@ export async function frameLegacyDump(
 
 /** A fault as it lies in the dump, and not in its frame. Nothing tells a cut from damage. */
 export function olderDumpFault({ code, index }: BadFragment): EstreamError {
-  const offset = index * SEALED_FRAGMENT_SIZE;
+  const offset = index * ENCRYPTED_FRAGMENT_SIZE;
   return new EstreamError(code, `the dump is cut short or damaged, from byte ${offset} on`, {
     offset,
     hint: "estream unpack -O, without --salvage, prints inspect.zip up to there",

@@ -151,13 +151,13 @@ export class OpenStream extends StreamInfo implements Batches {
   fastPath(): ((output?: Output) => Promise<void>) | undefined {
     const { scanner, key } = this;
     const [secret, { nonce, compressed }] = [key?.secret, this.start];
-    const ranges = !this.content && !compressed && nonce && secret && scanner.openingRanges();
+    const ranges = !this.content && !compressed && nonce && secret && scanner.decryptingRanges();
     if (!ranges) return undefined;
     return async (output) => {
       const count = await scanner.passRanges((checksum) =>
         runRanges(ranges, { key: secret, nonce, checksum }, output),
       );
-      this.content = sio("open", this.stored, secret, nonce, count);
+      this.content = sio("decrypt", this.stored, secret, nonce, count);
     };
   }
 
@@ -220,7 +220,7 @@ export class OpenStream extends StreamInfo implements Batches {
   private opened(stored: Source): AsyncGenerator<Buffer, void> | undefined {
     if (!this.key || !this.start.nonce) return undefined;
     if (!this.key.secret) throw noKeyError(quote(this.name), this.recipients);
-    return sio("open", stored, this.key.secret, this.start.nonce);
+    return sio("decrypt", stored, this.key.secret, this.start.nonce);
   }
 
   private openContent(stored: Source): AsyncGenerator<Buffer, void> {

@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { StreamChecksum } from "../../codec/checksums.js";
-import { SEALED_BATCH_SIZE } from "../../codec/cipher.js";
+import { ENCRYPTED_BATCH_SIZE } from "../../codec/cipher.js";
 import { EstreamError, reword } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { encodeDataHead } from "../../format/encode.js";
@@ -135,10 +135,10 @@ export class Scanner {
   }
 
   /** At a stream's start: the large-file fast path, unless its data is needed on this thread. */
-  openingRanges(): RunRanges | undefined {
+  decryptingRanges(): RunRanges | undefined {
     if (this.current?.kind !== "stream" || this.seeking || this.options.onPayload) return undefined;
     if (this.seal.wantsData || !this.checksum.canShare) return undefined;
-    return this.source.openingRanges?.(this.parser.window.inView);
+    return this.source.decryptingRanges?.(this.parser.window.inView);
   }
 
   /** Goes on after the full data blocks that `read` has checked, and has added to the checksum. */
@@ -146,11 +146,11 @@ export class Scanner {
     const count = await read(this.checksum.share()).catch((error) => {
       throw this.giveUp(error);
     });
-    const head = encodeDataHead(SEALED_BATCH_SIZE);
+    const head = encodeDataHead(ENCRYPTED_BATCH_SIZE);
     for (let index = 0; index < count; index++) {
-      const block = this.parser.passData(head, SEALED_BATCH_SIZE);
+      const block = this.parser.passData(head, ENCRYPTED_BATCH_SIZE);
       this.track(block);
-      this.options.onBlock?.(block, SEALED_BATCH_SIZE);
+      this.options.onBlock?.(block, ENCRYPTED_BATCH_SIZE);
     }
     return count;
   }

@@ -1,4 +1,4 @@
-import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
 import { HEADER } from "../../format/encode.js";
@@ -211,7 +211,7 @@ export class Recovery {
   ): Promise<CurrentKey | undefined> {
     const { knownKeys, window } = this;
     if (knownKeys.every((key) => key === latest)) return latest;
-    await window.fill(SEALED_FRAGMENT_SIZE + 16);
+    await window.fill(ENCRYPTED_FRAGMENT_SIZE + 16);
     const head = firstData(window.bytes.subarray(window.start, window.end));
     const fits = ({ secret }: CurrentKey): boolean => opensFirstFragment(head, secret!, nonce);
     const key = knownKeys.find(fits) ?? latest;

@@ -1,4 +1,4 @@
-import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
@@ -172,9 +172,9 @@ class Rewrapper {
   private putPayload(bytes: Buffer, block: Block): void {
     const { unverified } = this;
     if (block.kind === "data" && unverified?.nonce) {
-      const size = Math.min(SEALED_FRAGMENT_SIZE, unverified.head.length + bytes.length);
+      const size = Math.min(ENCRYPTED_FRAGMENT_SIZE, unverified.head.length + bytes.length);
       unverified.head = Buffer.concat([unverified.head, bytes], size);
-      if (size === SEALED_FRAGMENT_SIZE) this.prove(unverified, unverified.nonce);
+      if (size === ENCRYPTED_FRAGMENT_SIZE) this.prove(unverified, unverified.nonce);
     }
     this.put(this.held ? Buffer.from(bytes) : bytes);
     this.payloadLeft -= bytes.length;

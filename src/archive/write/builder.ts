@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { StreamChecksum } from "../../codec/checksums.js";
-import { SEALED_BATCH_SIZE } from "../../codec/cipher.js";
+import { ENCRYPTED_BATCH_SIZE } from "../../codec/cipher.js";
 import { compress } from "../../codec/compress.js";
 import { runRanges, sio } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
@@ -122,10 +122,10 @@ export class Builder {
       return this.putStream(start, () =>
         packed && least === 1 ? packed : batchesOf(plaintext, least),
       );
-    const ranges = this.output.canBypass ? plaintext.sealingRanges?.() : undefined;
+    const ranges = this.output.canBypass ? plaintext.encryptingRanges?.() : undefined;
     return this.putStream(
       start,
-      (done) => sio("seal", plaintext, key, nonce, done),
+      (done) => sio("encrypt", plaintext, key, nonce, done),
       ranges && ((checksum) => runRanges(ranges, { key, nonce, checksum }, this.output)),
     );
   }
@@ -151,7 +151,7 @@ export class Builder {
     checksum.start(start.checksumType);
 
     const done = fastPath && !dataHash && checksum.canShare ? await fastPath(checksum.share()) : 0;
-    let size = done * SEALED_BATCH_SIZE;
+    let size = done * ENCRYPTED_BATCH_SIZE;
     for await (const batch of stored(done)) {
       this.checkNotFailed();
       size += batch.length;

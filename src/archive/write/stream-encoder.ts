@@ -1,5 +1,5 @@
 import { CHECKSUM_NAMES, sums } from "../../codec/checksums.js";
-import { sealedSize } from "../../codec/cipher.js";
+import { encryptedSize } from "../../codec/cipher.js";
 import { type Codec, compressWhole } from "../../codec/compress.js";
 import { runWhole } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
@@ -87,14 +87,14 @@ export class GroupEncoder {
     const { blocks, items } = this;
     const { secret, checksumType, sealed, signed } = this.settings;
     const label = plan.name.length + plan.extra.length + OVERHEAD;
-    if (this.end + label + sealedSize(content.length) > blocks.length) return false;
+    if (this.end + label + encryptedSize(content.length) > blocks.length) return false;
     if (this.itemsEnd + label + STREAM_ITEMS_SIZE > items.length) return false;
 
     const start = startFor(plan, ordinal, secret, sealed);
     const { nonce, compressed } = start;
     const codec = codecFor(plan);
     const plain = codec ? compressWhole(content, packed(), codec) : content;
-    const size = nonce ? sealedSize(plain.length) : plain.length;
+    const size = nonce ? encryptedSize(plain.length) : plain.length;
     const id = startId(plan.encrypt, compressed);
     const startBody = this.putBlock(id, startFields(start));
     const dataAt = size > 0 ? writeDataHead(blocks, this.end, size) : this.end;

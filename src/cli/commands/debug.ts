@@ -19,7 +19,7 @@ import { blockLines, rangeLine, stopLines, TABLE_HEAD } from "../display/block-t
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVE,
-  group,
+  section,
   IDENTITIES,
   JSON_LINES,
   SIGNER,
@@ -68,13 +68,13 @@ export const debugCommand: CommandSpec<Flags> = {
     "Print each block with its offset, length and fields. It goes on past each fault; where the framing is destroyed, it shows the bytes there and searches for the next stream. Its exit status is verify's.",
   arguments: [ARCHIVE],
   options: [
-    ...group(
+    ...section(
       "Output",
       { flags: "--all", help: "show each data block, in place of folding runs of them" },
       JSON_LINES,
     ),
-    ...group("Input", VERSION_ID),
-    ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
+    ...section("Input", VERSION_ID),
+    ...section("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
   ],
   examples: [
     ["where a dump is damaged", "estream debug dump.enc"],

@@ -16,7 +16,7 @@ import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVE,
   EXCLUDES,
-  group,
+  section,
   IDENTITIES,
   JSON_LINES,
   NAME_LISTS,
@@ -59,7 +59,7 @@ export const listCommand: CommandSpec<Flags> = {
     "List an archive's streams. It needs no key, except for hidden names. It reads only the index where there is one, and does not check the data: verify does that.",
   arguments: [ARCHIVE, PATTERNS],
   options: [
-    ...group(
+    ...section(
       "Output",
       {
         flags: "-l, --long",
@@ -68,8 +68,8 @@ export const listCommand: CommandSpec<Flags> = {
       },
       JSON_LINES,
     ),
-    ...group("Input", NAME_LISTS, EXCLUDES, VERSION_ID),
-    ...group("Keys", IDENTITIES, SIGNER),
+    ...section("Input", NAME_LISTS, EXCLUDES, VERSION_ID),
+    ...section("Keys", IDENTITIES, SIGNER),
   ],
   examples: [
     ["what is in it, and for whom", "estream list -l dist.estream"],

@@ -22,7 +22,7 @@ import { namedRecipients, type NamingFlags } from "../keys/key-flags.js";
 import {
   archiveOutput,
   EXCLUDES,
-  group,
+  section,
   OBJECT_OUTPUT,
   OUTPUT,
   PASSPHRASE,
@@ -191,7 +191,7 @@ export const packCommand: CommandSpec<Flags> = {
     "Pack files, folders and pipes into one encrypted, sealed archive. Names, sizes, modes and times can be read without a key, unless --hide-names is given. GLOBs follow gitignore's rules.",
   arguments: [{ syntax: "[path...]", help: "what to pack; stdin if missing or -" }],
   options: [
-    ...group(
+    ...section(
       "Keys",
       RECIPIENTS,
       PASSPHRASE,
@@ -224,7 +224,7 @@ export const packCommand: CommandSpec<Flags> = {
         conflicts: ["recipient", "passphrase", "wrapCommand", "unwrapCommand", "hideNames"],
       },
     ),
-    ...group(
+    ...section(
       "Input",
       {
         flags: "-C, --directory <dir>",
@@ -246,7 +246,7 @@ export const packCommand: CommandSpec<Flags> = {
       { flags: "-L, --dereference", help: "store what symlinks point to" },
       { flags: "--keep-going", help: "go on past files that change or cannot be read, and exit 6" },
     ),
-    ...group(
+    ...section(
       "Output",
       OUTPUT,
       OBJECT_OUTPUT,

@@ -31,7 +31,7 @@ import { Passphrases } from "../keys/passphrase.js";
 import {
   archiveOutput,
   ARCHIVES,
-  group,
+  section,
   IDENTITIES,
   MATCH,
   OBJECT_OUTPUT,
@@ -145,7 +145,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
     "Rewrap each data key that -i opens for the -r keys, and copy all else. That is fast and keeps a signature, but the data keys stay the same: whoever has an old private key and an old copy can still read the new one. After a leak use --rotate, which encrypts everything anew.",
   arguments: [ARCHIVES],
   options: [
-    ...group(
+    ...section(
       "Keys",
       IDENTITIES[0],
       RECIPIENTS,
@@ -183,11 +183,11 @@ export const rekeyCommand: CommandSpec<Flags> = {
       },
       WRAP_COMMAND,
     ),
-    ...group("Input", MATCH, { ...VERSION_ID, conflicts: ["inPlace"] }, PATH_LISTS, {
+    ...section("Input", MATCH, { ...VERSION_ID, conflicts: ["inPlace"] }, PATH_LISTS, {
       flags: "--pass-errors",
       help: "copy a writer's error block instead of failing on it",
     }),
-    ...group(
+    ...section(
       "Output",
       {
         flags: "--in-place",

@@ -16,7 +16,7 @@ import {
   ARCHIVE,
   byteSize,
   EXCLUDES,
-  group,
+  section,
   IDENTITIES,
   NAME_LISTS,
   PATTERNS,
@@ -65,8 +65,8 @@ export const unpackCommand: CommandSpec<Flags> = {
     "Unpack an archive into a folder, all or nothing: files appear only once the whole archive, its seal and any required signature have checked out. -O and --salvage cannot wait for that, so mind the exit status.",
   arguments: [ARCHIVE, PATTERNS],
   options: [
-    ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
-    ...group(
+    ...section("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
+    ...section(
       "Input",
       NAME_LISTS,
       EXCLUDES,
@@ -78,7 +78,7 @@ export const unpackCommand: CommandSpec<Flags> = {
         parse: byteSize,
       },
     ),
-    ...group(
+    ...section(
       "Output",
       { flags: "-C, --directory <dir>", help: "the destination, created if need be; default ." },
       {

@@ -15,7 +15,7 @@ import {
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVES,
-  group,
+  section,
   IDENTITIES,
   JSON_LINES,
   MATCH,
@@ -95,9 +95,9 @@ export const verifyCommand: CommandSpec<Flags> = {
     "Check all that can be checked. With no key that is structure, checksums and any signature. With a key it is also the content, and that nobody else has changed a sealed archive.",
   arguments: [ARCHIVES],
   options: [
-    ...group("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
-    ...group("Input", MATCH, VERSION_ID),
-    ...group("Output", JSON_LINES),
+    ...section("Keys", IDENTITIES, SIGNER, SKIP_LOCKED),
+    ...section("Input", MATCH, VERSION_ID),
+    ...section("Output", JSON_LINES),
   ],
   examples: [
     ["everything", "estream verify dist.estream -i backup.key"],

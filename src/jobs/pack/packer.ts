@@ -27,7 +27,7 @@ import {
   planStream,
   type SolidRequest,
   type StreamSettings,
-} from "../../tree/read/pack-group.js";
+} from "../../tree/read/pack-small-files.js";
 import { metadataOf } from "../../tree/read/steady-file.js";
 import { type Item, statItem } from "../../tree/read/walk.js";
 import type { Job } from "../job.js";

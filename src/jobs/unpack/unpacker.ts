@@ -1,7 +1,7 @@
 import { type IndexedArchive, IndexedCursor } from "../../archive/index/indexed-archive.js";
 import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
-import { opensFirstFragment, SEALED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { type Member, splitGroup } from "../../format/group-table.js";
 import type { Metadata } from "../../format/metadata.js";
@@ -166,7 +166,7 @@ export class Unpacker {
     scanner.passOverStream();
     if (!key?.secret || !start.nonce || (key.proved && this.tried >= TRIED_STREAMS)) return;
     this.tried++;
-    const head = await readUpTo(stream.stored, SEALED_FRAGMENT_SIZE);
+    const head = await readUpTo(stream.stored, ENCRYPTED_FRAGMENT_SIZE);
     if (!opensFirstFragment(head, key.secret, start.nonce)) {
       throw new EstreamError("not-authentic", "the encrypted data was changed or damaged");
     }

@@ -2,7 +2,7 @@ import { closeSync, fstatSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
 import { LAST_BYTES, type RunRanges, type Source, type Stored } from "../../io/source.js";
-import { openingRanges } from "./ranges.js";
+import { decryptingRanges } from "./ranges.js";
 
 const PAGE_SIZE = 4096;
 
@@ -61,7 +61,7 @@ export class SeekingFileSource extends FileSource {
     return skipped;
   }
 
-  openingRanges(lastRead: Buffer): RunRanges | undefined {
+  decryptingRanges(lastRead: Buffer): RunRanges | undefined {
     const { fd, control, size } = this;
     const position = this.position - lastRead.length;
     let end = position;
@@ -70,7 +70,7 @@ export class SeekingFileSource extends FileSource {
       control.bytesRead += end - this.position;
       this.position = end;
     };
-    return openingRanges({ fd, position, length: size - position, control, onBatch }, lastRead);
+    return decryptingRanges({ fd, position, length: size - position, control, onBatch }, lastRead);
   }
 
   lastBytes(): Buffer {

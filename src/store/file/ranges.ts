@@ -6,7 +6,7 @@ import {
   SharedXxh64,
   XXH64_STATE_SIZE,
 } from "../../codec/checksums.js";
-import { FRAGMENTS_PER_BATCH, SEALED_BATCH_SIZE } from "../../codec/cipher.js";
+import { FRAGMENTS_PER_BATCH, ENCRYPTED_BATCH_SIZE } from "../../codec/cipher.js";
 import { EstreamError, ioError } from "../../errors.js";
 import { encodeDataHead } from "../../format/encode.js";
 import { BATCH_SIZE, release, shareBuffers, takeBuffer } from "../../io/buffer-pool.js";
@@ -29,17 +29,17 @@ interface InputRange {
   position: number;
   length: number;
   control: JobControl;
-  /** Is told of each batch that is done, in order. Only sealing gives `digest` and `nextByte`. */
+  /** Is told of each batch that is done, in order. Only encrypting gives `digest` and `nextByte`. */
   onBatch(length: number, digest: number, nextByte: number): void;
 }
 
 /** Undefined unless the range is large, and the kernel is there. */
-export function sealingRanges(input: InputRange): RunRanges | undefined {
+export function encryptingRanges(input: InputRange): RunRanges | undefined {
   return rangesOf(true, input, Math.floor((input.length - 1) / BATCH_SIZE));
 }
 
-/** As `sealingRanges`. `inView` is what has been read of the range, which rules most streams out. */
-export function openingRanges(input: InputRange, inView: Buffer): RunRanges | undefined {
+/** As `encryptingRanges`. `inView` is what has been read of the range, which rules most streams out. */
+export function decryptingRanges(input: InputRange, inView: Buffer): RunRanges | undefined {
   if (inView.length >= BLOCK_HEAD.length && !hasBlockHead(inView)) return undefined;
   const head = Buffer.alloc(BLOCK_HEAD.length);
   try {
@@ -52,14 +52,14 @@ export function openingRanges(input: InputRange, inView: Buffer): RunRanges | un
   return hasBlockHead(head) ? rangesOf(false, input, most) : undefined;
 }
 
-function rangesOf(sealing: boolean, input: InputRange, most: number): RunRanges | undefined {
+function rangesOf(encrypting: boolean, input: InputRange, most: number): RunRanges | undefined {
   // A run needs the shared buffers, which reserve 50 MB even where no worker will start.
   if (most < MIN_RUN || !nativeKernel()?.xxh64 || addressSpaceIsShort()) return undefined;
   return async (plan) => {
     if (most >= WORTH_A_WORKER) workers.grow();
     const { key, nonce, checksum, output } = plan;
     const { fd, position } = input;
-    const stream = { sealing, key, nonce, summed: checksum.length > 0, input: { fd, position } };
+    const stream = { encrypting, key, nonce, summed: checksum.length > 0, input: { fd, position } };
     let first = 0;
     for (let whole = true; whole && first < most;) {
       const count = Math.min(MAX_RUN, most - first);
@@ -67,7 +67,7 @@ function rangesOf(sealing: boolean, input: InputRange, most: number): RunRanges 
       whole = done === count;
       first += done;
     }
-    if (output) output.position += first * (sealing ? BLOCK_SIZE : BATCH_SIZE);
+    if (output) output.position += first * (encrypting ? BLOCK_SIZE : BATCH_SIZE);
     return first;
   };
 }
@@ -79,7 +79,7 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
   plan.checksum.copy(state.checksum.state);
   const share = shareOfRun(request, state);
   let helpers: Task<WriteFailure | null>[] = [];
-  const step = request.sealing ? BATCH_SIZE : BLOCK_SIZE;
+  const step = request.encrypting ? BATCH_SIZE : BLOCK_SIZE;
   let reported = 0;
 
   const check = (failure: WriteFailure | null): void => {
@@ -136,8 +136,8 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
 // the write, so that no byte moves to another core's cache.
 
 /** What stands before a full batch in an archive. */
-const BLOCK_HEAD = encodeDataHead(SEALED_BATCH_SIZE);
-const BLOCK_SIZE = BLOCK_HEAD.length + SEALED_BATCH_SIZE;
+const BLOCK_HEAD = encodeDataHead(ENCRYPTED_BATCH_SIZE);
+const BLOCK_SIZE = BLOCK_HEAD.length + ENCRYPTED_BATCH_SIZE;
 /** The most batches in one run, for `RunState` to hold a digest of each. */
 const MAX_RUN = 1 << 16;
 
@@ -146,7 +146,7 @@ const [CHECKSUM_AT, DIGESTS_AT] = [64, 256];
 
 /** The positions are those of the stream's batch 0, and the run is `count` batches from `first`. */
 interface RangeRequest {
-  sealing: boolean;
+  encrypting: boolean;
   key: Buffer;
   nonce: Buffer;
   first: number;
@@ -163,7 +163,7 @@ type WriteFailure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
 class RunState {
   readonly turns: Turns;
   readonly checksum: SharedXxh64;
-  /** When sealing: the digest of each batch's plaintext, and the byte that followed it. */
+  /** When encrypting: the digest of each batch's plaintext, and the byte that followed it. */
   readonly digests: Float64Array;
   readonly nextBytes: Buffer;
 
@@ -199,18 +199,18 @@ function hasBlockHead(bytes: Buffer, at = 0): boolean {
  * past the batch, because only a batch that is followed by more data is sure not to be final.
  */
 function convert(request: RangeRequest, batch: number, plain: Buffer, block: Buffer): boolean {
-  const { sealing, key, nonce, input } = request;
-  const [target, step] = sealing ? [plain, BATCH_SIZE] : [block, BLOCK_SIZE];
-  const length = step + (sealing ? 0 : BLOCK_HEAD.length) + 1;
+  const { encrypting, key, nonce, input } = request;
+  const [target, step] = encrypting ? [plain, BATCH_SIZE] : [block, BLOCK_SIZE];
+  const length = step + (encrypting ? 0 : BLOCK_HEAD.length) + 1;
   const sides = [plain.subarray(0, BATCH_SIZE), block.subarray(BLOCK_HEAD.length, BLOCK_SIZE)];
-  const [from, to] = sealing ? sides : sides.reverse();
+  const [from, to] = encrypting ? sides : sides.reverse();
   try {
     if (readSync(input.fd, target, 0, length, input.position + batch * step) < length) return false;
-    if (sealing) BLOCK_HEAD.copy(block);
+    if (encrypting) BLOCK_HEAD.copy(block);
     else if (!hasBlockHead(block) || !hasBlockHead(block, BLOCK_SIZE)) return false;
     const counter = 1 + batch * FRAGMENTS_PER_BATCH;
     return (
-      nativeKernel()!.run(sealing, key, nonce, counter, false, from, to) === FRAGMENTS_PER_BATCH
+      nativeKernel()!.run(encrypting, key, nonce, counter, false, from, to) === FRAGMENTS_PER_BATCH
     );
   } catch {
     // The general path will meet the error again, and report it.
@@ -226,15 +226,15 @@ function* shareOfRun(
   request: RangeRequest,
   state: RunState,
 ): Generator<void, WriteFailure | null, void> {
-  const { sealing, first, count, summed, output } = request;
+  const { encrypting, first, count, summed, output } = request;
   const { turns, checksum, digests, nextBytes } = state;
   const [plain, block] = [takeBuffer(), takeBuffer()];
   const stored = block.subarray(BLOCK_HEAD.length, BLOCK_SIZE);
-  const result = sealing ? block.subarray(0, BLOCK_SIZE) : plain.subarray(0, BATCH_SIZE);
+  const result = encrypting ? block.subarray(0, BLOCK_SIZE) : plain.subarray(0, BATCH_SIZE);
   try {
     for (let index = turns.claim(); index < count; index = turns.claim()) {
       const isRegular = convert(request, first + index, plain, block);
-      if (sealing) {
+      if (encrypting) {
         digests[index] = quickDigest(plain.subarray(0, BATCH_SIZE));
         nextBytes[index] = plain[BATCH_SIZE];
       }
@@ -274,7 +274,7 @@ export const rangeWork: Work<RangeRequest, WriteFailure | null> = {
   name: "ranges",
   run(request, memory) {
     // Nobody can take over a batch that a worker has claimed, so it must first have all that it needs.
-    const isEquipped = nativeKernel() !== undefined && (!request.sealing || hasNativeSums());
+    const isEquipped = nativeKernel() !== undefined && (!request.encrypting || hasNativeSums());
     if (!workers.onWorker || !isEquipped) return null;
     const share = shareOfRun(request, new RunState(memory));
     for (;;) {

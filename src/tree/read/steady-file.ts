@@ -10,7 +10,7 @@ import { release, takeBuffer } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { RunRanges } from "../../io/source.js";
 import { FileSource } from "../../store/file/file-source.js";
-import { sealingRanges } from "../../store/file/ranges.js";
+import { encryptingRanges } from "../../store/file/ranges.js";
 import { onPath } from "../../system/paths.js";
 import { fileTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
@@ -102,7 +102,7 @@ export class SteadyFileSource extends FileSource {
   }
 
   /** The last bytes are always left to `read`, which then makes its checks for the whole file. */
-  sealingRanges(): RunRanges | undefined {
+  encryptingRanges(): RunRanges | undefined {
     const { fd, control } = this;
     const onBatch = (length: number, digest: number, nextByte: number): void => {
       this.nextByte = nextByte;
@@ -111,7 +111,7 @@ export class SteadyFileSource extends FileSource {
       this.position = (this.position ?? 0) + length;
       control.bytesRead += length;
     };
-    const ranges = sealingRanges({ fd, position: 0, length: this.left, control, onBatch });
+    const ranges = encryptingRanges({ fd, position: 0, length: this.left, control, onBatch });
     if (!ranges) return undefined;
     return async (plan) => {
       await this.settle();

@@ -9,7 +9,7 @@ import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { safePlace, unsafeName } from "./safe-name.js";
 import type { Staging } from "./staging.js";
-import type { QueuedFile } from "./write-group.js";
+import type { QueuedFile } from "./write-small-files.js";
 
 /** PATH_MAX on Linux, the most that any system takes. */
 const MAX_LINK_TARGET = 4096;

@@ -23,7 +23,7 @@ import {
   writeFile,
 } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { type QueuedFile, WriteBehind } from "./write-group.js";
+import { type QueuedFile, WriteBehind } from "./write-small-files.js";
 
 const SETGID = 0o2000;
 

@@ -6,7 +6,7 @@ export { type Entry, Reader, type ReaderOptions } from "./archive/read/reader.js
 export type { KeyCounts } from "./archive/rekey/report.js";
 export { replaceKeys } from "./jobs/rekey/rekey.js";
 export { type ReplaceKeysOptions } from "./archive/rekey/policy.js";
-export type { Proof } from "./archive/read/seal-check.js";
+export type { Proof } from "./archive/read/judge-seal.js";
 export { type StreamOptions, Writer, type WriterOptions } from "./archive/write/writer.js";
 export { type ErrorCode, type ErrorReason, EstreamError } from "./errors.js";
 export { fingerprintOf as fingerprint, type KeyInput, loadKeys } from "./keys/select.js";

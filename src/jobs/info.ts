@@ -217,7 +217,7 @@ async function countByScan(
       if (block.kind === "error") error ??= bytesToText(block.message);
     },
   });
-  const { seal, parser } = cursor.scanner;
+  const { seal } = cursor.scanner;
   const count = (stream: OpenStream): Promise<number> =>
     stream.finish().finally(() => census.addStream(stream, cursor.scanner.storedSize));
   await forEachStream(cursor, count, ({ code }) => code === "writer-error").catch(
@@ -227,10 +227,10 @@ async function countByScan(
     },
   );
   return {
-    size: parser.window.offset,
+    size: cursor.scanner.offset,
     sealed: seal.sealed,
     indexed: cursor.atEnd && findLocator(cursor.scanner.lastBytes()) !== undefined,
-    signer: seal.closed ? seal.signer : undefined,
+    signer: seal.closing ? seal.signer : undefined,
     error,
   };
 }

@@ -134,7 +134,7 @@ export async function inspectSource(
     },
     stopped: async (fault, search) => {
       first ??= fault;
-      hooks.onStop?.(fault, recovery.cursor.scanner.parser.context());
+      hooks.onStop?.(fault, recovery.cursor.scanner.context());
       const gap = await search();
       if (gap.found) hooks.onFault?.(fault);
       if (gap.end > gap.start) hooks.onGap?.(gap);

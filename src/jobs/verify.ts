@@ -3,7 +3,7 @@ import { checkStream, Cursor, forEachStream } from "../archive/read/cursor.js";
 import { type AllKeyOptions, LOCKED_KEYS } from "../archive/read/keyring.js";
 import type { OpenStream } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
-import type { Proof } from "../archive/read/seal-check.js";
+import type { Proof } from "../archive/read/judge-seal.js";
 import { shortFingerprint } from "../keys/key.js";
 import { lazy } from "../runtime.js";
 import type { Location } from "../store/location.js";

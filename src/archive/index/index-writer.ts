@@ -146,7 +146,7 @@ export class IndexCheck {
     const { closing } = scanner.seal;
     const locator = findLocator(scanner.lastBytes());
     if (!locator || !closing || !this.sound) return this.present || locator !== undefined;
-    const sealOffset = scanner.parser.position - locator.sealFromEnd;
+    const sealOffset = scanner.offset - locator.sealFromEnd;
     const leadsHere =
       sealOffset === this.sealOffset && sealOffset - locator.indexSize === this.firstPiece;
     const isWhole =

@@ -14,7 +14,7 @@ import { Cursor, type StreamCursor } from "../read/cursor.js";
 import type { Keyring } from "../read/keyring.js";
 import { type CurrentKey, OpenStream, StoredBytes, StreamInfo } from "../read/open-stream.js";
 import { Scanner } from "../read/scanner.js";
-import type { Proof } from "../read/seal-check.js";
+import type { Proof } from "../read/judge-seal.js";
 import { ArchiveIndex, type IndexEntry } from "./archive-index.js";
 
 export interface IndexedOptions {
@@ -125,7 +125,7 @@ export class IndexedArchive {
   /** Reads on to a stream. Undefined if it is not where the index says. */
   async enter({ info, entry }: IndexedStream): Promise<OpenStream | undefined> {
     const { scanner } = this;
-    if (!(await this.readOnTo(info.offset))) return undefined;
+    if (!(await this.scanner.skipTo(info.offset))) return undefined;
     if (!isStartOf(await this.unlessFaulty(this.nextBoundary()), entry.record)) return undefined;
     this.expected = entry.record;
     scanner.streamName = info.start.name;
@@ -145,17 +145,9 @@ export class IndexedArchive {
     return this.sectionOffsets[section] + position;
   }
 
-  /** False if `offset` has been passed, or the archive ends before it. */
-  private async readOnTo(offset: number): Promise<boolean> {
-    const { window } = this.scanner.parser;
-    this.scanner.resume();
-    while (window.offset < offset) if ((await window.skip(offset - window.offset)) === 0) break;
-    return window.offset === offset;
-  }
-
   private async goTo(offset: number): Promise<void> {
-    const isNear = offset - this.scanner.parser.window.offset <= this.maxGap;
-    if (!isNear || !(await this.readOnTo(offset))) this.seek(offset);
+    const isNear = offset - this.scanner.offset <= this.maxGap;
+    if (!isNear || !(await this.scanner.skipTo(offset))) this.seek(offset);
   }
 
   private unlessFaulty<T>(reading: Promise<T>): Promise<T | undefined> {
@@ -228,7 +220,7 @@ export class IndexedArchive {
       const mayAsk = !namesOnly || index.sections[number + 1].hidesNames === true;
       key.secret = await scanner.openKey(key.stored, keyring, mayAsk);
     }
-    this.proof = scanner.seal.finishWith(index.seal);
+    this.proof = scanner.finishByIndex(index.seal);
     // An unsigned seal counts only under a key that really encrypts the archive's streams.
     for (const { entry, fragment } of this.samples) {
       const key = keys[entry.section - 1];

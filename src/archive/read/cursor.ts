@@ -12,7 +12,7 @@ import type { Keyring } from "./keyring.js";
 import { frameLegacyDump } from "./legacy.js";
 import { type CurrentKey, OpenStream } from "./open-stream.js";
 import { Scanner, type ScanOptions } from "./scanner.js";
-import type { Proof } from "./seal-check.js";
+import type { Proof } from "./judge-seal.js";
 
 export interface CursorOptions extends ScanOptions {
   control?: JobControl;
@@ -98,8 +98,7 @@ export class Cursor implements StreamCursor {
 
   /** Starts afresh after damage, which leaves no seal to check. */
   resume(): void {
-    this.scanner.resume();
-    this.scanner.seal.abandon();
+    this.scanner.resumeAfterDamage();
   }
 
   private async openKey(stored: StoredKey): Promise<void> {
@@ -173,7 +172,7 @@ export async function forEachStream(
     } catch (error) {
       // The cursor repeats a stream's fault, in case the caller never got as far.
       if (error === tolerated) continue;
-      if (!isArchiveFault(error) || error === cursor.scanner.fatal || !tolerate?.(error))
+      if (!isArchiveFault(error) || error === cursor.scanner.fatalFault || !tolerate?.(error))
         throw error;
       tolerated = error;
     }

@@ -169,7 +169,7 @@ export class OpenStream extends StreamInfo implements Batches {
 
   /** The stored size, if it is at most `limit`. Then `stored.takeInView` can give those bytes. */
   bringIntoView(limit: number): Promise<number | undefined> | undefined {
-    return this.content ? undefined : this.scanner.parser.bringStreamIntoView(limit);
+    return this.content ? undefined : this.scanner.bringStreamIntoView(limit);
   }
 
   /** The content of a short, sound stream. Any other gives its batches. */

@@ -17,7 +17,7 @@ import { accepting, checkOptionNames } from "../options.js";
 import { Cursor } from "./cursor.js";
 import { type KeyOptions, Keyring } from "./keyring.js";
 import type { OpenStream } from "./open-stream.js";
-import type { Proof } from "./seal-check.js";
+import type { Proof } from "./judge-seal.js";
 
 export interface ReadOptions extends KeyOptions {
   /** Refuse an archive that is not signed by one of these keys. */

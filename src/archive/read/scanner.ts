@@ -1,8 +1,10 @@
+// Reads an archive block by block, and makes every check that needs no key: the order of the blocks,
+// the streams' checksums, and the seal. Everything that reads an archive reads it through a Scanner.
 import type { KeyObject } from "node:crypto";
 import { StreamChecksum } from "../../codec/checksums.js";
 import { ENCRYPTED_BATCH_SIZE } from "../../codec/cipher.js";
 import { EstreamError, reword } from "../../errors.js";
-import { type Block, isKeyBlock } from "../../format/blocks.js";
+import { type Block, isKeyBlock, type SealClose } from "../../format/blocks.js";
 import { encodeDataHead } from "../../format/encode.js";
 import { reencodingFault } from "../../format/identify.js";
 import { locatedSeal } from "../../format/index-blocks.js";
@@ -15,53 +17,56 @@ import { bytesToText, EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { StoredKey } from "../stored-key.js";
 import type { Keyring } from "./keyring.js";
-import { type Proof, SealCheck } from "./seal-check.js";
+import type { Proof } from "./judge-seal.js";
+import { SealCheck, type SealState } from "./seal-check.js";
 
 export interface ScanOptions {
-  /** Require a signature by one of these. */
+  /** If there are any, the archive must be signed by one of these keys. */
   signers?: KeyObject[];
-  /** Seek past data, unchecked: always, or only where the seal does not need it. */
+  /**
+   * Skips the streams' data without reading or checking it, as a listing does. With "unless-sealed",
+   * data is still read where the seal covers a hash of it.
+   */
   seek?: "always" | "unless-sealed";
 
-  /** Sees each block that parses, even one that then fails a check. */
+  /** Called for each block that can be parsed, even if that block then fails a check. */
   onBlock?: (block: Block, payloadSize: number) => void;
-  /** Sees each block that has passed, or whose only fault is that it is a writer's error. */
+  /** Called for each block that has passed its checks, and for an error block that the writer left. */
   onPassed?: (block: Block) => void;
-  /** Sees each payload in pieces, which are valid only in the call. */
+  /** Called with each piece of a block's payload. The bytes are valid only during the call. */
   onPayload?: (bytes: Buffer, of: Block) => void;
-  /** Gets each key once it is whole, before the block that follows it is passed on. */
+  /** Called with each data key once all of its wraps have been read, before `onPassed` sees the next block. */
   onStoredKey?: (key: StoredKey) => Promise<void>;
-  /** Sees what a seal would cover of each stream that has passed its checks. */
+  /** Called for each stream that has passed its checks, with what a seal would cover of it. */
   onRecord?: (record: StreamRecord) => void;
-  /** Hash the data of every stream, as under a signature. */
+  /** Hashes the data of every stream, which otherwise happens only where the seal needs it. */
   hashAll?: boolean;
 
-  /** Gets the seal's first fault, in place of its being thrown. */
+  /** Receives the seal's first fault, which is then not thrown. The scan goes on without checking the seal. */
   onSealFault?: (fault: EstreamError) => void;
 }
 
-/**
- * An archive's blocks, with every check that needs no key: order, checksums and the seal. All
- * that reads an archive reads it through this.
- */
 export class Scanner {
-  readonly parser: BlockParser;
-  readonly seal: SealCheck;
-  /** The current stream's name, for messages. */
+  /** The name to use for the current stream in messages. A caller that reveals a hidden name sets it. */
   streamName: Buffer | undefined;
+  /** How many bytes the current stream's data blocks have held so far. */
   storedSize = 0;
-  /** Set at each end block. Empty if the stream has no checksum, and under `seek`. */
+  /** The checksum of the stream that ended last. It is empty if that stream has none, or if its data was skipped. */
   computedChecksum = EMPTY;
   /** A fault that leaves no way to find the next block. After any other, scanning can go on. */
-  fatal: EstreamError | undefined;
-  readonly order = new BlockOrder();
+  private fatal: EstreamError | undefined;
+  private readonly parser: BlockParser;
+  private readonly order = new BlockOrder();
+  private readonly sealCheck: SealCheck;
   private readonly checksum = new StreamChecksum();
   private readonly scryptWork = new ScryptWork();
   private current: Block | undefined;
   private seeking = false;
 
   private keyCount = 0;
+  /** The latest data key, while further wraps of it may still follow. */
   private growingKey: StoredKey | undefined;
+  /** A data key whose wraps have all been read, until a caller takes it. */
   private wholeKey: StoredKey | undefined;
 
   private readonly source: Source;
@@ -72,10 +77,58 @@ export class Scanner {
   ) {
     this.source = withLastBytes(source);
     this.parser = new BlockParser(new InputWindow(this.source));
-    this.seal = new SealCheck(options.signers ?? [], options.hashAll);
+    this.sealCheck = new SealCheck(options.signers ?? [], options.hashAll);
   }
 
-  /** The unread payload of the current block, if that is a data block. */
+  get seal(): SealState {
+    return this.sealCheck;
+  }
+
+  /** The offset in the archive of the block that was parsed last. */
+  get blockOffset(): number {
+    return this.parser.position;
+  }
+
+  /** The offset in the archive of the next byte to be read. */
+  get offset(): number {
+    return this.parser.window.offset;
+  }
+
+  /** Whether a stream has started and has not yet ended. */
+  get inStream(): boolean {
+    return this.order.inStream;
+  }
+
+  /** Whether a wrap at this point would belong to a key block before it. */
+  get followsKey(): boolean {
+    return this.order.afterKey;
+  }
+
+  /** Whether the scan has met an error block, with which a writer records that it failed. */
+  get writerFailed(): boolean {
+    return this.order.sawError;
+  }
+
+  get sawEof(): boolean {
+    return this.order.sawEof;
+  }
+
+  /** The fault, if there was one, after which the next block cannot be found. `resume` clears it. */
+  get fatalFault(): EstreamError | undefined {
+    return this.fatal;
+  }
+
+  /** The input itself, for a caller that searches damaged bytes for the next block and then calls `resumeAfterDamage`. */
+  get rawInput(): InputWindow {
+    return this.parser.window;
+  }
+
+  /** How many bytes of the current block's payload are unread. */
+  get payloadLeft(): number {
+    return this.parser.payloadLeft;
+  }
+
+  /** As `payloadLeft`, but 0 unless the current block is a data block. */
   get dataLeft(): number {
     return this.current?.kind === "data" ? this.parser.payloadLeft : 0;
   }
@@ -84,7 +137,7 @@ export class Scanner {
     return this.source.skip !== undefined;
   }
 
-  /** The next block, if any. What is left of the current one's payload is checked and dropped. */
+  /** Returns the next block, or undefined at the end. It first reads past what is left of the current payload. */
   async next(): Promise<Block | undefined> {
     const { parser, order, options } = this;
     if (this.fatal) throw this.fatal;
@@ -107,7 +160,15 @@ export class Scanner {
     return block;
   }
 
-  /** As `next` up to the end block of a stream that the parser has in view. `keep` gets its data. */
+  /**
+   * Reads ahead until all of the current stream is in the parser's buffer, which is called being "in view".
+   * Returns the stream's stored size, or undefined if that is more than `limit`.
+   */
+  bringStreamIntoView(limit: number): ReturnType<BlockParser["bringStreamIntoView"]> {
+    return this.parser.bringStreamIntoView(limit);
+  }
+
+  /** Scans to the end of a stream that is in view, without waiting for input. It passes the stored bytes to `keep`. */
   passStreamInView(keep: (data: Buffer) => void): void {
     const { parser } = this;
     while (this.order.inStream) {
@@ -123,7 +184,7 @@ export class Scanner {
     }
   }
 
-  /** Copies some of the current block's payload, and gives the count. */
+  /** Copies some of the current block's payload into `into`, and returns the number of bytes copied. */
   async readPayload(into: Buffer): Promise<number> {
     try {
       const read = await this.parser.readPayload(into);
@@ -134,14 +195,20 @@ export class Scanner {
     }
   }
 
-  /** At a stream's start: the large-file fast path, unless its data is needed on this thread. */
+  /**
+   * At a stream's start, returns a function that lets several threads read and decrypt the stream straight
+   * from its file. Returns undefined if this thread must see the data, as it must to hash it for the seal.
+   */
   decryptingRanges(): RunRanges | undefined {
     if (this.current?.kind !== "stream" || this.seeking || this.options.onPayload) return undefined;
-    if (this.seal.wantsData || !this.checksum.canShare) return undefined;
+    if (this.sealCheck.wantsData || !this.checksum.canShare) return undefined;
     return this.source.decryptingRanges?.(this.parser.window.inView);
   }
 
-  /** Goes on after the full data blocks that `read` has checked, and has added to the checksum. */
+  /**
+   * Lets `read` take over some full data blocks of the current stream. It must check their heads, add their data
+   * to the checksum state that it is passed, and return how many it read. The scan then goes on after them.
+   */
   async passRanges(read: (checksum: Buffer) => Promise<number>): Promise<number> {
     const count = await read(this.checksum.share()).catch((error) => {
       throw this.giveUp(error);
@@ -157,20 +224,33 @@ export class Scanner {
 
   /** Leaves the rest of the current stream's data unchecked, unless the seal needs it. */
   passOverStream(): void {
-    if (this.seal.wantsData) return;
+    if (this.sealCheck.wantsData) return;
     this.seeking = true;
-
     this.checksum.start(0);
   }
 
-  /** Goes on between two streams, at the `offset` that the source has been moved to. */
+  /** Goes on at `offset`, which must lie between two streams. The caller has already moved the source there. */
   moveTo(offset: number): void {
     this.parser.window.moveTo(offset);
     this.resume();
   }
 
-  /** Forgets the current block and stream, for when the parser's window is moved. */
-  resume(): void {
+  /** As `moveTo`, but by reading on. Returns false if `offset` has been passed, or the archive ends before it. */
+  async skipTo(offset: number): Promise<boolean> {
+    const { window } = this.parser;
+    this.resume();
+    while (window.offset < offset) if ((await window.skip(offset - window.offset)) === 0) break;
+    return window.offset === offset;
+  }
+
+  /** Lets the scan go on wherever `rawInput` stands next. The seal is not checked any more, as it cannot match. */
+  resumeAfterDamage(): void {
+    this.resume();
+    this.sealCheck.abandon();
+  }
+
+  /** Forgets the current block and stream, because the input is about to be read at another place. */
+  private resume(): void {
     this.parser.reset();
     this.order.resume();
     this.fatal = this.current = this.streamName = undefined;
@@ -178,7 +258,7 @@ export class Scanner {
     this.growingKey = undefined;
   }
 
-  /** A key, once the first block after its last recipient has come. */
+  /** Returns the latest data key, once a later block has shown that it has no more wraps. Each key is returned once. */
   takeKey(): StoredKey | undefined {
     const key = this.wholeKey;
     this.wholeKey = undefined;
@@ -188,23 +268,38 @@ export class Scanner {
   /** Opens a key, and notes it for the check of the seal. */
   async openKey(stored: StoredKey, keyring: Keyring, mayAsk = true): Promise<Buffer | undefined> {
     const secret = await keyring.open(stored, mayAsk);
-    if (secret) this.seal.keyOpened(stored.index, secret, stored.plain === undefined);
+    if (secret)
+      this.sealCheck.keyOpened({
+        index: stored.index,
+        secret,
+        isPlain: stored.plain !== undefined,
+      });
     return secret;
   }
 
-  /** Call after END. */
+  /** Returns what the seal proves, or throws if it does not hold. Call it once `next` has returned undefined. */
   finish(): Proof {
-    const proof = this.seal.finish(this.order.sawError);
-    this.seal.requireSame(locatedSeal(this.lastBytes()));
+    const proof = this.sealCheck.finish(this.order.sawError);
+    this.sealCheck.requireSame(locatedSeal(this.lastBytes()));
     return proof;
   }
 
-  /** Call after END. */
+  /** As `finish`, for a reader that has matched this closing block to the index and so need not scan to the end. */
+  finishByIndex(closing: SealClose): Proof {
+    return this.sealCheck.finishWith(closing);
+  }
+
+  /** Returns the bytes around the current block, to show beside a fault. */
+  context(): ReturnType<BlockParser["context"]> {
+    return this.parser.context();
+  }
+
+  /** Returns the last bytes of the input, where an index's locator lies. Call it once `next` has returned undefined. */
   lastBytes(): Buffer {
     return this.source.lastBytes!();
   }
 
-  /** Says where in the archive a fault lies, unless it is the system's or says so already. */
+  /** Returns `error` with its place in the archive added, unless it is an I/O error or already has a place. */
   locate(
     error: unknown,
     offset: number,
@@ -272,40 +367,42 @@ export class Scanner {
     if (block.kind === "end" && computed.length > 0 && !computed.equals(block.checksum)) {
       throw new EstreamError("checksum", "the stored data does not match its checksum");
     }
-    if (block.kind === "end" && this.seal.record) this.options.onRecord?.(this.seal.record);
+    if (block.kind === "end" && this.sealCheck.record)
+      this.options.onRecord?.(this.sealCheck.record);
   }
 
   /** No seal covers an error block, but a writer that seals puts nothing after one except EOF. */
   private async faultOf(block: Block & { kind: "error" }): Promise<EstreamError> {
-    const last = !this.seal.sealed || (await this.parser.endsHere());
-    const fault = this.seal.errorBlockFault(quote(bytesToText(block.message)), last);
+    const last = !this.sealCheck.sealed || (await this.parser.endsHere());
+    const fault = this.sealCheck.errorBlockFault(quote(bytesToText(block.message)), last);
     return this.locate(fault, block.offset) as EstreamError;
   }
 
   private checkSeal(block: Block): void {
     try {
-      this.seal.accept(block, this.storedSize);
+      this.sealCheck.accept(block, this.storedSize);
     } catch (error) {
       const { onSealFault } = this.options;
-      if (!onSealFault || this.seal.refused) throw error;
-      this.seal.abandon();
+      if (!onSealFault || this.sealCheck.hasWrongSigner) throw error;
+      this.sealCheck.abandon();
       onSealFault(this.locate(error, block.offset) as EstreamError);
     }
   }
 
   private chooseSeeking(): void {
     const { seek } = this.options;
-    this.seeking = seek === "always" || (seek === "unless-sealed" && !this.seal.wantsData);
-    if (this.seeking) this.seal.skippedData();
+    this.seeking = seek === "always" || (seek === "unless-sealed" && !this.sealCheck.wantsData);
+    if (this.seeking) this.sealCheck.skippedData();
   }
 
   private readonly observe = (bytes: Buffer): void => {
     this.options.onPayload?.(bytes, this.current!);
     if (this.current?.kind !== "data") return;
     this.checksum.update(bytes);
-    this.seal.data(bytes);
+    this.sealCheck.data(bytes);
   };
 
+  /** Records an error after which the next block cannot be found, and returns it in the form to be thrown. */
   private giveUp(error: unknown): unknown {
     if (!(error instanceof EstreamError)) return error;
     const { head, position } = this.parser;

@@ -1,55 +1,51 @@
+// Follows an archive's blocks as a scan reads them, and rebuilds the transcript that the seal should
+// cover. It refuses a block that cannot belong in a sealed archive, and asks judge-seal.ts for the verdict.
 import type { Hash, KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
-import { type Block, DIGEST_SIZE, MAX_SEALED_KEYS, type SealClose } from "../../format/blocks.js";
-import {
-  decodeSigner,
-  hasSealMark,
-  keyMatches,
-  repeatsOpenedKey,
-  signatureMatches,
-} from "../../format/seal.js";
+import { type Block, MAX_SEALED_KEYS, type SealClose } from "../../format/blocks.js";
+import { decodeSigner, hasSealMark } from "../../format/seal.js";
 import { dataHashFor, type StreamRecord, Transcript } from "../../format/transcript.js";
-import { fingerprint, shortFingerprint } from "../../keys/key.js";
+import {
+  judgeSeal,
+  notAuthentic,
+  type OpenKey,
+  type Proof,
+  wrongSignerFault,
+} from "./judge-seal.js";
 
-/** What reading an archive to its end has proved. */
-export interface Proof {
-  /** The archive has a seal. */
-  sealed: boolean;
-  /**
-   * The seal matches a wrapped key that was opened, so only that key's holders could have made it,
-   * and no plain key leaves content open to edits.
-   */
-  authenticated: boolean;
-  /**
-   * Set in place of `authenticated` if the archive is unsigned and also has a plain key. The seal
-   * holds for names and order, but anyone could have rewritten the content under that key.
-   */
-  partlyAuthenticated?: true;
-  /** The fingerprint of the key whose signature matches, if the archive is signed. */
-  signer: string | undefined;
+/** What a scan has seen of the seal so far. None of it is proved until the scan has finished. */
+export interface SealState {
+  /** The archive began with a seal's opening block. */
+  readonly sealed: boolean;
+  /** The public key that the opening block names, if the archive claims to be signed. */
+  readonly signer: KeyObject | undefined;
+  /** The seal's closing block, once it has been read. */
+  readonly closing: SealClose | undefined;
+  /** The archive is not signed by any of the signers that the caller requires. */
+  readonly hasWrongSigner: boolean;
+  /** The seal covers a hash of the current stream's data, so that data cannot be skipped. */
+  readonly wantsData: boolean;
+  /** What a seal covers of the stream that ended last. */
+  readonly record: StreamRecord | undefined;
 }
 
-function notAuthentic(message: string, hint?: string): EstreamError {
-  return new EstreamError("not-authentic", message, { hint });
-}
-
-/** Checks an archive's blocks against its seal, if it has one. */
-export class SealCheck {
+export class SealCheck implements SealState {
   sealed = false;
   signer: KeyObject | undefined;
-  /** The archive is not by a required signer. */
-  refused = false;
   closing: SealClose | undefined;
-  /** Of the latest stream to have ended. */
+  hasWrongSigner = false;
   record: StreamRecord | undefined;
   private transcript: Transcript | undefined;
   private stream: { start: Block & { kind: "stream" }; dataHash: Hash | undefined } | undefined;
+  /** An opening block, a key or a stream has been seen, so it is too late for a seal to open. */
   private started = false;
   private keyCount = 0;
+  /** Data that the seal covers was skipped, so the transcript cannot be compared. */
   private missedData = false;
   private abandoned = false;
-  private readonly opened: { index: number; secret: Buffer; wrapped: boolean }[] = [];
+  private readonly openKeys: OpenKey[] = [];
 
+  /** With `hashAll`, every stream's `record` gets a digest of its data, even where the seal needs none. */
   constructor(
     private readonly requiredSigners: KeyObject[],
     private readonly hashAll = false,
@@ -59,29 +55,27 @@ export class SealCheck {
     return this.stream?.dataHash !== undefined && !this.missedData;
   }
 
-  get closed(): boolean {
-    return this.closing !== undefined;
-  }
-
+  /** Takes the next stored bytes of the current stream. */
   data(bytes: Buffer): void {
     this.stream?.dataHash?.update(bytes);
   }
 
-  /** Stored bytes went by unread, as in a listing. */
+  /** Notes that the current stream's stored bytes will go by unread, as they do in a listing. */
   skippedData(): void {
     this.missedData ||= this.wantsData;
   }
 
-  keyOpened(index: number, secret: Buffer, wrapped: boolean): void {
-    if (this.sealed && !this.abandoned) this.opened.push({ index, secret, wrapped });
+  keyOpened(key: OpenKey): void {
+    if (this.sealed && !this.abandoned) this.openKeys.push(key);
   }
 
-  /** Stops checking, as after damage the blocks can no longer match the seal. */
+  /** Stops checking the seal. After damage, the blocks that can still be read would never match it. */
   abandon(): void {
     this.abandoned = true;
     this.transcript = undefined;
   }
 
+  /** Takes the next block, and throws if a sealed archive cannot have it here. `storedSize` is the current stream's so far. */
   accept(block: Block, storedSize: number): void {
     if (block.kind === "stream") this.beginRecord(block);
     if (block.kind === "end") this.endRecord(block, storedSize);
@@ -90,17 +84,18 @@ export class SealCheck {
       case "seal-open":
         return this.open(block, block.signer);
       case "seal-close":
-        return this.close(block.seal);
+        return this.close(block.seal, !this.missedData);
       case "plain-key":
       case "wrapped-key":
         this.transcript?.key();
         if (++this.keyCount > MAX_SEALED_KEYS && this.sealed) {
           throw new EstreamError("too-large", `a seal covers at most ${MAX_SEALED_KEYS} keys`);
         }
-        return this.content();
+        return this.acceptKeyOrStream();
       case "stream": {
         const { nonce } = block.start;
-        this.content();
+        this.acceptKeyOrStream();
+        // A writer that seals puts a mark in each nonce, which nobody can change without the data key.
         if (nonce === undefined || hasSealMark(nonce) === this.sealed) return;
         throw notAuthentic(
           this.sealed
@@ -111,9 +106,12 @@ export class SealCheck {
     }
   }
 
-  /** What an error block that says `text` means. `last` is false if the archive goes on after it. */
+  /**
+   * Returns the error to report for an error block whose message is `text`. `last` is false if the archive
+   * goes on after that block, which no writer of sealed archives lets it do.
+   */
   errorBlockFault(text: string, last: boolean): EstreamError {
-    if (this.closed || !last) {
+    if (this.closing || !last) {
       return notAuthentic(`an error block was added after the archive was sealed: ${text}`);
     }
     if (!this.signer && this.requiredSigners.length === 0) {
@@ -124,48 +122,37 @@ export class SealCheck {
     return new EstreamError(code, message);
   }
 
-  /** Call at the end of the input. A writer that failed never got to close its seal. */
+  /**
+   * Returns what the seal proves, at the end of the input. The closing block may be missing only if
+   * `writerFailed`, because a writer that fails writes an error block in its place.
+   */
   finish(writerFailed: boolean): Proof {
-    const { closing, sealed, signer } = this;
+    const { closing, sealed } = this;
+    const nothingProved = { sealed, authenticated: false, signer: undefined };
     if (!this.started) this.checkSigner();
-    if (this.abandoned) return { sealed, authenticated: false, signer: undefined };
+    if (this.abandoned) return nothingProved;
     if (closing === undefined) {
       const excused = writerFailed && this.requiredSigners.length === 0;
       if (sealed && !excused) throw notAuthentic("the seal's closing block is missing");
-      return { sealed, authenticated: false, signer: undefined };
+      return nothingProved;
     }
-    if (!this.opened.every(({ index, secret }) => keyMatches(closing, index, secret))) {
-      throw notAuthentic(
-        "the archive was changed after it was sealed: the seal does not fit its key",
-      );
-    }
-    const opened = this.opened.map(({ index }) => index);
-    if (repeatsOpenedKey(closing, opened)) {
-      throw notAuthentic(
-        "the archive was changed after it was sealed: a key that opens in one place is locked in another",
-      );
-    }
-    if (this.missedData) return { sealed, authenticated: false, signer: undefined };
-    const plainKeys = new Set(
-      this.opened.filter(({ wrapped }) => !wrapped).map(({ secret }) => secret.toString("hex")),
-    );
-    // A wrapped key that also stands in the clear is no secret.
-    const authenticated = this.opened.some(({ secret }) => !plainKeys.has(secret.toString("hex")));
-    // Only a signed seal hashes encrypted content.
-    if (authenticated && plainKeys.size > 0 && !signer)
-      return { sealed, authenticated: false, partlyAuthenticated: true, signer: undefined };
-    return { sealed, authenticated, signer: signer && fingerprint(signer) };
+    const proof = this.judge(closing, this.openKeys);
+    return this.missedData ? nothingProved : proof;
   }
 
-  /** In place of a scan's end: checks a seal whose transcript an index has been found to match. */
-  finishWith(seal: SealClose): Proof {
-    this.close(seal, true);
+  /** Returns what the seal proves without a scan to the end. The caller has matched its transcript to the index. */
+  finishWith(closing: SealClose): Proof {
+    this.close(closing, false);
     const proof = this.finish(false);
     this.abandon();
     return proof;
   }
 
-  /** A second archive can hide in a skippable block. A reader of its index would see only that one. */
+  /**
+   * Throws unless `located`, the seal that the archive's last bytes point to, is the one that the scan
+   * read. Otherwise a second archive could hide in a skippable block, and a reader that goes by the index
+   * would see other files than a reader that scans.
+   */
   requireSame(located: SealClose | undefined): void {
     if (!located || this.abandoned || this.closing?.transcript.equals(located.transcript)) return;
     throw notAuthentic(
@@ -192,8 +179,9 @@ export class SealCheck {
       end: end.body,
     };
     this.record = record;
-    const isUnhashed = this.hashAll && !this.signer && start.start.nonce;
-    this.transcript?.stream(isUnhashed ? { ...record, digest: undefined } : record);
+    // An unsigned seal does not cover the digest of encrypted data, even if `hashAll` has made one.
+    const sealLacksDigest = this.hashAll && !this.signer && start.start.nonce;
+    this.transcript?.stream(sealLacksDigest ? { ...record, digest: undefined } : record);
   }
 
   private open(block: Block, signer: Buffer): void {
@@ -207,43 +195,36 @@ export class SealCheck {
     this.checkSigner();
   }
 
-  private content(): void {
+  private acceptKeyOrStream(): void {
     if (this.closing) throw notAuthentic("a key or stream was added after the archive's seal");
     if (this.started) return;
     this.started = true;
     this.checkSigner();
   }
 
-  private close(seal: SealClose, transcriptChecked = this.missedData): void {
-    const { transcript, signer } = this;
+  private close(closing: SealClose, comparesTranscript: boolean): void {
+    const { transcript } = this;
     if (!transcript) throw notAuthentic("a seal closes that was never opened");
     this.transcript = undefined;
-    const listSize = this.keyCount * DIGEST_SIZE;
-    if (seal.commitments.length !== listSize || seal.macs.length !== listSize) {
-      throw notAuthentic("the archive was changed after it was sealed: a key was added or removed");
-    }
-    this.closing = seal;
-    if (!transcriptChecked && !transcript.digest(seal.commitments).equals(seal.transcript)) {
+    this.closing = closing;
+    // The last key may not be open yet, so the keys are left to `finish`. Judging the rest here lets
+    // the error name this block's position.
+    this.judge(closing, []);
+    if (comparesTranscript && !transcript.digest(closing.commitments).equals(closing.transcript)) {
       throw notAuthentic("the archive was changed or damaged after it was sealed");
     }
-    if (signer ? !signatureMatches(seal, signer) : seal.signature.length > 0) {
-      throw notAuthentic("the signature does not match the archive");
-    }
+  }
+
+  private judge(closing: SealClose, openKeys: OpenKey[]): Proof {
+    const { signer, requiredSigners, keyCount } = this;
+    return judgeSeal({ closing, signer, requiredSigners, keyCount, openKeys });
   }
 
   /** The opening block names the signer, so a wrong one is refused before any data is read. */
   private checkSigner(): void {
-    const required = this.requiredSigners.map(fingerprint);
-    if (required.length === 0) return;
-    const actual = this.signer && fingerprint(this.signer);
-    if (actual && required.includes(actual)) return;
-    this.refused = true;
-    const hint = "--signer accepts only an archive that was packed with --sign and that key";
-    if (!actual) throw notAuthentic("the archive is not signed", hint);
-    const expected = required.map(shortFingerprint).join(" or ");
-    throw notAuthentic(
-      `the archive is signed by ${shortFingerprint(actual)}, not by ${expected}`,
-      hint,
-    );
+    const fault = wrongSignerFault(this.signer, this.requiredSigners);
+    if (!fault) return;
+    this.hasWrongSigner = true;
+    throw fault;
   }
 }

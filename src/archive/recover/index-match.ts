@@ -4,11 +4,11 @@ import { createHash, type KeyObject } from "node:crypto";
 import { attempt } from "../../errors.js";
 import { BlockId } from "../../format/blocks.js";
 import { derive } from "../../format/data-key.js";
-import { decodeSigner, keyMatches, signatureMatches } from "../../format/seal.js";
+import { decodeSigner } from "../../format/seal.js";
 import type { StreamRecord } from "../../format/transcript.js";
 import type { JobControl } from "../../io/job-control.js";
-import { fingerprint } from "../../keys/key.js";
 import type { ArchiveIndex } from "../index/archive-index.js";
+import { judgeSeal } from "../read/judge-seal.js";
 import { type CurrentKey, StreamInfo } from "../read/open-stream.js";
 import type { PackedList } from "./packed-list.js";
 
@@ -44,25 +44,29 @@ function keysBySection(index: ArchiveIndex, keys: CurrentKey[]): Map<number, Cur
   return found;
 }
 
-/** `provedKeys` is false if an open key has streams in the index, and opens none of them. */
+/**
+ * Returns whether the seal vouches for the streams that the index lists. `provedKeys` is false if some open
+ * key has streams in the index but has decrypted none of them, so that it could be a forger's own key.
+ */
 function sealHolds(
   index: ArchiveIndex,
   keys: Map<number, CurrentKey>,
   provedKeys: boolean,
-  signers: KeyObject[],
+  requiredSigners: KeyObject[],
 ): boolean {
-  const { seal } = index;
-  const macsMatch =
-    seal.macs.length === seal.commitments.length &&
-    [...keys].every(([section, { secret }]) => keyMatches(seal, section - 1, secret!));
-  if (!macsMatch) return false;
   const signer = decodeSigner(index.signer);
-  if (signers.length > 0 && !(signer && signers.map(fingerprint).includes(fingerprint(signer))))
-    return false;
-  if (signer) return signatureMatches(seal, signer);
-  // If the seal has keys and none is open, nothing of it was checked.
-  const isChecked = keys.size > 0 || seal.commitments.length === 0;
-  return index.signer.length === 0 && isChecked && provedKeys;
+  if (!signer && index.signer.length > 0) return false;
+  // Section 0 holds the streams that come before any key, so key number 0 has section 1.
+  const openKeys = Array.from(keys, ([section, { secret, stored }]) => ({
+    index: section - 1,
+    secret: secret!,
+    isPlain: stored.plain !== undefined,
+  }));
+  const keyCount = index.sections.length - 1;
+  const evidence = { closing: index.seal, signer, requiredSigners, keyCount, openKeys };
+  if (!attempt(() => judgeSeal(evidence))) return false;
+  // An unsigned seal is checked only through its keys, so it shows nothing while all of them are locked.
+  return signer !== undefined || (provedKeys && (keys.size > 0 || keyCount === 0));
 }
 
 /** A short stand-in for `text`, for sets with a member for each stream. */

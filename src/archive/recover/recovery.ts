@@ -87,7 +87,7 @@ export class Recovery {
     for (;;) {
       try {
         await forEachStream(cursor, (stream) => visitor.read(stream), visitor.passes);
-        return nesting.end(cursor.scanner.order.sawEof ? "the last EOF block" : "fault");
+        return nesting.end(cursor.scanner.sawEof ? "the last EOF block" : "fault");
       } catch (error) {
         if (!isArchiveFault(error)) throw error;
         await cursor.leaveStream();
@@ -114,10 +114,10 @@ export class Recovery {
 
   private async resume(): Promise<Gap> {
     const { cursor, nesting, window } = this;
-    const { order, seal } = cursor.scanner;
-    const pastEof = order.sawEof && this.sawRealEof;
+    const { sawEof, seal } = cursor.scanner;
+    const pastEof = sawEof && this.sawRealEof;
     const start = this.soundUntil;
-    if (seal.refused || (pastEof && nesting.isFirst && seal.closed === seal.sealed)) {
+    if (seal.hasWrongSigner || (pastEof && nesting.isFirst && (!seal.sealed || seal.closing))) {
       return { start, end: start, found: false };
     }
     const streamEnd = await this.followFailedStream();
@@ -138,7 +138,7 @@ export class Recovery {
   }
 
   private get window(): InputWindow {
-    return this.cursor.scanner.parser.window;
+    return this.cursor.scanner.rawInput;
   }
 
   /** Whether the blocks in view are those that the input began with, as far as those went. */
@@ -152,11 +152,11 @@ export class Recovery {
   private async followFailedStream(): Promise<number | undefined> {
     const { scanner } = this.cursor;
     try {
-      while (scanner.order.inStream && !scanner.order.sawError) await scanner.next();
+      while (scanner.inStream && !scanner.writerFailed) await scanner.next();
     } catch (error) {
       if (!isArchiveFault(error)) throw error;
     }
-    return !scanner.fatal && this.latest?.kind === "end" ? this.window.offset : undefined;
+    return !scanner.fatalFault && this.latest?.kind === "end" ? this.window.offset : undefined;
   }
 
   private rewind(): number {

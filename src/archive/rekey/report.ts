@@ -1,7 +1,8 @@
 // Adds up the plans for an archive's data keys into what the rekey did to that archive.
 import { fingerprint } from "../../keys/key.js";
 import { isKeyless, type Wrap, type Wrapper } from "../../keys/kinds/wrapper.js";
-import type { Proof } from "../read/seal-check.js";
+import type { Proof } from "../read/judge-seal.js";
+import type { SealState } from "../read/seal-check.js";
 import type { StoredKey } from "../stored-key.js";
 import type { KeyPlan } from "./key-plan.js";
 import { type RekeyPolicy, signingKeyFor } from "./request.js";
@@ -64,14 +65,10 @@ export class RekeyReport {
   /** The keys, seal and signature were checked by the index, and nothing else was read. */
   contentUnread = false;
 
-  noteSeal(
-    seal: { sealed: boolean; closed: boolean },
-    { signer }: Proof,
-    policy: RekeyPolicy,
-  ): void {
+  noteSeal(seal: SealState, { signer }: Proof, policy: RekeyPolicy): void {
     const { dropSignature } = policy;
     const signingKey = signingKeyFor(policy, signer !== undefined);
-    this.sealLeftOpen = seal.sealed && !seal.closed;
+    this.sealLeftOpen = seal.sealed && !seal.closing;
     this.oldSigner = signer;
     this.newSigner = signingKey ? fingerprint(signingKey) : dropSignature ? undefined : signer;
   }

@@ -37,7 +37,7 @@ interface UnverifiedKey {
 
 /** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
 function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
-  if (scanner.seal.sealed) return scanner.order.sawError ? "unproved" : undefined;
+  if (scanner.seal.sealed) return scanner.writerFailed ? "unproved" : undefined;
   return used ? "unproved" : "unused";
 }
 
@@ -117,7 +117,7 @@ class Rewrapper {
     );
     report.noteSeal(seal, cursor.proof!, policy);
     this.settleUnverified();
-    if (this.needsSeal && !seal.closed) throw unprovedError();
+    if (this.needsSeal && !seal.closing) throw unprovedError();
     if (policy.rotate && report.changesAnything) checkRotatable(seal, report, policy);
     if (this.eof) output.write(this.eof);
     await output.flush();
@@ -133,12 +133,12 @@ class Rewrapper {
     if (block.kind === "seal-close" && this.hadIndex) return void (this.sealClose = block.raw);
     // A recipient goes out with its key, and one that follows no key is dropped.
     if (block.kind === "recipient") {
-      if (scanner.order.afterKey || !this.policy.takesOut(block.key)) return;
+      if (scanner.followsKey || !this.policy.takesOut(block.key)) return;
       this.options.onChange?.();
       return void this.report.losing.add(wrapFingerprint(block.key));
     }
     if (block.kind === "eof") this.putIndexedSeal();
-    this.index?.observe(block, scanner.parser.payloadLeft, scanner.seal.record);
+    this.index?.observe(block, scanner.payloadLeft, scanner.seal.record);
     switch (block.kind) {
       case "plain-key":
       case "wrapped-key":
@@ -160,7 +160,7 @@ class Rewrapper {
         break;
     }
     this.put(block.raw);
-    this.payloadLeft = scanner.parser.payloadLeft;
+    this.payloadLeft = scanner.payloadLeft;
   }
 
   private putIndexedSeal(): void {
@@ -233,7 +233,7 @@ class Rewrapper {
   private prove(unverified: UnverifiedKey, nonce: Buffer): void {
     if (!opensFirstFragment(unverified.head, unverified.change.secret, nonce)) {
       const error = new EstreamError("not-authentic", "the data key does not open its stream");
-      throw this.scanner.locate(error, this.scanner.parser.position);
+      throw this.scanner.locate(error, this.scanner.blockOffset);
     }
     this.writeChange(unverified);
     this.unverified = undefined;

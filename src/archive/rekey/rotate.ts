@@ -10,19 +10,19 @@ import { Memo, type Wrapper } from "../../keys/kinds/wrapper.js";
 import { EMPTY } from "../../text/bytes.js";
 import { Cursor } from "../read/cursor.js";
 import type { CurrentKey, OpenStream } from "../read/open-stream.js";
-import type { SealCheck } from "../read/seal-check.js";
+import type { SealState } from "../read/seal-check.js";
 import { type DataKey, KeyStore } from "../stored-key.js";
 import { Builder, reportFailure } from "../write/builder.js";
 import { planKey } from "./key-plan.js";
 import { RekeyReport } from "./report.js";
 import { type RekeyPolicy, signingKeyFor } from "./request.js";
 
-function willSeal(old: SealCheck, policy: RekeyPolicy): boolean {
+function willSeal(old: SealState, policy: RekeyPolicy): boolean {
   return old.sealed || signingKeyFor(policy, old.signer !== undefined) !== undefined;
 }
 
 /** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
-export function checkRotatable(old: SealCheck, report: RekeyReport, policy: RekeyPolicy): void {
+export function checkRotatable(old: SealState, report: RekeyReport, policy: RekeyPolicy): void {
   if (old.signer && !policy.signingKey && !policy.dropSignature) {
     throw new EstreamError(
       "usage",

@@ -92,8 +92,8 @@ function settleNames(saved: Iterable<Saved>, job: Job): Map<number, string> {
 
 /** Salvage keeps only whole streams, which is nothing for a dump that is one long stream. */
 export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamError {
-  const { streamName, storedSize, order } = scanner;
-  const isCut = fault.code === "truncated" && order.inStream && storedSize > FRAGMENT_SIZE;
+  const { streamName, storedSize, inStream } = scanner;
+  const isCut = fault.code === "truncated" && inStream && storedSize > FRAGMENT_SIZE;
   if (!isCut || !streamName || fault.hint !== undefined) return fault;
   const name = quote(bytesToText(streamName));
   return reword(fault, fault.message, {
@@ -184,8 +184,7 @@ export class Salvage {
     const { control } = this.job;
     const index = await ArchiveIndex.load(stored, control);
     // Reading stops at a sound archive's end, so an index beyond that is an appended archive's.
-    if (!index || index.offset > this.recovery.cursor.scanner.parser.window.offset)
-      return undefined;
+    if (!index || index.offset > this.recovery.cursor.scanner.offset) return undefined;
     return matchToIndex(index, this.found, [...this.keys.values()], control, this.keysBeforeDamage);
   }
 
@@ -256,7 +255,7 @@ export class Salvage {
     if (fault instanceof OverLimit) throw fault;
     const { recovery, job } = this;
     const { cursor, nesting } = recovery;
-    const { streamName, order, fatal } = cursor.scanner;
+    const { streamName, inStream, fatalFault: fatal } = cursor.scanner;
     const quiet = nesting.looksForeign;
     if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
     const names = this.groupNames ?? (streamName ? [bytesToText(streamName)] : []);
@@ -265,7 +264,7 @@ export class Salvage {
     for (const name of quiet ? [] : names)
       this.lose(name, names.length === 1 ? fault.message : "its group is damaged");
     if (cursor.atEnd || cursor.isOlderDump) return false;
-    if (fault.code === "writer-error" && !order.inStream && !fatal) return true;
+    if (fault.code === "writer-error" && !inStream && !fatal) return true;
     const { start, end, found } = await search();
     if (end > start && !quiet) job.warn(`passed over bytes ${start} to ${end}`);
     // If more streams follow, what looked like truncation was a damaged length field.

@@ -1,3 +1,5 @@
+// Reports every block of an archive with its decoded fields, for `estream debug` and the library's
+// `inspect`. It goes on past damage where it can.
 import type { KeyObject } from "node:crypto";
 import { checkStream } from "../archive/read/cursor.js";
 import type { Keyring } from "../archive/read/keyring.js";
@@ -20,15 +22,15 @@ import { callerStream } from "../store/stores.js";
 import { bytesToText } from "../text/bytes.js";
 import { Job, type JobOptions } from "./job.js";
 
-/** One block of an archive. Bytes are given in hex, and a data key never is. */
+/** One block of an archive. Fields that hold bytes are shown in hex. A data key is never shown. */
 export interface BlockInfo {
   offset: number;
   /** The block's id in the format, or 0 for the archive's two version bytes. */
   id: number;
   type: Block["kind"] | "index" | "index-locator";
-  /** The length of its body. */
+  /** The length of the block's body, in bytes. */
   length: number;
-  /** Its decoded fields, by name. docs/commands.md lists them. */
+  /** The block's decoded fields, by name. docs/commands.md lists them. */
   fields: Record<string, string | number | boolean | null>;
 }
 
@@ -86,15 +88,21 @@ function fieldsOf(block: Block, computedChecksum: Buffer): BlockInfo["fields"] {
 }
 
 interface InspectionHooks {
-  /** Is told of each fault that inspection goes on past. */
+  /** Called with each fault that the inspection goes on past. */
   onFault?: (fault: EstreamError) => void;
   signers: KeyObject[];
   onBlock: (block: BlockInfo) => void;
-  /** Is told of each stream just after its start block, with any hidden name revealed. */
+  /**
+   * Called for each stream just after its start block. The stream has its real name if that was hidden and
+   * the key is open.
+   */
   onStream?: (stream: OpenStream) => void;
-  /** Is told of each fault that leaves no next block, with the bytes at its offset. */
+  /**
+   * Called with each fault after which the next block must be searched for, and with a few bytes from
+   * where it lies.
+   */
   onStop?: (fault: EstreamError, bytes: Buffer) => void;
-  /** Is told of the bytes that were then passed over. */
+  /** Called with the range of bytes that such a search passed over. */
   onGap?: (range: ByteRange) => void;
   onForeign?: (range: ByteRange) => void;
 }
@@ -113,7 +121,8 @@ export async function inspectSource(
       const type = indexBlockKind(block) ?? block.kind;
       const fields = fieldsOf(block, recovery.cursor.scanner.computedChecksum);
       if (!recovery.cursor.isOlderDump) return hooks.onBlock({ offset, id, type, length, fields });
-      // The file holds the stream's data alone, and nothing of the frame that it is read in.
+      // An older MinIO dump is one bare encrypted stream, which we read by adding blocks around it. Those
+      // blocks are not in the file, so only the stream and its data are reported.
       if (type !== "stream" && type !== "data") return;
       const size = block.kind === "data" ? block.size : 0;
       hooks.onBlock({ offset: dumpOffset, id, type, length: size, fields });
@@ -145,7 +154,7 @@ export async function inspectSource(
 }
 
 export interface InspectOptions extends ReadOptions {
-  /** Is told of each fault that inspection goes on past. */
+  /** Called with each fault that the inspection goes on past. */
   onFault?: (fault: EstreamError) => void;
 }
 

@@ -1,3 +1,6 @@
+// Loads the index from the end of an archive, and checks that it lists exactly what the seal's transcript
+// covers. The index is stored in compressed pieces. Each piece holds items, one for each key block and
+// stream, and the number of bytes that each stream takes in the archive, which is called its span.
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import {
   type Block,
@@ -24,20 +27,24 @@ import type { JobControl } from "../../io/job-control.js";
 import { readRange, readUpTo, type Source, sourceOf, type Stored } from "../../io/source.js";
 import { EMPTY } from "../../text/bytes.js";
 
-/** A stream's items are never this many times as long as its blocks. */
+/**
+ * A stream's item in the index is never this many times as long as the stream's own blocks. That bounds
+ * how far a hostile index can expand when it is decompressed.
+ */
 const MAX_EXPANSION = 8;
 
 export interface IndexEntry {
   record: StreamRecord;
   start: StreamStart;
-  /** How many key blocks come before it. */
+  /** The number of key blocks that come before the stream. */
   section: number;
-  /** From the start of its section's first stream. */
+  /** The stream's offset, counted from the first stream of its section. */
   position: number;
+  /** The number of bytes that the stream takes in the archive. */
   span: number;
 }
 
-/** The streams before the first key block, or those between one key block and the next. */
+/** A section is the streams before the first key block, or the streams between one key block and the next. */
 interface Section {
   length: number;
   firstEncrypted?: IndexEntry;
@@ -48,28 +55,38 @@ function misfit(): EstreamError {
   return new EstreamError("malformed", "the index does not fit the archive");
 }
 
-/** A damaged locator may point far into the streams, so look before reading all from there on. */
+/**
+ * Reads `length` bytes, or returns undefined if they do not start with a piece of an index. The locator,
+ * which says where the index starts, may be damaged and point far back into the streams. Looking at the
+ * first bytes avoids reading all of those into memory.
+ */
 async function readIndex(source: Source, length: number): Promise<Buffer | undefined> {
   const head = await readUpTo(source, PIECE_HEAD_SIZE);
   return startsPiece(head) ? readUpTo(sourceOf(head, source), length) : undefined;
 }
 
-/** An index whose items hash to its seal's transcript. The seal itself and the positions are unchecked. */
+/**
+ * An index whose items hash to the transcript in the archive's seal. Nothing here checks the seal's MACs
+ * or signature, nor that the streams are where the index says.
+ */
 export class ArchiveIndex {
   /** The body of the seal's opening block. */
   opening = EMPTY;
-  /** The signer's public key as that block holds it. Empty if the archive is not signed. */
+  /**
+   * The signer's public key, as the seal's opening block stores it. It is empty if the archive is not
+   * signed.
+   */
   signer = EMPTY;
   readonly sections: Section[] = [{ length: 0 }];
 
   private constructor(
-    /** Where the first piece starts. */
+    /** The offset in the archive at which the index's first piece starts. */
     readonly offset: number,
     readonly seal: SealClose,
     private readonly pieces: Block[],
   ) {}
 
-  /** Undefined if there is none, or it is damaged or stale. */
+  /** Returns undefined if the archive has no index, or if its index is damaged or does not match its seal. */
   static async load(stored: Stored, control: JobControl): Promise<ArchiveIndex | undefined> {
     const { size } = stored;
     const locator =
@@ -93,12 +110,18 @@ export class ArchiveIndex {
     }
   }
 
-  /** What the seal says that a section's data key must derive to. */
+  /**
+   * Returns the seal's commitment to a section's data key: a value derived from that key, by which the
+   * right key can be recognised.
+   */
   commitment(section: number): Buffer {
     return this.seal.commitments.subarray((section - 1) * DIGEST_SIZE, section * DIGEST_SIZE);
   }
 
-  /** `onItems` sees each piece's items before their entries. */
+  /**
+   * Yields an entry for each stream, in order, and throws if the index is malformed. `onItems` is called
+   * with each piece's raw items before that piece's entries are yielded.
+   */
   *entries(onItems?: (items: Buffer) => void): Generator<IndexEntry, void> {
     let [section, position] = [0, 0];
     let opened = false;
@@ -108,7 +131,7 @@ export class ArchiveIndex {
       onItems?.(piece.items);
       let count = 0;
       for (const item of readItems(piece.items)) {
-        // The opening comes first, and only once.
+        // The item for the seal's opening block must be the first item, and there must be no second one.
         if (opened === (item !== "key" && "opening" in item)) throw misfit();
         opened = true;
         if (item === "key") {
@@ -134,7 +157,10 @@ export class ArchiveIndex {
     if (section * DIGEST_SIZE !== this.seal.commitments.length) throw misfit();
   }
 
-  /** Whether the seal covers the stored data of such a stream, and not just its length. */
+  /**
+   * Returns whether the seal covers a hash of a stream's stored data, and not only its length. It does for
+   * every unencrypted stream, and for every stream of a signed archive.
+   */
   coversData(encrypted: boolean): boolean {
     return !encrypted || this.signer.length > 0;
   }
@@ -159,7 +185,8 @@ export class ArchiveIndex {
       const section = sections[entry.section];
       const { nonce, extra } = entry.start;
       if (nonce && (entry.section === 0 || !hasSealMark(nonce))) throw misfit();
-      // An item without its digest would match any data.
+      // Where the seal should cover a hash of the data, an item that lacks the hash would match any data,
+      // so it is refused.
       if (this.coversData(nonce !== undefined) !== (entry.record.digest !== undefined))
         throw misfit();
       section.length += entry.span;

@@ -1,3 +1,6 @@
+// Builds an archive's index while the archive is written or copied, and checks an existing index against a
+// scan. The index is stored in compressed pieces, which list an item for each key block and stream, and
+// each stream's span: the number of bytes that it takes in the archive.
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import {
   decodePiece,
@@ -13,7 +16,10 @@ import { ItemWriter, readItems, type StreamRecord, Transcript } from "../../form
 import { ownCopy } from "../../text/bytes.js";
 import type { Scanner } from "../read/scanner.js";
 
-/** A reader expands one piece at a time, so its memory does not grow with the number of streams. */
+/**
+ * A piece is ended once it holds this many bytes of items. A reader decompresses one piece at a time, so
+ * its memory does not grow with the number of streams.
+ */
 const PIECE_SIZE = 256 << 10;
 
 /** Measures how many bytes each stream takes in the archive, with any skippable blocks after it. */
@@ -30,12 +36,18 @@ class Spans {
     if (this.measuring) this.list[this.list.length - 1] += size;
   }
 
-  /** Call at a key block. A reader measures those itself, as a rewrap changes their size. */
+  /**
+   * Stops measuring, which must happen at each key block. The index does not record the size of key
+   * blocks, because a rekey changes that size and should not have to rewrite the index.
+   */
   end(): void {
     this.measuring = false;
   }
 
-  /** Measures a block that is being read. `payload` is what follows its `raw` bytes. */
+  /**
+   * Adds a block that is being read to the current stream's span. `payload` is the number of the block's
+   * bytes that are not in `block.raw`.
+   */
   observe(block: Block, payload: number): void {
     const { kind } = block;
     if (kind === "stream") this.begin();
@@ -49,7 +61,10 @@ export class IndexWriter extends ItemWriter {
   readonly spans = new Spans();
   private items: Buffer[] = [];
   private itemsSize = 0;
-  /** Undefined once a piece, or all of them together, are more than a reader would take. */
+  /**
+   * The finished pieces. This becomes undefined, and the archive gets no index, once one piece or all of
+   * them together pass the limits that readers accept.
+   */
   private pieces: Buffer[] | undefined = [];
   private indexSize = 0;
 
@@ -65,7 +80,10 @@ export class IndexWriter extends ItemWriter {
     this.spans.begin(span);
   }
 
-  /** Adds the streams that a `GroupEncoder` has written. Where a piece ends does not depend on the groups. */
+  /**
+   * Adds many streams at once, from items that a worker has already encoded. The pieces end at the same
+   * places as if each stream had been added by itself.
+   */
   addGroup(items: Buffer, spans: number[]): void {
     if (this.itemsSize + this.filled + items.length > PIECE_SIZE)
       return [...readItems(items)].forEach((item, at) =>
@@ -84,7 +102,11 @@ export class IndexWriter extends ItemWriter {
     this.spans.observe(block, payload);
   }
 
-  /** The seal's closing block, with the pieces before it and the locator after. */
+  /**
+   * Returns the blocks that end the archive: the index's pieces, the seal's closing block, and the
+   * locator, which tells a reader where the index starts. If the index is too large, it returns the
+   * closing block alone.
+   */
   around(sealClose: Buffer): Buffer[] {
     this.cut();
     const { pieces, indexSize } = this;
@@ -133,7 +155,8 @@ export class IndexCheck {
     this.firstPiece ??= block.offset;
     this.piecesSize += block.raw.length;
     const piece = decodePiece(block);
-    // An empty piece would cost work, and bring the comparison no nearer its end.
+    // Only the first piece may list no stream. Otherwise a hostile archive could make us decompress any
+    // number of empty pieces.
     const isUseful = piece && (piece.spans.length > 0 || this.firstPiece === block.offset);
     this.sound =
       isUseful === true &&
@@ -141,7 +164,10 @@ export class IndexCheck {
     if (piece) this.transcript.append(piece.items);
   }
 
-  /** Whether the archive has an index, or part of one, that does not fit it. Call at the end. */
+  /**
+   * Returns whether the archive has an index, or part of one, that does not match what the scan found.
+   * Call it once the scan has ended.
+   */
   isStale(scanner: Scanner): boolean {
     const { closing } = scanner.seal;
     const locator = findLocator(scanner.lastBytes());

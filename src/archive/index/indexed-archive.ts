@@ -1,5 +1,6 @@
-// Reads an archive by its index. The seal covers the index's items but not its positions, so what is
-// read at a position is compared with its item.
+// Reads an archive by its index, so that a listing or a single file does not need a scan of the whole. The
+// seal covers what the index says about each stream, but not where the index says that the stream lies. So
+// whatever is read at such a position is compared with the index's record of it.
 import type { KeyObject } from "node:crypto";
 import { prepareSums } from "../../codec/checksums.js";
 import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
@@ -21,19 +22,25 @@ export interface IndexedOptions {
   keyring: Keyring;
   signers: KeyObject[];
   control: JobControl;
-  /** No content will be read: ask for a passphrase only where a name is hidden, and try no fragment. */
+  /**
+   * Set this if no content will be read. A passphrase is then asked for only where names are hidden, and
+   * no fragment is decrypted to test the keys.
+   */
   namesOnly?: boolean;
-  /** The index is of no use if a key block stands past this position. */
+  /** If a key block lies past this offset, `open` returns undefined as if there were no index. */
   keysWithin?: number;
 }
 
-/** The longest gap to read through, in seeks' worth. Past this, a seek is no slower than a scan. */
+/**
+ * The longest run of unwanted bytes that is read through to avoid a seek, as a multiple of the store's
+ * `seekCost`. Past this, seeking is no slower than reading on.
+ */
 const MAX_GAP = 32;
 
 interface IndexedStream {
   info: StreamInfo;
   entry: IndexEntry;
-  /** Its place among the archive's streams, from 0. */
+  /** The stream's place among the archive's streams, counted from 0. */
   ordinal: number;
 }
 
@@ -51,12 +58,19 @@ export class IndexedArchive {
   proof!: Proof;
   private readonly source: SeekableSource;
   private readonly scanner: Scanner;
-  /** Where each section's streams begin. */
+  /**
+   * The offset of the first stream of each section. A section is the streams between one key block and the
+   * next.
+   */
   private readonly sectionOffsets: number[] = [];
-  /** The first fragment under each distinct data key. */
+  /**
+   * For each distinct data key, the first fragment that it encrypts. Decrypting that shows that the key
+   * really belongs to this archive.
+   */
   private readonly samples: { entry: IndexEntry; fragment: Buffer }[] = [];
   private opening = EMPTY;
   private seeks = 0;
+  /** The index's record of the stream that is being read, which that stream must turn out to match. */
   private expected: StreamRecord | undefined;
 
   private constructor(
@@ -67,7 +81,9 @@ export class IndexedArchive {
     this.source = new SeekableSource(stored);
     this.scanner = new Scanner(this.source, {
       signers: options.signers,
-      // Padding must not push forged content out of the MiB that is held back.
+      // A forged stream is noticed when it ends, and the last MiB of its content is held back from stdout
+      // until then. A forger could make the stream longer to push the forged bytes out early, so this
+      // refuses a stream as soon as it is longer than the index says.
       onBlock: ({ kind }) => {
         if (kind === "data" && this.expected && this.scanner.storedSize > this.expected.size)
           throw changedError();
@@ -78,7 +94,10 @@ export class IndexedArchive {
     });
   }
 
-  /** Undefined if the archive has no index that fits it. Throws if it has one, and the seal fails. */
+  /**
+   * Returns undefined if the archive has no index that fits it. Throws if it has one, but the seal or the
+   * signature is wrong.
+   */
   static async open(stored: Stored, options: IndexedOptions): Promise<IndexedArchive | undefined> {
     const index = await ArchiveIndex.load(stored, options.control);
     if (!index) return undefined;
@@ -109,20 +128,24 @@ export class IndexedArchive {
     }
   }
 
-  /** A gap up to this long is read through. It grows, so that many seeks never cost much more than a scan. */
+  /**
+   * The longest run of unwanted bytes that is read through to avoid a seek. It grows with each seek made,
+   * so that many seeks never cost much more than one scan.
+   */
   get maxGap(): number {
     return Math.min(MAX_GAP, this.seeks + 1) * this.stored.seekCost;
   }
 
   /** Starts one read for the streams from `offset` to `end`. */
   seek(offset: number, end?: number): void {
-    // The parser looks a little past a stream's end, which must not cost a read of its own.
+    // The parser looks a few bytes past a stream's end. Asking for those now saves a second request to the
+    // store.
     this.source.seek(offset, end === undefined ? undefined : end - offset + 32);
     this.scanner.moveTo(offset);
     this.seeks++;
   }
 
-  /** Reads on to a stream. Undefined if it is not where the index says. */
+  /** Reads forward to a stream and returns it. Returns undefined if the stream is not where the index says. */
   async enter({ info, entry }: IndexedStream): Promise<OpenStream | undefined> {
     const { scanner } = this;
     if (!(await this.scanner.skipTo(info.offset))) return undefined;
@@ -132,7 +155,7 @@ export class IndexedArchive {
     return new OpenStream(scanner, entry.start, info.offset, info.key, this.options.control);
   }
 
-  /** Says in an error which stream it is about. */
+  /** Returns `error` with the stream's name and offset added to its message. */
   locate(error: unknown, { start, offset }: Pick<StreamInfo, "start" | "offset">): unknown {
     return this.scanner.locate(error, offset, `which starts at byte ${offset}`, start.name);
   }
@@ -157,7 +180,11 @@ export class IndexedArchive {
     });
   }
 
-  /** The next block that is not part of the archive's head or, if one has just begun, of a key. */
+  /**
+   * Returns the next block that begins something, such as a key, a stream or the index. It reads past the
+   * header, the seal's opening block and skippable blocks. With `inKey`, it also reads past the further
+   * wraps of the current key.
+   */
   private async nextBoundary(inKey = false): Promise<Block | undefined> {
     const passed = ["header", "skippable", ...(inKey ? ["recipient"] : [])];
     for (;;) {
@@ -169,8 +196,9 @@ export class IndexedArchive {
   }
 
   /**
-   * Goes from key block to key block, which the index gives no size for, as a rewrap changes that.
-   * Returns whether the way ends just where the index begins.
+   * Reads each key block, to learn where each section's streams begin. The index does not record the size
+   * of key blocks, because a rekey changes it. Returns whether the last section ends exactly where the
+   * index begins, which shows that the index fits this archive.
    */
   private async findSections(): Promise<boolean> {
     const { index, scanner } = this;
@@ -184,7 +212,8 @@ export class IndexedArchive {
       this.sectionOffsets.push(block.offset);
       const isLast = number === index.sections.length - 1;
       if (isLast ? end !== index.offset : end > index.offset) return false;
-      // At the index, nothing else tells the scanner that the last key has no more recipients.
+      // If no stream follows the last key, no later block has told the scanner that the key has no more
+      // wraps. A seek does that.
       if (isLast && length === 0) this.seek(end);
       const stored = scanner.takeKey();
       if (stored) this.keys.push({ stored, secret: undefined });
@@ -197,7 +226,10 @@ export class IndexedArchive {
     return this.keys.length === index.sections.length - 1;
   }
 
-  /** `current` is the block that the scanner has just read. Returns whether the stream is in its place. */
+  /**
+   * Saves the first fragment of the stream `entry`, unless its data key has a sample already. `current` is
+   * the block that the scanner has just read. Returns false if the stream is not where the index says.
+   */
   private async takeSample(entry: IndexEntry, current: Block): Promise<boolean> {
     const { index, samples } = this;
     const commitment = index.commitment(entry.section);
@@ -221,7 +253,8 @@ export class IndexedArchive {
       key.secret = await scanner.openKey(key.stored, keyring, mayAsk);
     }
     this.proof = scanner.finishByIndex(index.seal);
-    // An unsigned seal counts only under a key that really encrypts the archive's streams.
+    // Anyone can wrap a data key of their own for us and seal with it. So each open key must also decrypt
+    // a fragment of the archive's streams.
     for (const { entry, fragment } of this.samples) {
       const key = keys[entry.section - 1];
       if (!key.secret) continue;
@@ -233,9 +266,15 @@ export class IndexedArchive {
   }
 }
 
-/** Streams that are less than this many seeks apart are read in one go. */
+/**
+ * Two wanted streams are fetched in one request if the gap between them is less than this many times the
+ * store's `seekCost`.
+ */
 const SEEKS_WORTH_SAVING = 8;
-/** More streams than this are not kept in memory, but taken from the index a second time. */
+/**
+ * At most this many wanted streams are kept in memory. If more are wanted, the index is decoded a second
+ * time as they are read.
+ */
 const MAX_HELD_STREAMS = 1024;
 
 interface Place {
@@ -253,7 +292,10 @@ function* streamsAt(archive: IndexedArchive, places: Place[]): Generator<Indexed
   }
 }
 
-/** Steps through some of an indexed archive's streams. If one is not in its place, it scans for the rest. */
+/**
+ * Steps through the wanted streams of an indexed archive. If one of them is not where the index says, it
+ * finds the remaining ones by a scan from the start.
+ */
 export class IndexedCursor implements StreamCursor {
   private given = 0;
   private rangeEnd = 0;
@@ -266,7 +308,10 @@ export class IndexedCursor implements StreamCursor {
     private readonly streams: Iterator<IndexedStream, void>,
   ) {}
 
-  /** `wants` is asked about every stream first, so that neighbours can share a read. */
+  /**
+   * Returns a cursor over the streams that `wants` accepts. `wants` is called for every stream before any
+   * is read, so that neighbouring streams can be fetched in one request.
+   */
   static async over(
     archive: IndexedArchive,
     wants: (stream: StreamInfo) => boolean,
@@ -277,7 +322,8 @@ export class IndexedCursor implements StreamCursor {
       const { ordinal, info, entry } = stream;
       if (wants(info)) {
         wanted.push({ ordinal, offset: info.offset, span: entry.span });
-        // A solid group's table takes far more memory than another stream's name.
+        // A solid group's table takes far more memory than another stream's name, so a group is kept only
+        // if it is the first wanted stream.
         if (held.length < (info.members ? 1 : MAX_HELD_STREAMS)) held.push(stream);
       }
       const turn = archive.options.control.checkpoint();
@@ -287,7 +333,7 @@ export class IndexedCursor implements StreamCursor {
     return new IndexedCursor(archive, wanted, streams);
   }
 
-  /** How many bytes the streams take in the archive. */
+  /** The number of bytes that the wanted streams take in the archive. */
   get size(): number {
     return this.wanted.reduce((size, { span }) => size + span, 0);
   }
@@ -301,7 +347,8 @@ export class IndexedCursor implements StreamCursor {
     const { archive, stream } = this;
     const { keyring, signers, control } = archive.options;
     this.stream = undefined;
-    // This makes its last checks, and throws any fault that reading ahead has met.
+    // Finishing the previous stream compares it with the index, and throws any fault that was met while
+    // reading ahead in it.
     await stream?.finish();
     await control.checkpoint();
     const wanted = this.streams.next().value;

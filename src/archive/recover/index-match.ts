@@ -1,5 +1,6 @@
-// In a damaged archive, positions mean little. But the index lists what the seal covers, so a stream
-// that salvage has found is the archive's own exactly if it equals one of the entries.
+// Compares the streams that a salvage has found with the archive's index. Damage may have moved the
+// streams, so their positions are ignored. But the index lists what the seal covers, so a found stream is
+// the archive's own exactly if it equals one of the index's entries.
 import { createHash, type KeyObject } from "node:crypto";
 import { attempt } from "../../errors.js";
 import { BlockId } from "../../format/blocks.js";
@@ -16,22 +17,34 @@ import type { PackedList } from "./packed-list.js";
 export interface FoundStream {
   offset: number;
   record: StreamRecord;
-  /** The key that opened it. */
+  /** The data key that decrypted the stream, if one did. */
   secret: Buffer | undefined;
-  /** The parser had not yet lost its way, so the stream is no nested archive's. */
+  /** The stream came before any damage, so it cannot belong to an archive nested inside this one. */
   beforeDamage: boolean;
 }
 
 export interface IndexMatch {
-  /** The offsets of the found streams that equal no entry. An entry counts for one stream only. */
+  /**
+   * The offsets of the found streams that equal no entry of the index. If two streams equal the same
+   * entry, the later one is listed here.
+   */
   unlisted: Set<number>;
-  /** The entries that none equals, with their real names where the key for those is open. */
+  /**
+   * The streams that the index lists but that were not found. They have their real names if the key that
+   * hides those is open.
+   */
   missing: StreamInfo[];
-  /** Whether the MACs fit the open keys, and any signature is good and by one of `signers`. */
+  /**
+   * Returns whether the seal is genuine for the open keys. If `signers` has any keys, one of them must
+   * also have signed it.
+   */
   sealHolds(signers: KeyObject[]): boolean;
 }
 
-/** The open key of each section that has one. */
+/**
+ * Returns the open data key of each section that has one. A section is the streams between one key block
+ * and the next.
+ */
 function keysBySection(index: ArchiveIndex, keys: CurrentKey[]): Map<number, CurrentKey> {
   const byCommitment = new Map(
     keys.map((key) => [key.secret && derive(key.secret, "commitment").toString("hex"), key]),
@@ -69,12 +82,15 @@ function sealHolds(
   return signer !== undefined || (provedKeys && (keys.size > 0 || keyCount === 0));
 }
 
-/** A short stand-in for `text`, for sets with a member for each stream. */
+/** Returns a 16-byte hash of `text`. It saves memory in sets that have a member for each stream. */
 export function shortHash(text: string): string {
   return createHash("sha256").update(text, "utf16le").digest().toString("latin1", 0, 16);
 }
 
-/** The same for an entry and for each found stream that equals it. */
+/**
+ * Returns a value that is the same for an entry of the index and for any found stream that equals that
+ * entry.
+ */
 function identity(index: ArchiveIndex, record: StreamRecord, secret: Buffer | undefined): string {
   const { id, start, size, digest, end } = record;
   const encrypted = id === BlockId.encryptedStream || id === BlockId.compressedEncryptedStream;
@@ -83,8 +99,9 @@ function identity(index: ArchiveIndex, record: StreamRecord, secret: Buffer | un
 }
 
 /**
- * Undefined if the index is another archive's, as when the input is cut just where a nested one ends.
- * `ownKeys` are those that came before any damage.
+ * Returns undefined if the index belongs to another archive. That happens if the input was cut just where
+ * a nested archive ends. `ownKeys` are the data keys that came before any damage, so this archive's seal
+ * must know them.
  */
 export async function matchToIndex(
   index: ArchiveIndex,
@@ -97,10 +114,14 @@ export async function matchToIndex(
   const secrets = new Set(Array.from(keys.values(), ({ secret }) => secret!.toString("hex")));
   const isForeign = (secret?: Buffer): boolean =>
     secret !== undefined && !secrets.has(secret.toString("hex"));
-  // Damage can change a plain key unseen, so one counts only through the streams that it opens.
+  // Damage can change a plain key without any sign. So a plain key that the seal does not know is no
+  // evidence of a foreign index, unless it decrypted a stream.
   if (ownKeys.some(({ stored, secret }) => !stored.plain && isForeign(secret))) return undefined;
 
-  /** How many found streams have each identity, less the entries that have it. */
+  /**
+   * For each identity, the number of found streams that have it and that no entry has been matched with
+   * yet.
+   */
   const spare = new Map<string, number>();
   const take = (id: string): boolean => {
     const left = spare.get(id) ?? 0;
@@ -127,7 +148,7 @@ export async function matchToIndex(
     await control.checkpoint();
   }
 
-  // Of equal streams, the later ones are left over.
+  // Going backwards means that, of several equal streams, the later ones are those left without an entry.
   const unlisted = new Set<number>();
   let fitsOwn: boolean | undefined;
   for (const { record, secret, offset, beforeDamage } of found.reversed()) {

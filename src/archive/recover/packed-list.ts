@@ -1,3 +1,5 @@
+// A list that keeps its records compressed in memory. Salvage needs a record for each stream, and an
+// archive may have millions of streams.
 import type * as v8 from "node:v8";
 import type * as zlib from "node:zlib";
 import { lazyRequire } from "../../runtime.js";
@@ -11,9 +13,15 @@ function unpacked<T>(chunk: string): T[] {
   return loadV8().deserialize(loadZlib().inflateRawSync(Buffer.from(chunk, "latin1"))) as T[];
 }
 
-/** Plain records, one for each of perhaps millions of streams, kept compressed. It gives out copies. */
+/**
+ * The records must be plain data. Reading the list may return copies, so changing a record that was read
+ * does not change the list.
+ */
 export class PackedList<T> implements Iterable<T> {
-  /** Strings, as a small buffer would keep a larger one alive. */
+  /**
+   * The compressed records. They are kept as strings, because a small Buffer can be a view that keeps a
+   * much larger allocation in memory.
+   */
   private readonly chunks: string[] = [];
   private readonly latest: T[] = [];
 

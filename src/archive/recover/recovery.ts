@@ -1,3 +1,5 @@
+// Reads a damaged archive for `unpack --salvage` and `debug`. After each fault it searches for the next
+// block that belongs to the archive, and goes on from there.
 import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
@@ -12,7 +14,10 @@ import { type ByteRange, NestedArchives } from "./nested-archives.js";
 import { firstData, holdsBlock, ResyncSearch } from "./resync-points.js";
 
 const MAX_KNOWN_KEYS = 16;
-/** However much is damaged, the bytes that are seen again stay in proportion to the archive. */
+/**
+ * A search goes back and reads some bytes again. In all, it may repeat REPEAT_ALLOWANCE bytes plus
+ * REPEAT_FACTOR times the bytes read so far, so that no damage can make the time quadratic.
+ */
 const REPEAT_FACTOR = 8;
 const REPEAT_ALLOWANCE = 64 << 20;
 
@@ -20,11 +25,17 @@ interface RecoveryOptions extends Pick<
   CursorOptions,
   "signers" | "control" | "onBlock" | "onKey" | "hashAll"
 > {
-  /** A fault that costs no stream, such as the seal's. With it, damaged lengths are looked for too. */
+  /**
+   * Receives each fault that loses no stream, such as a seal that does not match. If it is given, recovery
+   * also looks for blocks with a damaged length, and for streams whose key block is lost.
+   */
   onFault?: (fault: EstreamError) => void;
-  /** The streams that start in this range belong to a nested archive. */
+  /**
+   * Called with a range of bytes whose streams have turned out to belong to an archive stored inside this
+   * one.
+   */
   onForeign: (range: ByteRange) => void;
-  /** A second copy of this archive begins here. */
+  /** Called with the offset at which a second copy of this archive begins. */
   onRestart?: (offset: number) => void;
 }
 
@@ -33,9 +44,12 @@ export type Gap = ByteRange & { found: boolean };
 
 interface RecoveryVisitor {
   read(stream: OpenStream): Promise<void>;
-  /** Whether to go on with the next block after a fault that leaves one. */
+  /** Decides whether to carry straight on after a fault that still leaves the next block readable. */
   passes?: (fault: EstreamError) => boolean;
-  /** Gets any other fault. It may `search` for a way on, and says whether to read more. */
+  /**
+   * Receives every other fault. It may call `search` to move to the next readable block, and it returns
+   * whether to go on reading.
+   */
   stopped(fault: EstreamError, search: () => Promise<Gap>): Promise<boolean>;
 }
 
@@ -45,20 +59,29 @@ export class Recovery {
   readonly nesting: NestedArchives;
   private source!: RewindableSource;
   private search!: ResyncSearch;
-  /** Where to search from. A damaged length may have swallowed good blocks since. */
+  /**
+   * The offset from which a search starts. It lies before the fault, because a block with a damaged length
+   * may have swallowed good blocks on the way.
+   */
   private anchor = 0;
   /** The end of the last block that is known to be sound. */
   private soundUntil = 0;
-  /** The keys and streams since the anchor, which a search need not find again. */
+  /**
+   * The offsets of the keys and streams that have been read since `anchor`. A search must not stop at
+   * those again.
+   */
   private readonly tried = new Set<number>();
   private latest: Block | undefined;
   private sawContent = false;
   private inCiphertext = false;
   private lostKey = false;
-  /** One flipped bit can turn another block into an EOF block, but not into an empty one. */
+  /**
+   * The last EOF block had an empty body, as a real one has. One flipped bit can turn another block's id
+   * into that of EOF, but that block would still have a body.
+   */
   private sawRealEof = false;
   private repeated = 0;
-  /** The latest first. */
+  /** The data keys that have been opened, with the most recent first. */
   private knownKeys: CurrentKey[] = [];
   private readonly outerKeys = new WeakSet<Buffer>();
 
@@ -96,18 +119,22 @@ export class Recovery {
     }
   }
 
-  /** Call when a stream has been read to its end. */
+  /** Call this when a stream has been read to its end, so that a later search does not go back before it. */
   streamEnded({ key }: OpenStream): void {
     const { offset } = this.window;
     this.anchor = this.latest?.offset ?? offset;
     this.soundUntil = offset;
     this.tried.clear();
     this.nesting.streamEnded(offset, key?.secret !== undefined && this.outerKeys.has(key.secret));
-    // A damaged length can end just where a later block starts, and then nothing else would show.
+    // If the end block's length is damaged, it may stop exactly where a later block starts. No other check
+    // would then notice the streams that it swallowed.
     if (this.latest && this.options.onFault) this.checkLength(this.latest);
   }
 
-  /** The last megabytes that were read, which from a pipe is where the index lies. */
+  /**
+   * Returns the last bytes that were read, up to HISTORY_SIZE. If the archive came from a pipe, that is
+   * the only way to read its index.
+   */
   tail(): Stored {
     return storedBytes(this.source.history(), this.source.earliest);
   }
@@ -141,14 +168,21 @@ export class Recovery {
     return this.cursor.scanner.rawInput;
   }
 
-  /** Whether the blocks in view are those that the input began with, as far as those went. */
+  /**
+   * Returns whether the bytes at the current position are the same as the input's first blocks, which
+   * suggests a second copy of the archive.
+   */
   private repeatsStart(): boolean {
     const { head, bytes, start, end, offset } = this.window;
     const first = head.subarray(HEADER.length, offset - HEADER.length);
     return startsWith(bytes.subarray(start, end), first);
   }
 
-  /** Where the failed stream ends, if its blocks still parse. The segment then goes on after it. */
+  /**
+   * Reads on to the end of the stream that has failed, and returns that offset, or undefined if its blocks
+   * cannot be parsed. If the next good block starts right there, the damage did not break the run of
+   * blocks.
+   */
   private async followFailedStream(): Promise<number | undefined> {
     const { scanner } = this.cursor;
     try {
@@ -204,7 +238,11 @@ export class Recovery {
     this.knownKeys = [key, ...others].slice(0, MAX_KNOWN_KEYS);
   }
 
-  /** The latest key block may be damaged, or an inner archive's, so try each key on the first fragment. */
+  /**
+   * Returns the data key for the stream that starts here. After damage, the latest key block may be the
+   * wrong one: the right one may be lost, or the latest may belong to a nested archive. So each known key
+   * is tried on the stream's first fragment.
+   */
   private async keyFor(
     nonce: Buffer,
     latest: CurrentKey | undefined,
@@ -224,7 +262,10 @@ export class Recovery {
   }
 }
 
-/** More than the parser, or a block of the largest size that it holds, can run ahead of a fault. */
+/**
+ * How many of the latest bytes are kept for a search to go back to. It is more than the parser can have
+ * read past a fault, even with a block of the largest size.
+ */
 const HISTORY_SIZE = 24 << 20;
 
 /** Remembers the latest bytes of a source, so that even a pipe can go back a little. */
@@ -249,7 +290,7 @@ class RewindableSource implements Source {
     return count;
   }
 
-  /** The bytes from `earliest` on. */
+  /** Returns the bytes that are still remembered, which start at the offset `earliest`. */
   history(): Buffer {
     const { ring, total } = this;
     if (total <= HISTORY_SIZE) return ring.subarray(0, total);

@@ -1,5 +1,6 @@
-// Finds the places in damaged bytes where the parser is worth trying again. It looks only at the
-// shape of blocks, and is stricter than the parser, so that random bytes do not pass for one.
+// Finds resync points: the places in damaged bytes where a block seems to start, so that the parser is
+// worth trying again. It looks only at the shape of blocks, and is stricter than the parser, so that
+// random bytes do not pass for a block.
 import { CHECKSUM_NAMES } from "../../codec/checksums.js";
 import { NONCE_SIZE } from "../../codec/cipher.js";
 import {
@@ -18,9 +19,15 @@ import { binHeadWidth, fieldEnd, readInteger } from "../../format/fields.js";
 import type { InputWindow } from "../../format/window.js";
 import { EMPTY } from "../../text/bytes.js";
 
-/** Enough for a start block with the longest name and metadata. */
+/**
+ * How many bytes the search keeps in view past a position. That is enough for a start block with the
+ * longest name and metadata.
+ */
 const LOOK_AHEAD = 160 << 10;
-/** A data block is checked against the block that follows it only up to this size. */
+/**
+ * To judge whether a data block is real, the search looks at the block that follows it. It does so only
+ * for data blocks up to this size, since both must be in memory.
+ */
 const MAX_CHAINED = 2 << 20;
 const ADDITION = BlockId.addition & 0xff;
 const STARTS: number[] = [
@@ -30,19 +37,28 @@ const STARTS: number[] = [
   BlockId.compressedEncryptedStream,
 ];
 
-/** Where a stream, a key or the archive's end begins, or else a whole archive. */
+/**
+ * The offset at which a stream, a key or the archive's closing blocks begin. `isArchive` means that a
+ * header or a seal's opening block came first, so a whole archive starts here.
+ */
 interface ResyncPoint {
   offset: number;
   isArchive: boolean;
 }
 
-/** The body of the block at `at`, whose id takes one byte. The end is NaN if there is none. */
+/**
+ * Returns where the body of the block at `at` starts and ends, given that its id takes one byte. The end
+ * is NaN if no length can be read there.
+ */
 function bodyAt(bytes: Buffer, at: number): [start: number, end: number] {
   const start = fieldEnd(bytes, at + 1, "integer");
   return [start, start <= bytes.length ? start + readInteger(bytes, at + 1) : NaN];
 }
 
-/** Where the block at `at` ends, if it has this id and holds one bin and no more. */
+/**
+ * Returns where the block at `at` ends, if it has this id and its body is exactly one MessagePack binary
+ * field. Otherwise it returns NaN.
+ */
 function oneBinEnd(bytes: Buffer, at: number, id: number): number {
   if (bytes[at] !== id) return NaN;
   const [start, end] = bodyAt(bytes, at);
@@ -98,28 +114,46 @@ function resyncPointAt(bytes: Buffer, at: number): ResyncPoint | undefined {
   return isLast ? { offset: end, isArchive: false } : undefined;
 }
 
-/** Whether a block's body has swallowed another block, as it does when its length is damaged. */
+/**
+ * Returns whether a block's body contains a start block or a key block. That happens when damage has made
+ * the block's length too large.
+ */
 export function holdsBlock(body: Buffer): boolean {
   return body.some((_, at) => isStart(body, at) || isKey(body, at));
 }
 
-/** What is in view of the data block that `bytes` start with, if they do. */
+/**
+ * If `bytes` start with a data block, returns as much of its data as they hold. Otherwise it returns an
+ * empty buffer.
+ */
 export function firstData(bytes: Buffer): Buffer {
   const end = oneBinEnd(bytes, 0, BlockId.data);
   const [start] = bodyAt(bytes, 0);
   return end > 0 ? bytes.subarray(start + binHeadWidth(bytes[start]), end) : EMPTY;
 }
 
-/** Searches a window for the next resync point, each time the parser is lost. */
+/**
+ * Searches the input for the next resync point. It is used each time that the parser meets a fault it
+ * cannot go on from.
+ */
 export class ResyncSearch {
-  /** The furthest end of any data block that the search passed, of those that seem real. */
+  /**
+   * The furthest end of any data block that the search has passed and that seems real. A resync point
+   * before this offset lies inside a stream's content.
+   */
   dataEnd = 0;
-  /** The data blocks that start before this hold ciphertext, and so no archive. */
+  /**
+   * Data blocks that start before this offset hold encrypted bytes, so no nested archive can be found
+   * inside them.
+   */
   ciphertextUntil = 0;
 
   constructor(private readonly window: InputWindow) {}
 
-  /** Moves the window to the next point that `wanted` takes. */
+  /**
+   * Moves the input to the next resync point whose offset `wanted` accepts, and returns it. Returns
+   * undefined at the end of the input.
+   */
   async next(wanted: (offset: number) => boolean): Promise<ResyncPoint | undefined> {
     const { window } = this;
     for (;;) {
@@ -150,7 +184,8 @@ export class ResyncSearch {
   private passData(bytes: Buffer, at: number, end: number): void {
     const { offset } = this.window;
     if (offset + at < this.ciphertextUntil) return;
-    // An input that ends in an EOF block was not cut, so a block that outruns it has lost bytes.
+    // A data block that reaches past the end of the input is believed if the input was cut short. But an
+    // input that ends in an EOF block was not cut, so there the block's length cannot be trusted.
     const isCut = end >= bytes.length && !(bytes.at(-2) === BlockId.eof && bytes.at(-1) === 0);
     const chained = offset + at === this.dataEnd || isCut || continuesStream(bytes, end);
     if (chained) this.dataEnd = Math.max(this.dataEnd, offset + end);

@@ -19,14 +19,18 @@ type Chooser = (
 
 export interface ReplaceKeysOptions extends ReadOptions {
   /**
-   * The new recipients. A function chooses them for each data key from its present recipients'
-   * fingerprints (none for a plain key), and keeps the key as it is by giving undefined. Anyone can
-   * add to `listed`, so give a key back only to those in `proved`.
+   * The new recipients, or a function that chooses them for each data key. The function is passed the
+   * fingerprints of the key's present recipients (none for a plain key), and returns undefined to leave
+   * the key as it is. Anyone who can edit the archive can add to `listed`, so choose again only recipients
+   * that are in `proved`.
    */
   to: KeyInputs | Chooser;
   /** A passphrase to encrypt for, beside `to`, which may then be empty. */
   newPassphrase?: OtherRecipients["passphrase"];
-  /** For a KMS or a token, beside `to`, which may then be empty. */
+  /**
+   * A function that wraps the data key with a KMS or a token. It is a recipient beside `to`, which may
+   * then be empty.
+   */
   wrap?: OtherRecipients["wrap"];
   /** Keep the present recipients as well. */
   add?: boolean;
@@ -36,7 +40,7 @@ export interface ReplaceKeysOptions extends ReadOptions {
   skipLocked?: boolean;
   /** Copy a writer's error block, in place of failing with `writer-error`. */
   passErrors?: boolean;
-  /** Encrypt everything anew under fresh data keys, which is what a leaked key calls for. */
+  /** Encrypt every stream again under new data keys. Use this if a key has leaked. */
   rotate?: boolean;
   /** With `rotate`: sign the new archive. */
   sign?: KeyInputs;

@@ -9,19 +9,23 @@ import { type RekeyPolicy, signingKeyFor } from "./request.js";
 
 /** How many of an archive's keys had each outcome. */
 export interface KeyCounts {
-  /** Rewrapped, replaced under `rotate`, or left out because no stream uses them. */
+  /** Data keys that were rewrapped, replaced under `rotate`, or left out because no stream uses them. */
   changed: number;
-  /** Already listed for exactly the right recipients, or kept on request. */
+  /** Data keys that were already listed for exactly the right recipients, or that the caller chose to keep. */
   kept: number;
-  /** Left because no key opens them, or because nothing proves that they belong here. */
+  /**
+   * Data keys that were left as they are, because no given key opens them or nothing proves that they
+   * belong to this archive.
+   */
   locked: number;
-  /** Left in the clear. */
+  /** Plain keys, which were left unencrypted. */
   plain: number;
 }
 
 /**
- * A key that was to change, but that neither a fragment nor the seal has proved, could be another
- * archive's. It is left out if it is `unused`, and otherwise stays as it is.
+ * The outcome for a data key that should change, but that neither a decrypted fragment nor the seal has
+ * shown to be this archive's. It could have been copied from another archive. If no stream uses it, it is
+ * "unused" and is left out. Otherwise it is "unproved" and stays as it is.
  */
 export type Unproved = "unused" | "unproved";
 
@@ -56,11 +60,14 @@ export class RekeyReport {
   becamePostQuantum = false;
   /** A key went from post-quantum recipients to classical ones. */
   lostPostQuantum = false;
-  /** Only what wrap commands printed now opens some key. */
+  /** Some data key can be opened only through the output of the new wrap commands. */
   restsOnCommands = false;
-  /** Some key is left only to recipients that may be false. */
+  /** Some data key is left only to recipients whose wraps are not proved, and so may not open. */
   restsOnUnproved = false;
-  /** An error block stands in place of the seal's end, so any key may be another archive's. */
+  /**
+   * The archive ends in an error block in place of the seal's closing block, so the seal proves none of
+   * its keys.
+   */
   sealLeftOpen = false;
   /** The keys, seal and signature were checked by the index, and nothing else was read. */
   contentUnread = false;
@@ -108,7 +115,10 @@ export class RekeyReport {
     );
   }
 
-  /** The keys that should have changed, for all that is known, and did not. */
+  /**
+   * The number of data keys that were left as they are because they are locked or unproved, though they
+   * may have needed a change.
+   */
   get unopened(): number {
     return this.outcomes.listed + this.outcomes.locked + this.outcomes.unproved;
   }

@@ -1,5 +1,6 @@
-// A rewrap changes only key blocks, and the index does not count their size. So where they all stand
-// near the start, a store that can copy ranges by itself need not send us the rest.
+// Rewraps an archive by reading only its first bytes and its index. A rewrap changes only the key blocks,
+// and the index does not record their size. So if all the key blocks lie near the start, a store that can
+// copy ranges by itself, as S3 can, need not send us the rest.
 import { attempt } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { blocksIn } from "../../format/parser.js";
@@ -18,12 +19,18 @@ interface RewrappedHead {
   replacedLength: number;
 }
 
-/** Where the first `count` of a key's blocks end, if they lie in one piece. */
+/**
+ * Returns the offset at which the first `count` of a key's blocks end, assuming that no other block lies
+ * between them.
+ */
 function endOf({ offset, blocks }: StoredKey, count = blocks.length): number {
   return blocks.slice(0, count).reduce((end, block) => end + block.length, offset);
 }
 
-/** Undefined unless `head` is whole blocks. */
+/**
+ * Returns the key blocks and further wraps in `head`, or undefined if `head` does not consist of whole
+ * blocks.
+ */
 function keyBlocksIn(head: Buffer): Block[] | undefined {
   return attempt(() =>
     [...blocksIn(head, 0)].filter((one) => isKeyBlock(one) || one.kind === "recipient"),
@@ -31,8 +38,9 @@ function keyBlocksIn(head: Buffer): Block[] | undefined {
 }
 
 /**
- * Proves the keys and checks the seal and signature by the index, but reads no other content.
- * Undefined if the archive must be read through: to rotate, with no index, or with keys past `maxHead`.
+ * Returns the archive's new first bytes. It proves the keys and checks the seal and signature by the
+ * index, and reads no other content. It returns undefined if the whole archive must be read: for a
+ * rotation, if there is no index, or if a key block lies past `maxHead`.
  */
 export async function rewrapHead(
   stored: Stored,
@@ -50,8 +58,10 @@ export async function rewrapHead(
   const replacedLength = last ? endOf(last.stored) : 0;
   if (replacedLength > maxHead) return undefined;
   const old = last ? await readRange(stored, 0, replacedLength) : Buffer.alloc(0);
-  // No seal covers the index's positions, which could lead to a key block that a scan never sees.
-  // Nor may a stray wrap stand before a key, or another writer's block among a key's recipients.
+  // The seal does not cover the positions in the index, so those could lead to a key block that a scan
+  // would never see. So the first bytes are parsed as well, and must have exactly the key blocks that the
+  // index led to. That also rules out a stray wrap before a key, and another program's block between a
+  // key's wraps.
   const expected = archive.keys.flatMap(({ stored }) =>
     stored.blocks.map((_, at) => endOf(stored, at)),
   );

@@ -1,3 +1,5 @@
+// Copies an archive and gives its data keys new wraps, without encrypting anything again. A dry run of any
+// rekey is this same pass with no output.
 import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
@@ -19,23 +21,28 @@ import type { RekeyPolicy } from "./request.js";
 import { checkRotatable, Rotator } from "./rotate.js";
 
 /**
- * A key that is to be rewrapped, but has yet to open a fragment. Until then it may be another
- * archive's, or the wrong 32 bytes from an unwrap command.
+ * A data key that is to be rewrapped, but that has not yet decrypted a fragment of this archive. Until it
+ * has, it may be a key that an attacker copied from another archive, or 32 wrong bytes from an unwrap
+ * command.
  */
 interface UnverifiedKey {
   stored: StoredKey;
   change: KeyChange;
   blocks: Buffer;
-  /** An encrypted stream has begun under it. */
+  /** An encrypted stream has started under this key. */
   used: boolean;
-  /** Its new wraps have gone out, as too much came after it to hold back. */
+  /** The key's new wraps have been written already, because too much followed them to hold back in memory. */
   written: boolean;
-  /** The stream that it is being tried on. */
+  /** The nonce of the stream on which the key is being tried. */
   nonce?: Buffer;
+  /** The first bytes of that stream, up to one fragment. */
   head: Buffer;
 }
 
-/** What becomes of a key that no fragment has proved. Undefined if the seal is there to prove it. */
+/**
+ * Returns what happens to a data key that has decrypted no fragment by the time the next key or the end
+ * comes. Returns undefined if the seal will prove the key, so that it can be rewrapped.
+ */
 function outcomeWithoutFragment(scanner: Scanner, used: boolean): Unproved | undefined {
   if (scanner.seal.sealed) return scanner.writerFailed ? "unproved" : undefined;
   return used ? "unproved" : "unused";
@@ -46,11 +53,11 @@ function unprovedError(): EstreamError {
 }
 
 interface PassOptions {
-  /** Missing for a dry run, which makes no wraps and meets all else that a real one would. */
+  /** A dry run has no output. It makes no wraps, but meets every other error that the real run would. */
   output?: Output;
-  /** Decrypt and decompress all that the keys open, as well. */
+  /** Also decrypts and decompresses every stream that the keys open, to check it. */
   checksContent: boolean;
-  /** Is told of each key that may change, and may throw to end the pass. */
+  /** Called for each data key that may change. It may throw to end the pass early. */
   onChange?: () => void;
 }
 
@@ -63,22 +70,37 @@ class Rewrapper {
   private readonly keyStore = new KeyStore();
   private readonly output: Output;
   private scanner!: Scanner;
-  /** What came after a key whose blocks are not written yet. */
+  /**
+   * The bytes that followed a key whose own blocks have not been written yet. They are held back to keep
+   * the order.
+   */
   private held: Buffer[] | undefined;
   private heldSize = 0;
   private unverified: UnverifiedKey | undefined;
-  /** A key was rewrapped that only the seal can prove. */
+  /**
+   * A key was rewrapped without decrypting any fragment, so the pass must fail unless the seal closes and
+   * proves that key.
+   */
   private needsSeal = false;
-  /** Goes out last, once the seal has checked out and nothing else follows. */
+  /**
+   * The EOF block. It is written last, once the seal has been checked, so that the output of a failed pass
+   * never looks complete.
+   */
   private eof: Buffer | undefined;
-  /** A new index, in case the archive turns out to have one. The old one may be stale. */
+  /**
+   * A new index, which is written only if the archive turns out to have had one. The old index is not
+   * copied, because it may be out of date.
+   */
   private index: IndexWriter | undefined;
   private hadIndex = false;
-  /** With an index, it waits for the EOF block, as no other may stand between the two. */
+  /**
+   * The seal's closing block. In an archive with an index it is held until the EOF block comes, because
+   * readers expect no other block between the index's locator and EOF.
+   */
   private sealClose: Buffer | undefined;
   private started = false;
   private failed = false;
-  /** How much of the latest block is still to come. */
+  /** The number of bytes of the latest block's payload that are still to be copied. */
   private payloadLeft = 0;
 
   constructor(
@@ -94,7 +116,8 @@ class Rewrapper {
       return this.report;
     } catch (error) {
       this.failed = true;
-      // An error block cannot go inside another block. The reader will fail on the cut instead.
+      // An error block cannot be written in the middle of another block. In that case the output just
+      // stops, and its reader reports it as cut short.
       const cut = this.payloadLeft > 0 && !this.held;
       if (this.started && !cut) await reportFailure(this.output, "rekey", error);
       throw error;
@@ -124,14 +147,16 @@ class Rewrapper {
   }
 
   private putBlock(block: Block): void {
-    // The error block that reports our own failure must be the only one.
+    // Without `passErrors`, the input's error block makes this pass fail, and we then write an error block
+    // of our own. The input's is left out so that there is only one.
     if (block.kind === "error" && !this.policy.passErrors) return;
     this.started = true;
     const { unverified, scanner } = this;
     if (block.kind === "seal-open") this.index = new IndexWriter();
     if (indexBlockKind(block)) return void (this.hadIndex = true);
     if (block.kind === "seal-close" && this.hadIndex) return void (this.sealClose = block.raw);
-    // A recipient goes out with its key, and one that follows no key is dropped.
+    // A further wrap is written together with its key block, in `putKey`. A stray wrap that follows no key
+    // block is always left out, and is reported if it is for someone who is being removed.
     if (block.kind === "recipient") {
       if (scanner.followsKey || !this.policy.takesOut(block.key)) return;
       this.options.onChange?.();
@@ -181,20 +206,24 @@ class Rewrapper {
   }
 
   private put(bytes: Buffer): void {
-    // A stage may still be reading ahead.
+    // After a failure, a stage that reads ahead may still deliver bytes. They must not follow our error
+    // block.
     if (this.failed) return;
     if (!this.held) return this.output.write(bytes);
     this.held.push(bytes);
-    // Even an empty piece takes memory, so each counts a little more than its length.
+    // Each held buffer takes some memory even if it is empty, so each is counted as 16 bytes longer than
+    // it is.
     this.heldSize += bytes.length + 16;
     if (this.heldSize <= BATCH_SIZE) return;
-    // With no unverified key, what is held is skippable blocks, and those may go ahead of the key.
+    // Too much is being held. If no key is waiting to be proved, the held bytes are only skippable blocks,
+    // and those may be written before the key block.
     if (this.unverified) this.writeChange(this.unverified);
     else this.moveAheadOfKey();
   }
 
   private moveAheadOfKey(): void {
-    // That lengthens the span of the stream before, which the index has measured already.
+    // Moving blocks before the key makes the previous stream take more bytes than the new index has
+    // recorded, so the output gets no index.
     this.index = undefined;
     this.letGo([]);
   }
@@ -210,15 +239,16 @@ class Rewrapper {
     const { stored } = key;
     const plan = await planKey(key, policy);
     if (plan.outcome === "changed") options.onChange?.();
-    // A rotation gives out no old key, so its dry run has nothing to prove.
+    // A rotation gives nobody the old data key, so its dry run need not prove that key.
     if (plan.outcome !== "changed" || policy.rotate) {
       this.report.record(stored, plan);
       return this.letGo(stored.blocks);
     }
     const blocks = options.output ? await this.keyStore.store(plan.secret, plan.holders) : EMPTY;
     this.unverified = { stored, change: plan, blocks, used: false, written: false, head: EMPTY };
-    // A seal covers the key's place among the streams, so what follows must be held back. With no
-    // seal, the key block itself can move on to its first encrypted stream.
+    // A seal covers the key's place among the streams, so everything after the key must be held back until
+    // the key is written. With no seal, other blocks can be written at once, and the key block is written
+    // just before its first encrypted stream.
     if (this.scanner.seal.sealed) this.held ??= [];
     else this.letGo([]);
   }
@@ -247,7 +277,10 @@ class Rewrapper {
     this.report.record(stored, change);
   }
 
-  /** Settles a key that no fragment has proved. */
+  /**
+   * Decides what to do with the waiting key when the next key or the end comes before it has decrypted any
+   * fragment.
+   */
   private settleUnverified(): void {
     const { unverified, scanner } = this;
     if (!unverified) return;

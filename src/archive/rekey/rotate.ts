@@ -1,3 +1,4 @@
+// Rotates an archive: it decrypts every stream, and encrypts it again under a new data key.
 import { decompress } from "../../codec/decompress.js";
 import { EstreamError } from "../../errors.js";
 import { MAX_BUFFERED_BLOCK } from "../../format/blocks.js";
@@ -21,7 +22,10 @@ function willSeal(old: SealState, policy: RekeyPolicy): boolean {
   return old.sealed || signingKeyFor(policy, old.signer !== undefined) !== undefined;
 }
 
-/** Throws if rotating would lose a signature unasked, or could not make the seal that it must. */
+/**
+ * Throws if a rotation would drop a signature without being told to, or if the new archive needs a seal
+ * but a data key is locked. A seal can be made only with every data key.
+ */
 export function checkRotatable(old: SealState, report: RekeyReport, policy: RekeyPolicy): void {
   if (old.signer && !policy.signingKey && !policy.dropSignature) {
     throw new EstreamError(
@@ -39,7 +43,10 @@ export function checkRotatable(old: SealState, report: RekeyReport, policy: Reke
   }
 }
 
-/** Gives a compressed stream as it is, and fails if it does not decompress. */
+/**
+ * Yields a compressed stream's bytes unchanged, and decompresses them on the side so that it throws if
+ * they are damaged.
+ */
 async function* whileDecompressing(packed: Source): Batches {
   const seen: Buffer[] = [];
   const read = async (into: Buffer): Promise<number> => {
@@ -57,12 +64,18 @@ async function* whileDecompressing(packed: Source): Batches {
 /** Writes an archive anew under fresh data keys. Compressed streams stay compressed throughout. */
 export class Rotator {
   private readonly report = new RekeyReport();
-  /** An old key that returns for the same recipients gets the same new key. */
+  /**
+   * If an old data key appears several times for the same recipients, it is replaced by the same new key
+   * each time.
+   */
   private readonly newKeys = new Memo<DataKey>();
   private readonly keyStore = new KeyStore();
   private cursor!: Cursor;
   private builder: Builder | undefined;
-  /** Other writers' skippable blocks, which move to the next gap between streams. */
+  /**
+   * Skippable blocks that other programs wrote. They are kept, and written at the next point between two
+   * streams.
+   */
   private carried = EMPTY;
   private carriedSize = 0;
   private hadIndex = false;
@@ -87,7 +100,8 @@ export class Rotator {
       for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
         await this.putStream(stream);
       }
-      // Only here, with the old seal checked, does the new archive get its own.
+      // The new archive gets its seal only now that the old seal has been checked, so that we never seal
+      // or sign forged content.
       await this.betweenStreams().finish({ index: this.hadIndex });
       this.report.noteSeal(cursor.scanner.seal, cursor.proof!, this.policy);
       return this.report;
@@ -97,7 +111,10 @@ export class Rotator {
     }
   }
 
-  /** The builder starts late, because only the old archive's first blocks tell whether to seal. */
+  /**
+   * Returns the builder, ready for a key or a stream. It is created on first use, because only the old
+   * archive's first blocks show whether the new one needs a seal.
+   */
   private betweenStreams(): Builder {
     const { policy } = this;
     const old = this.cursor.scanner.seal;
@@ -105,7 +122,7 @@ export class Rotator {
     this.builder ??= new Builder(this.output, {
       seal: willSeal(old, policy),
       signingKey: signingKeyFor(policy, old.signer !== undefined),
-      // Only the end shows whether the old archive has one.
+      // An index is collected in any case, because only the old archive's end shows whether it had one.
       index: true,
     });
     if (this.carriedSize > 0) this.builder.putSkippable(this.carried.subarray(0, this.carriedSize));

@@ -1,3 +1,5 @@
+// Defines `EstreamError`, the error class of the library, and helpers that create and classify
+// errors.
 import { getSystemErrorMap } from "node:util";
 
 /** Why an operation failed. The command line maps each code to an exit status. */
@@ -18,7 +20,10 @@ export type ErrorCode =
   | "writer-error"
   | "incomplete";
 
-/** Tells a missing archive or file from a refusal and from an outage. */
+/**
+ * Why a file, server or object could not be accessed: it does not exist, permission was denied, or
+ * its host could not be reached.
+ */
 export type ErrorReason = "not-found" | "denied" | "unreachable";
 
 const SYSTEM_REASONS: Partial<Record<string, ErrorReason>> = {
@@ -39,15 +44,18 @@ interface ErrorDetails {
   cause?: unknown;
 }
 
-/** The one error that estream throws. Text from an archive is escaped in `message`. */
+/**
+ * The class of the errors that estream throws. Any text from an archive is escaped in `message`, so
+ * the message is safe to print.
+ */
 export class EstreamError extends Error {
   override readonly name = "EstreamError";
   readonly code: ErrorCode;
-  /** Set where a file, a server or an object could not be had. */
+  /** Why a file, server or object could not be accessed. It is undefined for other errors. */
   readonly reason: ErrorReason | undefined;
-  /** What to do about it, where that is known. */
+  /** Advice on what the user can do about the error, if we have any. */
   readonly hint: string | undefined;
-  /** The position in the archive, for a fault in one. */
+  /** The byte position of the fault, if the error was caused by the archive's content. */
   readonly offset: number | undefined;
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
@@ -59,13 +67,19 @@ export class EstreamError extends Error {
   }
 }
 
-/** The same failure, told with more context. */
+/**
+ * Returns a copy of `error` with a new message. The code stays the same, and so do the details that
+ * `details` does not override.
+ */
 export function reword(error: EstreamError, message: string, details?: ErrorDetails): EstreamError {
   const { reason, hint, offset, cause } = error;
   return new EstreamError(error.code, message, { reason, hint, offset, cause, ...details });
 }
 
-/** Wraps a failure from outside as `io`. `action` reads like "cannot read x". */
+/**
+ * Converts an error from the system or from a callback into an `io` error. `action` starts the
+ * message, as in "cannot read x". An `EstreamError` is returned unchanged.
+ */
 export function ioError(action: string, cause: unknown): EstreamError {
   if (cause instanceof EstreamError) return cause;
   const errno = (cause as NodeJS.ErrnoException | undefined)?.errno;
@@ -78,7 +92,10 @@ export function ioError(action: string, cause: unknown): EstreamError {
   });
 }
 
-/** The system's name for a failure, such as ENOENT, seen through `ioError`. */
+/**
+ * Returns the system's code for an error, such as "ENOENT". For an `EstreamError`, it returns the
+ * code of its cause.
+ */
 export function systemCode(error: unknown): string | undefined {
   const cause = error instanceof EstreamError ? error.cause : error;
   return (cause as NodeJS.ErrnoException | undefined)?.code;
@@ -95,12 +112,18 @@ const NOT_ARCHIVE_FAULTS: ErrorCode[] = [
   "incomplete",
 ];
 
-/** Whether the fault lies in the archive's bytes, so that what came before it may still be good. */
+/**
+ * Returns whether the error was caused by the archive's own bytes, and not by the disk, the
+ * network, the keys or the call. The data before such a fault may still be good.
+ */
 export function isArchiveFault(error: unknown): error is EstreamError {
   return error instanceof EstreamError && !NOT_ARCHIVE_FAULTS.includes(error.code);
 }
 
-/** Gives undefined where `call` throws, for a failure whose cause does not matter. */
+/**
+ * Returns the result of `call`, or undefined if it throws. Use it where the cause of a failure does
+ * not matter.
+ */
 export function attempt<T>(call: () => T): T | undefined {
   try {
     return call();
@@ -109,7 +132,7 @@ export function attempt<T>(call: () => T): T | undefined {
   }
 }
 
-/** What `--json` says of a failure. */
+/** The record that `--json` prints for a failure. */
 export interface Failure extends Pick<
   EstreamError,
   "code" | "reason" | "message" | "hint" | "offset"

@@ -1,3 +1,4 @@
+// The library's public API. Everything that the package exports is listed here.
 /// <reference types="node" preserve="true" />
 export { type BlockInfo } from "./jobs/inspect.js";
 export { inspect, type InspectOptions } from "./jobs/inspect.js";

@@ -1,27 +1,33 @@
-// Loads modules only when they are first needed, because loading is most of a short command's time.
+// Helpers that load modules and native code only when they are first needed. Loading modules takes
+// most of the time of a short command.
 import type * as childProcess from "node:child_process";
 import { createRequire } from "node:module";
 import type * as net from "node:net";
 import type * as threads from "node:worker_threads";
 
-/** Computes a value on first use, so that a command pays only for what it touches. */
+/** Returns a function that calls `create` on first use, and returns the same value from then on. */
 export function lazy<T>(create: () => T): () => T {
   let made: { value: T } | undefined;
   return () => (made ??= { value: create() }).value;
 }
 
-// An application that bundles us as CommonJS has no import.meta.
+// If an application bundles this library as CommonJS, `import.meta.url` is undefined, so we fall
+// back on `__filename`.
 const ownRequire = lazy(() => createRequire(import.meta.url ?? __filename));
 
 /**
- * Loads a module on first use and without a promise. A bundler does not see this, so it suits only
- * Node's own modules and what we can do without.
+ * Returns a function that loads a module synchronously on first use. Bundlers cannot see such a
+ * dependency and will leave it out, so use this only for Node's built-in modules and for optional
+ * ones.
  */
 export function lazyRequire<T>(specifier: string): () => T {
   return lazy(() => ownRequire()(specifier) as T);
 }
 
-/** Undefined if it is not to be found, as in an application's bundle. */
+/**
+ * Returns the path of a module, or undefined if it cannot be found, as happens when an application
+ * has bundled this library.
+ */
 export function resolveModule(specifier: string): string | undefined {
   try {
     return ownRequire().resolve(specifier);
@@ -35,8 +41,8 @@ export const loadNet = lazyRequire<typeof net>("node:net");
 export const loadThreads = lazyRequire<typeof threads>("node:worker_threads");
 
 /**
- * Loads native code from a file. Every symbol is bound at once, so that a Node which lacks one of them
- * makes this throw, and does not crash at some later call.
+ * Loads a native addon and returns its exports. All symbols are resolved at once, so that if this
+ * version of Node lacks one, the load throws instead of a later call crashing the process.
  */
 export function loadAddon(path: string): unknown {
   const RTLD_NOW = 2;
@@ -46,8 +52,8 @@ export function loadAddon(path: string): unknown {
 }
 
 /**
- * Deno and Bun imitate Node's modules. But a descriptor of theirs may be a private number, which
- * means nothing to another thread or to the system.
+ * Returns false under Deno and Bun. They imitate Node's modules, but their file descriptors may be
+ * internal numbers that cannot be passed to another thread or to the system.
  */
 export function isNode(): boolean {
   return !("deno" in process.versions || "bun" in process.versions);

@@ -1,3 +1,5 @@
+// Represents a data key as it is stored in an archive. `StoredKey` collects a key's blocks when
+// reading, and `KeyStore` creates them when writing.
 import { randomBytes } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import {
@@ -11,6 +13,7 @@ import { vouchFor } from "../format/data-key.js";
 import { encodePlainKey, encodeWrappedKeys } from "../format/encode.js";
 import { isPlaceholder, placeholderWrap } from "../keys/kinds/key-pairs.js";
 import { ScryptWork } from "../keys/kinds/passphrase.js";
+import { traitsOf } from "../keys/kinds/traits.js";
 import { type Wrap, wrapFingerprint, type Wrapper } from "../keys/kinds/wrapper.js";
 import { lazy } from "../runtime.js";
 
@@ -19,19 +22,25 @@ function checkRecipientCount(count: number): void {
   throw new EstreamError("too-large", `a key has more than ${MAX_RECIPIENTS_PER_KEY} recipients`);
 }
 
-/** A data key as an archive holds it: its key block, and the further recipients after that. */
+/**
+ * One data key as read from an archive: its key block, and the blocks for further recipients that
+ * follow it.
+ */
 export class StoredKey {
   plain: Buffer | undefined;
   readonly wraps: Wrap[] = [];
   readonly recipients: string[] = [];
-  /** The blocks, byte for byte. */
+  /** The raw bytes of this key's blocks, exactly as they are in the archive. */
   readonly blocks: Buffer[] = [];
-  /** Of the blocks, once it is needed. */
+  /**
+   * A hash of `blocks`. The keyring computes it on first use, to recognize a key that it has
+   * already decrypted.
+   */
   digest: string | undefined;
   private size = 0;
 
   constructor(
-    /** Its place among the archive's keys. */
+    /** The position of this key among the archive's data keys. */
     readonly index: number,
     readonly offset: number,
   ) {}
@@ -53,22 +62,32 @@ export class StoredKey {
   }
 }
 
-/** A data key, and the blocks that store it. */
+/** A data key, together with the encoded blocks that store it in an archive. */
 export interface DataKey {
   secret: Buffer;
   blocks: Buffer;
 }
 
-/** Someone to wrap a key for, or a wrap of it to keep. */
+/**
+ * One recipient of a data key that is being written: either a `Wrapper`, which will encrypt the
+ * key, or an existing encrypted copy of the key, which is stored unchanged.
+ */
 export type Holder = Wrapper | WrappedKey;
 
 /** Makes the key blocks of one archive. */
 export class KeyStore {
   private readonly work = new ScryptWork();
-  /** Made once, so that a key that returns has the same blocks and readers recognize it. */
+  /**
+   * The dummy RSA wrap for data keys that have no RSA recipient. It is made only once, so that a
+   * data key that is stored again has identical blocks, and readers can tell that it is the same
+   * key.
+   */
   private readonly placeholder = lazy(placeholderWrap);
 
-  /** With no holders, the key is stored in the clear. */
+  /**
+   * Returns the blocks that store the data key `secret` for these holders. If there are no holders,
+   * the key is stored unencrypted.
+   */
   async store(secret: Buffer, holders: Holder[]): Promise<Buffer> {
     if (holders.length === 0) return encodePlainKey(secret).raw;
     checkRecipientCount(holders.length);
@@ -78,8 +97,9 @@ export class KeyStore {
       this.work.require(wrap);
       wraps.push(wrap);
     }
-    // Go reads only the first.
-    const first = wraps.find(({ kind }) => kind === "rsa") ?? this.placeholder();
+    // MinIO's Go package reads only a key's first block, so that block must be of a kind that Go
+    // understands.
+    const first = wraps.find(({ kind }) => traitsOf(kind).goReads) ?? this.placeholder();
     return encodeWrappedKeys([first, ...wraps.filter((wrap) => wrap !== first)]);
   }
 

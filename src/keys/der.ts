@@ -1,3 +1,4 @@
+// Parses keys and certificates in DER, the binary encoding that PEM blocks hold in base64.
 import { createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
 import { attempt } from "../errors.js";
 import { type Found, keyOrDamaged, rawKey } from "./key.js";
@@ -5,9 +6,15 @@ import { type Found, keyOrDamaged, rawKey } from "./key.js";
 const INTEGER = 0x02;
 const SEQUENCE = 0x30;
 const PKCS12_VERSION = 3;
-/** The tag of PKCS#8's public key: implicit as RFC 8410 has it, and explicit as 1Password writes it. */
+/**
+ * The tags that mark the public key inside a PKCS#8 private key. RFC 8410 uses the first (implicit)
+ * tag, and 1Password writes the second (explicit) one.
+ */
 const PUBLIC_KEY_TAGS = [0x81, 0xa1];
-/** A PKCS#8 version, then Ed25519 or X25519, then the head of its 32 secret bytes. */
+/**
+ * Matches, in hex, the start of a PKCS#8 key for Ed25519 or X25519: the version, the algorithm, and
+ * the header that precedes the 32 secret bytes.
+ */
 const CURVE_25519_HEAD = /^02010[01](300506032b65(?:70|6e)04220420)/;
 const CURVE_25519_HEAD_SIZE = 14;
 const CURVE_25519_KEY_SIZE = 32;
@@ -17,6 +24,10 @@ interface Span {
   end: number;
 }
 
+/**
+ * Returns where the DER element at the start of `bytes` has its content and its end, or undefined
+ * if the element is incomplete.
+ */
 function elementAt(bytes: Buffer): Span | undefined {
   if (bytes.length < 2) return undefined;
   const lengthSize = bytes[1] < 0x80 ? 0 : bytes[1] - 0x80;
@@ -30,7 +41,11 @@ function sequenceAt(bytes: Buffer): Span | undefined {
   return bytes.length >= 8 && bytes[0] === SEQUENCE ? elementAt(bytes) : undefined;
 }
 
-/** PKCS#8 version 2 adds the public key, which OpenSSL may refuse, so we convert it to version 1. */
+/**
+ * Parses an Ed25519 or X25519 private key in PKCS#8, and returns undefined for any other key.
+ * Version 2 of PKCS#8 appends the public key, and OpenSSL may refuse that form. So we rebuild the
+ * key as version 1, and check ourselves that the appended public key matches it.
+ */
 function curve25519Key(content: Buffer): Found | undefined {
   const algorithm = CURVE_25519_HEAD.exec(content.toString("hex", 0, CURVE_25519_HEAD_SIZE))?.[1];
   if (!algorithm) return undefined;
@@ -82,7 +97,10 @@ function protectedKey(der: Buffer): Found | undefined {
   }
 }
 
-/** Goes by structure, never by a PEM label: MinIO's public keys carry the wrong one. */
+/**
+ * Parses one key or certificate. Its type is deduced from the DER structure and never from a PEM
+ * label, because MinIO's public keys carry the wrong label.
+ */
 function parseOne(der: Buffer, contentStart: number): Found | undefined {
   if (der[contentStart] !== INTEGER) {
     return publicKey(der, "spki") ?? certificateKey(der) ?? protectedKey(der);
@@ -96,7 +114,10 @@ function parseOne(der: Buffer, contentStart: number): Found | undefined {
   return { kind: "other", what: "a PKCS#12 bundle", hint };
 }
 
-/** The keys and certificates that `bytes` starts with, one after another. */
+/**
+ * Returns the keys and certificates that follow one another from the start of `bytes`. The list is
+ * empty if `bytes` is not DER.
+ */
 export function findDerKeys(bytes: Buffer): Found[] {
   const found: Found[] = [];
   let rest = bytes;

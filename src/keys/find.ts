@@ -1,4 +1,5 @@
-// Finds the keys in a file, however it was saved.
+// Finds the keys in a key file. The file may be DER, PEM, OpenSSH, age, JWK or bare base64, and may
+// have been quoted or escaped on its way through a secret store.
 import {
   createPrivateKey,
   createPublicKey,
@@ -17,7 +18,10 @@ import { findSshKey, SSH_TYPE, withoutRevoked } from "./ssh.js";
 
 export const MAX_KEY_FILE = 1 << 20;
 
-/** Secret stores wrap a key file in base64 or JSON, and sometimes wrap that again. */
+/**
+ * How many layers of base64 we decode in search of a key. Secret stores encode a key file as base64
+ * or JSON, and sometimes encode the result again.
+ */
 const MAX_WRAPPINGS = 3;
 
 const PEM_BEGIN = /-{4,5} ?BEGIN\s+([A-Z0-9\s]{1,60}?) ?-{4,5}/;
@@ -29,6 +33,7 @@ const LIKE_A_KEY = /^[^"]*[A-Za-z0-9+/]{48}|^\s*(age1|ssh-|AAAA)/i;
 const WELL_BEGUN = new RegExp(`\\bage1\\w{20}|AGE-SECRET-KEY-|\\b${SSH_TYPE.source}`);
 const MAX_SUSPECT_LINES = 64;
 
+/** Formats that we recognize but cannot use: a pattern, a description for messages, and a hint. */
 const FOREIGN_KEYS: [RegExp, string, string?][] = [
   [
     /AGE-PLUGIN-|\bage1(?!pq1)[a-z0-9]{1,19}1[a-z0-9]{20}/,
@@ -52,6 +57,7 @@ const FOREIGN_KEYS: [RegExp, string, string?][] = [
   ],
 ];
 
+/** Returns the keys in a binary OpenSSH or DER key file, or an empty list if `bytes` is neither. */
 export function findBinary(bytes: Buffer): Found[] {
   const ssh = findSshKey(bytes);
   return ssh ? [ssh] : findDerKeys(bytes);
@@ -60,7 +66,8 @@ export function findBinary(bytes: Buffer): Found[] {
 function parsePem(label: string, body: string): Found[] {
   const cipher = PEM_CIPHER.exec(body);
   if (cipher) {
-    // With the line ends gone, only the cipher tells where its IV stops and the base64 starts.
+    // A pasted key may have lost its line ends. Then only the cipher's IV length tells us where the
+    // IV in the header stops and the base64 body starts.
     const ivDigits = 2 * (getCipherInfo(cipher[1])?.ivLength ?? 0);
     if (ivDigits === 0) return [{ kind: "other", what: "a key protected by an unknown cipher" }];
     const rest = body.slice(cipher.index + cipher[0].length);
@@ -71,13 +78,17 @@ function parsePem(label: string, body: string): Found[] {
     const key = `-----BEGIN ${label}-----\n${headers}\n${lines}\n-----END ${label}-----\n`;
     return [{ kind: "protected", unlock: (passphrase) => createPrivateKey({ key, passphrase }) }];
   }
-  // RFC 4716 puts comment headers first. Every SSH key's base64 starts with AAAA.
+  // An SSH2 block (RFC 4716) may begin with comment headers. We skip them by searching for "AAAA",
+  // with which the base64 of every SSH key starts.
   const base64 = label.startsWith("SSH2") ? body.slice(body.search(/AAAA[B-Z]/)) : body;
   const found = findBinary(fromBase64(base64.replaceAll("-", "")));
   return found.length > 0 ? found : [{ kind: "damaged", what: `${label} block` }];
 }
 
-/** `part` holds at most one block. */
+/**
+ * Returns the keys in the PEM block in `part`. The caller has split the text so that `part` holds
+ * at most one block.
+ */
 function findPemKeys(part: string): Found[] {
   const begin = PEM_BEGIN.exec(part);
   if (!begin) return [];
@@ -102,10 +113,14 @@ function findJwks(text: string): Found[] {
     .map((jwk) => (jwk ? parseJwk(jwk) : { kind: "damaged", what: "JWK" }));
 }
 
-/** Bare base64, perhaps quoted, assigned to a variable or between lines of comment. */
+/**
+ * Finds keys in base64 that has no PEM markers. The base64 may be in quotes, be assigned to a
+ * variable, or stand between comment lines. `wrappings` counts the layers decoded so far.
+ */
 function findBase64(text: string, wrappings: number): Found[] {
   const keysIn = (base64: string): Found[] => find(fromBase64(base64), wrappings + 1);
-  // Long words of base64, and the short one that may end them.
+  // A run is one or more long words of base64, followed by at most one short word, which is the
+  // last line of the encoded data.
   const runs = text.match(/(?:[\w+/\\-]{40,}\s*)+[\w+/\\-]*/g) ?? [];
   const found = runs.flatMap((run) => {
     const lineByLine = run.split(/\s+/).filter((word) => word.length > 300);
@@ -114,7 +129,10 @@ function findBase64(text: string, wrappings: number): Found[] {
   return found.length > 0 ? found : keysIn(text);
 }
 
-/** Order matters, because the Go package sees only the first recipient. */
+/**
+ * Returns the keys in one piece of a key file, keeping PEM blocks in the file's order. The order
+ * matters because MinIO's Go package reads only an archive's first recipient.
+ */
 function findInOrder(piece: KeyPiece): Found[] {
   if (typeof piece !== "string") return [piece];
   const finders = [findPemKeys, findJwks, findAgeKeys];
@@ -134,11 +152,15 @@ function find(bytes: Buffer, wrappings: number): Found[] {
   if (found.length === 0 && !keyText.hasCommentedPem && wrappings < MAX_WRAPPINGS) {
     found.push(...findBase64(text, wrappings));
   }
-  if (keyText.hasIgnoredKey) found.push({ kind: "other", what: KEY_IN_COMMENT, isSlip: true });
+  if (keyText.hasIgnoredKey)
+    found.push({ kind: "other", what: KEY_IN_COMMENT, isLikelyMistake: true });
   return found;
 }
 
-/** A line that looks like a key, and without which the file gives the same, is a mistyped one. */
+/**
+ * Reports the lines that are probably mistyped keys. A line is reported if it looks like a key, yet
+ * the file yields the same kinds of items when that line is removed.
+ */
 function mistypedLines(bytes: Buffer, found: Found[]): Found[] {
   const kindsIn = (items: Found[]): string => items.map(({ kind }) => kind).join();
   if (findBinary(bytes).length > 0) return [];
@@ -162,13 +184,17 @@ function mistypedLines(bytes: Buffer, found: Found[]): Found[] {
     .map((at) => ({
       kind: "other",
       what: `line ${at + 1}, which looks like a mistyped key`,
-      isSlip: true,
+      isLikelyMistake: true,
     }));
 }
 
+/**
+ * Returns everything in a key file that is or resembles a key, including damaged keys and formats
+ * that we cannot use. Throws `bad-key` if the file is larger than 1 MiB.
+ */
 export function findKeys(bytes: Buffer): Found[] {
   if (bytes.length > MAX_KEY_FILE) {
-    throw new EstreamError("bad-key", "it is larger than 1 MiB, so it is no key file");
+    throw new EstreamError("bad-key", "it is larger than 1 MiB, which is too large for a key file");
   }
   const found = find(bytes, 0);
   return withoutRevoked(found.length > 0 ? [...found, ...mistypedLines(bytes, found)] : found);
@@ -178,12 +204,18 @@ const LEGACY_KEY = /(?<![\w+/=])[0-9a-f]{72}(?![\w+/=])/gi;
 
 const loadZlib = lazyRequire<typeof zlib>("node:zlib");
 
-/** Little endian. Every Node has it at the end of a gzip file, and only later ones as a call. */
+/**
+ * Returns the CRC-32 of `bytes`, little endian. We take it from the trailer of a gzip file, because
+ * early versions of Node 20 have no `zlib.crc32`.
+ */
 function crc32(bytes: Buffer): Buffer {
   return loadZlib().gzipSync(bytes).subarray(-8, -4);
 }
 
-/** The key of an older MinIO dump: a CRC-32 of the 32 key bytes, then those bytes, in hex. */
+/**
+ * Parses the key of an older MinIO dump. Its 72 hex digits are a CRC-32 of the 32 key bytes,
+ * followed by those bytes.
+ */
 function parseLegacyKey(hex: string): Found {
   const bytes = Buffer.from(hex, "hex");
   const secret = bytes.subarray(4);

@@ -1,3 +1,4 @@
+// Generates key pairs and formats them as key files, with or without a passphrase.
 import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/blocks.js";
@@ -12,6 +13,10 @@ import { MIN_RSA_BITS } from "./select.js";
 export const KEY_TYPES = ["rsa", "x25519", "pq", "ed25519"] as const;
 export type KeyType = (typeof KEY_TYPES)[number];
 
+/**
+ * Returns a new private key. `bits` applies only to RSA, and an unsupported size throws a usage
+ * error.
+ */
 export async function generateKey(type: KeyType, bits = 3072): Promise<KeyObject> {
   if (type === "ed25519") return generateKeyPairSync("ed25519").privateKey;
   if (type === "x25519") return parseAgeKey(await (await loadAge()).generateX25519Identity());
@@ -27,24 +32,33 @@ function isAgeKey(key: KeyObject): boolean {
   return ["x25519", "pq"].includes(keyType(key));
 }
 
+/**
+ * Returns the text of the public key file for `key`: an age recipient for an age key, and PEM for
+ * any other.
+ */
 export async function publicKeyFile(key: KeyObject): Promise<string> {
   return isAgeKey(key)
     ? `${ageText(await derivePublic(key))}\n`
     : exportPublic(key, "pem").toString();
 }
 
+/**
+ * Returns the text of the private key file for `key`, encrypted with `passphrase` if one is given.
+ */
 export async function privateKeyFile(key: KeyObject, passphrase?: Buffer): Promise<string> {
   if (isAgeKey(key)) {
     const text = `# public key: ${await publicKeyFile(key)}${ageText(key)}\n`;
     return passphrase ? protectAgeKey(text, passphrase) : text;
   }
-  // PKCS#1's own encryption derives its key with one round of MD5, so a protected key is PKCS#8.
+  // An RSA key is written as PKCS#1, unless it has a passphrase. PKCS#1's encryption derives its
+  // key with a single round of MD5, which is weak, so a protected key is written as PKCS#8.
   const type = key.asymmetricKeyType === "rsa" && !passphrase ? "pkcs1" : "pkcs8";
   const protection = passphrase ? { cipher: "aes-256-cbc", passphrase } : {};
   return key.export({ type, format: "pem", ...protection }).toString();
 }
 
-// An age identity under a passphrase is an age file that holds the key file.
+// To protect an age private key with a passphrase, the whole key file is encrypted as an age file.
+// The code below writes and reads such files.
 
 const ARMOUR = /-----BEGIN\s+AGE\s+ENCRYPTED\s+FILE-----([^-]*)/;
 const SCRYPT_HEAD = Buffer.from("age-encryption.org/v1\n-> scrypt ");
@@ -55,7 +69,11 @@ async function protectAgeKey(keyFile: string, passphrase: Buffer): Promise<strin
   );
 }
 
-/** If `bytes` are such a file, gives the function that opens it. */
+/**
+ * If `bytes` is an age file that was encrypted with a passphrase, returns a function that decrypts
+ * it to the key file inside. That function throws if the passphrase is wrong. For any other file,
+ * returns undefined.
+ */
 export function protectedAgeKey(
   bytes: Buffer,
 ): ((passphrase: Buffer) => Promise<Buffer>) | undefined {

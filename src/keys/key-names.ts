@@ -1,4 +1,5 @@
-// Keys as people name them: by our fingerprint, or as their owners know them.
+// Converts between keys and the names that people use for them: our hex fingerprint, an SSH
+// fingerprint or an age recipient. `NamedKeys` matches such names against an archive's recipients.
 import { createHash, KeyObject } from "node:crypto";
 import { attempt, EstreamError, reword } from "../errors.js";
 import type { WrappedKey } from "../format/blocks.js";
@@ -10,7 +11,7 @@ import { wrapFingerprint } from "./kinds/wrapper.js";
 import type { KeyInputs } from "./select.js";
 import { sshString } from "./ssh.js";
 
-/** As `ssh-keygen -l` prints it. */
+/** Returns the fingerprint of an RSA or Ed25519 key in the form that `ssh-keygen -l` prints. */
 function sshFingerprint(key: KeyObject): string {
   const { n, e = "", x = "" } = key.export({ format: "jwk" });
   const signed = (base64: string): Buffer => {
@@ -26,18 +27,27 @@ function sshFingerprint(key: KeyObject): string {
   return `SHA256:${digest.replace("=", "")}`;
 }
 
-/** An age recipient, an SSH fingerprint or "MinIO support". */
+/**
+ * Returns the name by which a key's owner knows it: the age recipient for an age key, "MinIO
+ * support" for MinIO's own keys, and the SSH fingerprint for any other.
+ */
 export function ownersName(key: KeyObject): string {
   if (minioKeyHint([fingerprint(key)])) return "MinIO support";
   return ["x25519", "pq"].includes(keyType(key)) ? ageText(key) : sshFingerprint(key);
 }
 
-/** Undefined if the wrap has no public key that can be read. */
+/**
+ * Returns `ownersName` of the public key that is stored in a wrap, or undefined if the wrap has no
+ * readable public key.
+ */
 export function ownersNameIn(wrap: WrappedKey): string | undefined {
   return attempt(() => ownersName(storedPublicKey(wrap)!));
 }
 
-/** As `has` compares it: hex in lower case, and SSH's form without padding. */
+/**
+ * Returns a fingerprint in the form that `NamedKeys.has` compares: hex in lower case, or SSH's
+ * "SHA256:" form without base64 padding.
+ */
 function normalized(name: string): string {
   return name.includes(":") ? `SHA256:${name.slice(7, 50)}` : name.toLowerCase();
 }
@@ -46,22 +56,27 @@ async function fingerprintOfEither(key: KeyObject): Promise<string> {
   return fingerprint(await derivePublic(key));
 }
 
-/** The keys of --remove, --not-for or --only-for. */
+/** The set of recipients that was given to --remove, --not-for or --only-for. */
 export class NamedKeys {
-  /** Those that no wrap has matched. */
+  /** The names in the set that have not matched any wrap passed to `has` so far. */
   readonly unseen: Set<string>;
 
   private constructor(
     private readonly names: string[],
-    /** Full fingerprints that never match, whichever name fits them. */
+    /**
+     * The full fingerprints of revoked keys. `has` returns false for these, even if one of `names`
+     * matches.
+     */
     private readonly barred: Set<string>,
   ) {
     this.unseen = new Set(names);
   }
 
   /**
-   * Text and bytes are read as lists. A key that is marked `@revoked` must have no access, so the
-   * `option` "onlyFor" bars it, and any other, which names those who are to go, includes it.
+   * Builds the set from keys, and from the text or bytes of list files. `option` is the name of the
+   * library option that supplied them. A key marked `@revoked` must end up with no access. So it is
+   * excluded from the set for "onlyFor", which lists who may keep access, and included for the
+   * other options, which list who must lose it.
    */
   static async load(inputs: KeyInputs, option: string): Promise<NamedKeys> {
     const names: string[] = [];
@@ -90,6 +105,10 @@ export class NamedKeys {
     return new NamedKeys(counted, barred);
   }
 
+  /**
+   * Returns whether the wrap's recipient is in the set, and removes the names that match from
+   * `unseen`.
+   */
   has(wrap: WrappedKey): boolean {
     const print = wrapFingerprint(wrap);
     if (this.barred.has(print)) return false;

@@ -1,5 +1,6 @@
-// Reads a key file's lines before anything in them is repaired, so that a repair cannot bring a key
-// out of a comment or an option.
+// Splits the text of a key file into comments, SSH key lines and other text. Comments and SSH
+// options are set aside before escapes are undone. Otherwise an escaped line end inside a comment
+// could turn a commented-out key into a real one.
 import type { Found } from "./key.js";
 import {
   COMMENT_MARK,
@@ -13,7 +14,10 @@ import {
 } from "./pasted.js";
 import { applyOptions, QUOTED_OPTION, readSshKey, SSH_TYPE } from "./ssh.js";
 
-/** The key of an SSH line, or repaired text without comments that may hold keys of other forms. */
+/**
+ * A part of a key file. It is either the parsed key of an SSH line, or other text with its comments
+ * removed and escapes undone, which the caller still has to search for keys.
+ */
 export type KeyPiece = Found | string;
 
 /** How deep quotes and escapes may nest. */
@@ -21,10 +25,11 @@ const MAX_DEPTH = 8;
 
 const TOKEN = new RegExp(
   [
-    // An environment file needs no quotes around a value.
+    // In an environment file, a # directly after NAME= starts the value and not a comment.
     "(?<value>#(?<=(?:^|\\n)\\w{1,64}=#)[^\\n]*)",
     `(?<comment>${COMMENT_MARK.source}[^\\n]*)`,
-    // RFC 4716's header, which a backslash continues.
+    // This is the "Comment:" header of RFC 4716. A backslash at the end of a line continues it on
+    // the next.
     "(?<header>(?<=\\n)[ \\t]*Comment:(?:[^\\n]*\\\\\\r?\\n)*[^\\n]*(?=\\n))",
     `(?<option>${QUOTED_OPTION.source})`,
     `(?<quoted>${QUOTED.source})`,
@@ -32,12 +37,18 @@ const TOKEN = new RegExp(
   ].join("|"),
   "gi",
 );
-/** Text with none of these has no comment, escape or SSH key. */
+/**
+ * Text that does not match this pattern has no comment, escape or SSH key, so it can be used as it
+ * is.
+ */
 const NEEDS_READING = /[#%\\\u200b-\u200d\u2060\ufeff]|AAAA|="|Comment:/;
-/** An SSH key's last word and its comment. A separator right after the key starts no comment. */
+/**
+ * Matches the last base64 word of an SSH key and the comment after it. If a comma, semicolon or "<"
+ * follows the key directly, the match ends there, because the key is one item in a list.
+ */
 const REST_OF_KEY = /^(?:[\w+/=]+[,;<]|[^\r\n#]*(?:#[^\n]*)?)/;
 const RUN_ON_KEY = new RegExp(`${SSH_TYPE.source}|-{4} ?BEGIN\\s|age1\\w{20}|#`);
-/** How far after an option its SSH key is looked for. */
+/** How many characters after an SSH option we search for the key that the option belongs to. */
 const MAX_OPTIONS = 8192;
 const COMMENTED_PEM = /^#+[ \t]*-{4,5} ?BEGIN\s/;
 
@@ -46,12 +57,20 @@ export const KEY_IN_COMMENT =
 
 interface KeyText {
   pieces: KeyPiece[];
-  /** The first line of a PEM block is commented out, so bare base64 may be that block's body. */
+  /**
+   * True if the BEGIN line of a PEM block is commented out. Bare base64 in the file may then be the
+   * body of that block, and must not be read as a key.
+   */
   hasCommentedPem: boolean;
-  /** A key was passed over that may have been meant to count. One on a `#` line was not. */
+  /**
+   * True if we ignored a key that the author may have meant to use, such as one in a trailing
+   * comment. A key on a line that starts with `#` does not set this, because it was disabled on
+   * purpose.
+   */
   hasIgnoredKey: boolean;
 }
 
+/** Splits the text of a key file into pieces, in the file's order, and drops its comments. */
 export function readKeyText(file: string): KeyText {
   const result: KeyText = { pieces: [], hasCommentedPem: false, hasIgnoredKey: false };
   const { pieces } = result;
@@ -63,7 +82,10 @@ export function readKeyText(file: string): KeyText {
     } else pieces.push(piece);
   }
 
-  /** Undoing escapes can show new lines and comments, so the result is read afresh. */
+  /**
+   * Adds text with its escapes undone. Undoing them can reveal more line ends and comments, so a
+   * line that changed is tokenized again.
+   */
   function addRepaired(code: string, depth: number): void {
     for (const line of code.split(/(?<=\n)/)) {
       const repaired = unescapeKeyText(line);
@@ -80,7 +102,8 @@ export function readKeyText(file: string): KeyText {
     const wasOneLine = !pasted.trim().includes("\n");
     const tokens = new RegExp(TOKEN);
     let at = 0;
-    // The current line up to the token, without its quoted parts.
+    // `options` is the text of the current line before the token, without quoted parts. If the
+    // token is an SSH key, this text holds the key's options.
     let options = "";
     for (let token; (token = tokens.exec(text)); at = tokens.lastIndex) {
       const code = text.slice(at, token.index);
@@ -122,7 +145,7 @@ export function readKeyText(file: string): KeyText {
   return result;
 }
 
-/** All of the text that is neither a comment nor an SSH line. */
+/** Returns all of the file's text that is neither a comment nor an SSH key line. */
 export function otherText({ pieces }: KeyText): string {
   return pieces.filter((piece) => typeof piece === "string").join("\n");
 }

@@ -1,3 +1,5 @@
+// Basic operations on keys of every type: public halves, fingerprints, and the text form of age
+// keys. It also defines `Found`, the result of searching a key file.
 import {
   createHash,
   createPrivateKey,
@@ -11,30 +13,43 @@ import { bech32 } from "@scure/base";
 import { attempt, EstreamError } from "../errors.js";
 import { ownCopy } from "../text/bytes.js";
 
-/** A post-quantum key stays as it is: see `derivePublic`. */
+/**
+ * Returns the public half of a private key, and any other key unchanged. A post-quantum private key
+ * is also returned unchanged; use `derivePublic` to get its public half.
+ */
 export function publicHalf(key: KeyObject): KeyObject {
   return key.type !== "private" ? key : createPublicKey(key);
 }
 
-/** Node 24 cannot write PKCS#1 from a public key that it read as PKCS#1, but can from a copy. */
+/**
+ * Returns a copy of the key's public half. Node 24 cannot export PKCS#1 from a public key that it
+ * read as PKCS#1, but it can from this copy.
+ */
 export function exportableCopy(key: KeyObject): KeyObject {
   return createPublicKey({ key: publicHalf(key).export({ format: "jwk" }), format: "jwk" });
 }
 
-/** PKCS#1 for RSA, as the format and MinIO's tools have it, and SPKI for the others. */
+/**
+ * Exports the key's public half. An RSA key is exported as PKCS#1, which the archive format and
+ * MinIO's tools expect, and any other key as SPKI.
+ */
 export function exportPublic(key: KeyObject, format: "der" | "pem"): Buffer {
   const type = key.asymmetricKeyType === "rsa" ? "pkcs1" : "spki";
   return Buffer.from(exportableCopy(key).export({ type, format } as KeyExportOptions<"der">));
 }
 
-// Exporting costs OpenSSL up to a millisecond, and a rekey asks once for each archive.
+// This caches each key's exported public half. An export takes OpenSSL up to a millisecond, and a
+// rekey needs it again for every archive.
 const exported = new WeakMap<KeyObject, Buffer>();
 
-/** The public half as an archive stores it. */
+/**
+ * Returns the key's public half in the encoding that an archive stores. Throws `bad-key` for a
+ * post-quantum private key.
+ */
 export function publicBytes(key: KeyObject): Buffer {
   if (isPostQuantum(key)) {
     if (!isPrivate(key)) return rawKey(key);
-    throw new EstreamError("bad-key", "a post-quantum key's fingerprint takes its public half");
+    throw new EstreamError("bad-key", "a post-quantum key's fingerprint needs its public half");
   }
   const der = exported.get(key) ?? exportPublic(key, "der");
   exported.set(key, der);
@@ -45,6 +60,7 @@ export function fingerprintOfDer(der: Buffer): string {
   return createHash("sha256").update(der).digest("hex");
 }
 
+/** Returns the SHA-256 of the key's public half, in hex. */
 export function fingerprint(key: KeyObject): string {
   return fingerprintOfDer(publicBytes(key));
 }
@@ -53,28 +69,43 @@ export function shortFingerprint(full: string): string {
   return full.slice(0, 16);
 }
 
-/** One thing that a key file holds. */
+/**
+ * One item that was found in a key file: a key, a key protected by a passphrase, something that we
+ * cannot use, or a damaged key.
+ */
 export type Found =
   | { kind: "key"; key: KeyObject; certificate?: X509Certificate; isSsh?: boolean }
-  /** Some forms leave the public half readable. */
+  /**
+   * The key needs a passphrase. `publicKey` is set if the file's format stores the public half
+   * unencrypted.
+   */
   | { kind: "protected"; unlock: (passphrase: Buffer) => KeyObject; publicKey?: KeyObject }
-  /** `what` reads like "a PGP key". `revokes` is a key that the file says must not be used. */
-  | { kind: "other"; what: string; hint?: string; isSlip?: boolean; revokes?: KeyObject }
+  /**
+   * The item is not usable. `what` describes it for a message, as in "a PGP key". `isLikelyMistake` is true
+   * if the author probably meant it to be a usable key. `revokes` is a key that the file marks as
+   * revoked.
+   */
+  | { kind: "other"; what: string; hint?: string; isLikelyMistake?: boolean; revokes?: KeyObject }
   | { kind: "damaged"; what: string };
 
-/** Passes over whatever is not base64, of either alphabet. */
+/**
+ * Decodes standard or URL-safe base64, and ignores all characters that belong to neither alphabet.
+ */
 export function fromBase64(text: string): Buffer {
   return Buffer.from(text.replace(/[^\w+/-]/g, ""), "base64");
 }
 
-/** The key that `parse` gives, or a damaged `what`. */
+/**
+ * Returns the key that `parse` returns. If `parse` throws, returns a "damaged" item that is
+ * described by `what`.
+ */
 export function keyOrDamaged(what: string, parse: () => KeyObject): Found {
   const key = attempt(parse);
   return key ? { kind: "key", key } : { kind: "damaged", what };
 }
 
 export const ZIP_HINT =
-  "estream unpack DUMP inspect.zip takes your part, and other commands need --skip-locked";
+  "estream unpack DUMP inspect.zip unpacks the part that is for you, and other commands need --skip-locked";
 
 const HINTS_BY_FINGERPRINT: Record<string, string> = {
   "62f2729f8373c3a0f012a4b47b81e73cd5581525ff9d4ea4637f0e47aa186b74": `that is MinIO's own key, as a dump's cluster.info is for MinIO alone; ${ZIP_HINT}`,
@@ -82,24 +113,30 @@ const HINTS_BY_FINGERPRINT: Record<string, string> = {
     "that is MinIO's own key; give mc your support_public.pem and take the dump again",
 };
 
-/** Explains a stream that is locked because it is for one of MinIO's two support keys. */
+/**
+ * Returns a hint if one of these fingerprints belongs to one of MinIO's two support keys. The hint
+ * explains why the user's key does not open the stream.
+ */
 export function minioKeyHint(recipients: readonly string[]): string | undefined {
   return recipients.map((recipient) => HINTS_BY_FINGERPRINT[recipient]).find(Boolean);
 }
 
-// age's keys as text. Node has no type for a post-quantum one, so that is a secret KeyObject which
-// holds the text.
+// The code below reads and writes age keys as text. Node has no key type for post-quantum keys, so
+// we represent such a key, public or private, as a secret KeyObject whose bytes are the key's text.
 
 const X25519_PKCS8 = Buffer.from("302e020100300506032b656e04220420", "hex");
 
-/** Each prefix, and how many characters follow it. */
+/** Maps the prefix of each form of age key to the number of characters that follow the prefix. */
 const FORMS = new Map([
   ["age1", 58],
   ["age1pq1", 1952],
   ["AGE-SECRET-KEY-1", 58],
   ["AGE-SECRET-KEY-PQ-1", 58],
 ]);
-/** A recipient starts a word, or follows another one whose line end is missing. */
+/**
+ * Matches the prefix of an age key. A public key ("age1") must start a word, or directly follow
+ * another key, as happens when the line end between them was lost.
+ */
 const KEY_START =
   /(?=age1)(?:\b|(?<=[a-z0-9]{58}))(age1(?:pq1)?)(?=[02-9ac-hj-np-z]{20})|(AGE-SECRET-KEY-(?:PQ-)?1)/g;
 
@@ -120,7 +157,10 @@ export function isPostQuantum(key: KeyObject): boolean {
   );
 }
 
-/** "rsa", "ed25519", "x25519" or "pq" for the keys that we use. */
+/**
+ * Returns "rsa", "ed25519", "x25519" or "pq" for the key pairs that we support, "secret" for a
+ * symmetric key, and Node's name for any other type.
+ */
 export function keyType(key: KeyObject): string {
   return key.asymmetricKeyType ?? (isPostQuantum(key) ? "pq" : "secret");
 }
@@ -129,13 +169,17 @@ export function isPrivate(key: KeyObject): boolean {
   return isPostQuantum(key) ? ageText(key).startsWith("AGE") : key.type !== "public";
 }
 
-/** The bytes of an X25519, Ed25519 or post-quantum key. */
+/**
+ * Returns the raw bytes of an X25519, Ed25519 or post-quantum key: the secret bytes of a private
+ * key, or the public bytes of a public key.
+ */
 export function rawKey(key: KeyObject): Buffer {
   if (key.type === "secret") return decode(ageText(key));
   const { d, x = "" } = key.export({ format: "jwk" });
   return Buffer.from(d ?? x, "base64url");
 }
 
+/** Returns an X25519 or post-quantum key in age's text form. */
 export function ageText(key: KeyObject): string {
   if (key.type === "secret") return key.export().toString("latin1");
   return encode(key.type === "public" ? "age" : "AGE-SECRET-KEY-", rawKey(key));
@@ -159,7 +203,10 @@ export function parseAgeKey(text: string): KeyObject {
   return createPublicKey({ key, format: "jwk" });
 }
 
-/** A key has a fixed length and a checksum, so it is found even when wrapped or run into other text. */
+/**
+ * Returns the age keys in `text`. An age key has a fixed length and a checksum, so we can find it
+ * even if it is broken across lines or runs into other text.
+ */
 export function findAgeKeys(text: string): Found[] {
   return Array.from(text.matchAll(KEY_START), ({ 0: prefix, index }) => {
     const length = prefix.length + FORMS.get(prefix)!;

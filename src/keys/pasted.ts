@@ -1,10 +1,17 @@
-// Repairs one pasted value: a key file that was put on one line, in quotes or in a URL.
+// Repairs the text of a key file that was changed by pasting: joined into one line, put in quotes,
+// escaped, or encoded for a URL.
 import { attempt } from "../errors.js";
 import { AUTHORITY, OPTION_NAME, QUOTED_OPTION, SSH_TYPE } from "./ssh.js";
 
-/** Any `#` but that of an XML entity. */
+/**
+ * Matches a `#` that starts a comment, which is any `#` that is not part of an XML entity such as
+ * `&#10;`.
+ */
 export const COMMENT_MARK = /#(?!(?<=&#)x?[\da-f]+;)/i;
-/** An apostrophe or an inch mark opens nothing. */
+/**
+ * Matches a quoted string on one line. A quote mark directly after a letter or digit, as in `bob's`
+ * or `13"`, does not start a string.
+ */
 export const QUOTED = /(?<![\w\\])(?:"(?:[^"\\\n]|\\[^\n])*"|'[^'\n]*')/;
 
 const ESCAPE =
@@ -15,12 +22,19 @@ const ESCAPED_COMMENT = new RegExp(`${ESCAPED_LINE_END.source}#`, "i");
 const ONE_LINE_KEY = new RegExp(`${SSH_TYPE.source}|age1\\w{20}|AGE-SECRET-KEY-`);
 const PEM_BEGIN = /-{4,5} ?BEGIN\s/;
 export const KEY_START = new RegExp(`${ONE_LINE_KEY.source}|${PEM_BEGIN.source}|"kty"`);
-/** A host, a label or a list's dash, which may stand before a key. */
+/**
+ * Matches one word that may precede a key on its line, such as a host name, a label or the dash of
+ * a list item.
+ */
 const FIELD = /[^\s\\"'#]{1,255}[ \t]*["']?/;
 const HOST_OR_DASH = /(?:-|[\w[*-]{0,63}[.,|][^\s\\"'#]{1,255})[ \t]+["']?/;
 const QUOTES = new RegExp(`${QUOTED_OPTION.source}|${QUOTED.source}`, "gi");
 
-/** An escaped line end counts only before what can start a line, unlike the one in `CORP\nick`. */
+/**
+ * Returns a pattern for the escaped line ends that stand for real ones. An escape counts only if
+ * the text after it could start a line of a key file, so the `\n` in a user name like `CORP\nick`
+ * does not. `beforeKey` is a pattern for what may precede a key on its line.
+ */
 function lostLineEnds(beforeKey: string): RegExp {
   const lineStart = `$|[#@{]|[\\w+/]{40}|${OPTION_NAME.source}|${beforeKey}(?:${KEY_START.source})`;
   return new RegExp(
@@ -29,7 +43,10 @@ function lostLineEnds(beforeKey: string): RegExp {
   );
 }
 
-/** Comments that ran into the key below them: age-keygen's, or the title of a PEM block. */
+/**
+ * Matches a comment that has run into the key after it because the line end between them was lost.
+ * The comment is either age-keygen's header or a title above a PEM block.
+ */
 const TITLE = new RegExp(
   "#[^]{0,200}? public key: *age1[a-z0-9]{58,1955}[ \\t]*(?=AGE-SECRET-KEY-)|" +
     `^#(?:(?!${PEM_BEGIN.source})[^]){0,999}(?=${PEM_BEGIN.source})(?<!#[ \\t]*)|` +
@@ -37,9 +54,13 @@ const TITLE = new RegExp(
   "g",
 );
 
-/** Undoes what JSON, shells, URLs and word processors do to a pasted key. */
+/**
+ * Undoes the escapes that JSON, shells, URLs and XML add to a pasted key, and removes the invisible
+ * characters that word processors add.
+ */
 export function unescapeKeyText(text: string): string {
-  // In one pass, so that what comes out is read for comments before it is unescaped again.
+  // We undo only one level of escapes, so that the caller can look for comments in the result
+  // before undoing the next level.
   return text.replace(ESCAPE, (escape, unit?: string, byte?: string) => {
     const hex = unit ?? byte;
     if (hex) return String.fromCharCode(parseInt(hex, 16));
@@ -48,26 +69,38 @@ export function unescapeKeyText(text: string): string {
   });
 }
 
-/** Such text hides its spaces and comments, so it must be decoded before it is read. */
+/**
+ * Returns whether the whole text is URL-encoded. Its spaces and `#` marks are then escaped too, so
+ * it must be decoded before we look for comments.
+ */
 export function isUrlEncoded(text: string): boolean {
   return /%[\da-f]{2}/i.test(text) && !/[\s#"]/.test(text.trim());
 }
 
-/** JSON gives back exactly the file that went in, with the backslashes in its comments. */
+/**
+ * Returns the content of a quoted string. A valid JSON string is parsed as JSON, because that
+ * restores the original file exactly, including any backslashes in its comments.
+ */
 export function unquote(quoted: string): string {
   const inner = quoted.slice(1, -1);
   return inner.includes("\\") ? (attempt(() => JSON.parse(quoted) as string) ?? inner) : inner;
 }
 
-/** Whether a key follows an escaped line end, other than one that closes a quoted string. */
+/**
+ * Returns whether a comment contains an escaped line end with a key after it, which suggests that
+ * the key once had a line of its own. An escaped line end directly before a closing quote does not
+ * count.
+ */
 export function hidesKeyLine(comment: string): boolean {
   const lineEnd = comment.search(new RegExp(`${ESCAPED_LINE_END.source}(?!["'])`, "i"));
   return lineEnd >= 0 && KEY_START.test(comment.slice(lineEnd));
 }
 
 /**
- * SSH keys in a row are a list if a space stands for the last line end, or if they look alike: each
- * has a comment of one word, or none has a comment.
+ * Splits a line with several SSH keys into one line for each key, if the line looks like a list
+ * whose line ends became spaces. That is so if the line ends in a space, or if the keys have the
+ * same shape: all have a one-word comment, or none has a comment. Otherwise the later keys may be
+ * part of the first key's comment, and the line is returned unchanged.
  */
 function splitSshList(line: string): string {
   if (/[#"']/.test(line) || AUTHORITY.test(line)) return line;
@@ -77,7 +110,10 @@ function splitSshList(line: string): string {
   return areAlike || line.endsWith(" ") ? keys.join("\n") : line;
 }
 
-/** Puts back the line ends of a text that was pasted on one line. Longer texts are left alone. */
+/**
+ * Restores the line ends of a key file that was pasted as a single line. Text that already has
+ * several lines is returned unchanged.
+ */
 export function restoreLines(text: string): string {
   const hasLineEnd = text.includes("\n");
   if (!hasLineEnd && text.includes("\r")) return text.replaceAll("\r", "\n");
@@ -87,12 +123,14 @@ export function restoreLines(text: string): string {
   const mark = line.replace(QUOTES, (quoted) => "_".repeat(quoted.length)).search(COMMENT_MARK);
   const [code, comment] = mark < 0 ? [line, ""] : [line.slice(0, mark), line.slice(mark)];
   const endsEscaped = ENDS_ESCAPED.test(line);
-  // A key and its comment make a whole file, unless there is a sign that line ends were lost.
+  // A single line with a key and then a comment is a valid key file, so we leave it unchanged
+  // unless it shows a sign of lost line ends.
   if (comment && !ESCAPED_LINE_END.test(code.replace(QUOTES, ""))) {
     if (hasLineEnd ? KEY_START.test(code) : ONE_LINE_KEY.test(code) && !endsEscaped) return text;
   }
 
-  // Any word may stand before a key only if the text was clearly escaped.
+  // If the text was clearly escaped, we accept any word between an escaped line end and a key.
+  // Otherwise we accept at most a host name or a dash there.
   const isEscaped = endsEscaped || ESCAPED_COMMENT.test(line);
   const field = isEscaped ? FIELD.source : hasLineEnd ? "" : HOST_OR_DASH.source;
   const lineEnds = lostLineEnds(`(?:${field})?`);

@@ -1,3 +1,5 @@
+// Validates the recipients that a caller wants to encrypt for, and turns them into wrappers, which
+// encrypt data keys.
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { lazy } from "../runtime.js";
@@ -5,31 +7,45 @@ import { keyType } from "./key.js";
 import { derivePublic, keyWrapper } from "./kinds/key-pairs.js";
 import { outsideWrapper, type WrapFunction } from "./kinds/outside.js";
 import { Passphrase } from "./kinds/passphrase.js";
-import { isKeyless, type Wrapper } from "./kinds/wrapper.js";
+import { traitsOf } from "./kinds/traits.js";
+import type { Wrapper } from "./kinds/wrapper.js";
 import { distinctKeys, type KeyInputs, requireKeys, resolveKeys } from "./select.js";
 
-/** The recipients that are not keys. */
+/** The options for recipients that have no public key. */
 export interface OtherRecipients {
-  /** Whoever knows this can open the data key. */
+  /**
+   * Encrypts the data key with this passphrase, so that anyone who knows it can read the archive.
+   */
   passphrase?: string | Uint8Array;
-  /** For a KMS or a token: encrypts the 32-byte data key. Open it with `unwrapAny`. */
+  /**
+   * One or more functions that encrypt the 32-byte data key, for example with a KMS or a hardware
+   * token. To read the archive, pass the matching decryption as the `unwrapAny` option.
+   */
   wrap?: WrapFunction | readonly WrapFunction[];
 }
 
-/** Whether a recipient is a key pair that a quantum computer could break. */
+/** Returns whether a recipient is a key pair that a quantum computer could break. */
 export function isClassical({ kind }: { kind: string }): boolean {
-  return kind !== "pq" && !isKeyless(kind);
+  const { hasPublicKey, isPostQuantum } = traitsOf(kind);
+  return hasPublicKey && !isPostQuantum;
 }
 
-/** Whoever breaks the classical wrap has the data key, so the post-quantum one would protect nothing. */
+/**
+ * Throws a usage error if one data key would have both post-quantum and classical recipients. An
+ * attacker who breaks the classical key gets the data key, so the post-quantum key would protect
+ * nothing.
+ */
 export function refuseMixedStrength(holders: { kind: string }[], hint?: string): void {
   const classical = holders.find(isClassical);
-  if (!classical || !holders.some(({ kind }) => kind === "pq")) return;
+  if (!classical || !holders.some(({ kind }) => traitsOf(kind).isPostQuantum)) return;
   const message = `a post-quantum recipient cannot share a data key with an ${classical.kind} one, which would void its protection`;
   throw new EstreamError("usage", message, { hint });
 }
 
-/** Whom a data key is to be for, checked. */
+/**
+ * The validated recipients of one data key. The constructor throws if a key is unsuitable, or if
+ * there is no recipient and `mayBeNone` is false.
+ */
 export class Recipients {
   readonly passphrase: Passphrase | undefined;
   private readonly keys: KeyObject[];

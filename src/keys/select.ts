@@ -1,4 +1,5 @@
-// Picks the keys that suit a job out of all that a file holds, or says why none does.
+// Selects, from the items found in a key file, the keys that can be used to encrypt, decrypt, sign
+// or verify. If there is no such key, the error says what the file holds instead.
 import { KeyObject } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { MAX_RSA_BITS } from "../format/blocks.js";
@@ -8,7 +9,10 @@ import { spellingsOf, wrongPassphraseError } from "./kinds/passphrase.js";
 
 export const MIN_RSA_BITS = 2048;
 
-/** What a key is wanted for. `encrypt` and `verify` take a private key's public half. */
+/**
+ * The purpose for which a key is loaded. For `encrypt` and `verify`, a private key is accepted and
+ * its public half is used.
+ */
 export type KeyUse = "encrypt" | "decrypt" | "sign" | "verify";
 
 const NEEDED: Record<KeyUse, string> = {
@@ -28,17 +32,20 @@ const TYPE_NAMES: Record<string, string> = {
   pq: "a post-quantum age",
 };
 
-/** A file holds no key, or none of the kind that is needed. */
+/** The error for a file that holds no key, or no key of the type that is needed. */
 export class NoSuitableKey extends EstreamError {}
 
-export interface Misfit {
+/** Describes an item in a key file that cannot be used for the purpose at hand. */
+export interface UnsuitableItem {
   what: string;
   hint?: string;
-  /** It was probably meant to count. */
-  isSlip?: boolean;
+  /**
+   * True if the file's author probably meant the item to be a usable key, as with a mistyped key.
+   */
+  isLikelyMistake?: boolean;
 }
 
-function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
+function whyUnsuitable(key: KeyObject, use: KeyUse): UnsuitableItem | undefined {
   const signing = use === "sign" || use === "verify";
   const hint = `make one with: estream keygen ${signing ? "--type ed25519 " : ""}-o KEY`;
   const type = keyType(key);
@@ -52,7 +59,7 @@ function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
   if (!isPrivate(key) && (use === "decrypt" || use === "sign")) {
     return {
       what: "a public key",
-      hint: "give its private half; from keygen, the file without .pub",
+      hint: "give its private half; for a key from keygen, that is the file without .pub",
     };
   }
   if (type !== "rsa") return undefined;
@@ -60,12 +67,15 @@ function misfit(key: KeyObject, use: KeyUse): Misfit | undefined {
   if (bits > MAX_RSA_BITS)
     return { what: `a ${bits}-bit RSA key, past ${MAX_RSA_BITS} bits`, hint };
   if (bits < MIN_RSA_BITS && use !== "decrypt") return { what: `a ${bits}-bit RSA key`, hint };
-  // With an exponent of 1, wrapping would leave the data key in the clear.
+  // RSA with an exponent of 1 does not encrypt at all, so the data key would be readable by anyone.
   if (publicExponent < 3n) return { what: "an RSA key with an unsafe exponent", hint };
   return undefined;
 }
 
-/** A chain's authorities must not become recipients along with its owner. */
+/**
+ * Returns `found` without the certificates that issued another certificate in it. When a file holds
+ * a certificate chain, only its owner is meant as a recipient, and not the authorities.
+ */
 export function withoutIssuers(found: Found[]): Found[] {
   const certificates = found.flatMap((item) => (item.kind === "key" && item.certificate) || []);
   return found.filter((item) => {
@@ -77,7 +87,11 @@ export function withoutIssuers(found: Found[]): Found[] {
   });
 }
 
-/** Beside an RSA key, an Ed25519 one that is not SSH's is there to sign, and must not become a recipient. */
+/**
+ * Marks Ed25519 keys as unusable for encryption if the file also holds an RSA key. In such a file
+ * the Ed25519 key is meant for signing, and must not become a recipient. Keys in SSH format are
+ * exempt.
+ */
 function withoutSigningKeys(found: Found[]): Found[] {
   const hasType = (item: Found, type: string): boolean =>
     item.kind === "key" && keyType(item.key) === type;
@@ -93,11 +107,16 @@ function wantsPublicHalf(use: KeyUse): boolean {
   return use === "encrypt" || use === "verify";
 }
 
+/** Returns whether the item must be decrypted with a passphrase before it can serve for `use`. */
 export function needsPassphrase(item: Found, use: KeyUse): boolean {
   return item.kind === "protected" && !(item.publicKey && wantsPublicHalf(use));
 }
 
-function keyOf(item: Found, use: KeyUse, passphrase: Buffer | undefined): KeyObject | Misfit {
+function keyOf(
+  item: Found,
+  use: KeyUse,
+  passphrase: Buffer | undefined,
+): KeyObject | UnsuitableItem {
   switch (item.kind) {
     case "key":
       return item.key;
@@ -127,28 +146,33 @@ export function distinctKeys(keys: KeyObject[]): KeyObject[] {
   return [...new Map(keys.map((key) => [identify(key), key])).values()];
 }
 
+/**
+ * Returns the distinct keys in `found` that suit `use`, and calls `onSkip` for each unsuitable
+ * item. Throws `NoSuitableKey` if no key suits, and `bad-key` if a key is damaged or its passphrase
+ * is missing or wrong.
+ */
 export function selectKeys(
   found: Found[],
   use: KeyUse,
   passphrase?: Buffer,
-  onSkip?: (misfit: Misfit) => void,
+  onSkip?: (item: UnsuitableItem) => void,
 ): KeyObject[] {
   const keys: KeyObject[] = [];
-  const misfits: Misfit[] = [];
+  const unsuitable: UnsuitableItem[] = [];
   for (const item of withoutIssuers(use === "encrypt" ? withoutSigningKeys(found) : found)) {
     const key = keyOf(item, use, passphrase);
-    const problem = "what" in key ? key : misfit(key, use);
-    if (problem) misfits.push(problem);
+    const problem = "what" in key ? key : whyUnsuitable(key, use);
+    if (problem) unsuitable.push(problem);
     else keys.push(key as KeyObject);
   }
   if (keys.length === 0) {
-    const { what, hint } = misfits.at(0) ?? {
+    const { what, hint } = unsuitable.at(0) ?? {
       what: "no key",
       hint: "estream reads PEM, DER, base64, OpenSSH, age, JWK and X.509 certificates",
     };
     throw new NoSuitableKey("bad-key", `found ${what}; what is needed is ${NEEDED[use]}`, { hint });
   }
-  for (const skipped of misfits) onSkip?.(skipped);
+  for (const skipped of unsuitable) onSkip?.(skipped);
   return distinctKeys(wantsPublicHalf(use) ? keys.map(publicHalf) : keys);
 }
 
@@ -163,11 +187,16 @@ function parseKeys(contents: string | Uint8Array, use: KeyUse, passphrase?: Buff
   if (typeof contents !== "string" && !(contents instanceof Uint8Array)) {
     throw new EstreamError("usage", "a key must be a KeyObject, or a key file's text or bytes");
   }
-  return selectKeys(findKeys(Buffer.from(contents)), use, passphrase, ({ what, isSlip }) => {
-    if (use !== "encrypt" || !isSlip || warnedOf.has(what)) return;
-    warnedOf.add(what);
-    process.emitWarning(`estream left out ${what}`);
-  });
+  return selectKeys(
+    findKeys(Buffer.from(contents)),
+    use,
+    passphrase,
+    ({ what, isLikelyMistake }) => {
+      if (use !== "encrypt" || !isLikelyMistake || warnedOf.has(what)) return;
+      warnedOf.add(what);
+      process.emitWarning(`estream left out ${what}`);
+    },
+  );
 }
 
 /**
@@ -181,23 +210,34 @@ export function loadKeys(
 ): KeyObject[] {
   const passphrase = options.passphrase === undefined ? undefined : Buffer.from(options.passphrase);
   const keys = parseKeys(contents, use, passphrase);
-  // The caller expects public halves, and may hand them out.
+  // The caller expects public keys and may publish them. We cannot derive the public half of a
+  // post-quantum key synchronously, so we refuse that key rather than return it.
   if (use === "encrypt" && keys.some(isPrivate)) {
     throw new EstreamError("bad-key", "found a post-quantum private key; give its public half");
   }
   return keys;
 }
 
-/** The hex SHA-256 of a key's public half: PKCS#1 DER for RSA, SPKI DER for Ed25519 and X25519. */
+/**
+ * Returns the SHA-256 of a key's public half, in hex. The hashed encoding is PKCS#1 DER for RSA,
+ * and SPKI DER for Ed25519 and X25519. Throws `bad-key` unless the input holds exactly one key.
+ */
 export function fingerprintOf(key: KeyInput): string {
-  // An RSA key of any size may be an old archive's recipient.
+  // We skip the check of an RSA key's size, because an old archive may have been encrypted for a
+  // key that is too small for new ones.
   const isRsa = key instanceof KeyObject && key.asymmetricKeyType === "rsa";
   const keys = isRsa ? [key] : requireKeys(key, "encrypt");
   if (keys.length === 1) return fingerprint(keys[0]);
-  throw new EstreamError("bad-key", `found ${keys.length} keys, but a fingerprint is of one`);
+  throw new EstreamError(
+    "bad-key",
+    `found ${keys.length} keys, but a fingerprint needs exactly one`,
+  );
 }
 
-/** Checks the keys that a caller of the library gave. */
+/**
+ * Converts the keys that a caller of the library passed into distinct KeyObjects. Throws if an
+ * input holds no key that suits `use`.
+ */
 export function resolveKeys(inputs: KeyInputs | undefined, use: KeyUse): KeyObject[] {
   const list: KeyInput[] = inputs === undefined ? [] : [inputs].flat();
   return distinctKeys(
@@ -207,7 +247,10 @@ export function resolveKeys(inputs: KeyInputs | undefined, use: KeyUse): KeyObje
   );
 }
 
-/** As `resolveKeys`, where an empty list would quietly switch a protection off. */
+/**
+ * Like `resolveKeys`, but throws a usage error if there is no key. Use it where an empty list would
+ * silently turn off encryption or a signature check.
+ */
 export function requireKeys(inputs: KeyInputs, use: KeyUse): KeyObject[] {
   const keys = resolveKeys(inputs, use);
   if (keys.length === 0) throw new EstreamError("usage", `no key was given to ${use} with`);

@@ -1,3 +1,4 @@
+// Parses OpenSSH keys: private key files, public keys, and lines of authorized_keys or known_hosts.
 import {
   createDecipheriv,
   createPrivateKey,
@@ -12,17 +13,26 @@ import { startsWith } from "../text/bytes.js";
 import { fingerprint, type Found, fromBase64, keyOrDamaged } from "./key.js";
 
 const PRIVATE_MAGIC = Buffer.from("openssh-key-v1\0");
-/** No cipher, no KDF, no options for it, and one key. */
+/**
+ * The header of an OpenSSH private key file that has no passphrase. Its fields say: no cipher, no
+ * key derivation function (KDF), empty KDF options, and one key.
+ */
 const UNPROTECTED_HEAD = Buffer.from(
   "openssh-key-v1\0\0\0\0\x04none\0\0\0\x04none\0\0\0\0\0\0\0\x01",
 );
 const CIPHER = /^aes(128|192|256)-(ctr|cbc|gcm)(?:@openssh\.com)?$/;
 const KEY_TYPE = /^(ssh|ecdsa|sk)-[\w@.-]+$/;
 
-/** Each buffer is followed by its length: the passphrase, the salt and the output. Last come the rounds. */
+/**
+ * The signature of bcrypt-pbkdf's function. It takes the passphrase, the salt and the output
+ * buffer, each followed by its length, and then the number of rounds.
+ */
 type Pbkdf = (...args: [Buffer, number, Buffer, number, Buffer, number, number]) => void;
 
-/** Reads length-prefixed strings in turn, and throws past the end. */
+/**
+ * Returns a function that reads the next length-prefixed string from `bytes`, after skipping `skip`
+ * bytes. That function throws if the string runs past the end.
+ */
 function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
   let at = start;
   return (skip = 0) => {
@@ -33,6 +43,7 @@ function stringReader(bytes: Buffer, start = 0): (skip?: number) => Buffer {
   };
 }
 
+/** Returns `bytes` with a 4-byte length in front, which is how SSH encodes a string. */
 export function sshString(bytes: Buffer): Buffer {
   const length = Buffer.alloc(4);
   length.writeUInt32BE(bytes.length);
@@ -60,13 +71,17 @@ function publicKey(blob: Buffer): Found | undefined {
   return keyOrDamaged("OpenSSH public key", () => {
     const first = next();
     if (type === "ssh-ed25519") return createPublicKey({ key: ed25519Jwk(first), format: "jwk" });
-    // node-rsa would take a modulus that is cut short for a smaller one.
+    // We read the modulus only to check that it is complete. node-rsa would accept a truncated
+    // modulus as a smaller key.
     next();
     return convertRsa(`ssh-rsa ${blob.toString("base64")}`, "public");
   });
 }
 
-/** `head` is all of an unprotected key file that precedes the length of `secrets`. */
+/**
+ * Parses the decrypted private section of a key file, `secrets`. node-rsa needs a whole file, so an
+ * RSA key is rebuilt from `head`, which is the part of an unprotected file before that section.
+ */
 function readSecrets(type: string, head: Buffer, secrets: Buffer): KeyObject {
   if (secrets.readUInt32BE(0) !== secrets.readUInt32BE(4)) throw new RangeError("bad check");
   if (type === "ssh-rsa") {
@@ -80,7 +95,10 @@ function readSecrets(type: string, head: Buffer, secrets: Buffer): KeyObject {
   return createPrivateKey({ key, format: "jwk" });
 }
 
-/** Gives the function that decrypts a key's secrets, or undefined for a cipher that we lack. */
+/**
+ * Returns a function that decrypts the private section of a key file with a passphrase, or
+ * undefined if we do not support the cipher.
+ */
 function decrypterFor(
   cipher: string,
   kdfOptions: Buffer,
@@ -120,7 +138,8 @@ function privateKey(blob: Buffer): Found {
     blob.subarray(secretsEnd, secretsEnd + 16),
   );
   if (!decrypt) {
-    const hint = "give a copy the usual one: cp KEY copy && ssh-keygen -p -Z aes256-ctr -f copy";
+    const hint =
+      "make a copy that uses the default cipher: cp KEY copy && ssh-keygen -p -Z aes256-ctr -f copy";
     return { kind: "other", what: "an OpenSSH key protected by an unusual cipher", hint };
   }
   const shown = publicKey(publicBlob);
@@ -130,7 +149,10 @@ function privateKey(blob: Buffer): Found {
   return { kind: "protected", publicKey: shown.key, unlock };
 }
 
-/** The key in the decoded base64 of an OpenSSH public or private key. */
+/**
+ * Parses an OpenSSH public or private key from its binary form, after base64 decoding. Returns
+ * undefined if `blob` is not an OpenSSH key.
+ */
 export function findSshKey(blob: Buffer): Found | undefined {
   const found: Found | undefined = startsWith(blob, PRIVATE_MAGIC)
     ? (attempt(() => privateKey(blob)) ?? { kind: "damaged", what: "OpenSSH private key" })
@@ -138,17 +160,20 @@ export function findSshKey(blob: Buffer): Found | undefined {
   return found?.kind === "key" ? { ...found, isSsh: true } : found;
 }
 
-// A line of authorized_keys or known_hosts, as sshd(8) defines it:
-// [@marker] [options or hosts] type base64 [comment]
+// The code below parses lines of authorized_keys and known_hosts. sshd(8) defines their form as
+// "[@marker] [options or hosts] type base64 [comment]".
 
 export const SSH_TYPE = /(?:ssh|ecdsa|sk)-[\w@.-]{1,60}\s+(?=AAAA)/;
 
 const WITH_VALUE = "command|environment|expiry-time|from|permit(?:listen|open)|principals|tunnel";
 const WITHOUT_VALUE =
   "cert-authority|restrict|(?:no-)?(?:pty|user-rc|\\w{1,9}-(?:forwarding|required))";
-/** sshd ignores the case of these names. */
+/** Matches the start of an authorized_keys option, in upper or lower case, as sshd does. */
 export const OPTION_NAME = new RegExp(`(?:(?:${WITH_VALUE})="|(?:${WITHOUT_VALUE})[,\\s])`, "i");
-/** To sshd, a backslash escapes a quote and nothing else. */
+/**
+ * Matches an option with a quoted value, such as `command="..."`. As in sshd, a backslash in the
+ * value escapes a quote and nothing else.
+ */
 export const QUOTED_OPTION = new RegExp(
   `(?<![\\w-])(?:${WITH_VALUE})="(?:[^"\\n]|(?<=\\\\)")*(?:"|(?![^\\n]))`,
   "i",
@@ -163,8 +188,9 @@ function wholeKey(base64: string): Found | undefined {
 }
 
 /**
- * Reads the base64 at the start of `text`. A mail program may have wrapped it, so further words are
- * taken if they complete the key exactly. Gives the key, and where its last word starts.
+ * Parses the SSH key whose base64 starts `text`. A mail program may have broken the base64 into
+ * several words, so we join further words if they complete the key exactly. Returns the key, and
+ * the position in `text` where its last word starts.
  */
 export function readSshKey(text: string, repair: (word: string) => string): [Found, number] {
   const words = /[^\s#]+|#/g;
@@ -180,14 +206,20 @@ export function readSshKey(text: string, repair: (word: string) => string): [Fou
   return [{ kind: "damaged", what: "OpenSSH public key" }, 0];
 }
 
-/** Sets aside an authority's or revoked key. `options` is what precedes it, without quoted values. */
+/**
+ * Returns `key` unchanged, or an unusable item if its line marks it as revoked or as a certificate
+ * authority's key. `options` is the text before the key on its line, without quoted values.
+ */
 export function applyOptions(key: Found, options: string): Found {
   if (!AUTHORITY.test(options)) return key;
   const revokes = /@revoked/i.test(options) && key.kind === "key" ? key.key : undefined;
   return { kind: "other", what: "an SSH authority's or revoked key", revokes };
 }
 
-/** Drops a revoked key even where another line lists it. */
+/**
+ * Returns `found` without the SSH keys that some line marks `@revoked`, even if another line lists
+ * the same key normally.
+ */
 export function withoutRevoked(found: Found[]): Found[] {
   const revoked = found.flatMap((item) => (item.kind === "other" && item.revokes) || []);
   if (revoked.length === 0) return found;

@@ -1,5 +1,6 @@
-// Names are bytes that need not be UTF-8. In strings, each stray byte 0x80-0xff stands as the lone
-// surrogate U+DC80-U+DCFF (Python's "surrogateescape"), so the conversion loses nothing.
+// Converts between bytes and strings, and copies bytes. File names are bytes that need not be valid
+// UTF-8. In a string, each "stray" byte (0x80-0xff, outside any valid sequence) is represented by a
+// lone surrogate U+DC80-U+DCFF, as in Python's "surrogateescape". So the conversion loses nothing.
 import { isUtf8 } from "node:buffer";
 
 const STRAY_BYTE = /([\udc80-\udcff])/u;
@@ -12,8 +13,9 @@ export function asBuffer(bytes: Uint8Array): Buffer {
 }
 
 /**
- * Copies as much of `source` as fits, and returns the count. The two must not overlap. `set` and
- * `copy` go a byte at a time on memory that threads share, whereas `fill` is a memcpy.
+ * Copies as much of `source` as fits into `target` at position `at`, and returns the number of
+ * bytes copied. The two must not overlap. We use `fill` because it is a memcpy, whereas `set` and
+ * `copy` go one byte at a time on memory that threads share.
  */
 export function copyBytes(source: Uint8Array, target: Buffer, at: number): number {
   const count = Math.min(source.length, target.length - at);
@@ -22,7 +24,10 @@ export function copyBytes(source: Uint8Array, target: Buffer, at: number): numbe
   return count;
 }
 
-/** Copies or joins bytes into memory that nothing else shares, which Node's own copies do not promise. */
+/**
+ * Copies bytes, or joins several pieces, into a buffer with memory of its own. `Buffer.from` and
+ * `Buffer.concat` may instead return a slice of a pool that also holds unrelated data.
+ */
 export function ownCopy(bytes: Uint8Array | Uint8Array[]): Buffer {
   const pieces = Array.isArray(bytes) ? bytes : [bytes];
   const copy = Buffer.allocUnsafeSlow(pieces.reduce((size, piece) => size + piece.length, 0));
@@ -43,6 +48,10 @@ export function hasStrayBytes(text: string): boolean {
   return !text.isWellFormed() && STRAY_BYTE.test(text);
 }
 
+/**
+ * Decodes UTF-8, and represents each invalid byte as a lone surrogate so that `textToBytes` can
+ * restore it.
+ */
 export function bytesToText(bytes: Buffer): string {
   const decoded = bytes.toString();
   if (!decoded.includes("\ufffd")) return decoded;
@@ -60,6 +69,10 @@ export function bytesToText(bytes: Buffer): string {
   return text;
 }
 
+/**
+ * Encodes text as UTF-8, and restores the invalid bytes that `bytesToText` represented as lone
+ * surrogates.
+ */
 export function textToBytes(text: string): Buffer {
   if (!hasStrayBytes(text)) return Buffer.from(text);
   const pieces = text
@@ -94,7 +107,10 @@ const MARKS: [hex: string, Encoding][] = [
   ["efbbbf", [3, 1]],
 ];
 
-/** Without a byte-order mark, UTF-16 shows in zero bytes that favour odd or even positions. */
+/**
+ * Detects UTF-16 that has no byte-order mark. Mostly ASCII text in UTF-16 has many zero bytes,
+ * either at the odd or at the even positions, depending on the byte order.
+ */
 function guessUtf16(bytes: Buffer): Encoding | undefined {
   const zeros = [0, 0];
   const sample = bytes.subarray(0, 4096);
@@ -104,21 +120,28 @@ function guessUtf16(bytes: Buffer): Encoding | undefined {
   return lopsided && bytes.length % 2 === 0 ? [0, 2, odd > even] : undefined;
 }
 
-/** Decodes a file that a person saved: UTF-8 (stray bytes kept), UTF-16 or UTF-32. */
+/**
+ * Decodes a text file piece by piece, and detects whether it is UTF-8, UTF-16 or UTF-32. Invalid
+ * bytes in UTF-8 are kept, as in `bytesToText`.
+ */
 export class TextFileDecoder {
   private encoding: Encoding | undefined;
   private held = EMPTY;
 
   constructor(private readonly nulSeparated = false) {}
 
-  /** Each piece but the last must be a multiple of 4 bytes long. */
+  /**
+   * Decodes the next piece of the file. Every piece except the last must be a multiple of 4 bytes
+   * long.
+   */
   decode(piece: Buffer, last: boolean): string {
     const start = this.encoding ? 0 : (this.encoding = this.detect(piece))[0];
     const [, unitSize, littleEndian = false] = this.encoding;
     const fresh = piece.subarray(start);
     if (unitSize > 1) return (unitSize === 2 ? decodeUtf16 : decodeUtf32)(fresh, littleEndian);
     const bytes = this.held.length > 0 ? Buffer.concat([this.held, fresh]) : fresh;
-    // The last character may go on in the next piece.
+    // The last UTF-8 character may continue in the next piece, so we hold its bytes back until
+    // then.
     const lead = last ? -1 : bytes.subarray(-3).findLastIndex((byte) => byte >= 0xc0);
     const end = lead < 0 ? bytes.length : bytes.length - 3 + lead;
     this.held = bytes.subarray(end);

@@ -1,6 +1,11 @@
-// Controls, line breaks, direction overrides and stray bytes: whatever could move the cursor,
-// forge a line or disguise a name.
+// Formats text for messages and listings, so that a name from a user or an archive cannot control
+// the terminal, and a secret key is not repeated.
 
+/**
+ * Matches the characters that could move the cursor, forge a line or disguise a name: control
+ * characters, line breaks, overrides of text direction, and the surrogates that stand for invalid
+ * UTF-8.
+ */
 const UNSAFE = /[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}\ufeff]/gu;
 const SHORT_ESCAPES: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 const QUOTED_LIMIT = 1000;
@@ -15,41 +20,63 @@ function escapeCharacter(character: string): string {
   return SHORT_ESCAPES[character] ?? (code < 0x80 ? `\\x${hex(code, 2)}` : `\\u${hex(code, 4)}`);
 }
 
-/** Makes a line safe for a terminal. Applying it twice changes nothing more. */
+/**
+ * Escapes the characters that are unsafe on a terminal. Applying it to its own result changes
+ * nothing.
+ */
 export function printable(text: string): string {
   return text.replace(UNSAFE, escapeCharacter);
 }
 
-/** Escapes backslashes as well, so that two names never look alike in a listing. */
+/**
+ * Escapes a name for a listing. Unlike `printable`, it also escapes backslashes, so that a real
+ * backslash cannot be confused with an escape.
+ */
 export function escapeName(name: string): string {
   return printable(name.replaceAll("\\", "\\\\"));
 }
 
-/** A name or other foreign text, as it stands in a message. */
+/**
+ * Returns a name or other untrusted text for use in a message: escaped, in double quotes, and
+ * shortened if it is very long.
+ */
 export function quote(text: string): string {
   const shown = text.length > QUOTED_LIMIT ? `${text.slice(0, QUOTED_LIMIT)}...` : text;
   return `"${escapeName(shown).replaceAll('"', '\\"')}"`;
 }
 
-/** JSON on one line that is also safe to show on a terminal. */
+/**
+ * Returns `value` as one line of JSON, in which characters that are unsafe on a terminal are
+ * escaped.
+ */
 export function jsonLine(value: unknown): string {
   return JSON.stringify(value).replace(UNSAFE, (unsafe) => `\\u${hex(unsafe.charCodeAt(0), 4)}`);
 }
 
-/** "1 stream", "1,200 streams". */
+/**
+ * Returns an amount with its noun in the singular or plural, such as "1 stream" or "1,200 streams".
+ */
 export function count(amount: number, noun: string): string {
   return `${groupDigits(amount)} ${noun}${amount === 1 ? "" : "s"}`;
 }
 
-// Not toLocaleString: loading ICU's number data costs more than a whole short command.
+// Returns the number with commas between the thousands. We avoid `toLocaleString`, because loading
+// ICU's number data takes longer than a whole short command.
 export function groupDigits(amount: number): string {
   return String(amount).replace(/\B(?=(\d{3})+$)/g, ",");
 }
 
-/** An age key, or an older dump's, give or take a few digits. A SHA-256 or a SHA-512 is neither. */
+/**
+ * Matches an age private key, or the 72-digit hex key of an older MinIO dump even if it has a few
+ * digits too many or too few. It does not match a SHA-256 or SHA-512 hash, which has 64 or 128
+ * digits.
+ */
 const ONE_WORD_KEY = /AGE-SECRET-KEY-[\w-]+|(?<![\da-f])[\da-f]{65,80}(?![\da-f])/gi;
 
-/** A key that was typed in the wrong place must not go on into a log. */
+/**
+ * Replaces secret keys in a message with "[a key]", so that a key typed where a file name belongs
+ * does not end up in a log.
+ */
 export function withoutKeys(message: string): string {
   return message.replace(ONE_WORD_KEY, "[a key]");
 }

@@ -1,3 +1,5 @@
+// Decrypts an archive's data keys with the private keys, passphrases and callbacks that the caller
+// supplied. A "wrap" is a data key encrypted for one recipient.
 import { createHash, type KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
 import { Queue } from "../../io/job-control.js";
@@ -5,9 +7,9 @@ import { exportableCopy, keyType, minioKeyHint, shortFingerprint } from "../../k
 import { Identities, storedPublicKey } from "../../keys/kinds/key-pairs.js";
 import { outsideUnwrapper } from "../../keys/kinds/outside.js";
 import { checkAffordable, Passphrase } from "../../keys/kinds/passphrase.js";
+import { PASSPHRASE_KIND, RSA_KIND, traitsOf } from "../../keys/kinds/traits.js";
 import {
   ask,
-  isKeyless,
   type Maybe,
   Memo,
   type Unwrapper,
@@ -18,34 +20,55 @@ import { type KeyInput, type KeyInputs, resolveKeys } from "../../keys/select.js
 import { lazy } from "../../runtime.js";
 import type { StoredKey } from "../stored-key.js";
 
-/** Whom a data key is wrapped for with RSA. */
+/**
+ * Identifies the RSA key that a data key was encrypted for. It is passed to the `keys` and `unwrap`
+ * callbacks.
+ */
 export interface Recipient {
   fingerprint: string;
   publicKey: KeyObject;
 }
 
 export interface KeyOptions {
-  /** Private keys, or a function that looks up the one for an RSA recipient. */
+  /**
+   * The private keys to decrypt with, or a function that returns the private key of a given RSA
+   * recipient.
+   */
   keys?: KeyInputs | ((recipient: Recipient) => Maybe<KeyInput>);
-  /** For an RSA key in an HSM: decrypts `wrapped` (OAEP, SHA-512) to the 32-byte data key. */
+  /**
+   * Decrypts `wrapped` (RSA-OAEP with SHA-512) and returns the 32-byte data key. Use it when the
+   * RSA private key is in a hardware security module.
+   */
   unwrap?: (wrapped: Uint8Array, recipient: Recipient) => Maybe<Uint8Array>;
-  /** As `unwrap`, for wraps of every kind. What `wrap` made has the kind "command". */
+  /**
+   * Like `unwrap`, but called for recipients of every kind and not only RSA. A data key that was
+   * encrypted by the writer's `wrap` option has the kind "command".
+   */
   unwrapAny?: (
     wrapped: Uint8Array,
     wrap: { kind: string; fingerprint: string },
   ) => Maybe<Uint8Array>;
-  /** The archive's passphrase. A function is called once, and only if it is needed. */
+  /**
+   * The archive's passphrase, or a function that returns it. The function is called at most once,
+   * and only if the passphrase is needed.
+   */
   passphrase?: string | Uint8Array | (() => Maybe<string | Uint8Array>);
 }
 
-/** A private key that is not to be unlocked unless an archive needs it. */
+/**
+ * A private key that is protected by a passphrase. We ask for that passphrase only if an archive
+ * needs the key.
+ */
 export interface LockedKey {
-  /** Undefined if only unlocking shows it. */
+  /** The key's fingerprint, or undefined if it cannot be known until the key is decrypted. */
   fingerprint: string | undefined;
   unlock: () => Promise<KeyObject[]>;
 }
 
-/** What only the command line adds to the key options. */
+/**
+ * The option under which the command line passes its protected keys. It is a symbol so that it is
+ * not part of the public API.
+ */
 export const LOCKED_KEYS = Symbol("locked keys");
 export type AllKeyOptions = KeyOptions & { [LOCKED_KEYS]?: LockedKey[] };
 
@@ -53,27 +76,45 @@ function recipientOf(wrap: Wrap): Recipient {
   return { fingerprint: wrap.fingerprint, publicKey: exportableCopy(storedPublicKey(wrap)!) };
 }
 
-/** Opens data keys with whatever the caller has. */
+/**
+ * Holds the caller's private keys, passphrases and callbacks, and tries them on each data key of an
+ * archive.
+ */
 export class Keyring {
-  /** The keys of older MinIO dumps. */
+  /** The symmetric keys that the caller supplied, which decrypt MinIO dumps in the older format. */
   readonly legacyKeys: Buffer[] = [];
-  /** Whether the caller gave any means of opening a key. A passphrase function counts once it answers. */
+  /**
+   * True if the caller supplied any key, passphrase or callback. A passphrase callback counts only
+   * after it has returned a passphrase.
+   */
   given: boolean;
-  /** Whether any data key has opened. Undefined until one is tried. */
+  /**
+   * True once any data key has been decrypted, false if all attempts so far have failed, and
+   * undefined before the first attempt.
+   */
   private hasOpened: boolean | undefined;
   private readonly identities = new Identities();
   private readonly passphrases: Passphrase[] = [];
-  /** In the order to try them: those that need no prompt or outside program come first. */
+  /**
+   * The ways to decrypt a wrap, in the order in which we try them. Ways that need no prompt and no
+   * outside program come first.
+   */
   private readonly unwrappers: Unwrapper[] = [this.identities];
-  /** Those of the unwrappers that look up or unlock private keys. */
+  /**
+   * The subset of `unwrappers` that first has to obtain a private key, from the `keys` callback or
+   * by decrypting a protected key.
+   */
   private readonly fetchers: Unwrapper[] = [];
   private readonly askPassphrase: Unwrapper | undefined;
   private readonly remembered = new Memo<Buffer | undefined>();
 
-  /** Keyrings that share `turns` open one key at a time. */
+  /**
+   * Decryptions wait their turn in `queue`. Keyrings that share a queue decrypt only one
+   * data key at a time between them.
+   */
   constructor(
     options: AllKeyOptions = {},
-    private readonly turns = new Queue(),
+    private readonly queue = new Queue(),
   ) {
     const { keys, unwrap, unwrapAny, passphrase, [LOCKED_KEYS]: locked = [] } = options;
     const listed = typeof keys === "function" ? [] : resolveKeys(keys, "decrypt");
@@ -82,25 +123,26 @@ export class Keyring {
       else this.identities.add(key);
     }
     const { unwrappers } = this;
-    // Callbacks that expect an RSA public key see no other kind.
+    // The `keys` and `unwrap` callbacks expect an RSA public key, so we call them only for RSA
+    // wraps.
     if (typeof keys === "function") {
       const lookUp = async (wrap: Wrap): Promise<KeyObject[]> =>
         resolveKeys(await ask("key provider", () => keys(recipientOf(wrap))), "decrypt");
-      this.fetchers.push(this.fetching((wrap) => wrap.kind === "rsa", lookUp));
+      this.fetchers.push(this.fetching((wrap) => wrap.kind === RSA_KIND, lookUp));
     }
     const namedFirst = locked.toSorted(
       (one, other) => Number(!one.fingerprint) - Number(!other.fingerprint),
     );
     for (const { fingerprint, unlock } of namedFirst) {
       const mayOpen = (wrap: Wrap): boolean =>
-        !isKeyless(wrap.kind) && (fingerprint ?? wrap.fingerprint) === wrap.fingerprint;
+        traitsOf(wrap.kind).hasPublicKey && (fingerprint ?? wrap.fingerprint) === wrap.fingerprint;
       this.fetchers.push(this.fetching(mayOpen, lazy(unlock)));
     }
     unwrappers.push(...this.fetchers);
     if (unwrap) {
       unwrappers.push(
         outsideUnwrapper((bytes, wrap) =>
-          wrap.kind === "rsa" ? unwrap(bytes, recipientOf(wrap)) : undefined,
+          wrap.kind === RSA_KIND ? unwrap(bytes, recipientOf(wrap)) : undefined,
         ),
       );
     }
@@ -120,27 +162,33 @@ export class Keyring {
     this.given = true;
   }
 
-  /** The data key, or undefined if it is for someone else. */
+  /**
+   * Returns the data key, or undefined if nothing in the keyring decrypts it. The passphrase
+   * callback is called only if `mayAsk` is true. Throws `not-authentic` if a wrap names one of the
+   * caller's keys but does not decrypt with it.
+   */
   async open(stored: StoredKey, mayAsk: boolean): Promise<Buffer | undefined> {
-    const asks = mayAsk && this.askPassphrase && stored.recipients.includes("passphrase");
+    const asks = mayAsk && this.askPassphrase && stored.recipients.includes(PASSPHRASE_KIND);
     if (stored.plain || !(this.given || asks)) return stored.plain;
     stored.digest ??= createHash("sha256").update(Buffer.concat(stored.blocks)).digest("base64");
     const unwrappers = asks ? [...this.unwrappers, this.askPassphrase] : this.unwrappers;
     const id = `${stored.digest} ${Boolean(asks)}`;
-    const secret = await this.turns.take(() =>
+    const secret = await this.queue.take(() =>
       this.remembered.get(id, () => this.tryEach(unwrappers, stored)),
     );
     this.hasOpened ||= secret !== undefined;
     return secret;
   }
 
+  /** True if the caller supplied keys, and they have failed on every data key that was tried. */
   get opensNothing(): boolean {
     return this.given && this.hasOpened === false;
   }
 
   /**
-   * Whether a private key of the caller's opens this very wrap. An outside `unwrap` does not count,
-   * as it never shows that the public key beside the wrap is its own.
+   * Returns whether one of the caller's private keys decrypts this wrap to `secret`. The `unwrap`
+   * callbacks are not used here, because their success does not prove that the public key stored in
+   * the wrap is theirs.
    */
   async confirms(wrap: Wrap, secret: Buffer): Promise<boolean> {
     return (await this.identities.unwrap(wrap))?.equals(secret) === true;
@@ -148,14 +196,17 @@ export class Keyring {
 
   /** Looks up or unlocks the caller's private key for this wrap, if there is one, so that `confirms` can use it. */
   fetchKeyFor(wrap: Wrap): Promise<void> {
-    return this.turns.take(async () => {
+    return this.queue.take(async () => {
       for (const fetcher of this.fetchers) await fetcher.unwrap(wrap);
     });
   }
 
-  /** The caller's passphrase that opens this wrap, which can therefore be made again. */
+  /**
+   * Returns the caller's passphrase that decrypts this wrap to `secret`, or undefined if there is
+   * none. The result can wrap a new data key for the same passphrase.
+   */
   passphraseFor(wrap: Wrap, secret: Buffer): Promise<Wrapper | undefined> {
-    return this.turns.take(async () => {
+    return this.queue.take(async () => {
       await this.askPassphrase?.unwrap(wrap);
       for (const passphrase of this.passphrases)
         if (await passphrase.owns(wrap, secret)) return passphrase;
@@ -167,7 +218,8 @@ export class Keyring {
     unwrappers: Unwrapper[],
     { wraps, offset }: StoredKey,
   ): Promise<Buffer | undefined> {
-    // One key that cannot be used must not keep another from being tried.
+    // If one key is unusable, we keep its error and try the others. The error is thrown only if
+    // none of them works.
     let trouble: EstreamError | undefined;
     for (const unwrapper of unwrappers) {
       for (const wrap of wraps) {
@@ -187,7 +239,10 @@ export class Keyring {
     throw new EstreamError("not-authentic", message, { offset });
   }
 
-  /** Gets private keys only when a wrap calls for them. */
+  /**
+   * Returns an unwrapper that calls `fetch` for private keys only when it meets a wrap that
+   * `mayOpen` accepts and for which we have no key yet.
+   */
   private fetching(
     mayOpen: (wrap: Wrap) => boolean,
     fetch: (wrap: Wrap) => Promise<KeyObject[]>,
@@ -213,23 +268,34 @@ export class Keyring {
     });
     return {
       unwrap: async (wrap) =>
-        wrap.kind === "passphrase" ? (await answer())?.unwrap(wrap) : undefined,
+        wrap.kind === PASSPHRASE_KIND ? (await answer())?.unwrap(wrap) : undefined,
     };
   }
 }
 
+/**
+ * Returns a recipient's name for messages: a shortened fingerprint, a whole SSH fingerprint, "a
+ * passphrase" or "a wrap command".
+ */
 export function recipientName(fingerprint: string): string {
-  if (fingerprint === "command") return "a wrap command";
-  if (fingerprint === "passphrase") return "a passphrase";
+  // A recipient with no public key has the name of its kind in place of a fingerprint.
+  const { hasPublicKey, displayName } = traitsOf(fingerprint);
+  if (!hasPublicKey) return displayName;
   return fingerprint.includes(":") ? fingerprint : shortFingerprint(fingerprint);
 }
 
-/** The cause of a `no-key` error, which tells what kind of key would help. */
+/**
+ * The `cause` of a `no-key` error. It lists the recipients of the locked data, so that a hint can
+ * say what kind of key would help.
+ */
 export class LockedFor {
   constructor(readonly recipients: readonly string[]) {}
 }
 
-/** `what` names the stream or key that stays shut. */
+/**
+ * Returns the error for a stream or data key that the caller cannot decrypt. `what` names it in the
+ * message.
+ */
 export function noKeyError(what: string, recipients: readonly string[]): EstreamError {
   const owners = recipients.slice(0, 4).map(recipientName).join(", ") || "nobody";
   const more = recipients.length > 4 ? " and others" : "";

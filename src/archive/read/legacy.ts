@@ -1,4 +1,6 @@
-// An older MinIO dump is one bare sio stream. Framing it as an archive lets every reader take it.
+// Reads MinIO dumps in the older format, which is one encrypted (sio) stream with no archive blocks
+// around it. We add those blocks on the fly, so that the ordinary archive readers can read the
+// dump.
 import { NONCE_SIZE, opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import type { BadFragment } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
@@ -25,7 +27,11 @@ async function* frameAsArchive(source: Source, key: Buffer): AsyncGenerator<Buff
   yield* [encodeEnd(EMPTY).raw, encodeEof().raw];
 }
 
-/** `source` as an archive: itself, or a frame around it if one of the dump keys opens it. */
+/**
+ * If one of `legacyKeys` decrypts the start of `source`, returns the dump framed as an archive, and
+ * true. Otherwise returns the bytes unchanged, and false. Throws `no-key` if there are such keys,
+ * none fits, and the input does not look like an archive either.
+ */
 export async function frameLegacyDump(
   source: Source,
   legacyKeys: Buffer[],
@@ -45,11 +51,15 @@ export async function frameLegacyDump(
   );
 }
 
-/** A fault as it lies in the dump, and not in its frame. Nothing tells a cut from damage. */
+/**
+ * Returns the error for a fragment of an older dump that fails to decrypt. Its offset refers to the
+ * dump file, and not to the archive that we framed it as. The format cannot distinguish truncation
+ * from damage, so the message names both.
+ */
 export function olderDumpFault({ code, index }: BadFragment): EstreamError {
   const offset = index * ENCRYPTED_FRAGMENT_SIZE;
   return new EstreamError(code, `the dump is cut short or damaged, from byte ${offset} on`, {
     offset,
-    hint: "estream unpack -O, without --salvage, prints inspect.zip up to there",
+    hint: "estream unpack -O, without --salvage, prints the part of inspect.zip before that byte",
   });
 }

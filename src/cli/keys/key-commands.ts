@@ -1,29 +1,44 @@
-// Has outside programs wrap and unwrap data keys. An archive reaches them by stdin and environment
-// only, and never says what to run.
+// Runs the shell commands of --wrap-command and --unwrap-command, which encrypt and decrypt data
+// keys. Data from an archive reaches them only through stdin and environment variables, and never
+// becomes part of the command text.
 import { type KeyOptions, recipientName } from "../../archive/read/keyring.js";
 import { EstreamError } from "../../errors.js";
 import { DATA_KEY_SIZE, MAX_WRAP_BYTES } from "../../format/blocks.js";
 import type { WrapCheck, WrapFunction } from "../../keys/kinds/outside.js";
+import { COMMAND_KIND, RSA_KIND } from "../../keys/kinds/traits.js";
 import { Memo } from "../../keys/kinds/wrapper.js";
 import { ShellCommand } from "../../system/shell-command.js";
 import { count } from "../../text/messages.js";
 import type { Reporter } from "../display/reporter.js";
 
-/** What a shell exits with when it cannot run a command at all. */
+/**
+ * The exit statuses with which a shell reports that a command is not executable or was not found.
+ */
 const NOT_RUNNABLE = [126, 127];
 /** A shell reports a program that a signal killed as 128 plus the signal's number. */
 const KILLED = { first: 129, last: 159 };
-/** Limits for one archive. Without them, one made of tiny wraps could start endless commands. */
+/**
+ * These two constants limit how often one archive may start the unwrap command: runs that yield no
+ * key, and runs in total. Without limits, a crafted archive with many tiny encrypted keys could
+ * start it endlessly.
+ */
 const MAX_FRUITLESS_RUNS = 256;
 const MAX_RUNS = 4096;
-/** OAEP with SHA-512 cannot put a data key into less. */
+/**
+ * The smallest possible size, in bytes, of a data key encrypted with RSA-OAEP and SHA-512. We do
+ * not run the command for anything shorter.
+ */
 const MIN_RSA_WRAP = 162;
 
 function isBlank(output: Buffer): boolean {
   return output.length < DATA_KEY_SIZE && output.toString().trim() === "";
 }
 
-/** Gives what the command printed, or a string that says how it failed. Throws if it crashed. */
+/**
+ * Runs a command with `input` on its stdin. Returns its output or, if it exits with an ordinary
+ * failure status, a string that describes the failure. Throws if the command cannot be run, is
+ * killed, or prints too much.
+ */
 async function run(
   what: string,
   command: string,
@@ -52,19 +67,31 @@ async function run(
   return reason;
 }
 
+/**
+ * Returns a function that encrypts a data key by running the shell command. That function throws
+ * `bad-key` if the command fails or its output is too short.
+ */
 export function wrapCommand(command: string, { progress }: Reporter): WrapFunction {
   return async (dataKey) => {
     const answer = await progress.aside(() => run("wrap", command, dataKey));
     if (typeof answer === "string") throw new EstreamError("bad-key", `the wrap command ${answer}`);
-    // Blank output has an error of its own, which the library's callers get too.
+    // We let blank output through, because the library rejects it later with a more specific
+    // message.
     if (answer.length >= DATA_KEY_SIZE || isBlank(answer)) return answer;
     const message = `the wrapped data key is too short to hold the ${DATA_KEY_SIZE} bytes of a key`;
     throw new EstreamError("bad-key", message);
   };
 }
 
+/**
+ * Decrypts data keys by running the shell command of --unwrap-command, and limits how often it runs
+ * for each archive.
+ */
 export class UnwrapCommand {
-  /** Why the command last declined, to explain a stream that stays locked. */
+  /**
+   * Describes the last run that yielded no key. It becomes the hint if a stream cannot be
+   * decrypted.
+   */
   refusal: string | undefined;
   private runs = 0;
   private keysGiven = 0;
@@ -81,11 +108,13 @@ export class UnwrapCommand {
   }
 
   /**
-   * A command that fails has declined: the key may be another recipient's. So has one that prints
-   * nothing, which is how a failure early in a pipeline looks.
+   * Runs the command on one encrypted data key, and returns what it prints. If the command fails,
+   * this returns undefined and does not throw, because the key may be for another recipient. Blank
+   * output is treated the same way, because that is what a pipeline prints when an early stage
+   * fails.
    */
   readonly unwrap: KeyOptions["unwrapAny"] = async (wrapped, { kind, fingerprint }) => {
-    if (kind === "rsa" && wrapped.length < MIN_RSA_WRAP) return undefined;
+    if (kind === RSA_KIND && wrapped.length < MIN_RSA_WRAP) return undefined;
     this.countRun();
     const variables = { ESTREAM_WRAP_KIND: kind, ESTREAM_FINGERPRINT: fingerprint };
     const answer = await this.reporter.progress.aside(() =>
@@ -100,13 +129,19 @@ export class UnwrapCommand {
     return undefined;
   };
 
-  /** A check that fails, with `hint`, unless this command opens what a wrap command has printed. */
+  /**
+   * Returns a check that runs this command on a wrap command's output. The check throws `bad-key`,
+   * with `hint`, unless the result is the original data key.
+   */
   checker(hint: string): WrapCheck {
     return async (wrapped, dataKey) => {
       const opens = await this.opened.get(
         Buffer.concat([dataKey, wrapped]).toString("hex"),
         async () => {
-          const opened = await this.unwrap?.(wrapped, { kind: "command", fingerprint: "command" });
+          const opened = await this.unwrap?.(wrapped, {
+            kind: COMMAND_KIND,
+            fingerprint: COMMAND_KIND,
+          });
           return Boolean(opened && Buffer.compare(opened, dataKey) === 0);
         },
       );

@@ -1,3 +1,5 @@
+// Loads the keys that the command line names, from files, folders, stdin, arguments and environment
+// variables.
 import type { KeyObject } from "node:crypto";
 import type { LockedKey } from "../../archive/read/keyring.js";
 import { EstreamError } from "../../errors.js";
@@ -9,7 +11,7 @@ import {
   distinctKeys,
   type KeyInput,
   type KeyUse,
-  type Misfit,
+  type UnsuitableItem,
   needsPassphrase,
   NoSuitableKey,
   selectKeys,
@@ -30,7 +32,10 @@ const VARIABLES: Partial<Record<KeyUse, string>> = {
   decrypt: "ESTREAM_IDENTITY",
 };
 
-/** `variable` is the one that stands in for the argument's flag, if any does. */
+/**
+ * Returns the error for a key that was typed as an argument in place of a file name. `variable`
+ * names the environment variable that can hold the key instead, if there is one.
+ */
 export function keyTextInArgumentError(variable?: string): EstreamError {
   return new EstreamError(
     "usage",
@@ -54,12 +59,21 @@ async function inFile<T>(label: string, step: () => T | Promise<T>): Promise<T> 
 /** Reads the keys that a command line names. */
 export class KeyFiles {
   readonly passphrases: Passphrases;
-  /** The identities that `load` has left out, to be unlocked only if an archive needs them. */
+  /**
+   * The passphrase-protected private keys that `load` did not return. They are decrypted later, and
+   * only if an archive needs them.
+   */
   readonly locked: LockedKey[] = [];
-  /** A pipe can be read only once. */
+  /**
+   * The bytes of each file read so far, by path. A path may be named twice, and a pipe can be read
+   * only once.
+   */
   private readonly contents = new Map<string, Buffer>();
 
-  /** A folder gave several keys, so one that stays locked is no error. */
+  /**
+   * True if a folder held more than one private key. A protected key that cannot be decrypted then
+   * causes only a warning, because another key may open the archive.
+   */
   private hasOthers = false;
 
   constructor(
@@ -69,13 +83,21 @@ export class KeyFiles {
     this.passphrases = new Passphrases(context, passphraseFile);
   }
 
+  /**
+   * Returns the distinct keys at `paths` that suit `use`. Protected private keys may be added to
+   * `locked` instead. `variable` is the environment variable to suggest if an argument is itself a
+   * key.
+   */
   async load(paths: string[], use: KeyUse, variable?: string): Promise<KeyObject[]> {
     const keys: KeyObject[] = [];
     for (const path of paths) keys.push(...(await this.loadPath(path, use, variable)));
     return distinctKeys(keys);
   }
 
-  /** As `load`, but with no paths it takes the text of the variable for `use`, if that is set. */
+  /**
+   * Like `load`, but if `paths` is undefined, it reads the keys from ESTREAM_RECIPIENT or
+   * ESTREAM_IDENTITY, depending on `use`.
+   */
   async loadOrFromEnvironment(paths: string[] | undefined, use: KeyUse): Promise<KeyObject[]> {
     const variable = VARIABLES[use] ?? "";
     const text = paths ? undefined : secretIn(variable, this.context.reporter);
@@ -88,7 +110,10 @@ export class KeyFiles {
     return this.parse(Buffer.from(text), variable, use);
   }
 
-  /** For --remove, --not-for and --only-for, which take fingerprints and lists too. */
+  /**
+   * Loads the arguments of --remove, --not-for and --only-for. Each is a fingerprint, a key, or a
+   * file that lists keys and fingerprints.
+   */
   async loadNamed(given: string[]): Promise<KeyInput[]> {
     const named: KeyInput[] = [];
     for (const text of given) {
@@ -98,13 +123,17 @@ export class KeyFiles {
     return named;
   }
 
-  /** Reads a list here, although the library could, to name its file and to ask for a passphrase. */
+  /**
+   * Parses a list of keys and fingerprints. The library could parse it too, but here we can name
+   * the file in errors and prompt for a protected key's passphrase.
+   */
   private async parseList(bytes: Buffer, label: string): Promise<KeyInput[]> {
     if (protectedAgeKey(bytes)) return this.parse(bytes, label, "encrypt");
     const { fingerprints, keys } = await inFile(label, () => readKeyList(bytes));
     const isProtected = keys.some(({ found }) => needsPassphrase(found, "encrypt"));
     const passphrase = isProtected ? await this.passphrases.forKey(label) : undefined;
-    // What a revocation means depends on the option, so it goes on as text.
+    // An entry marked `@revoked` is passed to the library as its original text, because the meaning
+    // of the mark depends on which option the list is for.
     return inFile(label, () => [
       ...fingerprints,
       ...keys.map((listed) => listed.revocation ?? keyOnLine(listed, passphrase)),
@@ -117,7 +146,11 @@ export class KeyFiles {
     return this.parse(...(await this.contentsOf(path, use, variable)), use);
   }
 
-  /** What an argument's file holds, or the argument itself if it is a key that may stand there. */
+  /**
+   * Returns the bytes of the key file that an argument names, and a label for messages. If there is
+   * no such file, the argument may itself be a public key or the key of an older MinIO dump. Any
+   * other key text in an argument is refused.
+   */
   private async contentsOf(
     path: string,
     use: KeyUse,
@@ -133,7 +166,10 @@ export class KeyFiles {
     return [await this.read(path), quote(path)];
   }
 
-  /** A folder such as ~/.ssh holds much else, so whatever is no usable key is passed over. */
+  /**
+   * Loads the private keys in a folder. A folder such as ~/.ssh also holds other files, so files
+   * without a suitable key are skipped. Throws if the folder has no usable key at all.
+   */
   private async loadFolder(folder: string): Promise<KeyObject[]> {
     const keys: KeyObject[] = [];
     const troubles: EstreamError[] = [];
@@ -170,7 +206,8 @@ export class KeyFiles {
       },
     );
     if (guard) this.guard(stats);
-    // Losing the private half of the key would lose the new archive along with it.
+    // When we read KEY.pub, we also protect the file KEY from being overwritten by the output.
+    // Without that private key, the new archive could not be decrypted.
     const privateHalf =
       guard && path.endsWith(".pub") && statIfVisible(path.slice(0, -".pub".length));
     if (privateHalf) this.guard(privateHalf);
@@ -192,9 +229,10 @@ export class KeyFiles {
     const openAgeFile = protectedAgeKey(bytes);
     const isProtected =
       openAgeFile !== undefined || found.some((item) => needsPassphrase(item, use));
-    // Someone who was meant to be a recipient must not drop out unnoticed.
-    const onSkip = ({ what, isSlip }: Misfit): void => {
-      if (use === "encrypt" || (isSlip && use === "verify"))
+    // We warn about skipped items, so that an intended recipient or signer is not left out without
+    // the user noticing.
+    const onSkip = ({ what, isLikelyMistake }: UnsuitableItem): void => {
+      if (use === "encrypt" || (isLikelyMistake && use === "verify"))
         this.context.reporter.warn(`${label}: left out ${what}`);
     };
     const unlock = async (): Promise<KeyObject[]> => {
@@ -218,7 +256,10 @@ export class KeyFiles {
     return [];
   }
 
-  /** For a key that may have nothing to do with the archive. */
+  /**
+   * Decrypts a protected key from a folder, which the archive may not need at all. If that fails
+   * and the folder has other keys, this warns and returns no key instead of throwing.
+   */
   private orWarn(unlock: () => Promise<KeyObject[]>): Promise<KeyObject[]> {
     return unlock().catch((error: EstreamError) => {
       if (error.code !== "bad-key" || !this.hasOthers) throw error;

@@ -1,9 +1,12 @@
+// Turns the command line's key flags into the library's options, both for decrypting and for
+// choosing recipients.
 import type { KeyObject } from "node:crypto";
 import { type AllKeyOptions, LOCKED_KEYS } from "../../archive/read/keyring.js";
 import type { ReadOptions } from "../../archive/read/reader.js";
 import { EstreamError } from "../../errors.js";
 import type { WrapFunction } from "../../keys/kinds/outside.js";
 import { hiddenFlaw } from "../../keys/kinds/passphrase.js";
+import { COMMAND_KIND, PASSPHRASE_KIND } from "../../keys/kinds/traits.js";
 import type { OtherRecipients } from "../../keys/recipients.js";
 import type { Context } from "../command.js";
 import type { Reporter } from "../display/reporter.js";
@@ -23,7 +26,10 @@ export interface ReadingKeyFlags {
   signer?: string[];
 }
 
-/** The keys that a reading command was given, as the library takes them. */
+/**
+ * Loads the keys for a command that reads archives, and returns them as library options. It also
+ * sets `context.unwrapCommand` and `context.noKeyHint`.
+ */
 export async function readingKeys(
   flags: ReadingKeyFlags,
   context: Context,
@@ -47,10 +53,10 @@ export async function readingKeys(
     ? "give the matching key with -i (estream keygen -y KEY -v shows a fingerprint), or go on without it with --skip-locked"
     : "give a private key with -i FILE, or its text in ESTREAM_IDENTITY";
   context.noKeyHint = (recipients) => {
-    const needsCommand = !command && recipients.includes("command");
-    if (typeof passphrase !== "function" && recipients.includes("passphrase"))
+    const needsCommand = !command && recipients.includes(COMMAND_KIND);
+    if (typeof passphrase !== "function" && recipients.includes(PASSPHRASE_KIND))
       return wrongHint(passphrase);
-    const forPassphrase = recipients.length === 0 || recipients.includes("passphrase");
+    const forPassphrase = recipients.length === 0 || recipients.includes(PASSPHRASE_KIND);
     return (
       (forPassphrase ? passphraseHint : undefined) ??
       command?.refusal ??
@@ -64,7 +70,10 @@ export interface NamingFlags {
   recipient?: string[];
   passphrase?: boolean;
   wrapCommand?: string[];
-  /** Must open what the first wrap command prints. */
+  /**
+   * A command that is run as a check: it must be able to decrypt the output of the first wrap
+   * command.
+   */
   unwrapCommand?: string;
 }
 
@@ -91,7 +100,10 @@ function wrapFunctions(flags: NamingFlags, reporter: Reporter): WrapFunction[] |
   return [checked, ...others];
 }
 
-/** Undefined if the flags and the environment name nobody. */
+/**
+ * Returns the recipients that -r, -p and --wrap-command name, or else the keys in
+ * ESTREAM_RECIPIENT. Returns undefined if there is no recipient.
+ */
 export async function namedRecipients(
   flags: NamingFlags,
   keyFiles: KeyFiles,
@@ -100,7 +112,8 @@ export async function namedRecipients(
 ): Promise<NamedRecipients | undefined> {
   const wrap = wrapFunctions(flags, reporter);
   const hasOthers = flags.passphrase || wrap !== undefined;
-  // A recipient in the environment must not join those on the command line unseen.
+  // ESTREAM_RECIPIENT is used only if the command line names no recipient of any kind. Otherwise
+  // its key would get access without the user noticing.
   const recipients = await keyFiles.loadOrFromEnvironment(
     flags.recipient ?? (hasOthers ? [] : undefined),
     "encrypt",

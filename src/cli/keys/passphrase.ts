@@ -1,3 +1,5 @@
+// Obtains passphrases for keys and archives from --passphrase-file, from ESTREAM_PASSPHRASE or from
+// a prompt. A passphrase from the file or the variable is called "stored" here.
 import { EstreamError } from "../../errors.js";
 import { findKeys, MAX_KEY_FILE } from "../../keys/find.js";
 import { withoutLineEnd } from "../../keys/kinds/passphrase.js";
@@ -12,25 +14,37 @@ import { askSecret } from "./prompt.js";
 
 export const NO_TERMINAL_HINT = "give --passphrase-file FILE, or set ESTREAM_PASSPHRASE";
 
-/** Node turns each byte that is not UTF-8 into this. */
+/** The Unicode replacement character, which Node substitutes for bytes that are not valid UTF-8. */
 const REPLACEMENT = "\ufffd";
 
-/** A CI secret that is missing becomes an empty variable, which must not pass for no key at all. */
+/**
+ * Returns the value of an environment variable, and warns if it is set but empty. CI systems set a
+ * missing secret to the empty string, and the user should learn why no key was found.
+ */
 export function secretIn(variable: string, reporter: Reporter): string | undefined {
   const text = process.env[variable];
-  if (text === "") reporter.warn(`${variable} is set but empty, so it gives no key`);
+  if (text === "") reporter.warn(`${variable} is set but empty, so it is ignored`);
   return text;
 }
 
-/** Gets one run's passphrases: from a file or the environment, or else by asking. */
+/**
+ * Supplies the passphrases for one run of the program. It uses the passphrase file or the
+ * environment variable if there is one, and otherwise prompts.
+ */
 export class Passphrases {
-  /** Nobody wants to type a passphrase twice. */
+  /**
+   * The passphrase already obtained for each protected key, by the key's label, so that the user is
+   * not asked twice.
+   */
   private readonly typed = new Map<string, Buffer>();
-  /** Whether `choose` took the passphrase of the file or the variable, which opens keys and archives too. */
+  /**
+   * True if `choose` returned the stored passphrase as the new one. The same stored passphrase is
+   * also used to decrypt keys and archives.
+   */
   private choseStored = false;
   /** Whether to refuse, and not only warn, if a protected key's passphrase would become the archive's. */
   refusesSharing = false;
-  /** The first protected key that the stored passphrase was used for. */
+  /** The label of the first protected key that the stored passphrase was used for. */
   private keyWithStored: string | undefined;
   private hasWarnedOfSharing = false;
 
@@ -38,11 +52,16 @@ export class Passphrases {
     private readonly context: Context,
     private readonly file: string | undefined,
   ) {
-    // It may be read only after the output has been opened.
+    // We protect the passphrase file from being overwritten now, because we may not read it until
+    // after the output has been opened.
     const id = file === undefined ? undefined : statIfVisible(file);
     if (id) context.guarded.push({ id, role: "the passphrase file" });
   }
 
+  /**
+   * Returns the passphrase of the protected key named by `label`. Throws `bad-key` if none is
+   * stored and there is no terminal to ask on.
+   */
   async forKey(label: string): Promise<Buffer> {
     const stored = await this.stored();
     const passphrase = stored ?? this.typed.get(label) ?? (await this.require(label));
@@ -52,7 +71,11 @@ export class Passphrases {
     return passphrase;
   }
 
-  /** Whoever is told the archive's passphrase would learn that of the private key too. */
+  /**
+   * Warns, or throws if `refusesSharing` is set, when the stored passphrase serves both a private
+   * key and the new archive. Anyone who is told the archive's passphrase would then know the
+   * private key's too.
+   */
   private checkSharing(): void {
     const { keyWithStored: key } = this;
     if (!this.choseStored || key === undefined || this.hasWarnedOfSharing) return;
@@ -67,14 +90,20 @@ export class Passphrases {
     );
   }
 
-  /** Undefined if there is none to be had: the job may do without. */
+  /**
+   * Returns the passphrase for reading an archive, or undefined if none is available. That is not
+   * an error, because the job may succeed without it.
+   */
   async forArchive(): Promise<Buffer | undefined> {
     const passphrase =
       (await this.stored()) ?? (await this.ask("Passphrase for the archive being read"));
     return passphrase?.length ? passphrase : undefined;
   }
 
-  /** One that will protect `what`. A typing mistake would lose that, so it is asked for twice. */
+  /**
+   * Returns a new passphrase to protect `what`, such as "the new key". A prompt asks twice, because
+   * a typing mistake would make the data unrecoverable.
+   */
   async choose(what: string): Promise<Buffer> {
     const { reporter } = this.context;
     const file = await this.readFile();
@@ -92,12 +121,18 @@ export class Passphrases {
     return passphrase;
   }
 
-  /** Whether the file or the variable holds this passphrase. */
+  /**
+   * Returns whether `passphrase`, the new passphrase, is the same as the one in the file or the
+   * environment variable.
+   */
   async isStored(passphrase: Uint8Array): Promise<boolean> {
     return this.choseStored || (await this.stored())?.equals(passphrase) === true;
   }
 
-  /** If no key has needed the passphrase file, it was given to open the archive. */
+  /**
+   * Returns the passphrase in the passphrase file if no protected key has used it, because the file
+   * must then be meant for the archive. Otherwise returns undefined.
+   */
   async meantForArchive(): Promise<Buffer | undefined> {
     return this.file !== undefined && this.typed.size === 0 ? this.stored() : undefined;
   }
@@ -108,21 +143,28 @@ export class Passphrases {
     this.file === undefined ? undefined : PassphraseFile.read(this.file),
   );
 
-  /** The first line of the file, or else the environment's. */
+  /**
+   * Returns the first line of the passphrase file or, if there is no such file, the value of
+   * ESTREAM_PASSPHRASE.
+   */
   private async stored(): Promise<Buffer | undefined> {
     const file = await this.readFile();
     const text = file ? undefined : this.variable();
     return file?.passphrase ?? (text ? Buffer.from(text) : undefined);
   }
 
-  /** Neither a file nor the prompt can give a line end, so a new passphrase should have none. */
+  /**
+   * Returns ESTREAM_PASSPHRASE as a new passphrase, without any final line end. It warns if the
+   * value has several lines, because such a passphrase could not be given later through a file or
+   * the prompt.
+   */
   private newFromEnvironment(): Buffer | undefined {
     const text = this.variable();
     if (!text) return undefined;
     const passphrase = withoutLineEnd(text);
     if (/[\r\n]/.test(passphrase)) {
       this.context.reporter.warn(
-        "ESTREAM_PASSPHRASE has several lines and all of them count, so no passphrase file or prompt can stand in for it",
+        "ESTREAM_PASSPHRASE has several lines and all of them count, so it cannot be given later in a passphrase file or at the prompt",
       );
     }
     return Buffer.from(passphrase);
@@ -134,7 +176,10 @@ export class Passphrases {
     throw new EstreamError("usage", "the two passphrases differ");
   }
 
-  /** A program that pipes data to us may have a question of its own, which comes first. */
+  /**
+   * Prompts for a passphrase. If our input is a pipe, we first wait for its first bytes, because
+   * the program that writes to it may be showing a prompt of its own.
+   */
   private ask(prompt: string): Promise<Buffer | undefined> {
     const { reporter, inputs = [] } = this.context;
     return reporter.progress.aside(() => askSecret(prompt, () => awaitFirstBytes(inputs)));
@@ -153,7 +198,10 @@ export class Passphrases {
   }
 }
 
-/** First lines that anyone can guess or look up: those of key files, and public keys. */
+/**
+ * Patterns for lines that must not become a passphrase, because anyone can guess them or look them
+ * up: the first lines of key files, and public keys.
+ */
 const NO_SECRET = [
   /^-{4,5} ?BEGIN [^-]*-*$/,
   /^(# (created|public key): |PuTTY-User-Key-File-|age-encryption\.org\/)/,
@@ -161,7 +209,11 @@ const NO_SECRET = [
   /^(age1[a-z0-9]{58,}$|(ssh|ecdsa|sk)-\S+\s+AAAA)/,
 ];
 
-/** Text in an old encoding has some bytes that are not UTF-8. Random bytes have many. */
+/**
+ * Returns whether a file's content looks binary: it has control characters, or more than a quarter
+ * of it is invalid UTF-8. A few invalid bytes are allowed, because text in an old encoding has
+ * some.
+ */
 function isBinary(text: string): boolean {
   const strayBytes = text.match(/\p{Surrogate}/gu)?.length ?? 0;
   return /(?![\t\n\f\r])\p{Control}/u.test(text) || strayBytes > text.length / 4;
@@ -186,7 +238,11 @@ class PassphraseFile {
     return new PassphraseFile(path, (await readInput(path, "the passphrase", MAX_KEY_FILE)).bytes);
   }
 
-  /** For a passphrase that is to protect something. One that only opens is never questioned. */
+  /**
+   * Checks a passphrase that is about to protect something new. Throws if the file looks like a key
+   * file, and warns if it is binary and only its start would be used. Passphrases that only decrypt
+   * are never checked.
+   */
   checkAsNew(warn: (message: string) => void): void {
     const { line, text } = this;
     const label = quote(this.path);
@@ -194,7 +250,7 @@ class PassphraseFile {
     const isCutBinary = isCut && isBinary(text);
     const mayStartKey = isCutBinary || (isCut && line.startsWith("# "));
     if (NO_SECRET.some((start) => start.test(line.trim())) || (mayStartKey && this.holdsKey())) {
-      const message = `${label} looks like a key file: its first line would be the passphrase, and is no secret`;
+      const message = `${label} looks like a key file: its first line would be the passphrase, and that line is not secret`;
       throw new EstreamError("usage", message, {
         hint: "to encrypt for a key, give it with -r; a passphrase file starts with the passphrase",
       });

@@ -1,3 +1,4 @@
+// Prompts for a passphrase on the terminal, without echoing what is typed.
 import { closeSync, openSync, writeSync } from "node:fs";
 import type { ReadStream } from "node:tty";
 import { attempt } from "../../errors.js";
@@ -7,7 +8,7 @@ import { loadTty } from "../../system/terminal.js";
 import { printable } from "../../text/messages.js";
 
 const LINE_ENDS = ["\r", "\n", "\x04"];
-/** Ctrl-C and Ctrl-Z. */
+/** The signals that Ctrl-C and Ctrl-Z stand for. */
 const SIGNAL_KEYS: Partial<Record<string, NodeJS.Signals>> = {
   "\x03": "SIGINT",
   "\x1a": "SIGTSTP",
@@ -21,7 +22,10 @@ function openTerminal(): [input: number, output: number] | undefined {
   ]);
 }
 
-/** In raw mode the terminal no longer sends signals, so we send them as it would: to the whole job. */
+/**
+ * Sends the signal for Ctrl-C or Ctrl-Z. A terminal in raw mode does not do that itself, so we send
+ * it as the terminal would, to our whole process group.
+ */
 function sendSignal(terminal: ReadStream, signal: NodeJS.Signals): void {
   if (process.platform === "win32") {
     // On Windows, kill would end the process before any cleanup.
@@ -36,7 +40,8 @@ function sendSignal(terminal: ReadStream, signal: NodeJS.Signals): void {
 async function readLine(terminal: ReadStream, showPrompt: () => void): Promise<Buffer> {
   let keystrokes = "";
   let lineStart = 0;
-  // After Ctrl-Z and fg, the passphrase is typed again from its start.
+  // When the process resumes after Ctrl-Z, we show the prompt again and discard what had been
+  // typed.
   const restart = (): void => {
     lineStart = keystrokes.length;
     terminal.setRawMode(false).setRawMode(true);
@@ -60,8 +65,9 @@ async function readLine(terminal: ReadStream, showPrompt: () => void): Promise<B
 }
 
 /**
- * Asks on the terminal itself, so that stdin and stdout stay free for data. Undefined if there is
- * none. The terminal is left alone until `awaitTurn` has resolved.
+ * Prompts on the terminal device itself, so that stdin and stdout stay free for data, and returns
+ * the typed line. Returns undefined if there is no terminal. It does not show the prompt or change
+ * the terminal's mode until `awaitTurn` has resolved.
  */
 export async function askSecret(
   prompt: string,
@@ -87,13 +93,17 @@ export async function askSecret(
   }
 }
 
-// Turns the keystrokes at a prompt into the line that was meant.
+// The code below applies editing keys, such as Backspace and Ctrl-U, to the raw keystrokes, because
+// a terminal in raw mode does no line editing.
 
 const [ESCAPE, CTRL_U, CTRL_W] = ["\x1b", "\x15", "\x17"];
 const ERASE = ["\x7f", "\b"];
 const ERASE_WORD = [CTRL_W, `${ESCAPE}\x7f`];
 
-/** One key: a character, or the sequence of an arrow, a function key, a paste marker or Alt. */
+/**
+ * Matches one keystroke. That is a single character, or the escape sequence of an arrow key, a
+ * function key, a paste marker or an Alt combination.
+ */
 const KEY = new RegExp(`${ESCAPE}(?:\\[\\[?[0-?]*[ -/]*[@-~]|O[A-Z]|[bf\x7f])|.`, "gsu");
 
 function erase(line: string, key: string): string | undefined {
@@ -107,7 +117,11 @@ function edit(line: string, key: string): string {
   return erase(line, key) ?? (isText ? line + key : line);
 }
 
-/** The keystrokes before `lineStart` were given up when the prompt was shown again. */
+/**
+ * Returns the line that the keystrokes from `lineStart` on produce; earlier keystrokes were typed
+ * before the prompt was restarted. The result also carries, under `UNEDITED`, the line as earlier
+ * releases would have read it.
+ */
 function typedLine(keystrokes: string, lineStart: number): Buffer & GivenPassphrase {
   const line = (keystrokes.slice(lineStart).match(KEY) ?? []).reduce(edit, "");
   const unedited = [...keystrokes].reduce((text, key) => erase(text, key) ?? text + key, "");

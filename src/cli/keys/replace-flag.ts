@@ -5,7 +5,11 @@ import type { KeyInputs } from "../../keys/select.js";
 import { statIfVisible } from "../../system/paths.js";
 import type { KeyFiles } from "./key-files.js";
 
-/** File names and base64 may hold "=" too, so each one is a possible place to split. */
+/**
+ * Splits OLD=NEW into its two sides. File names and base64 may contain "=" too, so we consider
+ * every "=", and prefer a split whose sides are existing files or, for OLD, a fingerprint. Throws
+ * unless exactly one split is best.
+ */
 function splitPair(pair: string): [old: string, successor: string] {
   const splits = Array.from(pair.matchAll(/=(?=[^=])/g), ({ index }): [string, string] => [
     pair.slice(0, index),
@@ -20,6 +24,10 @@ function splitPair(pair: string): [old: string, successor: string] {
   });
 }
 
+/**
+ * Loads the keys on both sides of one OLD=NEW argument. OLD may be a fingerprint, but NEW must be a
+ * key.
+ */
 export async function loadReplacement(
   pair: string,
   keyFiles: KeyFiles,
@@ -30,7 +38,7 @@ export async function loadReplacement(
       hint: "a fingerprint is not enough to encrypt for; to put a passphrase or a command in a key's place, use --remove OLD with -p or --wrap-command",
     });
   }
-  // The shell does not expand "~" after the "=" of an argument.
+  // Not every shell expands "~" after the "=" in an argument, so we expand it ourselves.
   const { HOME } = process.env;
   const inHome = HOME && successor.startsWith("~/") && !statIfVisible(successor);
   return {

@@ -1,4 +1,6 @@
-// Whole age files, through the age-encryption package, which loads on first use.
+// Encrypts and decrypts small age files with the age-encryption package, which is loaded on first
+// use. An age file encrypts its content with a random "file key", and has a header entry, called a
+// stanza, that holds the file key encrypted for a recipient.
 import {
   createCipheriv,
   createDecipheriv,
@@ -27,7 +29,10 @@ export async function loadAge(): Promise<typeof age> {
   }
 }
 
-/** `to` is a recipient that the package knows, or makes the stanza of another. */
+/**
+ * Returns `content` as an age file for one recipient. `to` is either an age recipient in text form,
+ * or a function that builds the stanza for a type of recipient that we implement ourselves.
+ */
 export async function encryptAgeFile(
   content: Buffer,
   to: string | ((fileKey: Uint8Array) => Promise<Stanza>),
@@ -39,7 +44,11 @@ export async function encryptAgeFile(
   return ownCopy(await encrypter.encrypt(content));
 }
 
-/** Undefined if it does not open. A function is given the file's one stanza. */
+/**
+ * Returns the content of an age file, or undefined if `identity` cannot decrypt it. `identity` is
+ * either an age private key in text form, or a function that takes the file's only stanza and
+ * returns the file key.
+ */
 export async function decryptAgeFile(
   file: Buffer,
   identity: string | ((stanza: Stanza) => Promise<Buffer | undefined>),
@@ -63,12 +72,14 @@ export function stanzaArgument(bytes: Uint8Array): string {
   return Buffer.from(bytes).toString("base64").replaceAll("=", "");
 }
 
+/** Encrypts the file key with `key`, and returns the result as the body of a stanza. */
 export function stanzaBody(fileKey: Uint8Array, key: Buffer): Buffer {
   const [name, nonce, options] = STANZA_CIPHER;
   const cipher = createCipheriv(name, key, nonce, options);
   return Buffer.concat([cipher.update(fileKey), cipher.final(), cipher.getAuthTag()]);
 }
 
+/** Decrypts the file key in a stanza's body. Returns undefined if `key` is wrong. */
 export function fileKeyIn({ body }: Stanza, key: Buffer): Buffer | undefined {
   const [name, nonce, options] = STANZA_CIPHER;
   return attempt(() => {
@@ -78,7 +89,8 @@ export function fileKeyIn({ body }: Stanza, key: Buffer): Buffer | undefined {
   });
 }
 
-// age's ssh-ed25519 stanza, which the age-encryption package lacks.
+// The code below implements age's stanza for SSH Ed25519 keys, which the age-encryption package
+// lacks.
 
 const TYPE = "ssh-ed25519";
 const LABEL = `age-encryption.org/v1/${TYPE}`;
@@ -87,10 +99,13 @@ function hkdf(secret: Uint8Array, salt: Uint8Array): Buffer {
   return Buffer.from(hkdfSync("sha256", secret, salt, LABEL, 32));
 }
 
-/** What both sides work out from the public key. */
+/**
+ * Returns the values that encryption and decryption both derive from the recipient's public key:
+ * the tag that identifies the key in a stanza, and the inputs of the key agreement.
+ */
 async function agreementFor(key: KeyObject): Promise<{
   tag: string;
-  /** The recipient's key on the X25519 curve. */
+  /** The recipient's Ed25519 public key, converted to a point on the X25519 curve. */
   point: Uint8Array;
   wrappingKey: (scalar: Uint8Array, peer: Uint8Array, share: Uint8Array) => Buffer;
 }> {

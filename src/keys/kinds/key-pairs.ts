@@ -1,3 +1,5 @@
+// Wraps (encrypts) and unwraps data keys for recipients that have a key pair: RSA, X25519, SSH
+// Ed25519 and post-quantum.
 import {
   constants,
   createHash,
@@ -24,6 +26,7 @@ import {
   shortFingerprint,
 } from "../key.js";
 import { decryptAgeFile, encryptAgeFile, loadAge, sshEd25519Kind } from "./age.js";
+import { traitsOf } from "./traits.js";
 import { type KeyPairKind, Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 
 const OAEP = { padding: constants.RSA_PKCS1_OAEP_PADDING, oaepHash: "sha512" };
@@ -34,7 +37,7 @@ const rsaKind: KeyPairKind = {
   unwrap: (wrapped, key) => privateDecrypt({ key, ...OAEP }, wrapped),
 };
 
-// age's own two kinds of key.
+// X25519 and post-quantum keys are age's native types, so the age package does their encryption.
 
 const x25519Kind: KeyPairKind = {
   readPublic: readSpki,
@@ -44,15 +47,20 @@ const x25519Kind: KeyPairKind = {
 
 const postQuantumKind: KeyPairKind = { ...x25519Kind, readPublic: postQuantumRecipient };
 
-/** As `publicHalf`, and for a post-quantum key too, which takes the age package. */
+/**
+ * Returns the public half of a key. Unlike `publicHalf`, this also handles a post-quantum private
+ * key, for which it has to load the age package.
+ */
 export async function derivePublic(key: KeyObject): Promise<KeyObject> {
   if (!isPostQuantum(key) || !isPrivate(key)) return publicHalf(key);
   return parseAgeKey(await (await loadAge()).identityToRecipient(ageText(key)));
 }
 
-// Turns a key pair of any kind into a wrapper or an unwrapper.
+// The code below gives every kind of key pair the common `Wrapper` and `Unwrapper` interfaces.
 
-/** By the name that a wrap stores. */
+/**
+ * The implementation of each kind of key pair, by the name that an archive stores for that kind.
+ */
 const KINDS = new Map<string, KeyPairKind>([
   ["rsa", rsaKind],
   ["x25519", x25519Kind],
@@ -65,6 +73,7 @@ function kindOf(key: KeyObject): string {
   return type === "ed25519" ? "ssh-ed25519" : type;
 }
 
+/** Returns a wrapper that encrypts data keys for the public key `key`. */
 export function keyWrapper(key: KeyObject): Wrapper {
   const kind = kindOf(key);
   const name = fingerprint(key);
@@ -85,14 +94,17 @@ export function keyWrapper(key: KeyObject): Wrapper {
         };
       } catch (cause) {
         if (cause instanceof EstreamError) throw cause;
-        const message = `${shortFingerprint(name)} is not a valid ${kind === "rsa" ? "RSA" : kind} public key`;
+        const message = `${shortFingerprint(name)} is not a valid ${traitsOf(kind).displayName} public key`;
         throw new EstreamError("bad-key", message, { cause });
       }
     },
   };
 }
 
-/** Undefined for a kind that has none, or that this release does not know. */
+/**
+ * Parses the public key that is stored in a wrap. Returns undefined if the wrap's kind has no
+ * public key or is unknown to this release. Throws `malformed` if the stored key is invalid.
+ */
 export function storedPublicKey({ kind, publicKey }: WrappedKey): KeyObject | undefined {
   const pair = KINDS.get(kind);
   const key = pair && attempt(() => pair.readPublic(publicKey));
@@ -101,10 +113,16 @@ export function storedPublicKey({ kind, publicKey }: WrappedKey): KeyObject | un
   throw new EstreamError("malformed", `a key block's public key is not ${form}`);
 }
 
-/** Private keys, each of which opens the wraps that name its public half. */
+/**
+ * The caller's private keys. `unwrap` picks the key whose fingerprint matches the wrap, and
+ * decrypts the data key with it.
+ */
 export class Identities implements Unwrapper {
   private readonly known = new Map<string, KeyObject>();
-  /** These get their fingerprints when a wrap of their kind comes, as that takes the age package. */
+  /**
+   * The post-quantum keys that are not in `known` yet. Computing their fingerprints loads the age
+   * package, so we put that off until `unwrap` meets a post-quantum wrap.
+   */
   private readonly postQuantum: KeyObject[] = [];
 
   add(key: KeyObject): void {
@@ -117,7 +135,7 @@ export class Identities implements Unwrapper {
   }
 
   async unwrap(wrap: Wrap): Promise<Buffer | undefined> {
-    for (const key of wrap.kind === "pq" ? this.postQuantum.splice(0) : []) {
+    for (const key of traitsOf(wrap.kind).isPostQuantum ? this.postQuantum.splice(0) : []) {
       this.known.set(fingerprint(await derivePublic(key)), key);
     }
     const identity = this.known.get(wrap.fingerprint);
@@ -132,8 +150,10 @@ export class Identities implements Unwrapper {
   }
 }
 
-// With no key block, Go's reader would try the previous key, and its ReplaceKeys would report
-// success. So a data key with no RSA recipient gets a block that is valid, but for nobody.
+// MinIO's Go package understands only RSA key blocks. If a data key had none, Go's reader would try
+// the previous data key on its streams, and Go's ReplaceKeys would wrongly report success. So a
+// data key with no RSA recipient gets a placeholder: a well-formed RSA key block that nobody can
+// decrypt.
 
 const MODULUS_SIZE = 256;
 

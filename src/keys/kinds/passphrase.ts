@@ -1,16 +1,20 @@
-// age's scrypt stanza. The package has one, but its scrypt would hold the event loop for seconds.
+// Wraps (encrypts) and unwraps data keys with a passphrase, as age files that use scrypt. The age
+// package can do this too, but its scrypt would block the event loop for seconds, so we use Node's.
 import { isUtf8 } from "node:buffer";
 import { randomBytes, scrypt } from "node:crypto";
 import { EstreamError, ioError } from "../../errors.js";
 import { DATA_KEY_SIZE, type WrappedKey } from "../../format/blocks.js";
 import { EMPTY } from "../../text/bytes.js";
 import { decryptAgeFile, encryptAgeFile, fileKeyIn, stanzaArgument, stanzaBody } from "./age.js";
+import { PASSPHRASE_KIND } from "./traits.js";
 import { Memo, type Unwrapper, type Wrap, type Wrapper } from "./wrapper.js";
 
-const KIND = "passphrase";
 const LABEL = Buffer.from("age-encryption.org/v1/scrypt");
 const SALT_SIZE = 16;
-/** Work factors are logarithms. 18 is age's own, and takes 256 MiB. */
+/**
+ * The work factor is the base-2 logarithm of scrypt's cost N. 18 is age's default, and needs 256
+ * MiB of memory.
+ */
 const WORK_FACTOR = 18;
 const MAX_WORK_FACTOR = 20;
 const MAX_WRAPS = 32;
@@ -36,19 +40,29 @@ function stretch(passphrase: Buffer, salt: Buffer, workFactor: number): Promise<
   );
 }
 
-/** The work factor of an age file's first stanza, or 0 if that is not scrypt's. */
+/**
+ * Returns the scrypt work factor in an age file's header, or 0 if the file was not encrypted with a
+ * passphrase.
+ */
 function workFactorOf(file: Buffer): number {
   const head = file.toString("latin1", 0, 128);
   return Number(/^age-encryption\.org\/v1\n-> scrypt \S{22} ([1-9]\d*)\n/.exec(head)?.[1] ?? 0);
 }
 
-/** Counts the work that one archive's passphrase wraps demand. */
+/**
+ * A budget for the scrypt work of all passphrase wraps in one archive, so that a crafted archive
+ * cannot keep a reader busy without limit.
+ */
 export class ScryptWork {
   private left = MAX_WRAPS * 2 ** WORK_FACTOR;
   private readonly admitted = new Set<string>();
 
+  /**
+   * Charges a wrap to the budget, and returns false if it does not fit. Wraps of other kinds, and
+   * repeats of a wrap, cost nothing.
+   */
   admits({ kind, wrapped }: WrappedKey): boolean {
-    if (kind !== KIND) return true;
+    if (kind !== PASSPHRASE_KIND) return true;
     const id = wrapped.toString("latin1");
     if (this.admitted.has(id)) return true;
     const workFactor = workFactorOf(wrapped);
@@ -59,21 +73,32 @@ export class ScryptWork {
     return true;
   }
 
-  /** For writers, who must not make what readers refuse. */
+  /**
+   * Like `admits`, but throws `too-large` if the wrap does not fit. Writers call this so that they
+   * never write an archive that readers would refuse.
+   */
   require(wrap: WrappedKey): void {
     if (!this.admits(wrap)) throw tooCostlyError();
   }
 }
 
+/** Throws `too-large` if the wrap was marked as exceeding its archive's scrypt budget. */
 export function checkAffordable(wrap: Wrap): void {
   if (wrap.tooCostly) throw tooCostlyError();
 }
 
+/**
+ * A passphrase as a recipient. It encrypts and decrypts data keys, and caches the results because
+ * scrypt is slow.
+ */
 export class Passphrase implements Wrapper, Unwrapper {
-  readonly kind = KIND;
-  readonly fingerprint = KIND;
+  readonly kind = PASSPHRASE_KIND;
+  readonly fingerprint = PASSPHRASE_KIND;
   private readonly bytes: Buffer;
-  /** Each costs a run of scrypt, so the one that last opened something comes first. */
+  /**
+   * The variants of the passphrase that `decrypt` tries (see `spellingsOf`). Each try costs a run
+   * of scrypt, so the variant that last succeeded is moved to the front.
+   */
   private spellings: Buffer[];
   private readonly made = new Memo<Buffer>();
   private readonly opened = new Memo<Buffer | undefined>();
@@ -113,11 +138,11 @@ export class Passphrase implements Wrapper, Unwrapper {
 
   async wrap(dataKey: Buffer): Promise<WrappedKey> {
     const wrapped = await this.made.get(dataKey.toString("hex"), () => this.encrypt(dataKey));
-    return { kind: KIND, publicKey: EMPTY, wrapped };
+    return { kind: PASSPHRASE_KIND, publicKey: EMPTY, wrapped };
   }
 
   async unwrap({ kind, wrapped, tooCostly }: Wrap): Promise<Buffer | undefined> {
-    if (kind !== KIND || tooCostly) return undefined;
+    if (kind !== PASSPHRASE_KIND || tooCostly) return undefined;
     const dataKey = await this.opened.get(wrapped.toString("latin1"), () => this.decrypt(wrapped));
     return dataKey?.length === DATA_KEY_SIZE ? dataKey : undefined;
   }
@@ -127,9 +152,14 @@ export class Passphrase implements Wrapper, Unwrapper {
   }
 }
 
-// One passphrase reaches us as different bytes, depending on the system and on how it was given.
+// The same passphrase can reach us as different bytes, depending on the system and on whether it
+// came from a prompt, a file or a variable. The code below lists those variants.
 
-/** The passphrase with most editing keys left in it, as the prompt of earlier releases read it. */
+/**
+ * The property under which a typed passphrase carries its raw keystrokes, with only Backspace and
+ * Ctrl-U applied. The prompt of earlier releases read passphrases that way, so archives and keys
+ * that they wrote may need this variant.
+ */
 export const UNEDITED = Symbol("unedited");
 export type GivenPassphrase = Uint8Array & { [UNEDITED]?: Buffer };
 
@@ -137,7 +167,10 @@ export function withoutLineEnd(text: string): string {
   return text.replace(/[\r\n]+$/, "");
 }
 
-/** The bytes to try when opening something, starting with those given. */
+/**
+ * Returns the variants of a passphrase to try when decrypting. The bytes as given come first. The
+ * others differ in Unicode normalization, in a final line end, or in editing keys.
+ */
 export function spellingsOf(passphrase: GivenPassphrase): Buffer[] {
   const given = Buffer.from(passphrase);
   const line = isUtf8(given) ? withoutLineEnd(given.toString()) : "";
@@ -148,7 +181,10 @@ export function spellingsOf(passphrase: GivenPassphrase): Buffer[] {
   return all.filter((bytes, index) => all.findIndex((other) => other.equals(bytes)) === index);
 }
 
-/** What cannot be seen in a passphrase, and may be why it is wrong. */
+/**
+ * Returns a hint if the passphrase has an invisible feature that may be why it is wrong: a space at
+ * either end, or bytes that are not UTF-8.
+ */
 export function hiddenFlaw(passphrase: Buffer): string | undefined {
   const text = withoutLineEnd(passphrase.toString());
   const flaws = [

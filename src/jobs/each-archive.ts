@@ -1,4 +1,5 @@
-// Works on several archives at a time, and reports on them as if it had taken them one by one.
+// Runs a job on many archives, several at a time. Results and warnings are reported in the order of
+// the archives, as if they had been processed one by one.
 import { EstreamError, type Failure, failureRecord, reword } from "../errors.js";
 import { forEachAtOnce } from "../io/job-control.js";
 import {
@@ -17,33 +18,45 @@ import { findArchives, type MatchOptions, type Search } from "./find-archives.js
 import type { Job } from "./job.js";
 
 const ARCHIVES_AT_ONCE = 4;
-/** After a signal, how long we wait for whoever reads the reports. */
+/**
+ * After a signal such as SIGINT, this is how long we wait for the remaining reports to be written
+ * to stdout.
+ */
 const MAX_DELIVERY_MS = 1000;
 
-/** What `--json` says of one archive among several that has failed. */
+/** The record that `--json` prints when one of several archives fails. */
 export interface FailedArchive extends Failure {
-  /** Its path, or its URL without any secret. */
+  /** The archive's path, or its URL with any credentials removed. */
   archive: string;
   versionId?: string;
 }
 
-/** Options of a job that takes a store. */
+/** The options of a job that can work on all archives in a folder or below an S3 prefix. */
 export interface StoreOptions<Result> extends MatchOptions {
-  /** Gets each archive's line of `--json` as it is ready, even if the call then rejects. */
+  /**
+   * Called with each archive's result, in order, as soon as it is ready. The result is the record
+   * that `--json` prints. Results are delivered even if the call as a whole rejects later.
+   */
   onResult?: (result: Result | FailedArchive) => void;
 }
 
 interface ArchiveWork<T> extends Search {
-  /** For keys whose use cannot overlap, such as a token that asks for a touch. */
+  /**
+   * Process only one archive at a time. This is for keys that cannot be used concurrently, such as
+   * a hardware token that asks for a touch.
+   */
   oneByOne?: boolean;
-  /** Whether a warning needs the archive's name before it. */
+  /** If true, each warning is prefixed with the name of its archive. */
   namesWarnings?: boolean;
   run(archive: FoundArchive, job: Job): Promise<T>;
   onDone(result: T, archive: string): void;
   onFailure?: (failure: FailedArchive) => void;
 }
 
-/** The run's status is that of its first failure. */
+/**
+ * Throws if any archive failed. The error has `tally` as its message, and the code of the first
+ * failure, which therefore decides the exit status.
+ */
 export function requireNoFailure(failures: EstreamError[], tally: string): void {
   if (failures.length > 0)
     throw new EstreamError(failures[0].code, tally, {
@@ -52,7 +65,10 @@ export function requireNoFailure(failures: EstreamError[], tally: string): void 
     });
 }
 
-/** Holds back what there is to say about an archive until those before it are done. */
+/**
+ * Keeps reports in the order of the archives, by holding back each archive's reports until all
+ * earlier archives are finished.
+ */
 class OrderedReports {
   private current = 0;
   private readonly held = new Map<number, (() => void)[]>();
@@ -74,7 +90,10 @@ class OrderedReports {
     }
   };
 
-  /** After a signal, no archive's turn will come. */
+  /**
+   * Delivers all held reports without waiting for earlier archives. It is called after a signal,
+   * when those archives will never finish.
+   */
   flushAll(): void {
     for (const [, reports] of [...this.held].sort(([one], [other]) => one - other))
       for (const report of reports) report();
@@ -82,7 +101,10 @@ class OrderedReports {
   }
 }
 
-/** One archive's failure does not stop the others. Gives the failures, in order. */
+/**
+ * Calls `work.run` for each archive that `locations` names or contains. A failure of one archive
+ * does not stop the others. Returns the failures, in the order of the archives.
+ */
 export async function eachArchive<T>(
   locations: Location[],
   job: Job,
@@ -94,7 +116,8 @@ export async function eachArchive<T>(
   const archives = await findArchives(locations, work, job);
   job.totalBytes = archives.reduce((total, { size = NaN }) => total + size, 0) || undefined;
   const reports = new OrderedReports();
-  // The latest task runs first, so this one also prints what the archives' own tasks say.
+  // Cleanup tasks run in reverse order of registration. This task is registered before those of the
+  // individual archives, so it runs after them and also prints the reports that they add.
   const cancelCleanup = onInterrupt((signal) => {
     if (!signal || !host) return;
     reports.flushAll();
@@ -106,7 +129,8 @@ export async function eachArchive<T>(
     if (isEnding()) throw new EstreamError("io", "interrupted");
     job.control.check();
     const [given, name] = [locationName(location), safeLocationName(location)];
-    // A name that leads nowhere may be a key that was typed in the wrong place.
+    // A path that does not exist may be a secret key that was typed in place of a file name, so we
+    // mask any key in it.
     const masked = typeof location === "string" && !statIfVisible(location) ? withoutKeys : String;
     const prefix = work.namesWarnings ? `${archiveLabel(given)}: ` : "";
     const tell = (report: () => void): void => {

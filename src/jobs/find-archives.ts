@@ -1,3 +1,5 @@
+// Expands the locations that a user gave (files, folders, URLs and S3 prefixes) into a list of
+// archives.
 import { listOf } from "../archive/options.js";
 import { EstreamError } from "../errors.js";
 import { looksLikeArchive } from "../format/identify.js";
@@ -15,25 +17,41 @@ import type { Job, VersionOptions } from "./job.js";
 
 const USUAL_GLOB = "*.estream";
 const LEFT_BEHIND =
-  "it is from a killed or running job; it may hold keys, so delete it once none runs";
+  "it is from a killed or running job; it may hold keys, so delete it when no job is running";
 
 export interface MatchOptions {
-  /** Gitignore rules for the files of a folder or a prefix to take, in place of `*.estream`. */
+  /**
+   * Globs, in gitignore syntax, that select the archives in a folder or below a prefix. The default
+   * is `*.estream`.
+   */
   match?: string | readonly string[];
 }
 
 export interface Search extends MatchOptions, VersionOptions {
-  /** The job is to shut someone out, so even a quiet run must say what it passes over. */
+  /**
+   * Report skipped files as a warning, which even a quiet run prints. This is set when the job
+   * removes someone's access, because that person could still open a skipped archive.
+   */
   warns?: boolean;
-  /** The job is a proof: take every version of whatever may be an archive. */
+  /**
+   * Include old versions of objects, and files of any name that start like an archive. This is set
+   * when the job must prove who has access, and so cannot afford to miss an archive.
+   */
   isExhaustive?: boolean;
 }
 
-/** Whether these stand for a store or a list of archives, so that each gets its own report. */
+/**
+ * Returns whether the locations are a list, a folder or a prefix, as opposed to a single archive.
+ * Each archive then gets a report of its own.
+ */
 export function areSeveral(locations: Location[]): boolean {
   return locations.length > 1 || holdsMany(locations[0]);
 }
 
+/**
+ * Returns the caller's path or URL, or list of them, as a list. Throws a usage error for an empty
+ * list or any other value.
+ */
 export function locationsOf(given: Location | readonly Location[]): Location[] {
   const locations = [given].flat();
   if (
@@ -44,7 +62,10 @@ export function locationsOf(given: Location | readonly Location[]): Location[] {
   throw new EstreamError("usage", "the archives must be a path or a URL, or a list of them");
 }
 
-/** What cannot be read may be one. Its job then says why. */
+/**
+ * Returns whether a file's first bytes look like an archive. A file that cannot be read counts as
+ * an archive, so that the job tries it and reports the error.
+ */
 function mayBeArchive(
   { location, size, versionId, obstacle }: FoundArchive,
   job: Job,
@@ -63,8 +84,9 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
   const rules = new Gitignore(globs, withBracesExpanded);
   const label = quote(locationName(store));
   const isUsual = (name: string): boolean => name.endsWith(USUAL_GLOB.slice(1));
-  // A glob such as * also matches what is no archive. One that names archives is believed, or a
-  // truncated one would pass unchecked.
+  // A catch-all glob such as * also matches files that are not archives, so we check the first
+  // bytes of its matches. A file that matches a more specific glob is taken without that check.
+  // Otherwise an archive with a damaged start would be skipped and never reported.
   const naming = new Gitignore(
     globs.filter((glob) => !/(^|\/)[*.]+$/.test(glob)),
     withBracesExpanded,
@@ -79,7 +101,8 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
     const { location, name = "", failure, obstacle, isFolder, twin } = found;
     if (twin && mayTake(twin)) continue;
     if (!failure && !obstacle && UNFINISHED.test(name) && mayTake(name)) {
-      // It is no archive to check or to rekey, but the wraps in it open as well as any.
+      // This is the temporary file of an unfinished job, so we do not verify or rekey it. But the
+      // data keys in it can still be decrypted, so an exhaustive search includes it.
       if (!isExhaustive) job.warn(`left out ${quote(locationName(location))}: ${LEFT_BEHIND}`);
       else if (await mayBeArchive(found, job)) archives.push({ ...found, isUnfinished: true });
       else others.push(name);
@@ -95,7 +118,7 @@ async function archivesIn(store: Location, search: Search, job: Job): Promise<Fo
         obstacle ? { location, size: 0, failure: new EstreamError("io", leftOut) } : found,
       );
   }
-  const hint = "--match GLOB chooses other files";
+  const hint = "--match GLOB selects other files";
   if (archives.length === 0)
     throw new EstreamError("io", `there is no ${globs.join(" or ")} below ${label}`, {
       hint: others[0] && hint,
@@ -126,7 +149,10 @@ async function archivesAt(location: Location, search: Search, job: Job): Promise
   }
 }
 
-/** The archives that these locations stand for, each once. */
+/**
+ * Returns the archives that the locations name or contain, without duplicates. A location that
+ * cannot be listed yields an entry with `failure` set.
+ */
 export async function findArchives(
   locations: Location[],
   search: Search,

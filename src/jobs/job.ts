@@ -1,3 +1,5 @@
+// Defines `Job`, which holds the state of one call of the library, and the options that all calls
+// share.
 import { accepting, checkOptionNames } from "../archive/options.js";
 import { type KeyOptions, Keyring } from "../archive/read/keyring.js";
 import { EstreamError, isArchiveFault, reword } from "../errors.js";
@@ -29,50 +31,64 @@ const LEGACY_NAME = /inspect(-data)?\.[0-9a-f]{8}\.enc$/i;
 export type ArchiveInput = string | URL | Input;
 
 export interface Progress {
-  /** How much of the input has been read. */
+  /** The number of input bytes read so far. */
   bytes: number;
-  /** Undefined where that cannot be known, as for a pipe. */
+  /** The size of the input. It is undefined if the size cannot be known, as for a pipe. */
   totalBytes: number | undefined;
-  /** The stream that is being worked on. Not a safe path, and not escaped. */
+  /**
+   * The name of the stream that is being processed. It is raw text, so escape it before printing
+   * it, and do not use it as a path.
+   */
   name: string;
 }
 
 export interface JobOptions {
   /** Cancels the call, which then rejects with the signal's reason and leaves nothing behind. */
   signal?: AbortSignal;
-  /** Is called up to 20 times a second. */
+  /** Called with the current progress, up to 20 times a second. */
   onProgress?: (progress: Progress) => void;
-  /** Is told what the command would print as a warning. */
+  /** Called with each warning that the command line would print. */
   onWarning?: (message: string) => void;
 }
 
 export interface VersionOptions {
-  /** Read this version of an object in a bucket, in place of the current one. */
+  /** The version of an S3 object to read. The default is the current version. */
   versionId?: string;
 }
 
-/** What only the command line adds to a job's options. */
+/**
+ * The hooks and state that the command line passes to a job under the `HOST` option. Callers of the
+ * library have no host.
+ */
 export interface Host {
-  /** The files that it has read keys from. */
+  /**
+   * The files that no output may overwrite, such as the key files that the command line has read.
+   */
   guarded: GuardedFile[];
   onStream: (name: string) => void;
-  /** Hides the progress line for as long as `needed` says, or until the next call. */
+  /** Hides the progress line while `needed` returns true. A later call replaces the condition. */
   holdProgress: (needed: () => boolean) => void;
-  /** Someone is watching, or has asked to be told more. */
+  /**
+   * True if stderr is a terminal or --verbose was given, in which case optional summaries are
+   * printed.
+   */
   isChatty: boolean;
-  /** For what is worth a line, but no warning. */
+  /** Prints an informational message, which is less serious than a warning. */
   onNote: (message: string) => void;
-  /** Adds what the user can do about one archive's failure. */
+  /** Returns the error of a failed archive, with a hint added on what the user can do about it. */
   withHint: (error: EstreamError) => EstreamError;
-  /** Is told before each of several archives. */
+  /** Called before work starts on each archive, when a job has several. */
   onArchive: () => void;
-  /** Resolves once all that has been reported is written out. */
+  /** Resolves once all results reported so far have been written to stdout. */
   delivered: () => Promise<void>;
 }
 
 export const HOST = Symbol("host");
 
-/** Says in an error which archive it is about. */
+/**
+ * Returns the error with the archive's name in front of its message. An `io` error, or an error
+ * about an input with no name, is returned unchanged.
+ */
 function naming(input: Place, error: unknown): unknown {
   const isNamed = typeof input === "string" || input instanceof URL;
   if (!isNamed || !(error instanceof EstreamError) || error.code === "io") return error;
@@ -84,9 +100,15 @@ function naming(input: Place, error: unknown): unknown {
   return reword(error, message, { hint: mayBeLegacy ? legacyHint : error.hint });
 }
 
-/** What a call was given. The job closes a caller's streams however it ends, even if it never starts. */
+/**
+ * The arguments of the library call that a job runs. If `input` or `output` is a stream of the
+ * caller's, the job closes it in every case, even if the options are refused.
+ */
 interface Call {
-  /** The name of the options' interface, if they come from a caller of the library. */
+  /**
+   * The name of the TypeScript interface that the options are checked against. It is set only if
+   * the options come from a caller of the library.
+   */
   type?: string;
   input?: unknown;
   output?: unknown;
@@ -104,13 +126,20 @@ function checkJobOptions(options: JobOptions, type: string | undefined): void {
     throw new EstreamError("usage", "signal must be an AbortSignal");
 }
 
-/** One call of the library: its progress, warnings and cancellation, and all that it has opened. */
+/**
+ * The state of one call of the library. A job reports progress and warnings, can be cancelled, and
+ * at its end closes its archive and aborts any output that was not committed.
+ */
 export class Job implements JobContext {
   readonly control = new JobControl();
   readonly attributes: LostAttributes;
   readonly sweeper: LeftoverSweeper;
   readonly retryPolicy: RetryPolicy;
-  /** Opening a key may ask a question, or take 256 MiB for scrypt. So it takes turns with all reports. */
+  /**
+   * A queue that runs key decryptions and reports one at a time. Decrypting a key may prompt on the
+   * terminal, which a report must not interrupt, or need 256 MiB for scrypt, which must not happen
+   * several times at once.
+   */
   readonly terminal: Queue;
   readonly guarded: GuardedFile[];
   readonly keepGoing: boolean;
@@ -126,7 +155,7 @@ export class Job implements JobContext {
   private target: Target | undefined;
   private keys: Keyring | undefined;
 
-  /** Call `end` in every case, or use `run`. */
+  /** Whoever constructs a job must call `end` on it, even after a failure. `Job.run` does both. */
   constructor(
     private readonly options: AllJobOptions,
     private readonly call: Call,
@@ -150,11 +179,18 @@ export class Job implements JobContext {
     if (onProgress) this.timer = setInterval(() => this.reportProgress(), PROGRESS_MS).unref();
   }
 
+  /**
+   * Runs `work` in a new job, ends the job, and returns the result. Throws `incomplete` if
+   * `tolerate` let the work go on past an error.
+   */
   static async run<T>(options: JobOptions, call: Call, work: (job: Job) => Promise<T>): Promise<T> {
     return new Job(options, call).run(work);
   }
 
-  /** Runs work that can fail by itself, such as one archive of many. Its progress counts as ours. */
+  /**
+   * Runs `work` in a child job, such as the job for one archive of many. The child can fail without
+   * ending this job, and the bytes that it reads count toward this job's progress.
+   */
   async runPart<T>(
     onWarning: (message: string) => void,
     work: (part: Job) => Promise<T>,
@@ -169,7 +205,10 @@ export class Job implements JobContext {
     }
   }
 
-  /** Opens the job's archive, which errors name from then on. */
+  /**
+   * Opens the job's archive for reading. The job closes it at the end, and adds its name to later
+   * errors.
+   */
   async open(place: Place, versionId = this.options.versionId): Promise<OpenArchive> {
     checkVersionId([place], versionId);
     return this.own(place, await storeFor(place).open(place, this, versionId));
@@ -185,12 +224,18 @@ export class Job implements JobContext {
     return this.writeTo(storeFor(place).create(place, options, this));
   }
 
-  /** Unless it has been committed by then, the target is aborted as the job ends. */
+  /**
+   * Registers `target` as the job's output and returns it. When the job ends, it aborts the target
+   * unless the target has been committed.
+   */
   async writeTo(target: Promise<Target> | Target): Promise<Target> {
     return (this.target = await target);
   }
 
-  /** A keyring of the caller's keys. Once cancelled, the job stops waiting for key callbacks. */
+  /**
+   * Returns a keyring with the caller's keys. If the job is cancelled, the keyring stops waiting
+   * for the caller's key callbacks.
+   */
   keyring(options: KeyOptions): Keyring {
     const { control } = this;
     const { keys, unwrap, unwrapAny, passphrase } = options;
@@ -203,7 +248,10 @@ export class Job implements JobContext {
     return (this.keys = new Keyring({ ...options, ...racing }, this.terminal));
   }
 
-  /** Call on success, which would otherwise pass for proof that the keys are right. */
+  /**
+   * Warns if the caller supplied keys and none of them decrypted anything. Call it when the job
+   * succeeds, because the user could otherwise take the success as proof that the keys are right.
+   */
   warnOfUselessKeys(): void {
     if (this.keys?.opensNothing) this.warn("the keys given open nothing");
   }
@@ -222,24 +270,36 @@ export class Job implements JobContext {
     if (!this.reported) this.reportProgress();
   };
 
+  /**
+   * Handles an error that affects only one file. With `keepGoing` it warns and counts the file, and
+   * `outcome` says what became of it. Otherwise it throws the error, with a hint about
+   * --keep-going.
+   */
   tolerate(error: unknown, outcome = "left out"): void {
     this.control.check();
     if (!(error instanceof EstreamError)) throw error;
     if (!this.keepGoing) {
-      const hints = [error.hint, "--keep-going goes on with the rest, and exits 6"];
+      const hints = [error.hint, "--keep-going continues with the other files, and exits 6"];
       throw reword(error, error.message, { hint: hints.filter(Boolean).join("; ") });
     }
     this.tolerated++;
     this.warn(`${error.message} (${outcome})`);
   }
 
-  /** Call before a result is final. It reports the last progress, whose callback may still cancel. */
+  /**
+   * Reports the final progress, and throws if the job has been cancelled. Call it just before
+   * committing a result, because the progress callback may itself cancel the job.
+   */
   lastCheck(): void {
     this.reportProgress();
     this.control.check();
   }
 
-  /** A cancelled job fails for the reason that its caller gave. */
+  /**
+   * Returns the error that the caller should see for `error`. For a cancelled job that is the
+   * reason for the cancellation, unless undoing the job's changes failed. Otherwise it is `error`
+   * with the archive's name added.
+   */
   explain(error: unknown): unknown {
     if (this.cancelled && !(error instanceof UndoFailure)) return this.cancelled.reason;
     return this.opened ? naming(this.opened.place, error) : error;
@@ -266,7 +326,7 @@ export class Job implements JobContext {
       await this.end();
     }
     if (this.tolerated === 0) return result;
-    const message = `done, but for ${count(this.tolerated, "file")} named in the warnings`;
+    const message = `done, except for ${count(this.tolerated, "file")} named in the warnings`;
     throw new EstreamError("incomplete", message);
   }
 
@@ -283,7 +343,8 @@ export class Job implements JobContext {
 
   private reportProgress(): void {
     const { name, totalBytes, reported } = this;
-    // A reader may look ahead, or at the index first, and so read a little more than the total.
+    // A reader may read ahead, or read the index before the rest. The count can therefore exceed
+    // the total a little, so we cap it.
     const read = [this, ...this.parts].reduce((sum, { control }) => sum + control.bytesRead, 0);
     const bytes = Math.min(read, totalBytes ?? Infinity);
     if (reported?.bytes === bytes && reported.name === name) return;
@@ -300,7 +361,10 @@ export class Job implements JobContext {
     for (const part of this.parts) part.cancel(reason);
   }
 
-  /** A callback that throws cancels the job. */
+  /**
+   * Runs one of the caller's callbacks. If it throws, the job is cancelled with that error as the
+   * reason.
+   */
   private callBack(call: () => void): void {
     try {
       call();

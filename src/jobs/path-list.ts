@@ -1,3 +1,5 @@
+// Reads files that list paths, names or globs, such as the files of `--files-from` and
+// `--exclude-from`.
 import { EstreamError } from "../errors.js";
 import type { JobControl } from "../io/job-control.js";
 import { readUpTo } from "../io/source.js";
@@ -10,7 +12,10 @@ const MAX_ENTRIES = 5_000_000;
 const MAX_ENTRY_LENGTH = 1 << 20;
 const PIECE_SIZE = 64 << 10;
 
-/** Adds a list's entries piece by piece, so that only they take memory. */
+/**
+ * Adds the entries of one list file to `entries`. The file is read in pieces, so that it is never
+ * in memory as a whole.
+ */
 async function readList(
   path: string,
   nulSeparated: boolean,
@@ -21,10 +26,12 @@ async function readList(
     new EstreamError("too-large", `the list ${quote(path)} is past the limit of ${limit}`);
   const add = (text: string): void => {
     for (const [line] of text.matchAll(nulSeparated ? /[^\0]+/g : /[^\r\n]+/g)) {
-      // Lists that were joined with cat have a byte-order mark at each seam.
+      // If several lists were joined with cat, a byte-order mark can start any line, so we strip it
+      // from each.
       const entry = nulSeparated || line[0] !== "\ufeff" ? line : line.slice(1);
       if (!nulSeparated && /^[ \t]*$/.test(entry)) continue;
-      // Of two equal rules, it is the later that counts.
+      // A repeated entry moves to the end, because in a list of exclude rules a later rule
+      // overrides earlier ones.
       entries.delete(entry);
       if (entries.add(entry).size > MAX_ENTRIES) throw tooLarge("5 million entries");
     }
@@ -56,7 +63,10 @@ async function readList(
   }
 }
 
-/** The entries of list files, each once: one a line, less blank lines, or else separated by NUL. */
+/**
+ * Returns the entries of the list files, without duplicates. Entries are non-blank lines or, with
+ * `nulSeparated`, are separated by NUL bytes. Throws `too-large` if a list exceeds a limit.
+ */
 export async function readLists(
   paths: string[],
   control: JobControl,
@@ -66,6 +76,6 @@ export async function readLists(
   const progress = control.bytesRead;
   for (const path of paths) await readList(path, nulSeparated, control, entries);
   control.bytesRead = progress;
-  // A listed "-" is a file of that name, not stdin.
+  // In a list, "-" means a file with that name and not stdin, so we return it as "./-".
   return Array.from(entries, (entry) => (entry === "-" ? "./-" : entry));
 }

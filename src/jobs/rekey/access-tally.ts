@@ -5,14 +5,19 @@ import { ownersName, ownersNameIn } from "../../keys/key-names.js";
 import type { Wrap, Wrapper } from "../../keys/kinds/wrapper.js";
 import { count, groupDigits } from "../../text/messages.js";
 
-/** A post-quantum recipient's name is about 2,000 characters long. */
+/**
+ * Longer names are shortened, because a post-quantum recipient's name has about 2,000 characters.
+ */
 const MAX_NAME = 64;
 
 interface Access {
   label: string;
   before: number;
   after: number;
-  /** Archives in which the recipient gains a data key, and archives in which it loses one. */
+  /**
+   * `gains` counts the archives in which the recipient gains a data key, and `loses` counts the
+   * archives in which it loses one.
+   */
   gains: number;
   loses: number;
 }
@@ -48,7 +53,8 @@ export class AccessTally {
   lines(): string[] {
     return Array.from(this.byFingerprint.values(), ({ label, before, after, gains, loses }) => {
       const line = `${label} opens ${count(before, "archive")} before, and ${groupDigits(after)} after`;
-      // The totals would hide a swap, or a change to only some of an archive's data keys.
+      // The two totals can hide changes: a recipient may gain one archive and lose another, or lose
+      // only some of an archive's data keys. In those cases we also print the gains and losses.
       const totalsTellAll = gains + loses === Math.abs(after - before);
       return totalsTellAll
         ? line

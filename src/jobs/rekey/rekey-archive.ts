@@ -12,18 +12,28 @@ import type { Place } from "../../store/stores.js";
 import { quote } from "../../text/messages.js";
 import type { Job } from "../job.js";
 
-const INPUT_ROLE = "the input; --in-place replaces that";
+const INPUT_ROLE = "the input; use --in-place to replace it";
 
-/** With neither `inPlace` nor `dryRun`, there is one archive, and it goes to `output`. */
+/**
+ * Says where the rekeyed archive goes. If neither `inPlace` nor `dryRun` is set, it is written to
+ * `output`.
+ */
 interface RekeyRun extends WriteOptions {
   output?: Location | Destination;
   inPlace?: boolean;
 }
 
-/** Ends a pass that has only to find out whether there is anything to write. */
+/**
+ * Thrown to stop a read-only pass at the first change, when we only need to know whether the
+ * archive changes at all.
+ */
 class FoundChange extends Error {}
 
-/** Undefined if the archive has to stream through. */
+/**
+ * Tries to rekey an archive by replacing only its first part, which holds the key blocks, and
+ * having the store copy the rest. Returns undefined if that is not possible, so the caller has to
+ * rewrite the whole archive.
+ */
 async function replaceHead(
   { stored, head }: Replaceable,
   policy: RekeyPolicy,
@@ -40,15 +50,19 @@ async function replaceHead(
 }
 
 /**
- * With `rotate`, an archive that lists a removed key gets new data keys for all of its streams, and any
- * other is left alone. A pass with the policy returned here finds out which of the two an archive is.
+ * Returns the policy for a trial pass that finds out whether an archive's recipients change. When
+ * keys are removed with `rotate`, only archives whose recipients change get new data keys, so the
+ * trial pass must not rotate or sign. In all other cases the policy is returned unchanged.
  */
 function withoutRotating(policy: RekeyPolicy): RekeyPolicy {
   if (!rotatesOnlyChanged(policy)) return policy;
   return { ...policy, rotate: false, signingKey: undefined, dropSignature: false };
 }
 
-/** The report of an archive that is to stay as it is. For any other, it reads up to the first change. */
+/**
+ * Reads the archive without writing anything. Returns the report if the rekey would change nothing.
+ * Otherwise returns undefined, and stops reading at the first change.
+ */
 async function reportIfUnchanged(
   stored: Stored,
   given: RekeyPolicy,
@@ -69,7 +83,10 @@ async function reportIfUnchanged(
   }
 }
 
-/** The archive may be the only copy, so all of it is checked before it goes. */
+/**
+ * Rewrites the whole archive in place, unless nothing changes. The archive may be the only copy, so
+ * all of its content is checked before the new version replaces it.
+ */
 async function replaceWhole(
   archive: Replaceable,
   policy: RekeyPolicy,
@@ -128,6 +145,10 @@ async function rekeyOne(
   return { report };
 }
 
+/**
+ * Rekeys one archive, and returns a report of the changes. If the archive holds an error that its
+ * writer recorded, the thrown error gets a hint about --pass-errors.
+ */
 export const rekeyArchive: typeof rekeyOne = (input, policy, run, job) =>
   rekeyOne(input, policy, run, job).catch((error: unknown) => {
     if (!(error instanceof EstreamError) || error.code !== "writer-error") throw error;

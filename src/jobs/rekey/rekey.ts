@@ -1,3 +1,4 @@
+// The library's `rekey` and `replaceKeys` functions, which change who can decrypt archives.
 import { refuseTogether } from "../../archive/options.js";
 import { recipientName } from "../../archive/read/keyring.js";
 import { rekeyPolicy, type ReplaceKeysOptions } from "../../archive/rekey/policy.js";
@@ -7,6 +8,7 @@ import type { RekeyPolicy } from "../../archive/rekey/request.js";
 import { EstreamError } from "../../errors.js";
 import type { Destination, Input } from "../../io/caller-streams.js";
 import type { WrapCheck } from "../../keys/kinds/outside.js";
+import { COMMAND_KIND, PASSPHRASE_KIND } from "../../keys/kinds/traits.js";
 import { type KeyInputs, resolveKeys } from "../../keys/select.js";
 import { isStdin, STDIN } from "../../store/file/input.js";
 import { isHttp, type Location, locationName, safeLocationName } from "../../store/location.js";
@@ -29,9 +31,15 @@ export interface RekeyOptions
     VersionOptions,
     JobOptions,
     StoreOptions<RekeyResult> {
-  /** The new recipients. With neither `add` nor `remove`, they replace all the present ones. */
+  /**
+   * The new recipients. By default they replace all present recipients. With `add` they join them,
+   * and with `remove` they take the place of the removed ones.
+   */
   recipients?: KeyInputs;
-  /** Replace each archive. With neither this nor `dryRun`, there is one archive, and it goes to `output`. */
+  /**
+   * Replace each archive with its rekeyed version. If neither this nor `dryRun` is set, only one
+   * archive may be given, and the result is written to `output`.
+   */
   inPlace?: boolean;
   dryRun?: boolean;
   output?: string | URL;
@@ -40,16 +48,23 @@ export interface RekeyOptions
   maxUploadSize?: number;
 }
 
-/** What only the command line adds. */
+/** The extra rekey options that only the command line passes. */
 export interface RekeyHooks {
   checkWrap?: WrapCheck;
-  /** The new passphrase came from the file or variable that also supplies the old one. */
+  /**
+   * True if the new passphrase came from the same file or variable that supplies the old
+   * passphrase.
+   */
   passphraseServesBoth?: boolean;
-  /** Gets each result of a dry run as a sentence too. */
+  /** Called in a dry run with a description, in words, of what would change in each archive. */
   onPlan?: (archive: string, plan: string) => void;
 }
 
-/** Throws unless the options say where these archives can go. Gives whether each gets its own report. */
+/**
+ * Throws a usage error if the archives cannot be written as the options ask, such as stdin in
+ * place, or several archives to one output. Returns true if the locations stand for several
+ * archives.
+ */
 export function checkRekeyPlaces(
   locations: Location[],
   { inPlace, dryRun }: Pick<RekeyOptions, "inPlace" | "dryRun">,
@@ -76,12 +91,13 @@ function warningsAboutRequest(
 ): string[] {
   const chained = new Set(removals?.chained.map(({ fingerprint }) => recipientName(fingerprint)));
   const successors = [resolveKeys(recipients, "encrypt"), newPassphrase ?? [], wrap].flat();
-  // No archive has been read yet, so every name to be removed is still unseen.
+  // `unseen` lists the names to remove that no archive has matched yet. No archive has been read at
+  // this point, so it lists all of them.
   const removed = mode === "remove" ? removals!.unseen : [];
   const pairsNothing = removed.length > 1 && successors.length > 1;
   const renewsKeyless =
-    (newPassphrase !== undefined && removed.includes("passphrase")) ||
-    ([wrap].flat().length > 0 && removed.includes("command"));
+    (newPassphrase !== undefined && removed.includes(PASSPHRASE_KIND)) ||
+    ([wrap].flat().length > 0 && removed.includes(COMMAND_KIND));
   return [
     renewsKeyless &&
       removed.length > 1 &&
@@ -93,7 +109,11 @@ function warningsAboutRequest(
   ].filter((warning) => typeof warning === "string");
 }
 
-/** The failure of a single archive is thrown, and that of one among several is reported first. */
+/**
+ * Rekeys every archive at `locations`, and returns their results. With a single archive, its error
+ * is thrown directly. With several, each failure is reported, the other archives are still rekeyed,
+ * and one summarizing error is thrown at the end.
+ */
 export async function rekeyAll(
   locations: Location[],
   options: RekeyOptions & RekeyHooks,
@@ -102,7 +122,8 @@ export async function rekeyAll(
   const { inPlace, dryRun, output, match, unwrapAny, wrap, newPassphrase, versionId } = options;
   const several = checkRekeyPlaces(locations, options);
   refuseTogether({ inPlace, output });
-  // An old version must not take the current one's place unasked.
+  // With both options, an old version would replace the current version of the object, which the
+  // user may not expect.
   refuseTogether({ inPlace, versionId });
   checkVersionId(locations, versionId);
   if (!inPlace && !dryRun && output === undefined)
@@ -118,7 +139,9 @@ export async function rekeyAll(
     failures = await eachArchive(locations, job, {
       match,
       warns: policy.removes,
-      // A command may ask for a PIN, and its runs are counted for each archive. A new passphrase takes 256 MiB.
+      // We take one archive at a time if a key command is used, because it may ask for a PIN and
+      // its runs are counted per archive. We do the same for a new passphrase, because each scrypt
+      // run needs 256 MiB.
       oneByOne: (unwrapAny ?? wrap ?? newPassphrase) !== undefined,
       run: ({ location }, part) => rekeyArchive(location, policy, run, part),
       onDone: ({ report, caveats }, archive) => summary.add(archive, report, caveats),
@@ -134,8 +157,9 @@ export async function rekeyAll(
 }
 
 /**
- * Changes who can open archives: one, a list, or all that are in a folder or below a prefix. It rejects if
- * any of them fails, once it has done the others.
+ * Changes who can open one archive, a list of archives, or all archives in a folder or below a
+ * prefix. Returns a result for each archive. If any archive fails, the others are still processed,
+ * and the call then rejects.
  */
 export function rekey(
   archives: string | URL | readonly (string | URL)[],
@@ -147,8 +171,9 @@ export function rekey(
 }
 
 /**
- * Copies an archive with its data keys wrapped for new recipients, and checks structure, checksums
- * and seal on the way. After a failure the output is an archive that readers refuse.
+ * Copies an archive from `input` to `output` with its data keys encrypted for new recipients, and
+ * checks its structure, checksums and seal while copying. If the call fails, the partial output is
+ * an archive that readers refuse.
  */
 export function replaceKeys(
   input: Input,

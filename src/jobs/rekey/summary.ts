@@ -1,10 +1,11 @@
-// What `rekey` says about each archive, and about them all.
+// Builds the results, warnings and notes that `rekey` reports for each archive and for the run as a
+// whole.
 import { recipientName } from "../../archive/read/keyring.js";
 import type { Removals } from "../../archive/rekey/removals.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
 import type { RekeyPolicy } from "../../archive/rekey/request.js";
 import type { EstreamError } from "../../errors.js";
-import { isKeyless } from "../../keys/kinds/wrapper.js";
+import { PASSPHRASE_KIND, traitsOf } from "../../keys/kinds/traits.js";
 import { archiveLabel } from "../../store/location.js";
 import type { Caveats } from "../../store/store.js";
 import { EMPTY } from "../../text/bytes.js";
@@ -16,24 +17,33 @@ import { AccessTally } from "./access-tally.js";
 type Outcome =
   "rewrapped" | "rotated" | "partial" | "locked" | "plain" | "pruned" | "signature" | "unchanged";
 
-/** One line of `estream rekey --json`. */
+/** The result of rekeying one archive. `estream rekey --json` prints it as one line. */
 export interface RekeyResult extends Caveats {
   archive: string;
   ok: true;
   outcome: Outcome;
   dryRun: boolean;
-  /** Fingerprints of those who gain a data key, who keep one, and who are left with none. */
+  /**
+   * `added` has the fingerprints of the recipients that gain a data key. `kept` has the recipients
+   * that keep one, and `dropped` has the recipients that lose all access.
+   */
   added: string[];
   kept: string[];
   dropped: string[];
   signer: string | null;
-  /** Present only if the signer changes: the fingerprint of the one before, or null if there was none. */
+  /**
+   * The fingerprint of the previous signer, or null if the archive was unsigned. This field is
+   * present only if the signer changes.
+   */
   previousSigner?: string | null;
-  /** Only the index and the keys were checked. */
+  /**
+   * Present if only the archive's index and keys were checked, and the content of its streams was
+   * not read.
+   */
   contentUnread?: true;
 }
 
-const ANY_PASSPHRASE_WRAP = { kind: "passphrase", publicKey: EMPTY, wrapped: EMPTY };
+const ANY_PASSPHRASE_WRAP = { kind: PASSPHRASE_KIND, publicKey: EMPTY, wrapped: EMPTY };
 
 const CAVEATS: Record<keyof Caveats, (archives: string) => string> = {
   oldVersionKept: (archives) =>
@@ -41,7 +51,7 @@ const CAVEATS: Record<keyof Caveats, (archives: string) => string> = {
   oldVersionLocked: (archives) =>
     `an object lock keeps the old version of ${archives} from being deleted`,
   lockMayBeLost: (archives) =>
-    `you may not read the object lock of ${archives}, so the new version lacks any retention or legal hold that the old one has; keeping those takes s3:GetObjectRetention and s3:GetObjectLegalHold`,
+    `you may not read the object lock of ${archives}, so the new version lacks any retention or legal hold that the old one has; keeping those needs the permissions s3:GetObjectRetention and s3:GetObjectLegalHold`,
 };
 
 function outcomeOf(report: RekeyReport, rotate: boolean | undefined): Outcome {
@@ -101,19 +111,19 @@ function warningsFor(
         `${recipientName(name)} loses a data key, but still opens another`,
     ),
     report.withoutSuccessor.size > 0 &&
-      `nothing proves that ${names(report.withoutSuccessor)} could open it, so no successor gets that place; if one should, add it with --add -r KEY`,
+      `nothing proves that ${names(report.withoutSuccessor)} could open it, so no new key was put in that recipient's place; to add one anyway, use --add -r KEY`,
     report.restsOnUnproved &&
       "nothing proves that its remaining recipients are real; check with estream verify -i and one of their keys",
     listed > 0 &&
       policy.rotate &&
-      `${count(listed, "key")} already listed for the wanted recipients, and not rotated now; that takes their key as -i`,
+      `${count(listed, "key")} already listed for the wanted recipients, and not rotated; to rotate, give one of those recipients' private keys as -i`,
     unused > 0 &&
       `left out ${count(unused, "key")} that no stream uses, and that could be another archive's`,
     unproved > 0 &&
-      `did not rewrap ${count(unproved, "key")}, as the archive fails before anything proves that it belongs there`,
+      `did not rewrap ${count(unproved, "key")}, as the archive fails before anything proves that the key belongs to this archive`,
     report.sealLeftOpen &&
       changed > 0 &&
-      "its seal never closes, so anyone could have copied in another archive's key; hand the result on only if you trust its source",
+      "its seal never closes, so anyone could have copied in another archive's key; share the result only if you trust its source",
     report.becamePostQuantum &&
       !policy.rotate &&
       "the data key stays the same, and old copies hold it under a classical key; --rotate makes a new one",
@@ -125,18 +135,24 @@ function warningsFor(
       "only what --wrap-command printed opens it now; make sure of that with estream verify --unwrap-command",
     signsAnew &&
       policy.signers.length === 0 &&
-      "signing an archive that anyone could have written; --signer KEY checks who did",
+      "signing an archive that anyone could have written; --signer KEY checks who wrote it",
     Object.values(report.outcomes).every((amount) => amount === 0) &&
       "it has no keys, as nothing in it is encrypted",
   ].filter((warning) => typeof warning === "string");
 }
 
-/** Gives each archive's result, and in the end says what would otherwise be repeated for every one. */
+/**
+ * Reports each archive's result as it is added. `finish` then prints the totals, and the warnings
+ * that would otherwise be repeated for every archive.
+ */
 export class RekeySummary {
   private readonly results: RekeyResult[] = [];
   private readonly staying = new Set<string>();
   private readonly access = new AccessTally();
-  /** For each change of signer, as a phrase, the number of archives that had it. */
+  /**
+   * Maps each change of signer, written as "from X to Y", to the number of archives with that
+   * change.
+   */
   private readonly signerChanges = new Map<string, number>();
   private changed = 0;
   private takenOnTrust = 0;
@@ -188,12 +204,15 @@ export class RekeySummary {
       job.warn(`${archiveLabel(archive)}: ${warning}`);
   }
 
-  /** Throws if any archive failed. */
+  /**
+   * Prints the warnings and totals for the whole run, and returns the results. Throws if any
+   * archive failed.
+   */
   finish(failures: EstreamError[]): RekeyResult[] {
     const { job, results, changed, takenOnTrust, copiedUnread } = this;
     if (takenOnTrust > 0) {
       job.warn(
-        `-i does not open ${count(takenOnTrust, "archive")} already listed for the -r keys; give one of those as -i to check the listing`,
+        `-i does not open ${count(takenOnTrust, "archive")} already listed for the -r keys; give one of their private keys as -i to check that it really has access`,
       );
     }
     for (const [caveat, sentence] of Object.entries(CAVEATS)) {
@@ -204,7 +223,7 @@ export class RekeySummary {
       job.warn(
         `no archive lists ${recipientName(name)}: either it was removed before, or it is the wrong key`,
       );
-    const passphraseStays = results.filter(({ kept }) => kept.includes("passphrase")).length;
+    const passphraseStays = results.filter(({ kept }) => kept.includes(PASSPHRASE_KIND)).length;
     if (passphraseStays > 0 && this.policy.remove?.has(ANY_PASSPHRASE_WRAP))
       job.warn(
         `the new passphrase already opened ${count(passphraseStays, "archive")}, and still does: either this was run before, or it is the old passphrase`,
@@ -230,7 +249,11 @@ export class RekeySummary {
     return results;
   }
 
-  /** The older ways to name recipients can give someone more than their author meant to. */
+  /**
+   * Warns if a recipient gains access to more data than the user may have intended. That can happen
+   * when -r is used alone or with --remove, because every -r key then gets every data key that is
+   * rewrapped.
+   */
   private warnOfWiderAccess(): void {
     const { job, results, staying } = this;
     const { mode } = this.policy;
@@ -240,10 +263,10 @@ export class RekeySummary {
     );
     const advice =
       mode === "remove"
-        ? "whoever is named takes the removed key's place in every archive"
-        : "to give nobody more, use --remove KEY or --replace OLD=NEW";
+        ? "every new recipient takes the removed key's place in every archive"
+        : "to avoid widening anyone's access, use --remove KEY or --replace OLD=NEW";
     const widened = [...added].filter(
-      (name) => staying.has(name) && (!isKeyless(name) || mode === "remove"),
+      (name) => staying.has(name) && (traitsOf(name).hasPublicKey || mode === "remove"),
     );
     const mayWiden = dropped.size > 1 || [...kept].some((name) => added.has(name));
     if (widened.length > 0) job.warn(`this widens the access of ${names(widened)}; ${advice}`);

@@ -1,3 +1,5 @@
+// The types and helpers that all commands share: how a command is specified, how it prints results,
+// and the exit statuses.
 import { OPTION_NAMES } from "../archive/option-names.js";
 import { LockedFor } from "../archive/read/keyring.js";
 import { type ErrorCode, EstreamError, reword } from "../errors.js";
@@ -18,31 +20,43 @@ export interface Context {
   stdout: Output;
   /** The key files and inputs opened so far, which no output may overwrite. */
   guarded: GuardedFile[];
-  /** The long name of each option on the line, in order, with "" for an operand. */
+  /**
+   * Returns the long name of each option in the order of the command line, with "" in the place of
+   * each operand.
+   */
   order?: () => string[];
-  /** Where data will be read from, if the command has said. */
+  /**
+   * The locations that the command will read its data from. It is undefined until the command sets
+   * it.
+   */
   inputs?: Location[];
   /** Extra fields for the line that --json prints about a failure. */
   failureFields?: object;
-  /** What to suggest when no key opens something. */
+  /**
+   * Returns the hint for a `no-key` error, given the recipients of the data that could not be
+   * decrypted.
+   */
   noKeyHint?: (recipients: readonly string[]) => string;
   unwrapCommand?: UnwrapCommand;
 }
 
 export interface OptionSpec {
-  /** As commander takes them: "-o, --output <file>". */
+  /** The option's flags in commander's syntax, such as "-o, --output <file>". */
   flags: string;
   help: string;
-  /** The group that the help shows it in. */
+  /** The heading under which the help lists this option. */
   heading?: string;
   repeatable?: boolean;
   choices?: readonly string[];
   parse?: (text: string) => unknown;
-  /** Other options, by their camel-case names. */
+  /** The options that cannot be used together with this one, by their camel-case names. */
   conflicts?: string[];
 }
 
-/** The one description of a command: parsing, help, completion and the man page all come from it. */
+/**
+ * The specification of a command. Argument parsing, help, shell completion and the man page are all
+ * generated from it.
+ */
 export interface CommandSpec<Options = never> {
   name: string;
   summary: string;
@@ -57,7 +71,10 @@ export function printLine({ stdout }: Context, line: string): void {
   stdout.write(Buffer.from(`${line}\n`));
 }
 
-/** The options that send a job's warnings to stderr and, given a `verb`, its progress too. */
+/**
+ * Returns the job options that send a job's warnings and notes to stderr. If `verb` is given, this
+ * also starts the progress line, with `verb` as its label.
+ */
 export function jobOptions(context: Context, verb: string | undefined): JobOptions {
   const { reporter, guarded, inputs } = context;
   const { progress } = reporter;
@@ -73,25 +90,35 @@ export function jobOptions(context: Context, verb: string | undefined): JobOptio
   };
   const onWarning = (message: string): void => reporter.warn(message);
   const onProgress = progress.start(verb);
-  // Until its first byte, the program behind a pipe may be asking for a password.
+  // If the input is a pipe, the program that writes to it may be prompting for a password. So we
+  // hide the progress line until the first byte arrives.
   if (onProgress && (inputs?.some(isInheritedPipe) ?? true)) {
     progress.hold(({ bytes, totalBytes }) => bytes === 0 && totalBytes === undefined);
   }
   return { onProgress, onWarning, [HOST]: host } as JobOptions;
 }
 
-/** Gives no verb, and so no progress line, if the command prints its results to a terminal. */
+/**
+ * Returns `verb`, or undefined if stdout is a terminal. Passing the result to `jobOptions` turns
+ * off the progress line when it would mix with the command's printed results.
+ */
 export function unlessPrinting(verb: string): string | undefined {
   return isTerminal(1) ? undefined : verb;
 }
 
-/** The flags that the job's options interface, named `type`, declares under the same names. */
+/**
+ * Returns the subset of `flags` that can be passed straight to a job, because the job's options
+ * interface, named by `type`, has properties with the same names.
+ */
 export function flagsFor<Flags extends object>(type: string, flags: Flags): Partial<Flags> {
   const known = Object.entries(flags).filter(([name]) => OPTION_NAMES[type].includes(name));
   return Object.fromEntries(known) as Partial<Flags>;
 }
 
-/** For a result in the middle of a run: it keeps its place among messages, and outlasts a signal. */
+/**
+ * Prints a line and flushes stdout at once. Use it for results in the middle of a run, so that they
+ * appear in order with the messages on stderr, and are not lost if a signal ends the process.
+ */
 export function printAtOnce(context: Context, line: string): void {
   context.reporter.progress.clear();
   printLine(context, line);
@@ -124,29 +151,39 @@ export const EXIT_STATUS: Record<ErrorCode, number> = {
   incomplete: 6,
 };
 
-/** What a shell reports for a program that died of SIGPIPE. */
+/**
+ * The exit status when stdout's pipe is closed. It is the status that a shell reports for a program
+ * killed by SIGPIPE.
+ */
 export const CLOSED_PIPE = 141;
 
 export const EXIT_MEANINGS: [status: number, meaning: string][] = [
   [0, "done"],
-  [1, "the system said no, or a path is unsafe or in the way"],
-  [2, "wrong call, or an unusable key file"],
+  [1, "a read or write failed, or a path is unsafe or already exists"],
+  [2, "wrong usage, or an unusable key file"],
   [3, "the archive is damaged or fails a check"],
   [4, "no key opens a stream"],
   [5, "the archive's writer recorded an error"],
   [6, "--keep-going left something out"],
-  [CLOSED_PIPE, "the reader of stdout went away"],
+  [CLOSED_PIPE, "the program reading stdout closed the pipe"],
 ];
 
-/** Adds to a `no-key` error what the user can do about it. */
+/**
+ * Returns a `no-key` error with a hint on which key to supply. Any other error, or an error that
+ * already has a hint, is returned unchanged.
+ */
 export function withKeyHint(error: EstreamError, { noKeyHint }: Context): EstreamError {
-  // A tally has its first failure as its cause, and each of those has had its own hint.
+  // An error caused by another `EstreamError` is the summary of several failed archives. It needs
+  // no hint, because each failure was already printed with its own.
   if (error.code !== "no-key" || error.hint || error.cause instanceof EstreamError) return error;
   const recipients = error.cause instanceof LockedFor ? error.cause.recipients : [];
   return reword(error, error.message, { hint: noKeyHint?.(recipients) });
 }
 
-/** Prints one archive's result among several: as JSON, or as `text` if there is any. */
+/**
+ * Prints one archive's result on stdout: as JSON if `json` is set, and otherwise as `text`, if that
+ * is given. A failure is also reported on stderr.
+ */
 export function printResult(
   context: Context,
   json: boolean | undefined,

@@ -1,3 +1,5 @@
+// The entry point of the command line. It runs the command, prints any error, and sets the exit
+// status.
 import { closeSync } from "node:fs";
 import { attempt, failureRecord, ioError, reword, systemCode } from "../errors.js";
 import { Output } from "../io/output.js";
@@ -24,8 +26,9 @@ async function fail(thrown: unknown, args: string[], context: Context): Promise<
 }
 
 /**
- * As it ends, Node puts each terminal among its standard streams back as it found it. That would turn the
- * echo on under the prompt of the next program in a pipeline. It passes over those that are closed.
+ * Stops Node from resetting the terminal at exit. Node restores the settings that each terminal
+ * among its standard streams had at startup, which could turn echo back on while the next program
+ * in a pipeline prompts for a password. Node skips closed descriptors, so we close them first.
  */
 function leaveTerminalAlone(): void {
   const terminals = process.platform === "win32" ? [] : [0, 1, 2].filter(isTerminal);
@@ -39,7 +42,8 @@ async function main(): Promise<number> {
   const stdout = new Output(new FdSink(1, "stdout"));
   const context: Context = { reporter: new Reporter(args), stdout, guarded: [] };
   try {
-    // Any other message about such an argument would repeat it, into a CI log perhaps.
+    // We refuse a private key among the arguments before parsing them, because another error
+    // message might quote the argument and leak the key into a log.
     const keyAt = args.findIndex((word) => /-----BEGIN .*PRIVATE KEY/.test(word));
     const isIdentity = ["-i", "--identity"].includes(args[keyAt - 1]);
     if (keyAt >= 0) throw keyTextInArgumentError(isIdentity ? "ESTREAM_IDENTITY" : undefined);

@@ -1,3 +1,4 @@
+// Generates the man page, in roff, from the commands' specifications.
 import { type CommandSpec, EXIT_MEANINGS, SUMMARY } from "./command.js";
 import { COMMANDS } from "./commands/index.js";
 import { optionsOf } from "./options.js";

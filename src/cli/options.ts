@@ -111,11 +111,14 @@ export function section(heading: string, ...options: (OptionSpec | OptionSpec[])
   return options.flat().map((option) => ({ ...option, heading }));
 }
 
-/** The path that -o gave, or else stdout, unless that is a terminal. */
+/**
+ * Returns the path given with -o, or "-" for stdout if there is none. Throws a usage error if there
+ * is no -o and stdout is a terminal.
+ */
 export function archiveOutput(path: string | undefined): string {
   if (path !== undefined || !isTerminal(1)) return path ?? "-";
   throw new EstreamError("usage", "will not write an archive to a terminal", {
-    hint: "give -o FILE, or pipe it on; -o - insists",
+    hint: "give -o FILE, or pipe the output to another program; -o - writes to the terminal anyway",
   });
 }
 
@@ -124,7 +127,10 @@ export function wholeNumber(text: string): number {
   return Number(text);
 }
 
-/** K, M, G and T are powers of 1024, with or without "iB"; KB, MB, GB and TB are powers of 1000. */
+/**
+ * Parses a size such as "500M" into bytes. K, M, G and T are powers of 1024, with or without "iB".
+ * KB, MB, GB and TB are powers of 1000.
+ */
 export function byteSize(text: string): number {
   const match = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(ib?|b)?|b)?$/i.exec(text);
   if (!match) throw new InvalidArgumentError("It must be a size, such as 4096, 500M or 2G.");
@@ -133,16 +139,20 @@ export function byteSize(text: string): number {
   return Math.floor(Number(amount) * (suffix.toLowerCase() === "b" ? 1000 : 1024) ** power);
 }
 
+/** Returns a command's own options, followed by the options that every command has. */
 export function optionsOf(command: CommandSpec): OptionSpec[] {
   return [...command.options, ...EVERYWHERE];
 }
 
-/** ["-o", "--output"] */
+/** Returns an option's flags without its value, such as ["-o", "--output"]. */
 export function flagNames({ flags }: OptionSpec): string[] {
   return flags.split(/,? /).filter((word) => word.startsWith("-"));
 }
 
-/** "file" for "-o, --output <file>", and undefined for a switch. */
+/**
+ * Returns the name of an option's value, such as "file" for "-o, --output <file>". Returns
+ * undefined if the option takes no value.
+ */
 export function valueName({ flags }: OptionSpec): string | undefined {
   return /<(.+)>/.exec(flags)?.[1];
 }

@@ -1,3 +1,4 @@
+// Parses the command line with commander, and runs the command that it names.
 import { readFileSync } from "node:fs";
 import { parseArgs, type ParseArgsConfig } from "node:util";
 import { Argument, Command, CommanderError, Option } from "commander";
@@ -32,7 +33,10 @@ function toOption(spec: OptionSpec): Option {
   return option;
 }
 
-/** Commander does not tell where the operands stood among the options, so Node reads the line again. */
+/**
+ * Returns the long name of each option in the order given, with "" in the place of each operand.
+ * Commander does not record that order, so we parse the arguments again with Node's `parseArgs`.
+ */
 function orderOf(args: string[], { options }: Command): string[] {
   const config: ParseArgsConfig["options"] = {};
   for (const { long, short, required } of options)
@@ -40,14 +44,18 @@ function orderOf(args: string[], { options }: Command): string[] {
       type: required ? "string" : "boolean",
       ...(short && { short: short[1] }),
     };
-  // To commander, a negative number is no option.
+  // Commander treats a negative number as an operand or a value, and not as an option. We remove
+  // its minus sign so that `parseArgs` does the same.
   const words = args.slice(1).map((word) => word.replace(/^-(?=[\d.])/, ""));
   return parseArgs({ args: words, options: config, strict: false, tokens: true }).tokens.flatMap(
     (token) => (token.kind === "option" ? token.name : token.kind === "positional" ? "" : []),
   );
 }
 
-/** Commander keeps the last value of an option that takes one. Gives the options that lost another. */
+/**
+ * Returns a set that, during parsing, collects each single-valued option that is given twice with
+ * different values. Commander would silently keep only the last value.
+ */
 function watchOverruled(command: Command, options: OptionSpec[]): Set<OptionSpec> {
   const overruled = new Set<OptionSpec>();
   for (const option of options.filter((one) => valueName(one) && !one.repeatable)) {
@@ -80,7 +88,10 @@ function addCommand(program: Command, spec: CommandSpec, args: string[], context
   });
 }
 
-/** Commander's "error: what\n(Did you mean x?)", as our message and hint. */
+/**
+ * Converts commander's error into our usage error. Commander's "(Did you mean x?)" becomes the
+ * hint, and without a suggestion the hint points to --help.
+ */
 function usageError({ message }: CommanderError, command: string | undefined): EstreamError {
   const [, what, suggestion] =
     /^(?:error: )?(.*?)(?:\n\(D(id you mean .*)\))?$/s.exec(message) ?? [];
@@ -122,7 +133,8 @@ export async function runProgram(args: string[], context: Context): Promise<bool
       error.code === "commander.unknownOption" &&
       args.some((word) => /^(-p.|--passphrase=)/.test(word))
     ) {
-      // Commander's message would repeat the word.
+      // The user may have typed a passphrase directly after -p. Commander's message would quote it,
+      // so we use a message of our own.
       throw new EstreamError("usage", "an option is unknown, and -p takes no value", {
         hint: NO_TERMINAL_HINT,
       });
@@ -131,7 +143,10 @@ export async function runProgram(args: string[], context: Context): Promise<bool
   }
 }
 
-/** Node replaces the bytes of an argument that is not UTF-8. Linux still has them. */
+/**
+ * Returns the command-line arguments with their exact bytes. Node replaces bytes that are not valid
+ * UTF-8, so on Linux we recover them from /proc/self/cmdline.
+ */
 export function exactArguments(): string[] {
   const given = process.argv.slice(2);
   if (process.platform !== "linux" || !given.some((word) => word.includes("\ufffd"))) return given;
@@ -143,7 +158,10 @@ export function exactArguments(): string[] {
   }
 }
 
-/** Options may stand before the command's name, but commander wants that first. */
+/**
+ * Returns the arguments with the command's name moved to the front. We allow options before the
+ * name, but commander does not.
+ */
 export function commandFirst(args: string[]): string[] {
   const options = COMMANDS.flatMap((command) => command.options);
   for (let at = 0; at < args.length; at++) {

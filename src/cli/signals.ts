@@ -1,3 +1,5 @@
+// Handles signals such as SIGINT: it runs the registered cleanup tasks, and then lets the signal
+// end the process.
 import { readFileSync } from "node:fs";
 import { runCleanup, whenCleanupIsNeeded } from "../system/cleanup.js";
 import { isTerminal } from "../system/terminal.js";
@@ -17,9 +19,10 @@ function procFile(path: string): string {
 }
 
 /**
- * nohup sets SIGHUP to be ignored, but Node resets that as it starts. So we infer nohup: no standard
- * stream is a terminal, and either `$_` names nohup, or we still have a controlling terminal, or
- * our parent ignores SIGHUP.
+ * Guesses whether we were started by nohup. nohup sets SIGHUP to be ignored, but Node undoes that
+ * at startup, so we cannot check directly. We assume nohup if no standard stream is a terminal and
+ * one of these holds: `$_` names nohup, we still have a controlling terminal, or our parent ignores
+ * SIGHUP.
  */
 function underNohup(): boolean {
   if (process.platform === "win32" || [0, 1, 2].some(isTerminal)) return false;
@@ -30,19 +33,26 @@ function underNohup(): boolean {
 
 function die(signal: NodeJS.Signals, number: number): void {
   process.removeAllListeners(signal);
-  // A shell stops its loop only if we are killed by the signal, and not if we merely exit.
+  // We re-raise the signal instead of just exiting, because a shell that runs us in a loop stops
+  // the loop only if the signal killed us.
   if (process.platform !== "win32") process.kill(process.pid, signal);
   process.exit(128 + number);
 }
 
-/** A cleanup task may resolve to a list of warnings. */
+/**
+ * Prints the result of a cleanup task if that result is a list of warnings, and ignores any other
+ * result.
+ */
 function printWarnings(warnings: unknown): void {
   if (!Array.isArray(warnings)) return;
   for (const warning of warnings)
     process.stderr.write(`estream: warning: ${printable(String(warning))}\n`);
 }
 
-/** A second signal finds nothing left to clean up, and so ends the wait. */
+/**
+ * Runs the cleanup tasks, waits up to five seconds for them, and ends the process. A second signal
+ * ends the process at once, because no tasks are left to run by then.
+ */
 function cleanUpAndDie(signal: NodeJS.Signals, number: number): void {
   const unfinished = runCleanup(signal);
   if (unfinished.length === 0) return die(signal, number);
@@ -55,6 +65,10 @@ function cleanUpAndDie(signal: NodeJS.Signals, number: number): void {
   }, MAX_CLEANUP_MS);
 }
 
+/**
+ * Arranges for cleanup tasks to run when a signal arrives. The handlers are installed only once
+ * there is something to clean up. Under nohup, SIGHUP is ignored.
+ */
 export function handleSignals(): void {
   const ignoresHangup = underNohup();
   if (ignoresHangup) process.on("SIGHUP", () => undefined);

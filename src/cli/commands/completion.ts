@@ -1,7 +1,12 @@
+// The `completion` command, which generates bash, zsh and fish completion scripts from the
+// commands' specifications.
 import { type CommandSpec, type OptionSpec, printLine } from "../command.js";
 import { flagNames, optionsOf, valueName } from "../options.js";
 
-/** `commands` is a function because the list includes this command. */
+/**
+ * Returns the specification of the `completion` command. The list of commands is passed as a
+ * function, because that list includes this command and so does not exist yet.
+ */
 export function completionFor(commands: () => CommandSpec[]): CommandSpec {
   return {
     name: "completion",
@@ -24,7 +29,7 @@ function quoted(text: string): string {
   return `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
-/** Whether an option's value is a path. */
+/** Returns whether the option takes a file or folder as its value. */
 function takesPath(option: OptionSpec): boolean {
   return ["file", "dir"].includes(valueName(option) ?? "");
 }

@@ -1,3 +1,4 @@
+// The `debug` command, which prints every block of an archive and continues past damage.
 import type { OpenStream } from "../../archive/read/open-stream.js";
 import { requiredSigners } from "../../archive/read/reader.js";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
@@ -83,7 +84,10 @@ export const debugCommand: CommandSpec<Flags> = {
   run,
 };
 
-/** Prints a block one step late, so that data blocks can fold and a hidden name can join its block. */
+/**
+ * Prints each block only when the next one arrives. The delay lets it merge consecutive data blocks
+ * into one row, and add a stream's decrypted name to the row of its start block.
+ */
 class BlockPrinter {
   private held: BlockInfo | undefined;
 

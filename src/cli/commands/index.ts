@@ -1,3 +1,4 @@
+// Lists all commands, in the order in which the help shows them.
 import type { CommandSpec } from "../command.js";
 import { completionFor } from "./completion.js";
 import { debugCommand } from "./debug.js";

@@ -1,9 +1,10 @@
+// The `info` command, which describes archives and their recipients without needing a key.
 import { recipientName } from "../../archive/read/keyring.js";
 import type { FailedArchive } from "../../jobs/each-archive.js";
 import { areSeveral } from "../../jobs/find-archives.js";
 import { type ArchiveInfo, info, type Share, versionLabel } from "../../jobs/info.js";
 import type { VersionOptions } from "../../jobs/job.js";
-import { isKeyless } from "../../keys/kinds/wrapper.js";
+import { traitsOf } from "../../keys/kinds/traits.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
 import { count, groupDigits, quote } from "../../text/messages.js";
@@ -20,7 +21,10 @@ import { formatSize } from "../display/listing.js";
 import { KeyFiles } from "../keys/key-files.js";
 import { ARCHIVES, JSON_LINES, MATCH, VERSION_ID } from "../options.js";
 
-/** One screen has room for this many recipients or labels. */
+/**
+ * The most recipients or labels that we list for one archive, so that the description fits on a
+ * screen.
+ */
 const MAX_ROWS = 12;
 const MAX_NAME = 64;
 
@@ -41,7 +45,7 @@ function keyLabel({
   name: string | null;
 }): string {
   const known = name && (name.length > MAX_NAME ? `${name.slice(0, MAX_NAME - 3)}...` : name);
-  return [recipientName(fingerprint), !isKeyless(fingerprint) && kind, known]
+  return [recipientName(fingerprint), traitsOf(fingerprint).hasPublicKey && kind, known]
     .filter(Boolean)
     .join("  ");
 }

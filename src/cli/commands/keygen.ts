@@ -1,3 +1,4 @@
+// The `keygen` command, which writes a new key pair or prints the public half of an existing key.
 import { lstatSync, unlinkSync, writeFileSync } from "node:fs";
 import { EstreamError } from "../../errors.js";
 import {

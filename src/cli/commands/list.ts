@@ -1,3 +1,4 @@
+// The `list` command, which prints the names in an archive.
 import { type ListedStream, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";

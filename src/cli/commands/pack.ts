@@ -1,4 +1,4 @@
-// Turns pack's flags into the library's options.
+// The `pack` command, which turns its flags into options for the library's `pack`.
 import type { KeyObject } from "node:crypto";
 import { fstatSync } from "node:fs";
 import { dirname, extname } from "node:path";
@@ -38,7 +38,7 @@ import {
 interface RecipientFlags extends NamingFlags {
   recipientFor?: string[];
   plainKey?: boolean;
-  /** False under --no-encrypt. */
+  /** This is false if --no-encrypt was given, and true otherwise. */
   encrypt: boolean;
 }
 
@@ -88,7 +88,11 @@ async function recipientFlags(
   return { ...named, plainKey, encrypt, recipientFor };
 }
 
-/** With no input named, stdin is the one. Under cron or CI that must not give an empty backup. */
+/**
+ * Returns stdin as the input, for a command line that names no path. Throws if that is probably a
+ * mistake. For example, under cron or CI stdin is /dev/null, and packing it would silently make an
+ * empty backup.
+ */
 function stdinAsInput(directory: string | undefined): string[] {
   const isNull = sameFile(statIfVisible("/dev/null"), fstatSync(0, { bigint: true }));
   const reason = isTerminal(0)
@@ -102,7 +106,11 @@ function stdinAsInput(directory: string | undefined): string[] {
   });
 }
 
-/** `-r keys/*.pub` names one recipient, and gives the rest as files to pack. */
+/**
+ * Returns a warning for each path to pack that looks as if it was meant as a recipient. The shell
+ * expands `-r keys/*.pub` so that only the first key is a recipient, and the others become files to
+ * pack.
+ */
 function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
   const isLike = (path: string, key: string): boolean =>
     `${path}.pub` === key ||
@@ -112,7 +120,10 @@ function strayKeyWarnings(operands: string[], recipients: string[]): string[] {
     .map((path) => `${quote(path)} is packed as a file; each recipient takes a -r of its own`);
 }
 
-/** As in tar, each of several -C applies to the paths and lists after it, and starts from the one before. */
+/**
+ * Assigns the paths and -T lists to their folders when -C is given several times. As in tar, each
+ * -C applies to the arguments after it, and a relative -C is resolved against the previous one.
+ */
 function pathGroups(operands: string[], flags: Flags, order: string[]): PathGroup[] {
   const [paths, lists, folders] = [operands, flags.filesFrom, flags.directory].map((all = []) =>
     all.values(),
@@ -168,7 +179,8 @@ async function run(operands: string[], flags: Flags, context: Context): Promise<
     ...flagsFor("PackOptions", flags),
     directory: groups ? undefined : flags.directory?.[0],
     filesFrom: groups ? undefined : flags.filesFrom,
-    // `recipients` has these two in the form that the job takes.
+    // The raw values of these two flags must not reach the job. `recipients`, which is spread next,
+    // supplies them in the form that the job takes.
     passphrase: undefined,
     recipientFor: undefined,
     ...recipients,

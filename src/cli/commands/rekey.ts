@@ -1,3 +1,4 @@
+// The `rekey` command, which turns its flags into options for the rekey job.
 import type { RemovalOptions } from "../../archive/rekey/removals.js";
 import { EstreamError } from "../../errors.js";
 import { JobControl } from "../../io/job-control.js";
@@ -9,6 +10,7 @@ import {
   type RekeyHooks,
   type RekeyOptions,
 } from "../../jobs/rekey/rekey.js";
+import { PASSPHRASE_KIND } from "../../keys/kinds/traits.js";
 import { isStdout } from "../../store/file/file-store.js";
 import { STDIN } from "../../store/file/input.js";
 import { archiveLabel, parseLocation, safeLocationName } from "../../store/location.js";
@@ -69,12 +71,13 @@ async function archivePaths(operands: string[], flags: Flags): Promise<string[]>
 async function keyOptions(flags: Flags, context: Context): Promise<RekeyOptions & RekeyHooks> {
   const keyFiles = new KeyFiles(context, flags.passphraseFile);
   const removed = flags.remove?.map((name) => name.toLowerCase());
-  keyFiles.passphrases.refusesSharing = removed?.includes("passphrase") === true;
+  keyFiles.passphrases.refusesSharing = removed?.includes(PASSPHRASE_KIND) === true;
   const keys = await readingKeys(flags, context, keyFiles);
   const { newPassphraseFile: file } = flags;
   const passphrases = file === undefined ? keyFiles.passphrases : new Passphrases(context, file);
   const { wrapCommand } = flags;
-  // A recipient in the environment must not take a removed key's place unseen.
+  // When keys are being removed, we ignore ESTREAM_RECIPIENT. Otherwise that key would take the
+  // removed key's place without appearing on the command line.
   const removes = flags.remove ?? flags.replace ?? flags.onlyFor;
   const recipient = flags.recipient ?? (removes && []);
   const naming = { recipient, wrapCommand, passphrase: flags.passphrase || file !== undefined };
@@ -179,7 +182,7 @@ export const rekeyCommand: CommandSpec<Flags> = {
       IDENTITIES.slice(1),
       {
         flags: "--new-passphrase-file <file>",
-        help: "as -p, where the new passphrase is not the old one",
+        help: "like -p, but read the new passphrase from this file",
       },
       WRAP_COMMAND,
     ),

@@ -1,3 +1,4 @@
+// The `unpack` command, which turns its flags into options for the library's `unpack`.
 import { EstreamError } from "../../errors.js";
 import { unpack, type UnpackOptions } from "../../jobs/unpack/unpack.js";
 import { STDIN } from "../../store/file/input.js";
@@ -98,7 +99,10 @@ export const unpackCommand: CommandSpec<Flags> = {
         help: "leave out links and names that cannot be made here, and exit 6",
       },
       { flags: "--sparse", help: "leave holes for runs of zeros" },
-      { flags: "--touch", help: "give files the present time, so that make takes them for new" },
+      {
+        flags: "--touch",
+        help: "set the files' times to now, so that make treats them as changed",
+      },
       { flags: "--no-same-permissions", help: "apply the umask to the stored modes" },
       REPORTS,
     ),

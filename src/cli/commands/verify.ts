@@ -1,3 +1,4 @@
+// The `verify` command, which checks one or more archives and prints what the checks prove.
 import { areSeveral } from "../../jobs/find-archives.js";
 import { verify, verifyEach, type VerifyOptions, type VerifyResult } from "../../jobs/verify.js";
 import { shortFingerprint } from "../../keys/key.js";
@@ -45,7 +46,10 @@ async function verifyOne(
     printLine(context, `  ${count(result.contentSize, "byte")} of content`);
 }
 
-/** The gist of the sentences that a single archive gets. */
+/**
+ * Returns a one-line summary of a result. It is used when several archives are verified, in place
+ * of the full sentences that a single archive gets.
+ */
 function gist(result: VerifyResult, signerRequired: boolean): string {
   const { streams, decrypted, locked, unchecked, unprotected, signer } = result;
   const authenticated = result.authenticated || result.partlyAuthenticated;

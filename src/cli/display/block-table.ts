@@ -1,10 +1,9 @@
-// How `debug` shows blocks to a person.
-import { recipientName } from "../../archive/read/keyring.js";
+// Formats an archive's blocks as the table that `debug` prints.
 import { decodeGroup } from "../../format/group-table.js";
 import { decodeMetadata, isGroupExtra } from "../../format/metadata.js";
 import type { BlockInfo } from "../../jobs/inspect.js";
 import { minioKeyHint, shortFingerprint } from "../../keys/key.js";
-import { isKeyless } from "../../keys/kinds/wrapper.js";
+import { traitsOf } from "../../keys/kinds/traits.js";
 import { count, quote } from "../../text/messages.js";
 import { formatMode, formatTime } from "./listing.js";
 
@@ -16,7 +15,7 @@ function row(offset: string, type: string, length: string, details: string): str
 
 export const TABLE_HEAD = row("offset", "block", "length", "fields");
 
-/** A line that belongs to the block above it. */
+/** Returns a row that continues the block above it, with text only in the last column. */
 function remark(text: string): string {
   return row("", "", "", text);
 }
@@ -49,7 +48,7 @@ function describeExtra(hex: string): string[] {
         ].join(" "),
       ];
   } catch {
-    // Metadata that does not decode is best shown as it is.
+    // If the metadata cannot be decoded, we fall through and show its bytes in hex.
   }
   return [`extra ${shortHex(hex)}`];
 }
@@ -86,10 +85,11 @@ function describe({ type, id, fields }: BlockInfo): string[] {
     case "recipient": {
       const [kind, fingerprint] = [String(fields.kind), String(fields.fingerprint)];
       if (fields.fingerprint === null) return ["a placeholder, as no recipient has an RSA key"];
-      if (isKeyless(kind)) return [`for ${recipientName(kind)}`];
-      if (kind !== "rsa") return [`for ${shortFingerprint(fingerprint)} (${kind})`];
+      const { hasPublicKey, displayName } = traitsOf(kind);
+      if (!hasPublicKey) return [`for ${displayName}`];
+      if (fields.bits === null) return [`for ${shortFingerprint(fingerprint)} (${displayName})`];
       const owner = minioKeyHint([fingerprint]) ? ", MinIO's own key" : "";
-      return [`for ${shortFingerprint(fingerprint)} (RSA ${fields.bits}${owner})`];
+      return [`for ${shortFingerprint(fingerprint)} (${displayName} ${fields.bits}${owner})`];
     }
     case "stream":
       return describeStream(fields);
@@ -126,6 +126,7 @@ function describe({ type, id, fields }: BlockInfo): string[] {
   }
 }
 
+/** Returns the table rows for one block. */
 export function blockLines(block: BlockInfo): string[] {
   const [first = "", ...rest] = describe(block);
   return [
@@ -134,6 +135,7 @@ export function blockLines(block: BlockInfo): string[] {
   ];
 }
 
+/** Returns the rows that show, in hex, the bytes at which parsing stopped. */
 export function stopLines(offset: number, bytes: Buffer): string[] {
   const pairs = bytes.toString("hex").match(/.{1,28}/g) ?? ["(end of input)"];
   const [first, ...rest] = pairs.map((line) =>
@@ -142,6 +144,10 @@ export function stopLines(offset: number, bytes: Buffer): string[] {
   return [row(String(offset), "stopped", "", first), ...rest.map(remark)];
 }
 
+/**
+ * Returns the row for a range of bytes that was skipped after damage ("gap"), or that belongs to an
+ * archive stored inside a stream ("inner").
+ */
 export function rangeLine(type: "gap" | "inner", start: number, end: number): string {
   const meaning = type === "gap" ? "passed over" : "the blocks of an archive inside a stream";
   return row(String(start), type, String(end - start), `${meaning}, up to byte ${end}`);

@@ -1,4 +1,5 @@
-// How `list` shows one stream.
+// Formats the lines of `list --long`, and the modes, times, sizes and durations that other commands
+// print too.
 import { type Metadata, modifiedAt } from "../../format/metadata.js";
 import { contentSize, type ListedStream } from "../../jobs/list.js";
 import { shortFingerprint } from "../../keys/key.js";
@@ -7,6 +8,7 @@ import { escapeName } from "../../text/messages.js";
 const TYPE_LETTERS = { file: "-", directory: "d", symlink: "l" };
 const STICKY = 0o1000;
 
+/** Returns the type and permissions in the style of `ls -l`, with "?" for whatever is unknown. */
 export function formatMode(metadata: Metadata | undefined): string {
   const type = metadata ? TYPE_LETTERS[metadata.type] : "?";
   const mode = metadata?.mode;
@@ -23,6 +25,10 @@ export function formatTime(metadata: Metadata | undefined): string {
   return `${day} ${twoDigits(date.getHours())}:${twoDigits(date.getMinutes())}`;
 }
 
+/**
+ * Returns one line of `list --long`: mode, size, time, protection, first recipient and name. If the
+ * content's size is unknown, the stored size is shown in parentheses.
+ */
 export function longLine(listed: ListedStream): string {
   const { stream, metadata, storedSize } = listed;
   const { key, recipients } = stream;

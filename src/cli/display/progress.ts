@@ -1,3 +1,4 @@
+// Draws the progress line on stderr.
 import fs from "node:fs";
 import type { Ora } from "ora";
 import { attempt } from "../../errors.js";
@@ -9,12 +10,22 @@ import { stdoutBytes } from "../../store/file/pipes.js";
 import { escapeName } from "../../text/messages.js";
 import { formatDuration, formatSize } from "./listing.js";
 
-/** A command that ends sooner shows nothing, and never loads ora. */
+/**
+ * The time between redraws. A command that ends before the first redraw shows no progress, and
+ * never loads the spinner package, ora.
+ */
 const FRAME_MS = 250;
 const LOG_MS = 10_000;
-/** A job that moves for this many frames has usually begun to write. */
+/**
+ * When stdout is a pipe, we draw only after the job has made progress in this many frames. By then
+ * it has usually begun to write, so we can tell whether the pipe is being read.
+ */
 const FLOWING_FRAMES = 4;
-/** More than a pipe holds, together with what its reader may peek at before it asks. */
+/**
+ * Once stdout has accepted more than this many bytes, the next program must really be reading. The
+ * amount exceeds the pipe's buffer plus what that program may read before it prompts for a
+ * password.
+ */
 const PIPE_ROOM = 2 << 20;
 const ERASE_LINE = "\r\x1b[K";
 
@@ -25,12 +36,19 @@ const openUnblocked = lazy((): number | undefined => {
   return attempt(() => fs.openSync("/proc/self/fd/2", O_WRONLY | O_NONBLOCK | O_NOCTTY));
 });
 
+/**
+ * Writes text to stderr and ignores any error. On Linux, text that the terminal cannot take at once
+ * is dropped.
+ */
 export function show(text: string): void {
   const fd = openUnblocked();
   attempt(() => (fd === undefined ? process.stderr.write(text) : fs.writeSync(fd, text)));
 }
 
-/** The line on the terminal that shows how far a command has come. Nothing here can fail a job. */
+/**
+ * The line on the terminal that shows a command's progress. A failure to draw it never makes the
+ * job fail.
+ */
 export class ProgressLine {
   private latest: Progress = { bytes: 0, totalBytes: undefined, name: "" };
   private verb = "";
@@ -43,14 +61,20 @@ export class ProgressLine {
   private framesWithProgress = 0;
   private spinner: Promise<Ora | undefined> | undefined;
 
-  /** Given `log`, it passes that a plain line now and then, and draws nothing. */
+  /**
+   * If `log` is given, nothing is drawn. Instead, `log` is called with a plain line of progress
+   * every ten seconds.
+   */
   constructor(
     readonly enabled: boolean,
     private readonly coloured: boolean,
     private readonly log?: (line: string) => void,
   ) {}
 
-  /** The program that reads our output may be asking for a password until it takes the data. */
+  /**
+   * True if stdout is a pipe whose reader may not have started to read our output. That program may
+   * be prompting for a password on the terminal, and we must not draw over its prompt.
+   */
   get mayBeUnread(): boolean {
     return (
       stdoutBytes.offered > 0 &&
@@ -59,7 +83,10 @@ export class ProgressLine {
     );
   }
 
-  /** Returns the function to give as `onProgress`, if there is anything to show it on. */
+  /**
+   * Starts showing progress, labelled with `verb`, and returns the job's `onProgress` callback.
+   * Returns undefined if progress is disabled or there is no verb.
+   */
   start(verb: string | undefined): ((progress: Progress) => void) | undefined {
     if (!this.enabled || verb === undefined) return undefined;
     this.verb = verb;
@@ -81,7 +108,10 @@ export class ProgressLine {
     this.shown = false;
   }
 
-  /** Draws nothing while `task` may be using it. */
+  /**
+   * Hides the progress line while `task` runs, because the task may use the terminal, for example
+   * to prompt. Returns the task's result.
+   */
   async aside<T>(task: () => Promise<T>): Promise<T> {
     const running = this.timer !== undefined;
     this.stop();
@@ -92,7 +122,7 @@ export class ProgressLine {
     }
   }
 
-  /** Draws nothing for as long as `needed` says, or until the next call. */
+  /** Hides the progress line while `needed` returns true. A later call replaces the condition. */
   hold(needed: (progress: Progress) => boolean): void {
     this.clear();
     this.isHeld = needed;
@@ -112,7 +142,10 @@ export class ProgressLine {
     this.timer.unref();
   }
 
-  /** We draw ora's frames ourselves, because ora loops forever on a terminal of zero width. */
+  /**
+   * Draws one frame. We take only the spinner's text from ora and write it ourselves, because ora's
+   * own drawing loops forever on a terminal of zero width.
+   */
   private async draw(): Promise<void> {
     const spinner = await (this.spinner ??= this.loadSpinner().catch(() => undefined));
     if (this.timer === undefined || this.isHeld(this.latest)) return;
@@ -120,13 +153,15 @@ export class ProgressLine {
     const line = this.line((process.stderr.columns || 80) - 4);
     if (spinner) spinner.text = line;
     this.shown = true;
-    // With wrapping off, wide characters cannot push the line onto a second one.
+    // We turn off the terminal's line wrapping while we write, so that wide characters cannot spill
+    // onto a second line.
     show(`${ERASE_LINE}\x1b[?7l${spinner?.frame() ?? line}\x1b[?7h`);
   }
 
   private async loadSpinner(): Promise<Ora | undefined> {
     const [major, minor] = process.versions.node.split(".").map(Number);
-    // Before these releases, importing JSON as ora does prints a warning, or fails.
+    // ora imports a JSON file. On these older versions of Node, that prints a warning or fails, so
+    // we go without a spinner.
     if ((major === 20 && minor < 19) || major === 21 || (major === 22 && minor < 12))
       return undefined;
     const { default: ora } = await import("ora");

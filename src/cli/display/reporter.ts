@@ -1,3 +1,4 @@
+// Writes the command line's notes, warnings and errors to stderr.
 import type { ChalkInstance } from "chalk";
 import type { EstreamError } from "../../errors.js";
 import { withoutUrlSecrets } from "../../store/location.js";
@@ -8,7 +9,7 @@ import { ProgressLine, show } from "./progress.js";
 
 const COLOURS = { error: "red", warning: "yellow", hint: "cyan" } as const;
 
-/** Everything that goes to stderr. */
+/** Prints messages on stderr according to --quiet and --verbose, and owns the progress line. */
 export class Reporter {
   readonly onTerminal = isTerminal(2);
   quiet = false;
@@ -18,7 +19,10 @@ export class Reporter {
   private opened = false;
   private logs = false;
 
-  /** `args` are the command line's, which messages may repeat. */
+  /**
+   * `args` are the command-line arguments. They are needed to remove the secrets from any URL among
+   * them that a message quotes.
+   */
   constructor(private readonly args: string[]) {}
 
   async configure({ quiet = false, verbose = false, progress = false }): Promise<void> {
@@ -32,7 +36,7 @@ export class Reporter {
     if (coloured) this.chalk = new (await import("chalk")).Chalk({ level: 1 });
   }
 
-  /** Under -v, names what is being worked on. */
+  /** Prints the name of the stream or archive that is being processed, if --verbose was given. */
   working(name: string): void {
     if (this.verbose) this.say(escapeName(name));
   }
@@ -41,7 +45,11 @@ export class Reporter {
     if (!this.quiet) this.say(`estream: ${printable(message)}`);
   }
 
-  /** Says what a job did, if someone is watching or has asked. */
+  /**
+   * Stops the progress line and prints a job's closing summary. With --progress the summary is
+   * printed as a note. Otherwise it is printed only if `isWanted` is true and stderr is a terminal.
+   * --quiet suppresses both.
+   */
   summary(message: string, isWanted: boolean): void {
     this.progress.stop();
     if (this.logs) this.note(message);
@@ -59,9 +67,11 @@ export class Reporter {
   }
 
   say(line: string): void {
-    // After a signal, work fails only because it is being cleaned up.
+    // After a signal we print nothing more, because any further errors are only side effects of the
+    // cleanup.
     if (isEnding()) return;
-    // With stderr gone there is nobody left to tell, and the work can go on.
+    // We ignore errors on stderr. If it is closed, we have no way to report that, and the job can
+    // still finish.
     if (!this.opened) process.stderr.on("error", () => undefined);
     this.opened = true;
     this.progress.clear();

@@ -162,6 +162,6 @@ test("the links of a name that cannot be made are named too", async (t) => {
     keepGoing: true,
     onWarning: (text) => warnings.push(text),
   });
-  await assert.rejects(unpacking, /but for 2 files/);
+  await assert.rejects(unpacking, /except for 2 files/);
   assert.match(warnings[1], /"ok" is a hard link to that/);
 });

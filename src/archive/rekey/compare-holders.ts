@@ -1,6 +1,7 @@
 // Compares the holders that a data key has with those that it should have. Whether a rekey changes the
 // key, and all that it says about who gains and loses access, comes from this comparison.
 import { isClassical } from "../../keys/recipients.js";
+import { traitsOf } from "../../keys/kinds/traits.js";
 import type { Wrap, Wrapper } from "../../keys/kinds/wrapper.js";
 import { continues, identityOf, type PresentHolder, type WantedHolder } from "./wanted-holders.js";
 
@@ -23,7 +24,7 @@ export interface HolderComparison {
   losesPostQuantum: boolean;
 }
 
-const isPostQuantum = ({ kind }: { kind: string }): boolean => kind === "pq";
+const isPostQuantum = ({ kind }: { kind: string }): boolean => traitsOf(kind).isPostQuantum;
 const wrapsOf = (holders: PresentHolder[]): Wrap[] => holders.map(({ wrap }) => wrap);
 
 export function compareHolders(before: PresentHolder[], after: WantedHolder[]): HolderComparison {

@@ -38,13 +38,16 @@ export interface HolderRequest {
 }
 
 /** A present wrap to copy, or a recipient to make a new wrap for. */
-export type WantedHolder =
-  | { copies: PresentHolder }
-  | {
-      wrapper: Wrapper;
-      /** The present holder who keeps access by this wrap. Passphrases and commands have no other identity. */
-      renews?: PresentHolder;
-    };
+export type WantedHolder = { copies: PresentHolder } | NewWrap;
+
+interface NewWrap {
+  wrapper: Wrapper;
+  /**
+   * The present holder who keeps access through this wrap. Passphrases and commands have no fingerprint,
+   * so only this link shows that one of them stays.
+   */
+  renews?: PresentHolder;
+}
 
 export interface WantedHolders {
   holders: WantedHolder[];
@@ -73,8 +76,8 @@ function pairStandIns(
   staying: PresentHolder[],
   standIns: Wrapper[],
   entitled: Set<Wrapper>,
-): Map<PresentHolder, WantedHolder> {
-  const pairs = new Map<PresentHolder, WantedHolder>();
+): Map<PresentHolder, NewWrap> {
+  const pairs = new Map<PresentHolder, NewWrap>();
   for (const kind of new Set(standIns.map((wrapper) => wrapper.kind))) {
     const present = staying.filter(({ wrap }) => wrap.kind === kind);
     const given = standIns.filter((wrapper) => wrapper.kind === kind);
@@ -82,7 +85,8 @@ function pairStandIns(
     for (const [at, wrapper] of given.slice(0, present.length).entries()) {
       // With more commands than wraps, pairing would guess which of them had this data key.
       const mayRenew = isProved(present[at]) && given.length <= present.length;
-      // The holders of the old passphrase do not know a new one, and a command that was asked for is new too.
+      // Only a command that merely renews a wrap counts as the same holder. A new passphrase is a new
+      // holder, and so is a command that the caller has added.
       const renews = kind === "command" && !entitled.has(wrapper) ? present[at] : undefined;
       if (mayRenew || entitled.has(wrapper)) pairs.set(present[at], { wrapper, renews });
     }
@@ -117,14 +121,18 @@ export function wantedHolders(present: PresentHolder[], request: HolderRequest):
   const carryOver = (one: PresentHolder): WantedHolder | undefined => {
     const { namesake, renewer } = one;
     if (namesake && entitled.has(namesake)) {
-      // A successor may become the only holder, so a voucher's word that its wrap opens is not enough.
+      // A successor may become the only holder, so it gets a new wrap even if it has a vouched one: a
+      // voucher does not show that a wrap really opens.
       const mayCopy = !request.rotate && !(heirs.has(namesake) && !isKeyless(namesake.kind));
       const isServed = staying.some((other) => other.namesake === namesake && isProved(other));
       if (!mayCopy || !isServed) return newWrap(namesake);
       return isProved(one) ? { copies: one } : undefined;
     }
     if (!request.rotate) return { copies: one };
-    return renewer ? { wrapper: renewer, renews: one } : standIns.get(one);
+    if (renewer) return { wrapper: renewer, renews: one };
+    // A stand-in that gets this data key in any case is listed with the other newcomers.
+    const standIn = standIns.get(one);
+    return standIn && !entitled.has(standIn.wrapper) ? standIn : undefined;
   };
   const newcomers = (wrappers: Wrapper[]): WantedHolder[] =>
     wrappers.filter((one) => !staying.some(({ namesake }) => namesake === one)).map(newWrap);

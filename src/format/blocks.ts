@@ -1,37 +1,53 @@
+// Defines the blocks that an archive is made of: their ids, their decoded forms and their size
+// limits. docs/format.md describes the format.
 import { EstreamError } from "../errors.js";
 import { startsWith } from "../text/bytes.js";
 import { encodeFields, type Field, FieldReader } from "./fields.js";
 
-/** The format's own limit. Data and skippable blocks stream, so they may reach it. */
+/**
+ * The longest block that the format allows. Only data blocks and skippable blocks may be this long,
+ * because they are read piece by piece and never held in memory.
+ */
 export const MAX_BLOCK_LENGTH = 0xffffffff;
 
-/** Any block that is held in memory. */
+/** The size limit for a block that is held in memory as a whole. */
 export const MAX_BUFFERED_BLOCK = 16 << 20;
 
 export const MAX_NAME_BYTES = 64 << 10;
 
 export const MAX_RSA_BITS = 16384;
 
-/** A public key, wrapped key or signature of the largest modulus, with room for DER framing. */
+/**
+ * The size limit for an RSA public key, wrapped key or signature. It fits the largest RSA modulus
+ * that we accept, plus the bytes that DER encoding adds.
+ */
 export const MAX_KEY_FIELD_BYTES = MAX_RSA_BITS / 8 + 64;
 
-/** A wrap of any kind but RSA. */
+/** The size limit for a wrap (a data key encrypted for one recipient) of any kind but RSA. */
 export const MAX_WRAP_BYTES = 64 << 10;
 
 export const MAX_RECIPIENTS_PER_KEY = 4096;
 
-/** The seal's closing block holds 64 bytes a key, and must fit in a buffered block. */
+/**
+ * The most data keys that a sealed archive may have. The seal's closing block holds 64 bytes for
+ * each key, and must fit within `MAX_BUFFERED_BLOCK`.
+ */
 export const MAX_SEALED_KEYS = 250_000;
 
+/** The version that every `Marker` writes, and the only version that it reads. */
 const VERSION = 1;
 
+/** Returns the error for a record whose version is unknown. `what` names the record. */
 export function newerVersionError(what: string): EstreamError {
   return new EstreamError("unsupported", `${what} is of a version that this release cannot read`, {
     hint: "a newer estream may have written this archive",
   });
 }
 
-/** The name and version that start each of our additions, and tell it from anyone else's bytes. */
+/**
+ * A marker is the name and version at the start of each record that we add to MinIO's base format.
+ * It tells our records apart from each other, and from the bytes of other programs.
+ */
 export class Marker {
   readonly fields: Field[];
   private readonly prefix: Buffer;
@@ -41,11 +57,15 @@ export class Marker {
     this.prefix = encodeFields(this.fields.slice(0, 1));
   }
 
+  /** Returns whether `bytes` hold this marker's name at the position `at`. */
   marks(bytes: Buffer, at = 0): boolean {
     return startsWith(bytes, this.prefix, at);
   }
 
-  /** The fields after the marker. */
+  /**
+   * Returns a reader for the fields that follow the marker in `bytes`. Throws if the marker's
+   * version is unknown.
+   */
   open(bytes: Buffer): FieldReader {
     const reader = new FieldReader(bytes, this.prefix.length);
     if (reader.integer("version") !== VERSION) throw newerVersionError(`the ${this.name} record`);
@@ -69,7 +89,10 @@ export const BlockId = {
   error: 8,
   compressedPlainStream: 9,
   compressedEncryptedStream: 10,
-  /** The skippable id that our additions share. A marker tells them apart. */
+  /**
+   * The id of every block that we add to the base format. Other readers skip it, as they do any
+   * negative id. The `Marker` at the start of the block says which addition it is.
+   */
   addition: -27,
 } as const;
 
@@ -78,28 +101,38 @@ export const WRAP = new Marker("estream/wrap");
 export const SEAL_OPEN = new Marker("estream/seal-open");
 export const SEAL_CLOSE = new Marker("estream/seal-close");
 
+/** A wrap: a data key that is encrypted for one recipient. */
 export interface WrappedKey {
-  /** "rsa" in the base format's blocks. */
+  /** The kind of recipient. It is always "rsa" in the blocks of the base format. */
   kind: string;
-  /** PKCS#1 DER for RSA, and empty for a kind that has none. */
+  /**
+   * The recipient's public key. It is PKCS#1 DER for RSA, and empty for a kind of recipient that
+   * has no public key.
+   */
   publicKey: Buffer;
   wrapped: Buffer;
+  /** A MAC which shows that someone who held the data key listed this recipient. */
   voucher?: Buffer;
-  /** The block that it was read from, to copy it by. */
+  /** The block that this wrap was read from, kept so that it can be copied byte for byte. */
   block?: Framed;
 }
 
+/** The fields of the block that starts a stream. */
 export interface StreamStart {
   name: Buffer;
   extra: Buffer;
   checksumType: number;
   compressed: boolean;
-  /** Present if, and only if, the stream is encrypted. */
+  /** The nonce is present if, and only if, the stream is encrypted. */
   nonce: Buffer | undefined;
-  /** The id says unencrypted, but what looks like a nonce follows the fields. */
+  /**
+   * True if the block's id says that the stream is not encrypted, but its fields end with what
+   * looks like a nonce. That suggests that the id is damaged.
+   */
   strayNonce?: boolean;
 }
 
+/** The fields of the seal's closing block. seal.ts computes and checks them. */
 export interface SealClose {
   commitments: Buffer;
   transcript: Buffer;
@@ -107,7 +140,10 @@ export interface SealClose {
   signature: Buffer;
 }
 
-/** A block's bytes. For one with a streamed payload, `raw` and `body` stop where that starts. */
+/**
+ * A block as bytes: `raw` is the whole block, and `body` is the part after its id and length. If
+ * the block's payload is read piece by piece, both stop where the payload starts.
+ */
 export interface Framed {
   id: number;
   raw: Buffer;
@@ -120,7 +156,10 @@ export type BlockContent =
   | { kind: "wrapped-key" | "recipient"; key: WrappedKey }
   | { kind: "stream"; start: StreamStart }
   | { kind: "data"; size: number }
-  /** Fields after a data block's bin, which a later minor version may add. */
+  /**
+   * Any bytes that follow the data field inside a data block. A later minor version of the format
+   * may put more fields there.
+   */
   | { kind: "data-tail" }
   | { kind: "end"; checksum: Buffer }
   | { kind: "eof" }
@@ -129,9 +168,13 @@ export type BlockContent =
   | { kind: "seal-close"; seal: SealClose }
   | { kind: "skippable" };
 
+/** A parsed block. `offset` is its position in the archive, and `length` is its body's length. */
 export type Block = BlockContent & Framed & { offset: number; length: number };
 
-/** Whether a new data key starts here. Further recipients of that key follow in blocks of their own. */
+/**
+ * Returns whether `block` introduces a new data key. Any further recipients of that key follow in
+ * "recipient" blocks, for which this returns false.
+ */
 export function isKeyBlock(
   block: Block | undefined,
 ): block is Block & { kind: "plain-key" | "wrapped-key" } {

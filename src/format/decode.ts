@@ -1,3 +1,4 @@
+// Decodes the body of a block into its fields, and checks the fields against our size limits.
 import { CHECKSUM_NAMES } from "../codec/checksums.js";
 import { NONCE_SIZE } from "../codec/cipher.js";
 import { EstreamError } from "../errors.js";
@@ -21,6 +22,7 @@ import {
 } from "./blocks.js";
 import { FieldReader } from "./fields.js";
 
+/** Returns `name`, or throws if it is longer than 64 KiB. */
 export function checkNameLength(name: Buffer): Buffer {
   if (name.length <= MAX_NAME_BYTES) return name;
   throw new EstreamError("too-large", `a name of ${name.length} bytes is past the limit of 64 KiB`);
@@ -42,7 +44,8 @@ function wrappedKey(fields: FieldReader): WrappedKey {
 }
 
 function otherWrap(fields: FieldReader): WrappedKey {
-  // The kind reaches terminals and an unwrap command's environment.
+  // The kind is limited to a few safe characters, because it is printed on terminals and passed to
+  // the user's unwrap command in an environment variable.
   const kind = fields.str("kind").toString("latin1");
   if (kind === "rsa" || !/^[a-z][a-z0-9-]{0,31}$/.test(kind)) {
     throw new EstreamError("malformed", "a wrap's kind is invalid");
@@ -54,6 +57,7 @@ function otherWrap(fields: FieldReader): WrappedKey {
   return { kind, publicKey, wrapped, voucher: fields.optionalBin(DIGEST_SIZE) };
 }
 
+/** Decodes the body of a stream's start block. Throws if a field is invalid or unsupported. */
 export function decodeStreamStart(id: number, body: Buffer): StreamStart {
   const fields = new FieldReader(body);
   const name = checkNameLength(fields.str("name"));
@@ -78,6 +82,7 @@ function sealClose(fields: FieldReader): SealClose {
   };
 }
 
+/** Decodes a block that we add to the base format. Any other marker is reported as skippable. */
 function addition(body: Buffer): BlockContent {
   if (RECIPIENT.marks(body)) return { kind: "recipient", key: wrappedKey(RECIPIENT.open(body)) };
   if (WRAP.marks(body)) return { kind: "recipient", key: otherWrap(WRAP.open(body)) };
@@ -88,12 +93,16 @@ function addition(body: Buffer): BlockContent {
   return { kind: "skippable" };
 }
 
-/** Decodes any block that is held whole: all but data blocks and foreign skippable ones. */
+/**
+ * Decodes the body of a block that is held in memory. That is every block except data blocks and
+ * the skippable blocks of other programs. Throws if the body is invalid.
+ */
 export function decodeBody(id: number, body: Buffer): BlockContent {
   const fields = new FieldReader(body);
   switch (id) {
     case BlockId.plainKey:
-      // A copy, as the key outlives its block, which may be padded to any size.
+      // The key is copied because it is kept for longer than its block. A slice would keep the
+      // whole block in memory, and a block may be padded to a large size.
       return { kind: "plain-key", secret: ownCopy(fields.bin("plain key", DATA_KEY_SIZE)) };
     case BlockId.wrappedKey:
       return { kind: "wrapped-key", key: wrappedKey(fields) };

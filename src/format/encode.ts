@@ -1,3 +1,4 @@
+// Encodes each kind of block as bytes.
 import { EstreamError } from "../errors.js";
 import {
   BlockId,
@@ -15,8 +16,10 @@ import {
 } from "./blocks.js";
 import { type Field, fieldsWidth, headWidth, writeBinHead, writeFields } from "./fields.js";
 
+/** The two version bytes with which every archive starts. */
 export const HEADER: Buffer = Buffer.of(MAJOR_VERSION, MINOR_VERSION);
 
+/** Encodes a block whose body is `fields`. Throws if the body would be longer than 16 MiB. */
 export function encodeBlock(id: number, fields: Field[]): Framed {
   const length = fieldsWidth(fields);
   if (length > MAX_BUFFERED_BLOCK) {
@@ -33,7 +36,10 @@ export function encodePlainKey(secret: Buffer): Framed {
   return encodeBlock(BlockId.plainKey, [secret]);
 }
 
-/** The standard block for the first, which must be RSA's, and a skippable one for each further wrap. */
+/**
+ * Encodes the wraps of one data key, one block for each. The first wrap must be an RSA wrap, and
+ * goes in the base format's key block. Each further wrap goes in a skippable block.
+ */
 export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
   const blocks = keys.map(({ kind, publicKey, wrapped, voucher, block }, index) => {
     const id = index === 0 ? BlockId.wrappedKey : BlockId.addition;
@@ -45,6 +51,7 @@ export function encodeWrappedKeys(keys: WrappedKey[]): Buffer {
   return Buffer.concat(blocks.map((block) => block.raw));
 }
 
+/** Returns the block id that starts a stream of this kind. */
 export function startId(encrypted: boolean, compressed: boolean): number {
   if (encrypted) return compressed ? BlockId.compressedEncryptedStream : BlockId.encryptedStream;
   return compressed ? BlockId.compressedPlainStream : BlockId.plainStream;
@@ -58,7 +65,10 @@ export function encodeStreamStart(start: StreamStart): Framed {
   return encodeBlock(startId(start.nonce !== undefined, start.compressed), startFields(start));
 }
 
-/** Writes all of a data block but its `size` bytes of payload, and returns where that goes. */
+/**
+ * Writes the head of a data block that carries `size` bytes, and returns the position at which the
+ * caller must put those bytes.
+ */
 export function writeDataHead(target: Buffer, at: number, size: number): number {
   return writeBinHead(
     target,
@@ -80,6 +90,7 @@ export function encodeEof(): Framed {
   return encodeBlock(BlockId.eof, []);
 }
 
+/** Encodes a block that tells readers why writing failed. An overlong message is cut to fit. */
 export function encodeError(message: Buffer): Framed {
   return encodeBlock(BlockId.error, [{ str: message.subarray(0, MAX_BUFFERED_BLOCK - 5) }]);
 }

@@ -1,8 +1,9 @@
-// The three msgpack types that blocks are made of. They are handled here, not by the msgpack
-// package, because a 4 GiB bin has to stream and a name is a str that need not be UTF-8.
+// Reads and writes the three msgpack types that blocks are made of: integers, "bin" (bytes) and
+// "str" (text). The msgpack package cannot do this job, because a bin of 4 GiB must be read piece
+// by piece, and a name is a str that need not be valid UTF-8.
 import { EstreamError } from "../errors.js";
 
-/** An integer, a bin, or a str given as its bytes. */
+/** A value to encode: a number becomes an integer, a Buffer a bin, and `{ str }` a str. */
 export type Field = number | Buffer | { str: Buffer };
 
 const BIN8 = 0xc4;
@@ -11,12 +12,16 @@ const INT8 = 0xd0;
 const STR8 = 0xd9;
 const FIXSTR = 0xa0;
 
-/** The encoded size of the integer that starts with `lead`, or 0 if none does. */
+/**
+ * Returns the encoded size of an integer whose first byte is `lead`, or 0 if no integer starts with
+ * that byte.
+ */
 export function integerWidth(lead: number): number {
   if (lead < 0x80 || lead >= 0xe0) return 1;
   return lead >= UINT8 && lead < INT8 + 4 ? 1 + (1 << (lead & 3)) : 0;
 }
 
+/** Decodes the integer at `at`. The caller must have checked that a whole integer is there. */
 export function readInteger(bytes: Buffer, at: number): number {
   const lead = bytes[at];
   if (lead < 0x80) return lead;
@@ -32,7 +37,10 @@ function sizedHeadWidth(lead: number, family: number): number {
   return lead >= family && lead < family + 3 ? 1 + (1 << (lead - family)) : 0;
 }
 
-/** The size of the bin header that starts with `lead`, or 0 if none does. */
+/**
+ * Returns the size of a bin header whose first byte is `lead`, or 0 if no bin starts with that
+ * byte.
+ */
 export function binHeadWidth(lead: number): number {
   return sizedHeadWidth(lead, BIN8);
 }
@@ -41,12 +49,12 @@ function strHeadWidth(lead: number): number {
   return (lead & 0xe0) === FIXSTR ? 1 : sizedHeadWidth(lead, STR8);
 }
 
-/** The length that a bin or str header of `width` bytes announces. */
+/** Returns the length stored in the bin or str header at `at`, which is `width` bytes long. */
 export function readLength(bytes: Buffer, at: number, width: number): number {
   return width === 1 ? bytes[at] - FIXSTR : bytes.readUIntBE(at + 1, width - 1);
 }
 
-/** Where the field at `at` ends, or NaN if it is not of this type. */
+/** Returns the position just after the field at `at`, or NaN if no field of this type is there. */
 export function fieldEnd(bytes: Buffer, at: number, type: "integer" | "bin" | "str"): number {
   const lead = bytes[at];
   if (type === "integer") return at + (integerWidth(lead) || NaN);
@@ -54,7 +62,11 @@ export function fieldEnd(bytes: Buffer, at: number, type: "integer" | "bin" | "s
   return width > 0 && at + width <= bytes.length ? at + width + readLength(bytes, at, width) : NaN;
 }
 
-/** Reads the fields of a body in turn. Whatever follows the last one read is ignored. */
+/**
+ * Reads the fields of a block's body one after another, and ignores any bytes after the last field
+ * that is asked for. A read throws a "malformed" error if the field is missing or of the wrong
+ * type. Its `name` argument names the field in that error.
+ */
 export class FieldReader {
   constructor(
     private readonly bytes: Buffer,
@@ -81,7 +93,10 @@ export class FieldReader {
     return value;
   }
 
-  /** Undefined unless the next field is a bin of this length. Another writer may put anything there. */
+  /**
+   * Reads the next field if it is a bin of exactly `length` bytes, and otherwise returns undefined.
+   * A mismatch is no error, because another program may put any field in this place.
+   */
   optionalBin(length: number): Buffer | undefined {
     const { bytes, at } = this;
     const fits = bytes[at] === BIN8 && bytes[at + 1] === length && at + 2 + length <= bytes.length;
@@ -98,6 +113,7 @@ export class FieldReader {
     return this.bytes.subarray(start, this.at);
   }
 
+  /** Moves past `width` bytes, and returns the position at which they start. */
   private pass(name: string, width: number): number {
     const start = this.at;
     this.at += width;
@@ -108,7 +124,10 @@ export class FieldReader {
   }
 }
 
-/** The size of a type byte and the shortest of 1, 2 or 4 bytes that hold `value`. */
+/**
+ * Returns the size of a header that holds `value`: one type byte, plus the fewest of 1, 2 or 4
+ * bytes that `value` fits in.
+ */
 export function headWidth(value: number): number {
   return value < 0x100 ? 2 : value < 0x10000 ? 3 : 5;
 }
@@ -119,6 +138,7 @@ function writeHead(target: Buffer, at: number, family: number, value: number): n
   return target.writeUIntBE(value, at + 1, size);
 }
 
+/** Writes the header of a bin of `length` bytes, and returns the position after the header. */
 export function writeBinHead(target: Buffer, at: number, length: number): number {
   return writeHead(target, at, BIN8, length);
 }
@@ -127,6 +147,7 @@ function isWide(value: number): boolean {
   return value < -32 || value >= 2 ** 32;
 }
 
+/** Returns how many bytes `writeFields` writes for `fields`. */
 export function fieldsWidth(fields: Field[]): number {
   let total = 0;
   for (const field of fields) {
@@ -137,7 +158,7 @@ export function fieldsWidth(fields: Field[]): number {
   return total;
 }
 
-/** Writes the shortest forms, and returns where they end. */
+/** Writes each field in its shortest encoding, and returns the position after the last field. */
 export function writeFields(target: Buffer, start: number, fields: Field[]): number {
   let at = start;
   for (const field of fields) {

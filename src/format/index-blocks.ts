@@ -1,5 +1,7 @@
-// The index's two kinds of block. Both are skippable, and nothing that is wrong inside one is an
-// error: a reader then does without the index.
+// Encodes and decodes the two kinds of block that make up an archive's index. "Pieces" hold the
+// compressed list of streams, and the "locator" at the archive's end says where the pieces are.
+// Both are skippable blocks. Damage inside them is not an error: the reader then does without the
+// index.
 import type * as zlib from "node:zlib";
 import { attempt } from "../errors.js";
 import { LAST_BYTES } from "../io/source.js";
@@ -12,33 +14,47 @@ import { blocksIn } from "./parser.js";
 const PIECE = new Marker("estream/index");
 const LOCATOR = new Marker("estream/index-locator");
 const NUMBER_SIZE = 6;
-/** The most that a piece expands to. Even if it does not compress at all, it fits in a block. */
+/**
+ * The size limit for a piece's uncompressed content. At this size, a piece fits in a block even if
+ * it does not compress at all.
+ */
 const MAX_PIECE_SIZE = MAX_BUFFERED_BLOCK / 2;
-/** The index is held in memory, compressed. This is enough for ten million files or so. */
+/**
+ * The size limit for the compressed index, which is held in memory. It is enough for about ten
+ * million files.
+ */
 export const MAX_INDEX_SIZE = 512 << 20;
-/** Each piece costs a reader some memory, however short it is. */
+/** The number of pieces is limited too, because even a tiny piece costs a reader some memory. */
 export const MAX_PIECES = 1 << 16;
-/** Go writes the EOF block once more for each time that it is closed. */
+/**
+ * The most EOF blocks that may follow the locator. There can be several, because MinIO's Go writer
+ * adds another EOF block each time that it is closed.
+ */
 const MAX_EOF_BLOCKS = 4;
 
 const loadZlib = lazyRequire<typeof zlib>("node:zlib");
 
 interface Piece {
-  /** For each stream, the bytes from its start block to the next stream, key or index block. */
+  /**
+   * For each stream, the distance in bytes from its start block to the next stream, key or index
+   * block.
+   */
   spans: number[];
-  /** Whole items of the seal's transcript. */
+  /** The entries for these streams and keys in the seal's transcript; see transcript.ts. */
   items: Buffer;
 }
 
 interface Locator {
-  /** Of all the pieces' blocks together, which the seal's closing block follows. */
+  /** The total size of the pieces' blocks. The seal's closing block comes right after them. */
   indexSize: number;
+  /** The size of the seal's closing block. The locator comes right after it. */
   sealSize: number;
 }
 
 function encodeNumbers(numbers: number[]): Buffer {
   const bytes = Buffer.alloc(numbers.length * NUMBER_SIZE);
-  // Buffer's own methods check their arguments, which costs more than compressing the result.
+  // The bytes are written by hand, because Buffer's methods check their arguments, and those checks
+  // take longer than compressing the result.
   for (let index = 0; index < numbers.length; index++) {
     let at = (index + 1) * NUMBER_SIZE;
     for (let rest = numbers[index]; rest > 0; rest = Math.floor(rest / 256))
@@ -57,14 +73,15 @@ export function indexBlockKind({ id, body }: Block): "index" | "index-locator" |
   return PIECE.marks(body) ? "index" : LOCATOR.marks(body) ? "index-locator" : undefined;
 }
 
-/** Enough bytes for `startsPiece`. */
+/** `startsPiece` needs at most this many bytes. */
 export const PIECE_HEAD_SIZE = 32;
 
+/** Returns whether `bytes` begin with a block that has the marker of an index piece. */
 export function startsPiece(bytes: Buffer): boolean {
   return PIECE.marks(bytes, fieldEnd(bytes, 1, "integer") || 0);
 }
 
-/** Undefined if it is too large. */
+/** Returns the piece as a block, or undefined if its content is too large for one piece. */
 export function encodePiece({ spans, items }: Piece): Buffer | undefined {
   const content = Buffer.concat([encodeNumbers(spans), items]);
   if (content.length > MAX_PIECE_SIZE) return undefined;
@@ -72,6 +89,7 @@ export function encodePiece({ spans, items }: Piece): Buffer | undefined {
   return encodeBlock(BlockId.addition, [...PIECE.fields, spans.length, packed]).raw;
 }
 
+/** Returns the piece that `block` holds, or undefined if it is another block or is damaged. */
 export function decodePiece(block: Block): Piece | undefined {
   if (indexBlockKind(block) !== "index") return undefined;
   return attempt(() => {
@@ -88,7 +106,10 @@ export function encodeLocator({ indexSize, sealSize }: Locator): Buffer {
     .raw;
 }
 
-/** `bytes` end with the locator's body. */
+/**
+ * Decodes a locator from the last bytes of `bytes`, which must end where the locator block ends.
+ * Returns undefined if there are too few bytes.
+ */
 export function decodeLocator(bytes: Buffer): Locator | undefined {
   return attempt(() => {
     const [indexSize, sealSize] = decodeNumbers(bytes.subarray(-2 * NUMBER_SIZE), 2);
@@ -98,12 +119,19 @@ export function decodeLocator(bytes: Buffer): Locator | undefined {
 
 const BLANK_LOCATOR = encodeLocator({ indexSize: 0, sealSize: 0 });
 const EOF = encodeEof().raw;
-/** The locator lies within this many bytes of the archive's end. */
+/** The locator block lies within this many bytes of the archive's end. */
 export const TRAILER_SIZE = BLANK_LOCATOR.length + MAX_EOF_BLOCKS * EOF.length;
-/** A larger closing block would not be among the last bytes that a scan keeps. */
+/**
+ * The size limit for the seal's closing block in an archive with an index. A reader keeps only the
+ * last `LAST_BYTES` of its input, and a larger block would not lie wholly within those.
+ */
 export const MAX_INDEXED_SEAL = LAST_BYTES - TRAILER_SIZE;
 
-/** The locator that an archive's last bytes hold, and how far before their end the seal closes. */
+/**
+ * Looks for the locator in an archive's last bytes, and returns undefined if there is no usable
+ * locator. `sealFromEnd` is the distance from the start of the seal's closing block to the end of
+ * the archive.
+ */
 export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number }) | undefined {
   const constant = BLANK_LOCATOR.subarray(0, -2 * NUMBER_SIZE);
   for (let count = 1; count <= MAX_EOF_BLOCKS; count++) {
@@ -118,7 +146,10 @@ export function findLocator(lastBytes: Buffer): (Locator & { sealFromEnd: number
   return undefined;
 }
 
-/** The blocks that fill `bytes`, if all of them are our additions and they are not too many. */
+/**
+ * Parses `bytes` as a row of whole blocks that all have the id of our additions to the format.
+ * Returns undefined if they are anything else, or if there are more than `MAX_PIECES` blocks.
+ */
 export function additionsIn(bytes: Buffer): Block[] | undefined {
   return attempt(() => {
     const blocks: Block[] = [];
@@ -130,7 +161,10 @@ export function additionsIn(bytes: Buffer): Block[] | undefined {
   });
 }
 
-/** The seal that an archive's last bytes lead to. A reader of the index takes this one. */
+/**
+ * Returns the seal's closing block that the locator in `lastBytes` points to, if there is such a
+ * block. This is the seal that a reader who uses the index would check.
+ */
 export function locatedSeal(lastBytes: Buffer): SealClose | undefined {
   const locator = findLocator(lastBytes);
   if (!locator || locator.sealFromEnd > lastBytes.length) return undefined;

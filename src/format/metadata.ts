@@ -1,3 +1,5 @@
+// Encodes and decodes the metadata that we keep in the "extra" field of a stream's start block: a
+// file's type, mode, time and labels, or a solid group's table of files.
 import { Decoder, Encoder } from "@msgpack/msgpack";
 import { EstreamError } from "../errors.js";
 import { lazy } from "../runtime.js";
@@ -11,29 +13,46 @@ export type FileType = (typeof FILE_TYPES)[number];
 export interface Metadata {
   type: FileType;
   mode?: number;
-  /** Microseconds since 1970. */
+  /** The modification time, in microseconds since 1970. */
   mtime?: number;
-  /** The nanoseconds past that microsecond. */
+  /** The nanoseconds (0 to 999) to add to `mtime`. */
   nanos?: number;
-  /** Of the content. It is only a claim, which no guard may trust. */
+  /**
+   * The size of the content, as the writer stated it. It may be false, so no safety check may rely
+   * on it.
+   */
   size?: number;
   labels?: Record<string, string>;
-  /** What compressed it, which only a key would show otherwise. Readers go by the data, not by this. */
+  /**
+   * The name of the compression codec, stored so that it can be shown without a key. It is only for
+   * display: decompression detects the codec from the data itself.
+   */
   codec?: string;
 }
 
 const MARKER = "estream/file";
-/** All of a solid archive has other versions, so that a release that knows no groups unpacks none of it. */
+/**
+ * The version numbers of an extra. In a solid archive, groups have `GROUP_VERSION` and all other
+ * streams have `SOLID_VERSION`. A release that cannot read groups then refuses every stream, and
+ * does not unpack just a part of the archive.
+ */
 const [VERSION, GROUP_VERSION, SOLID_VERSION] = [1, 2, 3];
-/** A group's labels are repeated for each of its files in a listing. */
+/**
+ * The size limit for a group's labels. It is low, because a listing repeats the labels for each
+ * file of the group.
+ */
 const MAX_GROUP_LABELS = 4096;
 const MAX_SIZE = 64 << 10;
-/** Permissions and the sticky bit. Setuid and setgid are neither stored nor restored. */
+/**
+ * The bits of a mode that we keep: the permissions and the sticky bit. Setuid and setgid are
+ * neither stored nor restored.
+ */
 export const MODE_BITS = 0o1777;
 
 const markerBytes = encodeFields([{ str: Buffer.from(MARKER) }]);
 const encoder = lazy(() => new Encoder({ ignoreUndefined: true }));
-// Without a limit, the decoder would allocate any length that an array declares.
+// The array length is limited, because the decoder would otherwise allocate an array of any length
+// that the input declares.
 const decoder = lazy(() => new Decoder({ maxArrayLength: 256 }));
 
 function checkSize(extra: Uint8Array): void {
@@ -41,6 +60,10 @@ function checkSize(extra: Uint8Array): void {
   throw new EstreamError("too-large", "a file's metadata and labels are past the limit of 64 KiB");
 }
 
+/**
+ * Returns the extra for one file, folder or symlink. `isSolid` says whether its stream is part of a
+ * solid archive. Throws if the extra would be longer than 64 KiB.
+ */
 export function encodeMetadata(
   { type, mode, mtime, nanos, size, labels, codec }: Metadata,
   isSolid = false,
@@ -64,6 +87,7 @@ function checkGroupLabels(size: number): void {
     throw new EstreamError("too-large", "a solid group's labels are past the limit of 4 KiB");
 }
 
+/** Returns the extra for a solid group. Throws if the labels take more than 4 KiB. */
 export function encodeGroupExtra(table: Buffer, labels: Metadata["labels"]): Buffer {
   checkGroupLabels(encoder().encodeSharedRef({ labels }).length - 1);
   return Buffer.from(encoder().encodeSharedRef({ [MARKER]: GROUP_VERSION, table, labels }));
@@ -73,6 +97,7 @@ function invalid(): EstreamError {
   return new EstreamError("malformed", "a file's metadata is invalid");
 }
 
+/** Returns whether `value` is an integer from 0 to `most`. */
 export function isCount(value: unknown, most = Number.MAX_SAFE_INTEGER): value is number {
   return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most;
 }
@@ -100,7 +125,11 @@ export function isGroupExtra(extra: Buffer): boolean {
   return extra[1 + markerBytes.length] === GROUP_VERSION && isMarked(extra);
 }
 
-/** The table is cut out first, so that the decoder never sees more than it does of a file's metadata. */
+/**
+ * Returns the encoded table and the labels from a solid group's extra, or throws if the extra is
+ * invalid. The table may be large, so it is cut out first and only the small remainder goes to the
+ * msgpack decoder.
+ */
 export function decodeGroupExtra(extra: Buffer): { table: Buffer; labels: Metadata["labels"] } {
   const fields = new FieldReader(extra, 2 + markerBytes.length);
   if (fields.str("table").toString() !== "table") throw invalid();
@@ -112,7 +141,10 @@ export function decodeGroupExtra(extra: Buffer): { table: Buffer; labels: Metada
   return { table, labels };
 }
 
-/** Returns undefined if the extra is not our file metadata. */
+/**
+ * Returns the file metadata in `extra`, or undefined if `extra` does not start with our marker.
+ * Throws if it has the marker but is invalid, too large or of an unknown version.
+ */
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
   if (!isMarked(extra)) return undefined;
   checkSize(extra);
@@ -139,11 +171,15 @@ export function decodeMetadata(extra: Buffer): Metadata | undefined {
   return metadata;
 }
 
-/** What a stream is on disk. Other writers mark a folder only by the slash that ends its name. */
+/**
+ * Returns a stream's metadata. Streams from other programs have none, and count as a folder if the
+ * name ends in a slash, and otherwise as a file.
+ */
 export function describeStream(name: string, extra: Buffer): Metadata {
   return decodeMetadata(extra) ?? { type: name.endsWith("/") ? "directory" : "file" };
 }
 
+/** Returns the modification time, or undefined if there is none or a Date cannot hold it. */
 export function modifiedAt(metadata: Metadata | undefined): Date | undefined {
   const date = new Date(Math.floor((metadata?.mtime ?? NaN) / 1000));
   return Number.isNaN(date.getTime()) ? undefined : date;

@@ -1,3 +1,4 @@
+// Splits an archive's bytes into blocks, and checks that the blocks come in a valid order.
 import { EstreamError } from "../errors.js";
 import { EMPTY } from "../text/bytes.js";
 import {
@@ -16,18 +17,26 @@ import { HEAD_SIZE, notAnArchiveError } from "./identify.js";
 import { InputWindow } from "./window.js";
 
 const CONTEXT_BYTES = 32;
-/** An end block with a checksum, and more than any data block's head. */
+/**
+ * The size of an end block with a checksum. The head of any data block is shorter, so this many
+ * bytes are enough to recognize either block.
+ */
 const SHORT_END_SIZE = 20;
 
 /**
- * The one block parser. Data and foreign skippable blocks have a payload, which the caller must
- * read or skip to its end before asking for the next block.
+ * Parses blocks from an `InputWindow`. Bytes are "in view" once the window has buffered them. A
+ * data block, or a skippable block of another program, is returned without its payload. The caller
+ * must read or skip all of that payload before asking for the next block.
  */
 export class BlockParser {
+  /** How many bytes of the current block's payload have not been read or skipped yet. */
   payloadLeft = 0;
-  /** Where the latest block starts or, for a truncated archive, where the input ends. */
+  /**
+   * The offset at which the latest block starts or, if the archive is cut short, at which the input
+   * ends.
+   */
   position = 0;
-  /** How many bytes `nextInView` lacked a view of. */
+  /** How many bytes `nextInView` last needed to have in view. `next` buffers that many. */
   private wanted = 0;
   private tailLength = 0;
   private latest = EMPTY;
@@ -39,7 +48,7 @@ export class BlockParser {
     return this.window.head;
   }
 
-  /** A few of the bytes at `position`, to show where parsing stopped. */
+  /** Returns a few of the bytes at `position`, so that a report can show where parsing stopped. */
   context(): Buffer {
     const { bytes, start, end, offset } = this.window;
     const at = start + this.position - offset;
@@ -47,7 +56,10 @@ export class BlockParser {
     return Buffer.from(from.subarray(0, CONTEXT_BYTES));
   }
 
-  /** Undefined at the end of the input. */
+  /**
+   * Returns the next block, or undefined at the end of the input. Throws if the block is invalid or
+   * cut short.
+   */
   async next(): Promise<Block | undefined> {
     for (;;) {
       const block = this.nextInView();
@@ -56,7 +68,9 @@ export class BlockParser {
     }
   }
 
-  /** Undefined if the next block is not in view. */
+  /**
+   * Returns the next block without waiting for input, or undefined if too few bytes are buffered.
+   */
   nextInView(): Block | undefined {
     const { window } = this;
     this.position = window.offset;
@@ -85,15 +99,16 @@ export class BlockParser {
     return this.block(decodeBody(id, body), id, length, raw, body);
   }
 
-  /** Whether the next block is an EOF block, or the input ends. Consumes nothing. */
+  /** Returns whether the next block is an EOF block or the input has ended. It consumes nothing. */
   async endsHere(): Promise<boolean> {
     const { window } = this;
     return !(await window.fill(1)) || window.bytes[window.start] === BlockId.eof;
   }
 
   /**
-   * The stored size of the stream that has just begun, if only data blocks of up to `limit` bytes in
-   * all stand before its end block. It brings them into view, but consumes and checks nothing.
+   * Buffers the rest of a short stream whose start block has just been parsed, and returns the size
+   * of its stored data. Returns undefined unless ordinary data blocks of at most `limit` bytes in
+   * all lead straight to an end block. It consumes nothing and reports no damage.
    */
   async bringStreamIntoView(limit: number): Promise<number | undefined> {
     const { window } = this;
@@ -113,12 +128,17 @@ export class BlockParser {
     return undefined;
   }
 
-  /** Forgets the current block, for when the window is about to move. */
+  /**
+   * Forgets the rest of the current block. Call this before moving the window to another offset.
+   */
   reset(): void {
     this.payloadLeft = this.tailLength = 0;
   }
 
-  /** In place of `next`, for a data block with the head `raw` that another reader has checked. */
+  /**
+   * Moves past a data block that other code has already read and checked, and returns the block as
+   * `next` would. `raw` is the block's head, and `size` is the length of its payload.
+   */
   passData(raw: Buffer, size: number): Block {
     this.latest = raw;
     this.position = this.window.offset;
@@ -126,17 +146,20 @@ export class BlockParser {
     return this.block({ kind: "data", size }, BlockId.data, readInteger(raw, 1), raw, EMPTY);
   }
 
-  /** Copies some payload bytes, and gives their count. */
+  /** Copies the next bytes of the payload to `into`, and returns how many it copied. */
   async readPayload(into: Buffer): Promise<number> {
     return this.consumed(await this.window.read(into.subarray(0, this.payloadLeft)));
   }
 
-  /** Drops the payload. Seeks if it can and none observes. */
+  /**
+   * Skips the rest of the payload, and passes its bytes to `observe`. Without `observe`, it seeks
+   * past them if the source can seek.
+   */
   async skipPayload(observe?: (bytes: Buffer) => void): Promise<void> {
     while (this.payloadLeft > 0) this.consumed(await this.window.skip(this.payloadLeft, observe));
   }
 
-  /** As `skipPayload`, for one that must be in view. */
+  /** Does the same as `skipPayload` without waiting. The whole payload must be buffered already. */
   skipPayloadInView(observe?: (bytes: Buffer) => void): void {
     while (this.payloadLeft > 0) this.consumed(this.window.skipInView(this.payloadLeft, observe));
   }
@@ -209,6 +232,7 @@ export class BlockParser {
     return this.window.available >= count;
   }
 
+  /** Returns whether `count` bytes are buffered. Throws if the input has ended short of them. */
   private need(count: number): boolean {
     if (this.has(count)) return true;
     if (this.window.exhausted) throw this.cutShort();
@@ -248,7 +272,10 @@ function checkLength(length: number, streamed: boolean): void {
   }
 }
 
-/** The blocks in `bytes`, which start at a block. Throws unless they are whole ones. */
+/**
+ * Yields the blocks in `bytes`, which must begin at the start of a block. Throws if a block is
+ * invalid or cut short. `offset` is the position of `bytes` in their archive.
+ */
 export function* blocksIn(bytes: Buffer, offset = HEADER.length): Generator<Block, void> {
   const parser = new BlockParser(InputWindow.over(bytes, offset));
   for (let block; (block = parser.nextInView()); parser.skipPayloadInView()) yield block;
@@ -264,15 +291,19 @@ function misplaced(what: string): EstreamError {
   return new EstreamError("malformed", what);
 }
 
-/** The one check of block order. */
+/** Checks that an archive's blocks come in an order that the format allows. */
 export class BlockOrder {
   inStream = false;
   sawEof = false;
-  /** After an error block, the stream's end, the seal and the EOF block may all be missing. */
+  /**
+   * Whether an error block was seen. The writer gave up at that point, so the stream's end block,
+   * the seal and the EOF block may all be missing.
+   */
   sawError = false;
   afterKey = false;
   private sawKey = false;
 
+  /** Records the next block, or throws a "malformed" error if it is not allowed here. */
   accept(block: Block): void {
     if (this.sawEof && block.kind !== "eof") throw trailingBytesError();
     switch (block.kind) {
@@ -281,14 +312,15 @@ export class BlockOrder {
       case "data-tail":
         return;
       case "data":
-        if (!this.inStream) throw misplaced("a data block stands outside any stream");
+        if (!this.inStream) throw misplaced("a data block appears outside any stream");
         return;
       case "recipient":
-        // A program that does not know the other kinds may move their blocks, which are then void.
+        // A program that knows only RSA recipients may move the blocks of other kinds away from
+        // their key block. Such a block then has no effect, but is not an error.
         if (this.afterKey || block.key.kind !== "rsa") return;
-        throw misplaced("a further recipient does not follow a key block");
+        throw misplaced("a recipient block does not follow a key block");
       case "end":
-        if (!this.inStream) throw misplaced("an end block stands outside any stream");
+        if (!this.inStream) throw misplaced("an end block appears outside any stream");
         this.inStream = false;
         return;
       case "error":
@@ -297,7 +329,7 @@ export class BlockOrder {
         return;
     }
     if (this.inStream && !this.sawError) {
-      throw misplaced(`a block of type ${block.kind} stands where the stream should go on or end`);
+      throw misplaced(`a block of type ${block.kind} appears in the middle of a stream`);
     }
     this.afterKey = isKeyBlock(block);
     this.sawKey ||= this.afterKey;
@@ -308,13 +340,19 @@ export class BlockOrder {
     }
   }
 
-  /** After damage the key block may be lost, and a further recipient may stand for it. */
+  /**
+   * Prepares to go on after a damaged part of the archive. A key block may have been lost in that
+   * part, so the next blocks are accepted as if a key block had just been seen.
+   */
   resume(): void {
     this.inStream = this.sawEof = false;
     this.afterKey = this.sawKey = true;
   }
 
-  /** Call when the input ends between blocks. */
+  /**
+   * Call this when the input ends between two blocks. It throws unless an EOF block or an error
+   * block was seen.
+   */
   finish(): void {
     if (this.sawEof || this.sawError) return;
     throw new EstreamError("truncated", "the archive is cut short: it has no EOF block");

@@ -1,3 +1,7 @@
+// Computes and checks the seal, which authenticates an archive's list of keys and streams. The hash
+// of that list is the "transcript". For each data key, the seal holds a commitment (a value that
+// identifies the key without revealing it) and a MAC of the transcript. It may also hold a
+// signature.
 import {
   constants,
   createHmac,
@@ -25,11 +29,15 @@ function signing(key: KeyObject, transcript: Buffer): [string | null, Buffer, Si
   return ["sha256", message, { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 }];
 }
 
-/** The signer's public key as the opening block holds it. */
+/**
+ * Returns the signer's public key in the form that the seal's opening block stores, which is SPKI
+ * DER. The result is empty if the archive is not signed.
+ */
 export function encodeSigner(signingKey: KeyObject | undefined): Buffer {
   return signingKey ? createPublicKey(signingKey).export({ type: "spki", format: "der" }) : EMPTY;
 }
 
+/** Returns the signer's public key, or undefined unless `spki` is a valid Ed25519 or RSA key. */
 export function decodeSigner(spki: Buffer): KeyObject | undefined {
   try {
     const key = createPublicKey({ key: spki, format: "der", type: "spki" });
@@ -39,6 +47,10 @@ export function decodeSigner(spki: Buffer): KeyObject | undefined {
   }
 }
 
+/**
+ * Finishes the transcript, and returns the fields of the seal's closing block. `dataKeys` must be
+ * in the order of their key blocks.
+ */
 export function closeSeal(
   items: Transcript,
   dataKeys: Buffer[],
@@ -62,7 +74,10 @@ export function signatureMatches(seal: SealClose, signer: KeyObject): boolean {
   }
 }
 
-/** Whether the seal was made with this data key, in this place among the key blocks. */
+/**
+ * Returns whether the seal's commitment and MAC for the key block number `index` were made with
+ * `dataKey`.
+ */
 export function keyMatches(seal: SealClose, index: number, dataKey: Buffer): boolean {
   const nth = (list: Buffer): Buffer =>
     list.subarray(index * DIGEST_SIZE, (index + 1) * DIGEST_SIZE);
@@ -72,7 +87,11 @@ export function keyMatches(seal: SealClose, index: number, dataKey: Buffer): boo
   );
 }
 
-/** Whether a key block that stayed locked commits to the same data key as one of those `opened`. */
+/**
+ * Returns whether a key block that the reader could not decrypt holds the same data key as a block
+ * that it could decrypt, going by their commitments. `opened` has the indexes of the decrypted key
+ * blocks.
+ */
 export function repeatsOpenedKey({ commitments }: SealClose, opened: number[]): boolean {
   const count = commitments.length / DIGEST_SIZE;
   if (opened.length === 0 || opened.length === count) return false;
@@ -87,7 +106,11 @@ export function repeatsOpenedKey({ commitments }: SealClose, opened: number[]): 
 const COUNTER_SIZE = 5;
 const SEAL_MARK = Buffer.of(0xe5, 0x5e, 0xa1);
 
-/** The nonce of an archive's nth encrypted stream. Counting across keys, it never repeats. */
+/**
+ * Returns the nonce of the archive's encrypted stream number `ordinal`. Streams are counted across
+ * all data keys, so no nonce repeats within an archive. In a sealed archive the nonce also holds
+ * `SEAL_MARK`.
+ */
 export function streamNonce(ordinal: number, sealed: boolean): Buffer {
   if (ordinal >= 2 ** (8 * COUNTER_SIZE)) {
     throw new EstreamError("too-large", "an archive cannot hold more than 2^40 encrypted streams");
@@ -98,7 +121,10 @@ export function streamNonce(ordinal: number, sealed: boolean): Buffer {
   return nonce;
 }
 
-/** The cipher authenticates the nonce, so this mark outlives a stripped seal. */
+/**
+ * Returns whether a nonce marks its stream as part of a sealed archive. A stream decrypts only with
+ * its own nonce, so the mark still shows after someone has removed the seal's blocks.
+ */
 export function hasSealMark(nonce: Buffer): boolean {
   return startsWith(nonce, SEAL_MARK, COUNTER_SIZE);
 }

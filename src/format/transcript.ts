@@ -1,3 +1,6 @@
+// Builds the transcript: the hash of an archive's list of keys and streams, which the seal
+// authenticates. The list is a row of "items", each with a tag, a length and a value. A key has one
+// item, and a stream has three: for its start block, its data and its end block.
 import { createHash, type Hash } from "node:crypto";
 import { EstreamError } from "../errors.js";
 import { EMPTY } from "../text/bytes.js";
@@ -6,27 +9,37 @@ import { BlockId } from "./blocks.js";
 const OPENING_TAG = 0x80;
 const COMMITMENTS_TAG = 0x81;
 const ITEM_HEAD_SIZE = 5;
-/** A stream's items take no more than this, and the bodies of its start and end blocks. */
+/**
+ * The most bytes that a stream's three items take, not counting the bodies of its start and end
+ * blocks.
+ */
 export const STREAM_ITEMS_SIZE = 3 * ITEM_HEAD_SIZE + 8 + 32;
 
-/** What a seal covers of one stream. */
+/** The facts about one stream that the seal authenticates. */
 export interface StreamRecord {
-  /** The start block's id and body. */
+  /** `id` and `start` are the id and the body of the stream's start block. */
   id: number;
   start: Buffer;
-  /** The length of the stored data and, where the seal hashes it, its SHA-256. */
+  /** `size` is the length of the stored data. `digest` is its SHA-256, if the seal covers that. */
   size: number;
   digest: Buffer | undefined;
-  /** The end block's body. */
+  /** The body of the stream's end block. */
   end: Buffer;
 }
 
-/** Undefined where only the length of a stream's stored data counts. */
+/**
+ * Returns a hash for a stream's stored data, or undefined if the seal covers only the data's
+ * length. That is so for an encrypted stream in an unsigned archive, where the cipher already
+ * authenticates the data.
+ */
 export function dataHashFor(encrypted: boolean, signed: boolean): Hash | undefined {
   return signed || !encrypted ? createHash("sha256") : undefined;
 }
 
-/** `gap` bytes are left before the value, for the caller to fill. Returns where the item ends. */
+/**
+ * Writes one item, and returns the position after it. It leaves `gap` bytes before `value` for the
+ * caller to fill in.
+ */
 function writeItem(target: Buffer, at: number, tag: number, value: Buffer, gap = 0): number {
   target[at] = tag;
   const start = target.writeUInt32BE(gap + value.length, at + 1) + gap;
@@ -34,7 +47,7 @@ function writeItem(target: Buffer, at: number, tag: number, value: Buffer, gap =
   return start + value.length;
 }
 
-/** Returns where the stream's three items end. */
+/** Writes a stream's three items, and returns the position after them. */
 export function writeStreamItems(target: Buffer, at: number, record: StreamRecord): number {
   const { id, start, size, digest = EMPTY, end } = record;
   const dataAt = writeItem(target, at, id, start);
@@ -44,6 +57,7 @@ export function writeStreamItems(target: Buffer, at: number, record: StreamRecor
   return writeItem(target, endAt, BlockId.end, end);
 }
 
+/** Returns whether `found` matches `known`. The digests are compared only if `known` has one. */
 export function sameRecord(known: StreamRecord, found: StreamRecord): boolean {
   const sameData =
     known.size === found.size && (!known.digest || found.digest?.equals(known.digest));
@@ -54,7 +68,10 @@ export function sameRecord(known: StreamRecord, found: StreamRecord): boolean {
 
 type TranscriptItem = { opening: Buffer } | "key" | StreamRecord;
 
-/** Throws unless `items` are whole ones, with each stream's three together. */
+/**
+ * Parses a row of items, and yields the seal's opening block, each key and each stream. Throws if
+ * an item is cut short, or if a stream's three items are not together.
+ */
 export function* readItems(items: Buffer): Generator<TranscriptItem, void> {
   let at = 0;
   const take = (tag: number): Buffer => {
@@ -77,13 +94,19 @@ export function* readItems(items: Buffer): Generator<TranscriptItem, void> {
   }
 }
 
-/** Turns an archive's blocks into the transcript's items; see docs/format.md. */
+/**
+ * Turns an archive's blocks into the transcript's items, and passes those to the subclass's
+ * `consume`. docs/format.md defines the items.
+ */
 export abstract class ItemWriter {
-  /** Items wait here, as a call into a hash costs more than hashing one of them. */
+  /**
+   * Items are collected in this buffer and consumed together, because each call into a hash costs
+   * more than hashing one item.
+   */
   private pending = Buffer.allocUnsafeSlow(1 << 16);
   protected filled = 0;
 
-  /** Takes the body of the seal's opening block. */
+  /** Adds the item for the seal's opening block, whose body is `opening`. */
   open(opening: Buffer): this {
     this.item(OPENING_TAG, opening);
     return this;
@@ -98,13 +121,13 @@ export abstract class ItemWriter {
     this.filled = writeStreamItems(this.pending, this.filled, record);
   }
 
-  /** Takes items that were written elsewhere. */
+  /** Adds items that are already encoded. */
   append(items: Buffer): void {
     this.flush();
     this.consume(items);
   }
 
-  /** `items` are valid only during the call. */
+  /** Receives the next encoded items. Their memory is reused once the call returns. */
   protected abstract consume(items: Buffer): void;
 
   protected flush(): void {
@@ -123,10 +146,11 @@ export abstract class ItemWriter {
   }
 }
 
-/** The hash that a seal vouches for. */
+/** Hashes the items with SHA-256. The seal's MACs and signature cover the resulting digest. */
 export class Transcript extends ItemWriter {
   private readonly hash = createHash("sha256");
 
+  /** Adds the data keys' commitments as the last item, and returns the hash of all items. */
   digest(commitments: Buffer): Buffer {
     this.item(COMMITMENTS_TAG, commitments);
     this.flush();

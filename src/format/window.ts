@@ -1,30 +1,44 @@
+// Buffers an archive's input, so that the parser can look at bytes before it consumes them.
 import { allocateForIo } from "../io/buffer-pool.js";
 import { type Source, sourceOf } from "../io/source.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 import { HEAD_SIZE } from "./identify.js";
 
 const WINDOW_SIZE = 256 << 10;
-/** From this size on, a payload goes from the source to its target without a stop here. */
+/**
+ * A read or skip of at least this many bytes goes straight to the source, without passing through
+ * the window's buffer.
+ */
 const DIRECT_SIZE = 32 << 10;
-/** After a large payload another is likely, so read little more than the header between them. */
+/**
+ * How much to buffer after a large payload has bypassed the buffer. Another large payload is
+ * likely, so this is little more than the block header between the two.
+ */
 const PEEK_SIZE = 256;
 const LOOP_SIZE = 16;
 
-/** The part of the input that the parser can see: `bytes`, from `start` to `end`. */
+/**
+ * A buffer over the input. The bytes from `start` to `end` in `bytes` are "in view": they have been
+ * read from the source, but not yet consumed.
+ */
 export class InputWindow {
   bytes = EMPTY;
   start = 0;
   end = 0;
-  /** The position of `start` in the input. */
+  /** The position in the input of the byte at `start`. */
   offset = 0;
+  /** Whether the source has ended. Some of its bytes may still be in view. */
   exhausted = false;
-  /** The first bytes of the input, kept to explain a failure. */
+  /** The first bytes of the input, kept so that an error can say what kind of file it is. */
   head = EMPTY;
   private readSize = DIRECT_SIZE;
 
   constructor(private readonly source: Source) {}
 
-  /** A window on all of `bytes`, which lie at `offset` in an archive. */
+  /**
+   * Returns a window that has all of `bytes` in view and nothing more to read. `offset` is the
+   * position of `bytes` in their archive.
+   */
   static over(bytes: Buffer, offset: number): InputWindow {
     const state = { bytes, end: bytes.length, offset, exhausted: true };
     return Object.assign(new InputWindow(sourceOf(EMPTY)), state);
@@ -39,7 +53,7 @@ export class InputWindow {
     return this.bytes.subarray(this.start, this.end);
   }
 
-  /** Brings `count` bytes into view, unless the input ends first. */
+  /** Reads until `count` bytes are in view. Returns false if the input ends first. */
   async fill(count: number): Promise<boolean> {
     while (this.available < count && !this.exhausted) await this.refill(count);
     return this.available >= count;
@@ -56,7 +70,9 @@ export class InputWindow {
     return copy;
   }
 
-  /** As `Source.read`. */
+  /**
+   * Consumes bytes by copying them to `into`. Returns their count, or 0 at the end of the input.
+   */
   async read(into: Buffer): Promise<number> {
     if (this.available === 0 && into.length >= DIRECT_SIZE && !this.exhausted)
       return this.bypassed(await this.source.read(into));
@@ -64,7 +80,10 @@ export class InputWindow {
     return this.advance(copyBytes(this.inView, into, 0));
   }
 
-  /** As `read`, but drops the bytes: after `observe` has seen them, or else by seeking. */
+  /**
+   * Consumes up to `length` bytes and passes them to `observe`. Returns their count, or 0 at the
+   * end of the input. Without `observe`, it may seek past the bytes and not read them.
+   */
   async skip(length: number, observe?: (bytes: Buffer) => void): Promise<number> {
     if (this.available === 0 && length >= DIRECT_SIZE && !observe && this.source.skip)
       return this.bypassed(this.source.skip(length));
@@ -78,7 +97,10 @@ export class InputWindow {
     return this.advance(count);
   }
 
-  /** Goes back to an earlier position. Returns how many bytes will be seen a second time. */
+  /**
+   * Goes back to the earlier position `offset`, and rewinds `source` too if the buffer does not
+   * reach back that far. Returns how many bytes will be seen a second time.
+   */
   rewind(offset: number, source: { rewind(offset: number): void }): number {
     const distance = this.offset - offset;
     if (distance <= this.start) return -this.advance(-distance);
@@ -88,7 +110,7 @@ export class InputWindow {
     return repeated;
   }
 
-  /** Call when the source has been moved to `offset`. */
+  /** Empties the window. Call this when the source has been moved to `offset`. */
   moveTo(offset: number): void {
     this.offset = offset;
     this.start = this.end = 0;
@@ -101,6 +123,7 @@ export class InputWindow {
     return count;
   }
 
+  /** Accounts for `result` bytes that were read or skipped without passing through the buffer. */
   private bypassed(result: number): number {
     this.exhausted = result === 0;
     this.offset += result;
@@ -122,12 +145,17 @@ export class InputWindow {
     this.readSize = Math.min(this.readSize * 16, WINDOW_SIZE);
   }
 
-  /** Grows only as bytes arrive, so that a claimed length alone allocates nothing. */
+  /**
+   * Makes room in the buffer for another read. The buffer grows only when real bytes have filled
+   * it, so a block that merely claims to be huge allocates nothing.
+   */
   private makeRoom(): void {
     const { bytes, start, end, available } = this;
     const moves = start >= available;
     if (!moves && end < bytes.length) return;
-    // Moving more bytes than it frees would make a search with a long look ahead quadratic.
+    // Bytes are moved to the front only if that frees at least as much as it copies, and otherwise
+    // the buffer grows. Always moving them would take quadratic time in a search that looks far
+    // ahead.
     if (!moves || bytes.length === 0) this.bytes = allocateForIo(2 * available || WINDOW_SIZE);
     bytes.copy(this.bytes, 0, start, end);
     this.start = 0;

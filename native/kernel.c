@@ -9,7 +9,8 @@
 
 enum { FRAGMENT = 16384, TAG = 16, KEY = 32, NONCE = 8, FINAL_FLAG = 0x80, ARGUMENTS = 7 };
 
-// One for each thread. Setting a key costs more than encrypting a small file, so the last one stays.
+// Each thread has one Engine. It remembers the last key, because setting up a key takes longer than
+// encrypting a small file.
 typedef struct {
   EVP_CIPHER_CTX *context;
   uint8_t key[KEY];
@@ -23,7 +24,8 @@ typedef struct {
   size_t input_length, fragments;
 } Batch;
 
-// One GCM message. Encrypting writes `tag`; decrypting checks it.
+// Encrypts or decrypts one GCM message, and returns whether that succeeded. Encrypting writes the
+// authentication tag to `tag`, and decrypting checks the message against `tag`.
 static bool message(EVP_CIPHER_CTX *context, Batch *batch, bool encrypting, uint32_t counter,
                     const uint8_t *aad, int aad_length, const uint8_t *input, int length,
                     uint8_t *output, uint8_t *tag) {
@@ -44,13 +46,15 @@ static bool use_key(Engine *engine, const uint8_t *key) {
   return engine->keyed = EVP_CipherInit_ex(engine->context, NULL, NULL, key, NULL, 1) == 1;
 }
 
-// The count of fragments done, or -1 if OpenSSL itself failed.
+// Encrypts or decrypts a batch, and returns how many fragments it completed, or -1 if OpenSSL
+// itself failed. Decryption stops at the first fragment that fails authentication.
 static int64_t process(Engine *engine, Batch *batch) {
   const size_t input_step = batch->encrypting ? FRAGMENT : FRAGMENT + TAG;
   const size_t output_step = batch->encrypting ? FRAGMENT + TAG : FRAGMENT;
   uint8_t aad[1 + TAG];
-  // A fragment reaches the output only once it has passed. The copy also saves time: the cipher's own
-  // stores are slow on memory that another core has cached.
+  // Each fragment goes to `scratch` first, so that it reaches the output only once it has been
+  // authenticated. The extra copy also saves time, because the cipher's own writes are slow on
+  // memory that another core has cached.
   uint8_t scratch[FRAGMENT + TAG];
   if (!use_key(engine, batch->key) ||
       !message(engine->context, batch, true, 0, NULL, 0, NULL, 0, NULL, aad + 1))
@@ -79,13 +83,14 @@ static int64_t process(Engine *engine, Batch *batch) {
   return (int64_t)done;
 }
 
+// Gets the address and length of a Uint8Array. Returns false if `value` is anything else.
 bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *length) {
   napi_typedarray_type type;
   return napi_get_typedarray_info(env, value, &type, length, (void **)bytes, NULL, NULL) == napi_ok &&
          type == napi_uint8_array;
 }
 
-// Fills in `batch`, or says what is wrong with the arguments.
+// Fills in `batch` from the JavaScript arguments. Returns NULL, or a message if they are invalid.
 static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
   uint8_t *nonce;
   size_t key_length, nonce_length, room;
@@ -118,7 +123,8 @@ static const char *parse(napi_env env, napi_value *argv, Batch *batch) {
   return NULL;
 }
 
-// run(encrypting, key, nonce, counter, final, input, output)
+// Implements the JavaScript function run(encrypting, key, nonce, counter, final, input, output),
+// which returns the result of `process`. It throws a RangeError for invalid arguments.
 static napi_value run(napi_env env, napi_callback_info info) {
   size_t argc = ARGUMENTS;
   napi_value argv[ARGUMENTS], value = NULL;

@@ -1,5 +1,6 @@
-// XXH64 with seed 0, from its specification. The caller holds the state, so threads can take turns at
-// one sum, which xxhash-addon does not allow. The tests compare the two.
+// Implements the XXH64 hash with seed 0, from its specification. The caller keeps the hash's state
+// in a buffer, so several threads can take turns updating one hash, which the xxhash-addon package
+// does not allow. The tests compare this code with that package.
 #define NAPI_VERSION 8
 #include <node_api.h>
 #include <string.h>
@@ -10,7 +11,7 @@ static const uint64_t PRIME1 = 0x9E3779B185EBCA87u, PRIME2 = 0xC2B2AE3D27D4EB4Fu
                       PRIME3 = 0x165667B19E3779F9u, PRIME4 = 0x85EBCA77C2B2AE63u,
                       PRIME5 = 0x27D4EB2F165667C5u;
 
-// All zeros is the state of an empty input.
+// The state of a hash in progress. A State filled with zeros stands for an empty input.
 typedef struct {
   uint64_t length, lanes[LANES];
   uint8_t pending[STRIPE];
@@ -73,7 +74,8 @@ static uint64_t digest(const State *state) {
 
 bool get_bytes(napi_env env, napi_value value, uint8_t **bytes, size_t *length);
 
-// xxh64(state, bytes) adds the bytes to the state, and gives the sum so far as a BigInt.
+// Implements the JavaScript function xxh64(state, bytes). It updates `state` with the bytes, and
+// returns the hash of all input so far as a BigInt.
 static napi_value xxh64(napi_env env, napi_callback_info info) {
   size_t argc = 2, state_length, length;
   napi_value argv[2], result = NULL;

@@ -1,5 +1,6 @@
-// The checksums: xxHash for streams, and CRC-32C for compressed chunks. Both run as native code where
-// that loads. Elsewhere, as in an application's bundle, xxHash runs as WebAssembly and the CRC as JavaScript.
+// Computes the checksums: xxHash for streams, and CRC-32C for compressed chunks. Both use native
+// code if it loads. If it does not, as in an application's bundle, xxHash runs as WebAssembly and
+// the CRC as JavaScript.
 import type { IHasher } from "hash-wasm";
 import type * as xxhash from "xxhash-addon";
 import { attempt } from "../errors.js";
@@ -16,7 +17,7 @@ interface Hasher {
 
 interface Sums {
   hasher(kind: "xxh64" | "xxh3"): Hasher;
-  /** As a hasher, in one call. */
+  /** Returns the hash of `bytes` in one call, with the same result as a hasher. */
   hash(kind: "xxh64" | "xxh3", bytes: Buffer): Buffer;
 }
 
@@ -24,6 +25,7 @@ function addonClass(kind: "xxh64" | "xxh3"): typeof xxhash.XXHash64 | typeof xxh
   return (loadXxhashAddon() as typeof xxhash)[kind === "xxh64" ? "XXHash64" : "XXHash3"];
 }
 
+/** The xxHash implementation in use. `prepareSums` replaces it if the native package is missing. */
 export let sums: Sums = {
   hasher: (kind) => new (addonClass(kind))(Buffer.alloc(8)),
   hash: (kind, bytes) => addonClass(kind).hash(bytes),
@@ -33,12 +35,19 @@ export function crc32c(bytes: Buffer): number {
   return (nativeKernel()?.crc32c ?? tableCrc32c)(bytes);
 }
 
-/** 48 bits that tell whether bytes have changed since they were last read. */
+/**
+ * Returns a 48-bit hash of `bytes`, which is used to notice that a file changed between two reads.
+ * It is not cryptographic.
+ */
 export function quickDigest(bytes: Buffer): number {
   return sums.hash("xxh3", bytes).readUIntLE(0, 6);
 }
 
-/** An instance can be made only asynchronously, so hashers share one and keep their own state. */
+/**
+ * Returns a hasher that shares one WebAssembly instance with other hashers, because creating an
+ * instance is asynchronous. Each hasher loads its own saved state into the instance before each
+ * use.
+ */
 function sharing(instance: IHasher): Hasher {
   const initial = instance.init().save();
   let state = initial;
@@ -58,15 +67,24 @@ async function switchToPortable(): Promise<void> {
   };
 }
 
-/** Whether the native package loads on this thread. If not, a worker cannot use `sums`, as it cannot await. */
+/**
+ * Returns whether the native xxHash package loads on this thread. If it does not, a worker thread
+ * cannot use `sums`, because a worker's tasks are synchronous and cannot await `prepareSums`.
+ */
 export const hasNativeSums = lazy(() => attempt(loadXxhashAddon) !== undefined);
 
-/** Await this before the first use of `sums`. There is nothing to wait for if the native package loads. */
+/**
+ * Loads the WebAssembly xxHash if the native package is missing. Await this before the first use of
+ * `sums`.
+ */
 export const prepareSums = lazy(() => (hasNativeSums() ? undefined : switchToPortable()));
 
 const CASTAGNOLI = 0x82f63b78;
 
-/** Four tables: what a byte adds to the sum when none, one, two or three bytes follow it. */
+/**
+ * Returns four lookup tables of 256 entries, so that the CRC can take four bytes at a step. Table n
+ * holds a byte's effect on the CRC when n more bytes follow it.
+ */
 const tables = lazy((): Int32Array => {
   const table = new Int32Array(1024);
   for (let index = 0; index < table.length; index++) {
@@ -77,7 +95,9 @@ const tables = lazy((): Int32Array => {
   return table;
 });
 
-/** CRC-32C in plain JavaScript, for machines where the kernel has none. */
+/**
+ * Computes CRC-32C in plain JavaScript, for machines on which our native code does not offer it.
+ */
 export function tableCrc32c(bytes: Buffer): number {
   const table = tables();
   let [sum, at] = [-1, 0];
@@ -95,7 +115,10 @@ export function tableCrc32c(bytes: Buffer): number {
 
 export const XXH64_STATE_SIZE = 72;
 
-/** An XXH64 whose state is plain bytes, which another thread can go on from. It needs the kernel. */
+/**
+ * An XXH64 hasher that keeps its state in a Buffer, so that another thread can continue the same
+ * hash. It works only if our native code (the kernel) is loaded.
+ */
 export class SharedXxh64 implements Hasher {
   constructor(readonly state: Buffer = Buffer.alloc(XXH64_STATE_SIZE)) {}
 
@@ -114,17 +137,21 @@ export class SharedXxh64 implements Hasher {
   }
 }
 
-/** Indexed by the type's number in the format. */
+/** The names of the checksum types. A name's index is the type's number in the format. */
 export const CHECKSUM_NAMES = ["none", "xxh64", "xxh3"] as const;
 export type ChecksumName = (typeof CHECKSUM_NAMES)[number];
 
-/** Sums one stream after another. Hashers are reused: making one costs more than a small file. */
+/**
+ * Computes the checksums of streams, one stream after another. It reuses its hashers, because
+ * creating a hasher takes longer than hashing a small file.
+ */
 export class StreamChecksum {
   private readonly hashers: (Hasher | undefined)[] = [];
   private current: Hasher | undefined;
-  /** Whether other threads could take turns at the current stream's sum. */
+  /** Whether the current stream's checksum type allows `share`. XXH3 does not. */
   canShare = false;
 
+  /** Begins a new stream. `type` is an index into `CHECKSUM_NAMES`. */
   start(type: number): void {
     const name = CHECKSUM_NAMES[type];
     if (name !== "none") this.hashers[type] ??= sums.hasher(name);
@@ -133,7 +160,10 @@ export class StreamChecksum {
     this.canShare = name !== "xxh3";
   }
 
-  /** Before the first `update`: gives the sum's state, for others to add to. Empty if there is no sum. */
+  /**
+   * Returns the checksum's state as bytes that other threads can update, or an empty Buffer if the
+   * stream has no checksum. Call this before the stream's first `update`.
+   */
   share(): Buffer {
     return this.current ? (this.current = new SharedXxh64()).state : EMPTY;
   }
@@ -142,7 +172,7 @@ export class StreamChecksum {
     this.current?.update(bytes);
   }
 
-  /** Empty for the type that has no checksum. */
+  /** Returns the stream's checksum, or an empty Buffer if the checksum type is "none". */
   digest(): Buffer {
     return this.current?.digest() ?? EMPTY;
   }

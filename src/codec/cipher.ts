@@ -1,3 +1,6 @@
+// Encrypts and decrypts streams with AES-256-GCM. A stream is cut into fragments of 16 KiB, and
+// each fragment has an authentication tag of its own. Our native code (the kernel) does the work if
+// it is loaded, and node:crypto otherwise.
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { BATCH_SIZE } from "../io/buffer-pool.js";
 import { nativeKernel } from "../kernel.js";
@@ -11,13 +14,17 @@ export const ENCRYPTED_FRAGMENT_SIZE = FRAGMENT_SIZE + TAG_SIZE;
 export const FRAGMENTS_PER_BATCH = BATCH_SIZE / FRAGMENT_SIZE;
 export const ENCRYPTED_BATCH_SIZE = FRAGMENTS_PER_BATCH * ENCRYPTED_FRAGMENT_SIZE;
 
-/** Consecutive fragments of one stream. All are full, but for the last of a final batch. */
+/**
+ * A run of consecutive fragments of one stream, to encrypt or decrypt. Every fragment must be full,
+ * except the stream's last.
+ */
 export interface CipherBatch {
   encrypting: boolean;
   key: Buffer;
   nonce: Buffer;
-  /** The first fragment's number, from 1. */
+  /** The number of this batch's first fragment. A stream's fragments are numbered from 1. */
   counter: number;
+  /** Whether this batch ends the stream. */
   final: boolean;
   input: Buffer;
   output: Buffer;
@@ -25,8 +32,9 @@ export interface CipherBatch {
 
 interface FragmentCipher {
   /**
-   * Gives the count of fragments done, or -1 if OpenSSL fails. Opening stops at the first fragment
-   * that does not authenticate, and leaves nothing of it in the output.
+   * Encrypts or decrypts a batch. Returns how many fragments it completed, or -1 if OpenSSL fails.
+   * Decryption stops at the first fragment that fails authentication, and writes none of that
+   * fragment to the output.
    */
   run(batch: CipherBatch): number;
 }
@@ -35,7 +43,7 @@ export function inputFragmentSize(encrypting: boolean): number {
   return encrypting ? FRAGMENT_SIZE : ENCRYPTED_FRAGMENT_SIZE;
 }
 
-/** An empty stream still has one fragment. */
+/** Returns how many fragments an input of this length has. An empty stream has one fragment. */
 export function fragmentCount(encrypting: boolean, inputLength: number): number {
   return Math.max(1, Math.ceil(inputLength / inputFragmentSize(encrypting)));
 }
@@ -48,6 +56,7 @@ export function plaintextSize(storedSize: number): number {
   return Math.max(0, storedSize - fragmentCount(false, storedSize) * TAG_SIZE);
 }
 
+/** Encrypts one message with AES-256-GCM, and returns the ciphertext and the tag. */
 export function gcmEncrypt(
   key: Buffer,
   iv: Buffer,
@@ -60,7 +69,10 @@ export function gcmEncrypt(
   return [ciphertext, cipher.getAuthTag()];
 }
 
-/** `encrypted` is ciphertext, then tag. Gives undefined unless it authenticates. */
+/**
+ * Decrypts one AES-256-GCM message, given as the ciphertext followed by the tag. Returns undefined
+ * if it fails authentication.
+ */
 export function gcmDecrypt(
   key: Buffer,
   iv: Buffer,
@@ -114,11 +126,13 @@ function runPortably({
 }
 
 /**
- * The plain reference for the native kernel, and what runs where that is not built. Its extra memory is
- * the garbage of one cipher object for each fragment.
+ * The cipher that uses only node:crypto. It runs where the native kernel is missing, and the tests
+ * compare the kernel with it. It uses more memory, because it creates a cipher object for each
+ * fragment and leaves it to the garbage collector.
  */
 export const portableCipher: FragmentCipher = { run: runPortably };
 
+/** Returns the native kernel's cipher, or undefined if the kernel is not loaded. */
 export const nativeCipher = lazy((): FragmentCipher | undefined => {
   const kernel = nativeKernel();
   return (
@@ -131,7 +145,10 @@ export const nativeCipher = lazy((): FragmentCipher | undefined => {
 
 export const bestCipher = lazy((): FragmentCipher => nativeCipher() ?? portableCipher);
 
-/** Whether `key` is the key of the stream that starts with `head`: its first fragment, or more. */
+/**
+ * Returns whether `key` decrypts a stream's first fragment, which shows that it is the stream's
+ * key. `head` is the start of the stream's stored data, and must include that whole fragment.
+ */
 export function opensFirstFragment(head: Buffer, key: Buffer, nonce: Buffer): boolean {
   const input = head.subarray(0, ENCRYPTED_FRAGMENT_SIZE);
   const output = Buffer.allocUnsafeSlow(input.length);

@@ -1,3 +1,6 @@
+// Decompresses a stream in MinLZ's framing. The stream is a row of chunks, and each data chunk
+// holds one "block" of content, which is stored as it is or compressed with MinLZ or zstd. Blocks
+// decompress independently, so worker threads can share them.
 import { EstreamError } from "../errors.js";
 import {
   BATCH_SIZE,
@@ -45,7 +48,10 @@ function decodeZstdBlock(frame: Buffer, block: Buffer, type: number): void {
   if (!decodeFrame(frame, block)) throw corrupt("a zstd frame does not decode");
 }
 
-/** Checks a chunk, and fills `block` with its bytes. */
+/**
+ * The task that decompresses one chunk into `block` and checks its CRC. It returns the block's
+ * length, and throws if the chunk is damaged.
+ */
 export const expandWork: Work<{ type: number }, number> = {
   name: "expand",
   run({ type }, chunk, block) {
@@ -59,13 +65,19 @@ export const expandWork: Work<{ type: number }, number> = {
   },
 };
 
-/** Checks the chunks of a MinLZ stream, or of several in a row, before any block is expanded. */
+/**
+ * Checks the order and the sizes of the chunks in a MinLZ stream, or in several streams in a row.
+ * Each chunk is checked here before it is decompressed.
+ */
 class ChunkOrder {
   private state: "start" | "open" | "closed" = "start";
   private maxBlockSize = 0;
   private total = 0;
 
-  /** Gives the size of a chunk's block, or undefined if it is not a block. */
+  /**
+   * Checks the next chunk. Returns the size of its decompressed content, or undefined for an
+   * identifier or EOF chunk, which has no content.
+   */
   accept(type: number, chunk: Buffer): number | undefined {
     if (type === Chunk.identifier) return void this.open(chunk);
     return type === Chunk.eof ? void this.close(chunk) : this.sizeOf(type, chunk);
@@ -75,7 +87,10 @@ class ChunkOrder {
     if (this.state !== "closed") throw cutShort();
   }
 
-  /** For a chunk that is not skippable, before any memory is set aside for it. */
+  /**
+   * Checks the type and length of a chunk that is not skippable. Call this before allocating memory
+   * for the chunk.
+   */
   checkHead(type: number, length: number): void {
     if (type === Chunk.identifier) {
       if (length !== MAGIC.length + 1) throw corrupt("its identifier has the wrong length");
@@ -103,7 +118,7 @@ class ChunkOrder {
     this.state = "open";
   }
 
-  /** An EOF chunk with no identifier before it is a whole, empty stream. */
+  /** Checks an EOF chunk. An EOF chunk with no identifier before it counts as an empty stream. */
   private close(chunk: Buffer): void {
     const [total, size] = chunk.length === 0 ? [this.total, 0] : readVarint(chunk);
     if (total !== this.total || size !== chunk.length) {
@@ -129,11 +144,17 @@ function cutShort(): EstreamError {
   return new EstreamError("truncated", "the compressed data is cut short");
 }
 
-/** Lends memory for one block after another: a pooled buffer, unless something larger is needed. */
+/**
+ * Provides the memory for one block after another. It uses a pooled buffer if the block fits in
+ * one, and otherwise a large buffer of its own.
+ */
 class Scratch {
   private large = EMPTY;
 
-  /** Only one buffer that is larger than a pooled buffer may be out at a time. */
+  /**
+   * Returns a buffer of `size` bytes. All sizes too large for the pool share the same memory, so
+   * the caller must be done with one such buffer before it takes the next.
+   */
   take(size: number): Buffer {
     if (size <= GROUP_BUFFER_SIZE) return takeBufferFor(size).subarray(0, size);
     if (size > this.large.length) this.large = Buffer.allocUnsafeSlow(size + (size >> 2));
@@ -145,6 +166,7 @@ function isSkippable(type: number): boolean {
   return (type >= Chunk.firstSkippable && type <= Chunk.lastSkippable) || type === Chunk.padding;
 }
 
+/** Reads and checks chunks, and yields a decompression task for each chunk that has content. */
 async function* expandSteps(source: Source): AsyncGenerator<{ task: Task<number> }, void> {
   const order = new ChunkOrder();
   const [chunks, blocks] = [new Scratch(), new Scratch()];
@@ -175,7 +197,11 @@ async function* expandSteps(source: Source): AsyncGenerator<{ task: Task<number>
   order.finish();
 }
 
-/** The blocks of a MinLZ stream, each checked. One may be larger than a batch, until the next is taken. */
+/**
+ * Yields the decompressed blocks of a MinLZ stream, and throws if the stream is damaged or cut
+ * short. A block may be larger than a pooled buffer, and is then valid only until the caller asks
+ * for the next block.
+ */
 export async function* decompress(source: Source): AsyncGenerator<Buffer, void> {
   for await (const { task } of inOrder(expandSteps(source))) {
     const { input, output, result } = task;
@@ -185,7 +211,11 @@ export async function* decompress(source: Source): AsyncGenerator<Buffer, void> 
   }
 }
 
-/** As `decompress`, for a stream in memory. Undefined or throws if it is unusual, or `target` is too small. */
+/**
+ * Decompresses a MinLZ stream that is wholly in memory into `target`, and returns the part that it
+ * filled. If `target` is too small, or the stream is damaged or has skippable chunks, it either
+ * returns undefined or throws. `decompress` handles all of those cases.
+ */
 export function decompressWhole(packed: Buffer, target: Buffer): Buffer | undefined {
   const order = new ChunkOrder();
   let filled = 0;

@@ -1,3 +1,5 @@
+// Decompresses one MinLZ block. A block is a row of operations, each of which appends literal bytes
+// or copies earlier output.
 import { copyBytes } from "../text/bytes.js";
 import {
   COPY2_MIN_OFFSET,
@@ -10,10 +12,13 @@ import {
   viewOf,
 } from "./minlz-framing.js";
 
-/** Up to here a loop beats the call into a native copy. */
+/** For copies of up to this many bytes, a JavaScript loop is faster than a native call. */
 const SHORT_COPY = 64;
 
-/** Past the end of `bytes` this reads zeros; the caller then finds that it has overrun. */
+/**
+ * Reads a little-endian integer of 1 to 3 bytes. Bytes past the end of `bytes` count as zeros, and
+ * the caller detects the overrun afterwards.
+ */
 function littleEndian(bytes: Buffer, at: number, size: number): number {
   let value = bytes[at] | 0;
   if (size > 1) value |= bytes[at + 1] << 8;
@@ -21,7 +26,10 @@ function littleEndian(bytes: Buffer, at: number, size: number): number {
   return value;
 }
 
-/** Runs a block's operations, which must fill `output` exactly. */
+/**
+ * Decompresses the operations in `input` into `output`. Throws a "malformed" error if they are
+ * invalid, or do not fill `output` exactly.
+ */
 export function expandBlock(input: Buffer, output: Buffer): void {
   const inputView = viewOf(input);
   const outputView = viewOf(output);
@@ -77,11 +85,12 @@ export function expandBlock(input: Buffer, output: Buffer): void {
 
     if (from + literals > inputEnd) throw corrupt("an operation runs past the end of its block");
     if (to + literals + length > outputEnd) throw corrupt("a block is longer than it claims");
-    // With this much room, a word may spill past a copy: what follows overwrites the excess.
-    const roomy = to + literals + length + 4 <= outputEnd && from + literals + 4 <= inputEnd;
+    // The fast loops below copy four bytes at a time, and so may go up to three bytes too far. That
+    // is safe if both buffers have room, because later operations overwrite the extra bytes.
+    const canOvershoot = to + literals + length + 4 <= outputEnd && from + literals + 4 <= inputEnd;
 
     if (literals > 0) {
-      if (roomy && literals <= SHORT_COPY) {
+      if (canOvershoot && literals <= SHORT_COPY) {
         for (let done = 0; done < literals; done += 4) {
           outputView.setInt32(to + done, inputView.getInt32(from + done, true), true);
         }
@@ -93,12 +102,13 @@ export function expandBlock(input: Buffer, output: Buffer): void {
     }
     if (length > 0) {
       if (offset > to) throw corrupt("a copy reaches before the start of its block");
-      if (roomy && length <= SHORT_COPY && offset >= 4) {
+      if (canOvershoot && length <= SHORT_COPY && offset >= 4) {
         for (let at = to; at < to + length; at += 4) {
           outputView.setInt32(at, outputView.getInt32(at - offset, true), true);
         }
       } else {
-        // A copy may read what it has just written, which repeats its first `offset` bytes.
+        // A copy may be longer than its offset. It then repeats its first `offset` bytes, as `fill`
+        // does.
         output.fill(
           output.subarray(to - offset, to - offset + Math.min(offset, length)),
           to,

@@ -1,3 +1,5 @@
+// Compresses one MinLZ block. A block is a row of operations, each of which appends literal bytes
+// or copies earlier output.
 import { copyBytes } from "../text/bytes.js";
 import {
   COPY1_MAX_OFFSET,
@@ -11,18 +13,28 @@ import {
   viewOf,
 } from "./minlz-framing.js";
 
-/** Small enough that a copy can reach any earlier byte of its block. */
+/**
+ * The largest block that we compress. At this size, a copy's offset can reach back to any earlier
+ * byte of the block.
+ */
 export const MAX_ENCODED_BLOCK = 1 << 20;
 
 const MAX_TABLE_BITS = 14;
-/** The matcher reads words ahead of its position, so it stops this far from the end. */
+/**
+ * The search for matches stops this many bytes before the block's end, because it reads several
+ * bytes ahead of its position.
+ */
 const END_MARGIN = 12;
-/** After each 2^n bytes without a match, the search takes longer strides. */
+/**
+ * The search's step grows by one byte for every 2^STRIDE_SHIFT bytes without a match, so that it
+ * passes quickly over data that does not compress.
+ */
 const STRIDE_SHIFT = 6;
 const SHORT_LITERALS = 32;
 
-// The table maps a hash of 7 bytes to their position plus `base`. Raising `base` for each block
-// retires the old entries without clearing them.
+// `table` maps the hash of 7 bytes to the position where they were last seen, plus the block's
+// `base`. Each block gets a higher base, so the entries of earlier blocks turn into negative
+// positions and are ignored. That saves clearing the table for each block.
 const table = new Int32Array(1 << MAX_TABLE_BITS);
 let nextBase = 1;
 
@@ -40,7 +52,10 @@ function hashAt(input: DataView, at: number, shift: number): number {
   return (low + Math.imul(input.getInt32(at + 3, true), 0x85ebca6b | 0)) >>> shift;
 }
 
-/** Where the bytes from `start` stop equalling those `offset` before them. */
+/**
+ * Returns the first position from `start` on whose byte differs from the byte `offset` before it,
+ * or `end` if there is no such position.
+ */
 function matchEnd(input: DataView, start: number, offset: number, end: number): number {
   let at = start;
   for (; at + 4 <= end; at += 4) {
@@ -52,8 +67,9 @@ function matchEnd(input: DataView, start: number, offset: number, end: number): 
 }
 
 /**
- * Greedily writes operations for `input`, and returns their size, or 0 if they would save next to
- * nothing. `output` must be 32 bytes longer than `input`.
+ * Compresses `input` into `output`, taking the first match that it finds at each position. Returns
+ * the compressed size, or 0 if compression would save almost nothing. `output` must be at least 32
+ * bytes longer than `input`.
  */
 export function compressBlock(input: Buffer, output: Buffer): number {
   const source = viewOf(input);
@@ -131,7 +147,8 @@ export function compressBlock(input: Buffer, output: Buffer): number {
   return written + copyBytes(input.subarray(literalStart), output, written);
 }
 
-// Writes a block's operations. Each function returns the new end of `output`.
+// The functions below write a block's operations. Each `emit` function writes at the position `at`,
+// and returns the position after what it wrote.
 
 const REPEAT_FLAG = 4;
 const COPY1_MAX_LENGTH = LONG_COPY1 + 0xff;
@@ -141,7 +158,10 @@ function extraSize(excess: number): number {
   return excess < 0x100 ? 1 : excess < 0x10000 ? 2 : 3;
 }
 
-/** Writes a whole word, of which only `size` bytes are kept. */
+/**
+ * Writes the low `size` bytes of `value`, and returns the position after them. It really writes
+ * four bytes, and the next write overwrites the extra ones.
+ */
 function putLow(output: DataView, at: number, value: number, size: number): number {
   output.setInt32(at, value, true);
   return at + size;
@@ -154,7 +174,7 @@ function emitRun(output: DataView, at: number, flag: number, length: number): nu
   return putLow(output, at, tag | ((length - LONG_RUN) << 8), 1 + size);
 }
 
-/** The literals themselves must follow. */
+/** Writes the tag for `count` literal bytes. The caller must write the bytes themselves next. */
 function emitLiteralHead(output: DataView, at: number, count: number): number {
   return emitRun(output, at, 0, count);
 }
@@ -163,13 +183,19 @@ function emitRepeat(output: DataView, at: number, length: number): number {
   return emitRun(output, at, REPEAT_FLAG, length);
 }
 
-/** Whether `count` literals can ride in this copy, which saves their tag. */
+/**
+ * Returns whether `count` literal bytes can be made part of the copy operation that follows them.
+ * Such a "fused" copy saves the literals a tag of their own.
+ */
 function canFuse(count: number, offset: number, length: number): boolean {
   if (offset > COPY2_MAX_OFFSET) return count <= 3;
   return count <= 4 && offset >= COPY2_MIN_OFFSET && length <= FUSED_COPY2_MAX_LENGTH;
 }
 
-/** The `fused` literals must follow. */
+/**
+ * Writes a copy operation. If `fused` is above 0, the caller must write that many literal bytes
+ * next.
+ */
 function emitCopy(
   output: DataView,
   at: number,

@@ -1,3 +1,6 @@
+// Encrypts or decrypts a whole stream in the sio scheme, in which AES-GCM authenticates each 16 KiB
+// fragment by itself. This file cuts the stream into batches for the threads, and cipher.ts does
+// the cryptography.
 import { EstreamError } from "../errors.js";
 import { Collector } from "../io/batches.js";
 import { release, takeBuffer } from "../io/buffer-pool.js";
@@ -19,18 +22,20 @@ const MAX_COUNTER = 0xffffffff;
 
 type CipherRequest = Omit<CipherBatch, "input" | "output">;
 
+/** The task that encrypts or decrypts one batch. It returns how many fragments it completed. */
 export const cipherWork: Work<CipherRequest, number> = {
   name: "cipher",
   run: ({ encrypting, key, nonce, counter, final }, input, output) =>
     bestCipher().run({ encrypting, key, nonce, counter, final, input, output }),
 };
 
+/** The error for a fragment that fails authentication. `index` counts fragments from 0. */
 export class BadFragment extends EstreamError {
   constructor(readonly index: number) {
     const position = index * FRAGMENT_SIZE;
     super(
       "not-authentic",
-      `the encrypted data was changed or damaged, from its byte ${position} on`,
+      `the encrypted data was changed or damaged, starting at byte ${position} of the stream`,
     );
   }
 }
@@ -38,11 +43,17 @@ export class BadFragment extends EstreamError {
 interface CipherStep {
   task: Task<number>;
   counter: number;
-  /** The source failed right after the last fragment, so nobody knows whether that was final. */
+  /**
+   * True if the source failed right after this batch's last fragment. That fragment may have been
+   * the stream's final one, so its failing authentication does not prove damage.
+   */
   uncertainEnd: boolean;
 }
 
-/** Seals or opens all of a short stream at once. Returns whether every fragment passed. */
+/**
+ * Encrypts or decrypts the whole of a short stream in one call. Returns whether every fragment
+ * succeeded.
+ */
 export function runWhole(
   encrypting: boolean,
   key: Buffer,
@@ -60,7 +71,8 @@ async function* cipherSteps(
 ): AsyncGenerator<CipherStep, void> {
   const { encrypting } = request;
   const fragment = inputFragmentSize(encrypting);
-  // A full fragment may still be the last, so a batch goes only with one byte beyond it.
+  // The stream's last fragment is encrypted differently, and may be a full one. So a batch is sent
+  // on only once one more byte has been read, or the source has ended.
   const collector = new Collector(source, FRAGMENTS_PER_BATCH * fragment + 1);
   for (let { counter } = request; ;) {
     await collector.fill(fragment + 1);
@@ -69,7 +81,7 @@ async function* cipherSteps(
     if (size === 0 && failure) return collector.finish();
     const count = fragmentCount(encrypting, size);
     if (counter + count - 1 > MAX_COUNTER) {
-      throw new EstreamError("too-large", "an encrypted stream cannot pass 64 TiB");
+      throw new EstreamError("too-large", "an encrypted stream cannot be larger than 64 TiB");
     }
     const batch = { ...request, counter, final: ended };
     const task = Task.of(cipherWork, batch, collector.cut(size), takeBuffer());
@@ -81,7 +93,12 @@ async function* cipherSteps(
   }
 }
 
-/** A source's bytes, encrypted into or opened from sio fragments. `done` batches came before them. */
+/**
+ * Encrypts or decrypts the bytes of `source`, and yields the result in batches. If a fragment fails
+ * authentication, it yields the plaintext before that fragment and then throws `BadFragment`.
+ * `done` is the number of the stream's batches that were already handled, and that `source` starts
+ * after.
+ */
 export async function* sio(
   direction: "encrypt" | "decrypt",
   source: Source,
@@ -105,7 +122,10 @@ export async function* sio(
   }
 }
 
-/** Leaves a stream's first batches to `ranges`, and gives their count. */
+/**
+ * Runs the multi-threaded fast path `ranges` on a stream's first batches, and returns how many
+ * batches it handled. If there is an `output`, the fast path writes straight to its file.
+ */
 export function runRanges(ranges: RunRanges, plan: RangePlan, output?: Output): Promise<number> {
   return output?.bypass((file) => ranges({ ...plan, output: file })) ?? ranges(plan);
 }

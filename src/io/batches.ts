@@ -1,22 +1,33 @@
+// Converts between the two ways in which bytes move: a `Source`, which copies bytes into the
+// reader's buffer, and `Batches`, which hands over pooled buffers of up to 1 MiB.
 import { EstreamError } from "../errors.js";
 import { copyBytes, EMPTY } from "../text/bytes.js";
 import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 import { readFully, type Source } from "./source.js";
 
-/** The longest that any one stage holds data back in the hope of more. */
+/** The longest time for which a stage of the pipeline holds data back while it waits for more. */
 export const LINGER_MS = 50;
 
-/** Bytes that are handed over in buffers. The taker owns each batch, and none is empty. */
+/**
+ * A sequence of non-empty buffers. Whoever receives a batch owns it, and must release it to the
+ * pool or pass it on.
+ */
 export type Batches = AsyncIterable<Buffer>;
 
-/** Fills buffers from a source. A failure is kept, so that the bytes before it can go first. */
+/**
+ * Reads a source into pooled buffers, from which the caller cuts batches. A read error is stored
+ * and thrown only by `finish`, so that the caller can first pass on the bytes that came before it.
+ */
 export class Collector {
   ended = false;
   failure: Error | undefined;
   private buffer: Buffer | undefined;
   private start = 0;
   private end = 0;
-  /** A read that `fill` did not wait for. It has the buffer from `end` on, and keeps it if it fails. */
+  /**
+   * A read that is still running because `fill` stopped waiting for it. It may write to the buffer
+   * from `end` on, so the buffer cannot be handed over meanwhile, or ever if the read fails.
+   */
   private reading: Promise<void> | undefined;
 
   constructor(
@@ -28,7 +39,10 @@ export class Collector {
     return this.end - this.start;
   }
 
-  /** Reads until the buffer is full, or the source ends or fails. A slow one need give only `least`. */
+  /**
+   * Reads until the buffer is full, or the source ends or fails. Once it has `least` bytes, it
+   * waits at most `LINGER_MS` for more.
+   */
   async fill(least: number): Promise<void> {
     let timer: NodeJS.Timeout | undefined;
     let overdue: Promise<true> | undefined;
@@ -41,7 +55,7 @@ export class Collector {
     clearTimeout(timer);
   }
 
-  /** Hands over the first `count` bytes as a batch, and keeps the rest. */
+  /** Returns the first `count` bytes as a batch that the caller owns, and keeps the rest. */
   cut(count: number): Buffer {
     const { start, end } = this;
     const buffer = this.buffer ?? takeBuffer();
@@ -55,7 +69,10 @@ export class Collector {
     return buffer.subarray(0, count);
   }
 
-  /** Call once nothing more will be cut. */
+  /**
+   * Throws the source's error if it failed, and otherwise releases the buffer. Call this after the
+   * last `cut`.
+   */
   finish(): void {
     if (this.failure) throw this.failure;
     if (this.buffer) release(this.buffer);
@@ -75,19 +92,27 @@ export class Collector {
   }
 }
 
-/** A source's bytes as they are. Small pieces are joined, but a slow source's wait only for `least`. */
+/**
+ * Yields a source's bytes in batches. Small reads are joined into full batches, but if the source
+ * is slow, a batch is sent on once it has `least` bytes and has waited `LINGER_MS`.
+ */
 export async function* batchesOf(source: Source, least = 1): AsyncGenerator<Buffer, void> {
   const collector = new Collector(source, BATCH_SIZE);
   for (;;) {
     await collector.fill(least);
     const { length, failure } = collector;
+    // After a checksum error the collected bytes may be the damaged ones, so they are dropped.
     const isBad = failure instanceof EstreamError && failure.code === "checksum";
     if (length === 0 || isBad) return collector.finish();
     yield collector.cut(length);
   }
 }
 
-/** Gives each MiB only once another has followed it, or the batches have ended with no fault. */
+/**
+ * Yields the same bytes 1 MiB at a time, but holds each MiB back until the next has been read or
+ * the input has ended without error. So an error at the input's end is thrown before the last bytes
+ * are passed on.
+ */
 export async function* holdingBack(batches: Batches): AsyncGenerator<Buffer, void, void> {
   const source = joined(batches);
   for (let held = EMPTY; ;) {
@@ -99,7 +124,10 @@ export async function* holdingBack(batches: Batches): AsyncGenerator<Buffer, voi
   }
 }
 
-/** Feeds one stage's batches to the next. It uses one up before it asks for another. */
+/**
+ * Returns a source that reads the bytes of `batches` in order. It copies out and releases each
+ * batch before it asks for the next.
+ */
 export function joined(batches: Batches): Source {
   const iterator = batches[Symbol.asyncIterator]();
   let rest = EMPTY;

@@ -1,3 +1,5 @@
+// Adapts the streams, iterables and bytes that a caller of the library passes in to our own
+// `Source` and `Sink` interfaces.
 import type { ReadableStream, WritableStream } from "node:stream/web";
 import { EstreamError, ioError } from "../errors.js";
 import { asBuffer, ownCopy } from "../text/bytes.js";
@@ -6,14 +8,20 @@ import { JobControl } from "./job-control.js";
 import type { Sink } from "./output.js";
 import type { Source } from "./source.js";
 
-/** Bytes, or chunks of them: a Node stream, a web stream, a generator, an array. */
+/**
+ * Input from a caller: either bytes, or a Node stream, web stream, generator or array that yields
+ * chunks of bytes or text.
+ */
 export type Input = Uint8Array | AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>;
 
 type Chunks = AsyncIterator<unknown> | Iterator<unknown>;
 
-/** A web stream's own iterator cannot be closed while it is waiting. */
+/**
+ * Returns an iterator over a web stream. It uses a reader, because the stream's own iterator cannot
+ * be closed while it is waiting for data.
+ */
 function readWebStream(stream: ReadableStream<unknown>): Chunks {
-  if (stream.locked) throw new EstreamError("usage", "the input stream is being read already");
+  if (stream.locked) throw new EstreamError("usage", "the input stream is already being read");
   const reader = stream.getReader();
   return {
     next: () => reader.read(),
@@ -37,12 +45,18 @@ function chunkBytes(chunk: unknown): Buffer {
   throw new EstreamError("usage", `the input gave a chunk of type ${typeof chunk}, not bytes`);
 }
 
-/** A Node stream that fails with no listener crashes the process. We get the error when we read it. */
+/**
+ * Adds an "error" listener that does nothing, because a Node stream that fails without a listener
+ * crashes the process. The error is not lost: reading the stream throws it.
+ */
 export function muteErrors(stream: unknown): void {
   (stream as Partial<NodeJS.EventEmitter> | undefined)?.on?.("error", () => undefined);
 }
 
-/** Uses a chunk up before asking for the next, so the producer may reuse its memory. */
+/**
+ * A source that reads a caller's `Input`. It copies all of a chunk before it asks for the next, so
+ * the caller may reuse a chunk's memory.
+ */
 export class IterableSource implements Source {
   private readonly chunks: Chunks;
   private readonly bytes = joined({ [Symbol.asyncIterator]: () => ({ next: () => this.pull() }) });
@@ -61,12 +75,16 @@ export class IterableSource implements Source {
     return this.bytes.read(into);
   }
 
-  /** A read that has not ended yet fails from here on, with `reason` if there is one. */
+  /**
+   * Closes the input, unless it has already ended. Any pending or later read of the input then
+   * fails, with `reason` if that is given.
+   */
   close(reason?: EstreamError): void {
     if (this.ended) return;
     this.ended = true;
     this.control.stop(reason ?? new EstreamError("usage", `${this.label} was closed`));
-    // Not awaited: an iterator that is stuck in `next` would never answer.
+    // The call to `return` is not awaited, because it never finishes if the iterator is stuck in
+    // `next`.
     Promise.resolve()
       .then(() => this.chunks.return?.())
       .catch(() => undefined);
@@ -87,38 +105,52 @@ export class IterableSource implements Source {
   }
 }
 
-/** Decoding an archive as text destroys it, which would read as damage to a good file. */
+/**
+ * Returns a source for an archive that a caller passes in. Throws if it is a Node stream with a
+ * text encoding, because decoding would change the bytes and make a good archive look damaged.
+ */
 export function archiveSource(input: Input): IterableSource {
   if ((input as { readableEncoding?: unknown } | undefined)?.readableEncoding) {
-    throw new EstreamError("usage", "the input stream gives text, but an archive is bytes", {
-      hint: "open it with no encoding",
-    });
+    throw new EstreamError(
+      "usage",
+      "the input stream yields text, but an archive must be read as bytes",
+      {
+        hint: "open the stream with no encoding",
+      },
+    );
   }
   return new IterableSource(input);
 }
 
-/** Lets go of an input that a refused call will not read. */
+/** Closes a caller's input when the call was rejected before it read anything. It never throws. */
 export function closeInput(input: unknown): void {
   try {
     new IterableSource(input as Input).close();
   } catch {
-    // It is no input, so there is nothing to close.
+    // The value is not a usable input, so there is nothing to close.
   }
 }
 
 /** A Node writable stream or a web WritableStream. */
 export type Destination = NodeJS.WritableStream | Pick<WritableStream<Uint8Array>, "getWriter">;
 
+/** A sink that writes to a caller's stream. */
 export interface StreamSink extends Sink {
-  /** Lets go of the stream, and ends it if `end`. */
+  /** Stops using the stream. If `end` is true, it also ends the stream and waits for that. */
   finish(end: boolean): Promise<void>;
-  /** As `finish`, but at once, whatever the stream has yet to write. */
+  /**
+   * Stops using the stream without waiting for its pending writes. If `end` is true, it also
+   * destroys the stream.
+   */
   drop(end: boolean): void;
 }
 
 type Done = (error?: Error | null) => void;
 
-/** Lends chunks to a Node stream, which suits only one that is done with them when it calls back. */
+/**
+ * Writes chunks to a Node stream without copying them. Their memory is reused after the write's
+ * callback, so use this only for a stream that keeps no reference to them, such as a socket.
+ */
 export class NodeStreamSink implements StreamSink {
   private failure: Error | undefined;
   private pending: Done | undefined;
@@ -128,7 +160,8 @@ export class NodeStreamSink implements StreamSink {
     private readonly stream: NodeJS.WritableStream,
     private readonly label: string,
   ) {
-    // Some streams never call back once they have failed or their peer has left.
+    // A stream that has failed or been closed may never call a write's callback, so these events
+    // fail the pending write.
     stream.on("error", this.fail).on("close", this.onClose);
   }
 
@@ -191,7 +224,11 @@ function webSink(stream: Pick<WritableStream<Uint8Array>, "getWriter">): StreamS
   };
 }
 
-/** A sink for a caller's stream. It gets copies, which it may keep. */
+/**
+ * Returns a sink for a caller's Node or web stream, and throws for any other value. The stream
+ * receives copies of the chunks, which it may keep. The process's stdout and stderr are never
+ * ended.
+ */
 export function sinkFor(destination: Destination, label = "the output"): StreamSink {
   if (typeof destination === "object" && destination !== null) {
     if ("getWriter" in destination) return webSink(destination);
@@ -209,7 +246,10 @@ export function sinkFor(destination: Destination, label = "the output"): StreamS
   throw new EstreamError("usage", "the output must be a Node writable or a web WritableStream");
 }
 
-/** Lets go of an output that a refused call will not write to. */
+/**
+ * Ends a caller's output when the call was rejected before it wrote anything, unless `options.end`
+ * is false. It never throws.
+ */
 export function closeOutput(output: unknown, options: { end?: boolean } | undefined): void {
   if (options?.end === false) return;
   try {
@@ -217,6 +257,6 @@ export function closeOutput(output: unknown, options: { end?: boolean } | undefi
       .finish(true)
       .catch(() => undefined);
   } catch {
-    // It is no output, so there is nothing to close.
+    // The value is not a usable output, so there is nothing to close.
   }
 }

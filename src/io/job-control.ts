@@ -1,39 +1,53 @@
-// Files are read synchronously: that is cheapest, and leaves the bytes in this core's cache. So that
-// signals, timers and other jobs are still seen, work pauses every so often for the event loop.
+// Lets a job be cancelled, and share its thread with other work. We read files synchronously,
+// because that is fastest and leaves the bytes in this core's cache. A job must therefore yield to
+// the event loop every few milliseconds, so that signal handlers, timers and other jobs can run.
 import type { EstreamError } from "../errors.js";
 import type { Source } from "./source.js";
 
 const MAX_BUSY_MS = 8;
 
-/** A monotonic clock in milliseconds. The global `performance` is slow to load. */
+/**
+ * Returns a monotonic time in milliseconds. It avoids the global `performance`, which is slow to
+ * load.
+ */
 export function clock(): number {
   return process.uptime() * 1000;
 }
 
+/** Resolves after the event loop has had a turn. */
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));
 }
 
-/** Work from now until the event loop's next turn. */
+/**
+ * A period of work that begins now and lasts until the event loop's next turn. The job should yield
+ * once `deadline` has passed.
+ */
 class TimeSlice {
-  /** Resolves at that turn, and is undefined after it. */
+  /** This promise resolves at the event loop's next turn, after which the field is undefined. */
   turn: Promise<void> | undefined = nextTurn().then(() => (this.turn = undefined));
 
   constructor(readonly deadline = clock() + MAX_BUSY_MS) {}
 }
 
-/** A new job takes over this slice's deadline. Otherwise short jobs in a row would never yield. */
+/**
+ * The most recent time slice of any job. A job that starts during this slice inherits its deadline,
+ * because a series of short jobs would otherwise never yield.
+ */
 let latest: TimeSlice | undefined;
 
 /** Lets one job's work yield to the event loop, be cancelled, and report how far it has read. */
 export class JobControl {
   bytesRead = 0;
-  /** Why the job must stop, once it must. */
+  /** The reason why the job must stop. It is undefined until `stop` is called. */
   failure: EstreamError | undefined;
   private slice: TimeSlice | undefined;
   private readonly listeners = new Set<(failure: EstreamError) => void>();
 
-  /** A promise to await if it is time to let the event loop turn. */
+  /**
+   * Returns a promise to await if the job has run for too long without letting the event loop turn,
+   * and otherwise undefined.
+   */
   yieldIfDue(): Promise<void> | undefined {
     if (this.slice?.turn === undefined) {
       const carriesOn = this.slice === undefined && latest?.turn !== undefined;
@@ -42,29 +56,34 @@ export class JobControl {
     return clock() > this.slice.deadline ? this.slice.turn : undefined;
   }
 
-  /** As `yieldIfDue`, but throws if the job must stop. */
+  /** Throws if the job must stop, and otherwise does the same as `yieldIfDue`. */
   checkpoint(): Promise<void> | undefined {
     this.check();
     return this.yieldIfDue();
   }
 
+  /** Throws if the job must stop. */
   check(): void {
     if (this.failure) throw this.failure;
   }
 
+  /** Marks the job as failed, and rejects every pending `race`. Only the first failure is kept. */
   stop(failure: EstreamError): void {
     this.failure ??= failure;
     for (const listener of this.listeners) listener(this.failure);
   }
 
-  /** Wraps a caller's callback, so that a job that is stopped does not wait for it. */
+  /** Wraps a caller's callback in `race`, so that a stopped job does not wait for the callback. */
   racing<Args extends unknown[], T>(
     callback: (...args: Args) => T | Promise<T>,
   ): (...args: Args) => Promise<T> {
     return (...args) => this.race(() => callback(...args));
   }
 
-  /** Starts `task`, and stops waiting for it if the job must stop. */
+  /**
+   * Runs `task` and returns its result, but rejects at once if the job is stopped meanwhile. The
+   * task itself is not cancelled.
+   */
   race<T>(task: () => T | Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       this.check();
@@ -76,7 +95,10 @@ export class JobControl {
   }
 }
 
-/** Makes a source yield and stop with its job. With `counted`, its bytes are the job's progress. */
+/**
+ * Wraps `source` so that its reads yield to the event loop, and fail once the job is stopped. If
+ * `counted` is true, the bytes read are added to the job's progress.
+ */
 export function controlled(source: Source, control: JobControl, counted = true): Source {
   return {
     read: async (into) => {
@@ -89,9 +111,13 @@ export function controlled(source: Source, control: JobControl, counted = true):
   };
 }
 
-/** Work in steps. A job yields between them, and a signal handler can run the rest at once. */
+/**
+ * Work written as a generator that pauses between steps. A job can let the event loop turn at each
+ * pause, while a signal handler can run all remaining steps synchronously.
+ */
 export type Steps = Generator<void, void, void>;
 
+/** Runs `steps` to the end, and awaits `wait` after each step. */
 export async function runSteps(steps: Steps, wait: () => Promise<void> | undefined): Promise<void> {
   while (!steps.next().done) await wait();
 }
@@ -107,7 +133,10 @@ export class Queue {
   }
 }
 
-/** After a failure it starts no more, waits for those that are running, and throws the first. */
+/**
+ * Calls `work` for each item, with up to `atOnce` calls running at a time. After a failure it
+ * starts no more calls, waits for the running ones, and throws the first error.
+ */
 export async function forEachAtOnce<T>(
   items: readonly T[],
   atOnce: number,

@@ -1,3 +1,4 @@
+// Buffers the bytes that a job writes, and passes them to a sink such as a file, pipe or upload.
 import type { EstreamError } from "../errors.js";
 import { copyBytes, ownCopy } from "../text/bytes.js";
 import { LINGER_MS } from "./batches.js";
@@ -5,23 +6,35 @@ import { BATCH_SIZE, release, takeBuffer } from "./buffer-pool.js";
 import { nextTurn } from "./job-control.js";
 import type { OutputFile, Source } from "./source.js";
 
+/** A destination for bytes. */
 export interface Sink {
-  /** Returns, or resolves, once the sink has no more use for the chunks' memory. One call at a time. */
+  /**
+   * Writes the chunks. The caller reuses their memory as soon as this returns or its promise
+   * resolves, and makes no other call until then.
+   */
   write(chunks: Buffer[]): Promise<void> | void;
 
-  /** For a sink that can fail between writes. */
+  /**
+   * Registers a listener for failures. Only a sink that can fail between writes has this method.
+   */
   watch?(onFailure: (failure: EstreamError) => void): void;
-  /** For a sink that writes a regular file by position. */
+  /** The regular file behind this sink, if other code may write to it directly by position. */
   file?: OutputFile;
 }
 
-/** Below this, copying a batch is cheaper than giving it a write of its own. */
+/**
+ * A batch shorter than this is copied into a shared buffer, which costs less than writing it
+ * separately.
+ */
 export const SMALL_BATCH = BATCH_SIZE / 4;
 const MAX_QUEUED = 6 * BATCH_SIZE;
 
-/** Joins small writes, and goes on while a slow sink writes. Producers stop while it is `full`. */
+/**
+ * A write buffer in front of a `Sink`. It joins small writes, and queues data so that the producer
+ * can go on while the sink is writing. The producer must wait while `full` is true.
+ */
 export class Output {
-  /** How many bytes it has been given. */
+  /** The total number of bytes that this output has accepted. */
   size = 0;
   private buffer: Buffer | undefined;
   private filled = 0;
@@ -32,7 +45,10 @@ export class Output {
   private timer: NodeJS.Timeout | undefined;
   private failure: EstreamError | undefined;
 
-  /** `onFailure` is for waking a producer that is waiting for its own input. */
+  /**
+   * `onFailure` is called when the sink fails. It lets the job stop a producer that is waiting for
+   * its own input, and would not notice the failure until its next write.
+   */
   constructor(
     private readonly sink: Sink,
     private readonly onFailure?: (failure: EstreamError) => void,
@@ -40,7 +56,10 @@ export class Output {
     sink.watch?.((failure) => this.fail(failure));
   }
 
-  /** Whether to await `drain` before writing more. That is also how a failure surfaces. */
+  /**
+   * Whether the producer must await `drain` before it writes more. This is also true after a
+   * failure, so that `drain` can throw the error.
+   */
   get full(): boolean {
     return this.queued > MAX_QUEUED || this.failure !== undefined;
   }
@@ -49,7 +68,10 @@ export class Output {
     return this.sink.file !== undefined;
   }
 
-  /** Lets `write` append to the sink's file by itself. If it fails, nothing more is written. */
+  /**
+   * Flushes this output, and then lets `write` append directly to the sink's file. If `write`
+   * fails, this output writes nothing more. Call this only if `canBypass` is true.
+   */
   async bypass<T>(write: (file: OutputFile) => Promise<T>): Promise<T> {
     await this.flush();
     const file = this.sink.file!;
@@ -64,7 +86,7 @@ export class Output {
     }
   }
 
-  /** Copies `bytes`. */
+  /** Adds a copy of `bytes` to the output, so the caller may reuse their memory at once. */
   write(bytes: Buffer): void {
     this.size += bytes.length;
     let rest = bytes;
@@ -77,7 +99,10 @@ export class Output {
     this.append(rest);
   }
 
-  /** Takes ownership of `batch`. Returns a promise if the producer should wait. */
+  /**
+   * Adds `batch` to the output, and takes over the job of releasing it. Returns a promise if the
+   * producer should wait before it writes more.
+   */
   pass(batch: Buffer): Promise<void> | undefined {
     if (batch.length < SMALL_BATCH) {
       this.write(batch);
@@ -91,31 +116,38 @@ export class Output {
     return this.ready();
   }
 
-  /** A promise to await before writing more, if the producer should wait. */
+  /**
+   * Returns a promise if the producer should wait before it writes more, and otherwise undefined.
+   */
   ready(): Promise<void> | undefined {
     if (this.full) return this.drain();
-    // A write in the background is followed by the next only when the event loop turns.
+    // Queued data waits for the running write's callback, which fires only when the event loop
+    // turns. So a busy producer must yield to keep the sink writing.
     return this.queue.length > 0 ? nextTurn() : undefined;
   }
 
-  /** `source`, but read only as fast as this output is written. */
+  /** Wraps `source` so that each read first waits until this output is ready for more. */
   pacing(source: Source): Source {
     return { read: async (into) => (await this.ready(), source.read(into)) };
   }
 
+  /** Waits until the queue has room again. Throws if the sink has failed. */
   async drain(): Promise<void> {
     while (this.queued > MAX_QUEUED && this.writing) await this.writing;
     if (this.failure) throw this.failure;
   }
 
-  /** Resolves once the sink has everything. */
+  /** Waits until the sink has written everything. Throws if the sink has failed. */
   async flush(): Promise<void> {
     this.sendBuffer();
     while (this.writing) await this.writing;
     if (this.failure) throw this.failure;
   }
 
-  /** As `flush`, for when something else has failed already. */
+  /**
+   * Does the same as `flush`, but never throws. Use it when another error is already being
+   * reported.
+   */
   settle(): Promise<void> {
     return this.flush().catch(() => undefined);
   }
@@ -139,7 +171,8 @@ export class Output {
     this.buffer = undefined;
     this.filled = 0;
     if (bytes.length >= SMALL_BATCH) return this.enqueue(bytes);
-    // A few header bytes must not tie up a whole buffer in the queue.
+    // Short data is copied out, so that a few header bytes do not hold a 1 MiB pooled buffer while
+    // they wait in the queue.
     this.enqueue(bytes.length < 1024 ? Buffer.from(bytes) : ownCopy(bytes));
     release(bytes);
   }

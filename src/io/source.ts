@@ -1,51 +1,76 @@
+// Defines `Source`, for bytes that are read in order, and `Stored`, for bytes that can be read from
+// any position, with helpers for both.
 import { copyBytes } from "../text/bytes.js";
 
-/** Bytes that are copied to where the reader wants them. */
+/** A sequence of bytes that are read by copying them into the reader's buffer. */
 export interface Source {
   /**
-   * Waits for at least one byte, and gives the count, or 0 at the end. One call at a time. A read that was
-   * cancelled may still write to `into`, so after a failure that memory must never be used again.
+   * Waits for at least one byte, copies bytes to `into`, and returns their count, or 0 at the end.
+   * Only one read may run at a time. A cancelled read may still write to `into` later, so never
+   * reuse that memory after a failure.
    */
   read(into: Buffer): Promise<number>;
-  /** Lets go of a descriptor, a connection or an iterator, and ends a read that is waiting. */
+  /**
+   * Releases the descriptor, connection or iterator behind the source, and ends any waiting read.
+   */
   close?(): void;
-  /** As `read`, but passes over the bytes. Only a source that can seek has it. */
+  /**
+   * Moves past up to `length` bytes without reading them, and returns their count, or 0 at the end.
+   * Only a source that can seek has this method.
+   */
   skip?(length: number): number;
-  /** After the end: the last 64 KiB. A source that can skip must have it. */
+  /**
+   * Returns the last 64 KiB of the input, once it has been read to its end. A source that has
+   * `skip` must have this method too.
+   */
   lastBytes?(): Buffer;
-  /** Before the first `read`: the fast path for encrypting a large regular file. */
+  /**
+   * Returns the multi-threaded fast path for encrypting this source, if it is a large regular file.
+   * Call this before the first `read`.
+   */
   encryptingRanges?(): RunRanges | undefined;
-  /** The fast path for a large stream in a regular file, whose data blocks begin with `lastRead`. */
+  /**
+   * Returns the multi-threaded fast path for decrypting a large stream, if this source is a regular
+   * file. The stream's data blocks start with `lastRead`, the bytes that were read most recently.
+   */
   decryptingRanges?(lastRead: Buffer): RunRanges | undefined;
 }
 
-/** A regular file that any thread may write to. Whoever does so moves `position` on. */
+/** A regular file that any thread may write to. The code that writes must advance `position`. */
 export interface OutputFile {
   readonly fd: number;
   readonly label: string;
   position: number;
 }
 
+/** The parameters for encrypting or decrypting one stream with `RunRanges`. */
 export interface RangePlan {
   key: Buffer;
   nonce: Buffer;
-  /** The state of the stream's XXH64, which is updated in place. Empty if it has no checksum. */
+  /**
+   * The state of the stream's XXH64 checksum, which is updated in place. It is empty if the stream
+   * has no checksum.
+   */
   checksum: Buffer;
-  /** Where the data blocks or the plaintext go, if anywhere. */
+  /**
+   * The file that receives the encrypted data blocks or the decrypted content. Without a file, the
+   * result is discarded.
+   */
   output?: OutputFile;
 }
 
 /**
- * Seals or opens a stream's first batches on several threads, and resolves to how many it did. The
- * source, the checksum and the output then stand just after those. It stops before the last batch, and
- * before any that is irregular, so the general path always ends the stream and reports any damage.
+ * The fast path for large files. It encrypts or decrypts a stream's first batches on several
+ * threads, and resolves to how many it completed. The source, checksum and output are left just
+ * after those batches. It stops before the last batch, and before any batch that is damaged or
+ * unusual, so the ordinary code always finishes the stream and reports any damage.
  */
 export type RunRanges = (plan: RangePlan) => Promise<number>;
 
-/** How much of an input's end `Source.lastBytes` gives. */
+/** The most bytes that `Source.lastBytes` returns. */
 export const LAST_BYTES = 64 << 10;
 
-/** Gives `bytes`, and then whatever `rest` does. */
+/** Returns a source that reads `bytes`, and then continues with `rest` if that is given. */
 export function sourceOf(bytes: Buffer, rest?: Source): Source {
   let position = 0;
   return {
@@ -59,7 +84,7 @@ export function sourceOf(bytes: Buffer, rest?: Source): Source {
   };
 }
 
-/** Fills `target` unless the source ends first, and gives the count. */
+/** Reads until `target` is full or the source ends, and returns the number of bytes read. */
 export async function readFully(source: Source, target: Buffer): Promise<number> {
   let filled = 0;
   for (let read = 1; read > 0 && filled < target.length; filled += read)
@@ -67,7 +92,10 @@ export async function readFully(source: Source, target: Buffer): Promise<number>
   return filled;
 }
 
-/** Reads until `limit` bytes have come or the source ends. Memory grows only as bytes arrive. */
+/**
+ * Returns a source's next `limit` bytes, or fewer if it ends first. The buffer grows as bytes
+ * arrive, so a high limit allocates nothing by itself.
+ */
 export async function readUpTo(source: Source, limit: number): Promise<Buffer> {
   let bytes = Buffer.allocUnsafe(Math.min(limit, 1 << 16));
   let filled = await readFully(source, bytes);
@@ -78,7 +106,10 @@ export async function readUpTo(source: Source, limit: number): Promise<Buffer> {
   return bytes.subarray(0, filled);
 }
 
-/** `source`, made to remember its last bytes if it cannot read them again. */
+/**
+ * Returns `source` if it has `lastBytes`, and otherwise a wrapper that provides the method by
+ * keeping a copy of the latest bytes read.
+ */
 export function withLastBytes(source: Source): Source {
   if (source.lastBytes) return source;
   const kept = Buffer.allocUnsafeSlow(4 * LAST_BYTES);
@@ -99,13 +130,22 @@ export function withLastBytes(source: Source): Source {
 /** Bytes that can be read from any position: a file, bytes in memory, an object in a bucket. */
 export interface Stored {
   size: number;
-  /** About how many bytes can be read in the time that it takes to start a read. */
+  /**
+   * The cost of a seek: roughly how many bytes could be read in the time that it takes to start
+   * reading at a new position.
+   */
   seekCost: number;
-  /** With no `length`, or one that passes the end, it reads to the end. */
+  /**
+   * Returns a source for `length` bytes from `offset`. It reads to the end if `length` is missing
+   * or too large.
+   */
   read(offset: number, length?: number): Source;
 }
 
-/** `bytes` are the archive from the position `start` to its end. */
+/**
+ * Returns a `Stored` for bytes in memory. `bytes` hold the archive from the position `start` to its
+ * end.
+ */
 export function storedBytes(bytes: Buffer, start = 0): Stored {
   const at = (offset: number): number => Math.max(0, offset - start);
   return {
@@ -115,12 +155,17 @@ export function storedBytes(bytes: Buffer, start = 0): Stored {
   };
 }
 
+/** Returns `length` bytes from `offset`, or fewer if `stored` ends first. */
 export async function readRange(stored: Stored, offset: number, length: number): Promise<Buffer> {
   const source = stored.read(offset, length);
   return readUpTo(source, length).finally(() => source.close?.());
 }
 
-/** Reads on from wherever it was last sent. Past the bytes that were expected, each read is larger. */
+/**
+ * A source that reads a `Stored` onward from the position of the last `seek`. It first requests the
+ * number of bytes that `seek` said to expect. Each further request is four times as long as the
+ * previous one.
+ */
 export class SeekableSource implements Source {
   private range: Source | undefined;
   private position = 0;

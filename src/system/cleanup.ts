@@ -1,6 +1,11 @@
+// Keeps the cleanup tasks, such as removing temporary files, that must run if the process exits or
+// is interrupted in the middle of a job.
 import { EstreamError } from "../errors.js";
 
-/** Only a signal's handler waits for a task's promise, and not for long. */
+/**
+ * A cleanup task. If it returns a promise, a signal handler waits briefly for that promise, but an
+ * ordinary exit does not.
+ */
 type Task = (signal?: NodeJS.Signals) => unknown;
 
 const tasks = new Set<Task>();
@@ -8,17 +13,26 @@ let onFirstTask: (() => void) | undefined;
 let hasHadTask = false;
 let ending = false;
 
-/** From the first task on, a signal may wait for our handler, and so for the main thread. */
+/**
+ * Returns whether any cleanup task has ever been registered. From then on the process may have
+ * signal handlers, which cannot run while the main thread is blocked.
+ */
 export function mayHandleSignals(): boolean {
   return hasHadTask;
 }
 
-/** The process is on its way out, and only cleanup should still be at work. */
+/**
+ * Returns whether the cleanup tasks have run, which means that the process is about to exit and
+ * jobs should do nothing more.
+ */
 export function isEnding(): boolean {
   return ending;
 }
 
-/** Returns the promises of the tasks that could not finish at once. */
+/**
+ * Runs all cleanup tasks, newest first, and ignores their errors. Returns the promises of the tasks
+ * that are asynchronous.
+ */
 export function runCleanup(signal?: NodeJS.Signals): Promise<unknown>[] {
   const unfinished: Promise<unknown>[] = [];
   for (const task of [...tasks].reverse()) {
@@ -26,11 +40,12 @@ export function runCleanup(signal?: NodeJS.Signals): Promise<unknown>[] {
       const result = task(signal);
       if (result instanceof Promise) unfinished.push(result.catch(() => undefined));
     } catch {
-      // The process is on its way out, and the other tasks must still run.
+      // The error is ignored, because the process is exiting and the other tasks must still run.
     }
   }
   tasks.clear();
-  // This silences the job, so it comes last: what a task says at once is still printed.
+  // Setting `ending` suppresses the job's messages. It is set last, so that the messages which the
+  // tasks print synchronously still appear.
   ending = true;
   return unfinished;
 }
@@ -39,14 +54,18 @@ function onExit(): void {
   void runCleanup();
 }
 
-/** The library leaves signals alone. The command line starts to listen for them in `hook`. */
+/**
+ * Sets a hook that is called when the first cleanup task is registered. The command line uses it to
+ * install its signal handlers. The library itself never installs any.
+ */
 export function whenCleanupIsNeeded(hook: () => void): void {
   onFirstTask = hook;
 }
 
 /**
- * Runs `task` if the process ends first. Returns a function that cancels that. Once cleanup has
- * begun it throws, so that nothing starts which would be left behind.
+ * Registers `task` to run if the process exits or is interrupted, and returns a function that
+ * unregisters it. Throws if cleanup has already run, so that the caller does not create something
+ * that nobody would clean up.
  */
 export function onInterrupt(task: Task): () => void {
   if (ending) throw new EstreamError("io", "interrupted");

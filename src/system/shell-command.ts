@@ -12,8 +12,10 @@ import { setUpStandardStream } from "./standard-streams.js";
 const MAX_STDERR = 2000;
 
 /**
- * Node gives a child sockets, which programs cannot open as /dev/stdin or /dev/stdout. So a `cat`
- * on each side gives the command real pipes, and its status comes back on descriptor 3.
+ * Returns a shell script that runs the command in $0 with real pipes as its stdin and stdout. Node
+ * connects a child through sockets, which programs cannot open as /dev/stdin or /dev/stdout. So the
+ * script puts a `cat` on each side of the command, and passes the command's exit status out of the
+ * pipeline on descriptor 3.
  */
 function withRealPipes(hasInput: boolean): string {
   const command = `${hasInput ? "cat 2>&- | " : ""}/bin/sh -c "$0" 3>&- 4>&-`;
@@ -23,24 +25,30 @@ status=$({ { ${command}; echo $? >&3; } | cat >&4 || echo 1 >&3; } 3>&1)
 }
 
 interface ShellOptions {
-  /** What it reads on stdin. Without this it has no stdin. */
+  /** The bytes to send to the command's stdin. Without them, its stdin is empty. */
   input?: Uint8Array;
-  /** Added to our own environment. */
+  /** Environment variables for the command, in addition to those of this process. */
   variables?: Record<string, string>;
-  /** Whether it writes to our stderr. If not, the end of what it writes goes into a failure's reason. */
+  /**
+   * Whether the command writes straight to our stderr. If not, its stderr is captured, and the last
+   * part of it is included in the reason for a failure.
+   */
   showsErrors: boolean;
 }
 
 interface CommandFailure {
-  /** Undefined if the shell itself did not start, or was killed. */
+  /** The exit status. It is undefined if the shell did not start, or was killed by a signal. */
   status?: number;
-  /** Completes a sentence that starts with "the command". */
+  /** Why the command failed, worded to follow "the command", as in "exited with 1". */
   reason: string;
 }
 
-/** A running command. Begin to read `output` at once, and call `close` in every case. */
+/**
+ * A running shell command. The caller must start reading `output` at once, and must always call
+ * `close`.
+ */
 export class ShellCommand {
-  /** Set when `output` ends, if the command did not succeed. */
+  /** Why the command failed, if it did. This is set only once `output` has ended. */
   failure: CommandFailure | undefined;
   private readonly child: ChildProcess;
   private readonly cancelCleanup = onInterrupt((signal) => this.stop(signal));
@@ -54,10 +62,11 @@ export class ShellCommand {
       process.platform === "win32"
         ? spawn(command, { ...options, shell: true })
         : spawn("/bin/sh", ["-c", withRealPipes(input !== undefined), command], options);
-    // A command may well exit without reading.
+    // Write errors are ignored, because a command may exit without reading its input.
     this.child.stdin?.on("error", () => undefined).end(input);
   }
 
+  /** Yields the command's stdout, and then waits for the command to exit. */
   async *output(): AsyncGenerator<Buffer> {
     const { child } = this;
     let stderr = "";
@@ -70,12 +79,13 @@ export class ShellCommand {
         else resolve(status ? { status, reason: `exited with ${status}${said}` } : undefined);
       });
     });
-    // The pipe stays open until `close` has signalled the command, which would otherwise complain.
+    // If the caller stops reading early, the pipe must stay open until `close` has signalled the
+    // command. Otherwise the command would print an error about a broken pipe.
     if (child.stdout) yield* child.stdout.iterator({ destroyOnReturn: false });
     this.failure = await ended;
   }
 
-  /** Ends the command, if it is still running. */
+  /** Terminates the command if it is still running, and closes its pipes. */
   close(): void {
     this.cancelCleanup();
     this.stop();
@@ -88,7 +98,10 @@ export class ShellCommand {
   }
 }
 
-/** Shell syntax in which a `|` is not a pipe, or not one that feeds the command's output. */
+/**
+ * These patterns match shell syntax in which a `|` is not a pipe, such as quotes and `||`, or is a
+ * pipe that does not produce the command's output, such as one inside `$(...)`.
+ */
 const SH_NOT_A_PIPE = [
   /\\./,
   /'[^']*'/,
@@ -97,15 +110,18 @@ const SH_NOT_A_PIPE = [
   /\$\((?:[^()]|\([^()]*\))*\)/,
   /\$\{[^}]*\}/,
   /(?<![^\s;&|(])#[^\n]*/,
-  // The text of a here-document.
+  // This matches the text of a here-document.
   /(?<=<<-?\s*['"]?(\w+)\b[^\n]*)\n.*?^\t*\1$/,
-  // The patterns of a case statement.
+  // This matches the patterns of a case statement, such as `a|b)`.
   /(?:\bcase\s+\S+\s+in\s|;;)(?!\s*esac\b)[^)]*\)/,
   /[|>]\|/,
 ];
 const CMD_NOT_A_PIPE = [/\^./, /"[^"]*"/, /\|\|/];
 
-/** Whether the shell would hide the failure of a program in `command` that feeds another. */
+/**
+ * Returns whether `command` has a pipeline and does not set pipefail. The shell then reports only
+ * the last program's status, and hides the failure of an earlier program.
+ */
 export function hasUncheckedPipeline(command: string): boolean {
   if (/\bset\s[^;\n]*\bpipefail\b/.test(command)) return false;
   const patterns = process.platform === "win32" ? CMD_NOT_A_PIPE : SH_NOT_A_PIPE;
@@ -119,11 +135,15 @@ async function* checkedOutput(running: ShellCommand, label: string): AsyncGenera
   if (failure) throw new EstreamError("io", `the command for ${label} ${failure.reason}`);
 }
 
-/** A shell command's output, which throws at its end if the command failed. */
+/**
+ * Starts a shell command, and returns a source that reads its stdout. If the command fails, the
+ * source throws at the end of that output.
+ */
 export function runCommand(command: string, label: string, showsErrors: boolean): Source {
   const running = new ShellCommand(command, { showsErrors });
   const source = new IterableSource(checkedOutput(running, label), `the output for ${label}`);
-  // Node drops the output of a child that exits before anyone has begun to read it.
+  // The first read starts at once, because Node discards the output of a child that exits before
+  // anyone has begun to read it.
   const started = readUpTo(source, 1).then((first) => sourceOf(first, source));
   started.catch(() => undefined);
   return {
@@ -135,12 +155,16 @@ export function runCommand(command: string, label: string, showsErrors: boolean)
   };
 }
 
-// Signals a process and its descendants. A process group of their own would be simpler, but it would
-// cut them off from the terminal, where they may ask for a password.
+// The code below sends a signal to a process and all of its descendants. Putting them in a process
+// group of their own would be simpler, but would cut them off from the terminal, where they may
+// need to ask for a password.
 
-/** The wait for the processes to stop ends only once it has passed both, as a look can be slow. */
+/**
+ * `freezeDescendants` gives up only when it has both spent this long and scanned the process table
+ * `MIN_SCANS` times. Time alone is not enough, because one scan can be slow.
+ */
 const MAX_FREEZE_MS = 2000;
-const MIN_LOOKS = 20;
+const MIN_SCANS = 20;
 
 type ProcessRow = [pid: string, state: string, parent: string];
 
@@ -162,7 +186,7 @@ function processTable(): ProcessRow[] {
   });
 }
 
-/** False if the process has ended, or is another user's. */
+/** Sends a signal. Returns false if the process has ended, or belongs to another user. */
 function send(pid: number, signal: NodeJS.Signals): boolean {
   try {
     return process.kill(pid, signal);
@@ -171,22 +195,29 @@ function send(pid: number, signal: NodeJS.Signals): boolean {
   }
 }
 
-/** Sends SIGSTOP to every descendant and adds it to `tree`, which maps a pid to whether that worked. */
+/**
+ * Sends SIGSTOP to every descendant of the processes in `tree`, and adds each descendant to `tree`.
+ * The map's values say whether the signal could be sent to that pid.
+ */
 function freezeDescendants(tree: Map<number, boolean>): void {
   const deadline = performance.now() + MAX_FREEZE_MS;
-  // A process may finish a fork just before it stops, and only the next look shows that child.
-  for (let looks = 0, quietLooks = 0; quietLooks < 2; looks++, quietLooks++) {
-    if (looks >= MIN_LOOKS && performance.now() > deadline) return;
+  // A process may finish a fork just before it stops, and only the next scan shows the child. So
+  // the loop ends only after two scans in a row have found no new or running process.
+  for (let scans = 0, quietScans = 0; quietScans < 2; scans++, quietScans++) {
+    if (scans >= MIN_SCANS && performance.now() > deadline) return;
     for (const [id, state, parent] of processTable()) {
       const pid = Number(id);
       const isNew = !tree.has(pid) && tree.has(Number(parent));
       if (isNew) tree.set(pid, send(pid, "SIGSTOP"));
-      if (isNew || (tree.get(pid) && state.startsWith("R"))) quietLooks = -1;
+      if (isNew || (tree.get(pid) && state.startsWith("R"))) quietScans = -1;
     }
   }
 }
 
-/** The tree is stopped first, so that none of it can start a process that the signal would miss. */
+/**
+ * Sends `signal` to `root` and all of its descendants. They are paused with SIGSTOP first, so that
+ * none of them can start a new process that the signal would miss.
+ */
 function signalTree(root: number, signal: NodeJS.Signals): void {
   if (process.platform === "win32") {
     return void loadChildProcess().spawnSync("taskkill", ["/pid", String(root), "/t", "/f"]);

@@ -1,13 +1,14 @@
-// Node sets up process.stdin, process.stdout and process.stderr when they are first mentioned. Any
-// package may cause that as it loads, and an `import` of node:process causes it for all three.
+// Controls when Node creates process.stdin, process.stdout and process.stderr. Node creates each
+// stream when it is first accessed. Any package may do that as it loads, and an `import` of
+// node:process does it for all three.
 
 const NAMES = ["stdin", "stdout", "stderr"] as const;
 
 /**
- * Has Node set up its stream for `fd` now, if that is a standard descriptor. Call this before the
- * event loop watches the descriptor, or a child process gets it. Later, the set-up would throw EEXIST,
- * which is how the loop refuses a descriptor that it is watching already. It would also make the
- * descriptor non-blocking under the child, whose writes could then fail.
+ * Makes Node create its stream for `fd` now, if `fd` is 0, 1 or 2. Call this before the event loop
+ * watches the descriptor or a child process inherits it. If the stream were created later, Node
+ * would throw EEXIST for a descriptor that the loop already watches. It would also make the
+ * descriptor non-blocking while the child uses it, which can make the child's writes fail.
  */
 export function setUpStandardStream(fd: number): void {
   if (fd < NAMES.length) void process[NAMES[fd]];

@@ -1,4 +1,5 @@
-// Without the native kernel, Linux's own tools make the system calls that Node lacks.
+// Runs Linux's standard programs, such as flock, sync and cp, to make system calls that Node lacks
+// and that our optional native code is not there to make.
 import { existsSync } from "node:fs";
 import { loadChildProcess } from "../runtime.js";
 
@@ -9,13 +10,20 @@ interface ToolResult {
 
 const found = new Map<string, string | undefined>();
 
+/**
+ * Returns the path of a program in /usr/bin or /bin, or undefined if it is in neither or this is
+ * not Linux.
+ */
 export function findSystemTool(name: string): string | undefined {
   if (process.platform !== "linux") return undefined;
   if (!found.has(name)) found.set(name, [`/usr/bin/${name}`, `/bin/${name}`].find(existsSync));
   return found.get(name);
 }
 
-/** Runs a tool with `fds` as its descriptors from 3 on. Undefined if there is no such tool. */
+/**
+ * Runs a program, passing `fds` as its descriptors 3, 4 and so on, and returns its exit status and
+ * stderr. Returns undefined if the program is missing or does not start.
+ */
 export async function runSystemTool(
   name: string,
   args: string[],

@@ -1,3 +1,4 @@
+// Detects terminals, and loads node:tty only when it is needed.
 import { fstatSync } from "node:fs";
 import type * as tty from "node:tty";
 import { lazyRequire } from "../runtime.js";
@@ -6,7 +7,10 @@ export const loadTty = lazyRequire<typeof tty>("node:tty");
 
 const LINUX_NULL_DEVICE = 0x103;
 
-/** Asks `fstat` first, because loading node:tty brings all of node:net with it. */
+/**
+ * Returns whether `fd` is a terminal. It rules out most descriptors with `fstat` first, because
+ * loading node:tty also loads all of node:net, which is slow.
+ */
 export function isTerminal(fd: number): boolean {
   const stats = fstatSync(fd);
   if (!stats.isCharacterDevice()) return false;

@@ -1,9 +1,13 @@
+// Converts and sets the modification times of files, as precisely as the platform allows.
 import fs from "node:fs";
 import { nativeKernel } from "../kernel.js";
 import { textToBytes } from "../text/bytes.js";
 import { fsPath } from "./paths.js";
 
-/** In microseconds since 1970, and the nanoseconds past that. */
+/**
+ * A modification time. `mtime` is in microseconds since 1970, and `nanos` is the nanoseconds (0 to
+ * 999) to add to that.
+ */
 export interface FileTime {
   mtime: number;
   nanos?: number;
@@ -14,18 +18,23 @@ export function fileTime(nanoseconds: bigint): FileTime {
   return { mtime: Number((nanoseconds - nanos) / 1000n), nanos: Number(nanos) };
 }
 
-/** A time in microseconds, as Node's `utimes` calls need it. */
+/** Converts a time in microseconds to the seconds that Node's `utimes` functions take. */
 function asSeconds(mtime: number): number | string {
-  // Only whole seconds are exact as a float, and libuv truncates the rest: to microseconds or, from
-  // Node 24, to nanoseconds. So aim at the middle of the microsecond, or before 1970, where the two
-  // disagree, at the middle of the millisecond.
+  // A float cannot hold most fractions of a second exactly, and libuv truncates the value: to
+  // microseconds, or to nanoseconds from Node 24 on. So we pass the middle of the microsecond,
+  // which cannot be truncated into the one before. For times before 1970 the two kinds of
+  // truncation disagree, so we pass the middle of the millisecond. Whole seconds are exact, and
+  // need no adjusting.
   const middle = mtime < 0 ? Math.floor(mtime / 1000) * 1000 + 500 : mtime + 0.5;
   const seconds = (mtime % 1e6 === 0 ? mtime : middle) / 1e6;
-  // Node reads a negative number as "now", but not a negative string.
+  // Node treats a negative number as "now", but accepts a negative time as a string.
   return seconds < 0 ? String(seconds) : seconds;
 }
 
-/** Sets the mtime of a descriptor or path. Only the kernel can set nanoseconds; errors come from Node. */
+/**
+ * Sets the modification time of a descriptor or path. It tries our native code first, which alone
+ * can set nanoseconds. If that is missing or fails, it uses Node's call, which throws any error.
+ */
 export function setTime(
   file: number | string,
   { mtime, nanos = 0 }: FileTime,

@@ -186,7 +186,7 @@ test("a time that no file system can hold costs a warning, not the data", (t) =>
     ["d/", "", { type: "directory", mtime: 1e300 }],
     ["d/file", "new", { type: "file", mtime: 1e300 }],
   );
-  box.says("estream unpack --force", 0, /^estream: warning: .*did not take times.*\n$/, { input });
+  box.says("estream unpack --force", 0, /^estream: warning: .*refused times.*\n$/, { input });
   assert.equal(box.read("d/file"), "new");
 });
 

@@ -7,7 +7,7 @@ const NFC = "Imp\u00f4ts";
 const NFD = "Impo\u0302ts";
 const lines = (text) => text.split("\n").slice(0, -1);
 const files = (box, line) => lines(box.ok(line)).filter((name) => !name.endsWith("/"));
-const advised = ({ stderr }) => /(?:write|as) ('.*')(?: would)?$/m.exec(stderr)[1];
+const advised = ({ stderr }) => /write ('.*')$/m.exec(stderr)[1];
 
 /** An archive `t` of the folder `in`, in which each file holds its own name. */
 function packed(t, ...names) {

@@ -27,7 +27,7 @@ test("an exclude that misses is warned of, with a rule that works", (t) => {
   ];
   for (const line of misses) {
     const { stderr } = box.says(`${PACK} ${line}`, 0, /did not exclude ".*secret\/"/);
-    box.ok(`${PACK} ${line} --exclude ${/as ('.*') would/.exec(stderr)[1]}`);
+    box.ok(`${PACK} ${line} --exclude ${/so write ('.*')/.exec(stderr)[1]}`);
     assert.doesNotMatch(listed(box).join(), /secret/);
   }
 });
@@ -189,7 +189,7 @@ test("unpack and list take excludes", (t) => {
   const options = "--exclude '*.log' --exclude-from rules";
   assert.equal(box.ok(`estream list t ${options}`), "d/\nd/a\n");
   assert.equal(box.ok(`estream unpack t -C out ${options}; find out -type f`), "out/d/a\n");
-  box.says("estream unpack t -O --exclude /sub", 0, /'\/d\/sub' would/);
+  box.says("estream unpack t -O --exclude /sub", 0, /so write '\/d\/sub'/);
 });
 
 test("--sparse leaves holes", (t) => {

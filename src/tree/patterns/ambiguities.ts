@@ -1,18 +1,23 @@
+// Warns when a user types a literal name, such as `app/[id]`, that is read as a glob and so matches
+// the wrong files.
 import { printable, quote } from "../../text/messages.js";
 import { withSlashes } from "./glob-set.js";
 
-/** Gives the globs that match a name or one of its folders. */
+/** Returns the globs that match a name or any folder above it. */
 export type Matcher = (name: string) => Set<string>;
 
-/** A glob, its escaped form, and the first names on which the two agreed or differed. */
+/**
+ * A glob as the user typed it, an escaped form that takes it literally, and the first names seen
+ * that show how the two differ.
+ */
 interface Reading {
   glob: string;
   escaped: string;
-  /** A name that `escaped` matches. */
+  /** The first name that `escaped` matches. */
   named?: string;
-  /** A name that only `escaped` matches. */
+  /** The first name that `escaped` matches but `glob` does not. */
   missed?: string;
-  /** A name that only `glob` matches. */
+  /** The first name that `glob` matches but `escaped` does not. */
   extra?: string;
 }
 
@@ -21,20 +26,25 @@ export function suggestion(glob: string): string {
   return `'${printable(glob).replaceAll("'", "'\\''")}'`;
 }
 
+/** Escapes each "[" in `glob` that is not escaped already, and leaves other wildcards alone. */
 export function escapeBrackets(glob: string): string {
   return glob.replace(/\\.|\[/gs, (found) => (found === "[" ? "\\[" : found));
 }
 
 /**
- * Notices a name that was typed where a glob is read, such as `app/[id]`. It warns only if such a
- * name exists and the glob then matches something else.
+ * Detects globs that were probably meant as literal names, such as `app/[id]`. A glob gets a
+ * warning only if a file with that literal name exists, and the glob either misses that file or
+ * matches other files too.
  */
 export class Ambiguities {
   private readonly byGlob = new Map<string, Reading[]>();
   private readonly byEscaped = new Map<string, Reading[]>();
   private readonly matcher: Matcher | undefined;
 
-  /** `asName` gives the glob that stands for just that name. */
+  /**
+   * `asName` turns a name into a glob that matches only that name. `matcherFor` builds a matcher
+   * for a list of globs.
+   */
   constructor(
     globs: string[],
     asName: (name: string) => string,
@@ -44,7 +54,8 @@ export class Ambiguities {
     for (const glob of given) {
       const slashed = withSlashes(glob);
       for (const escaped of new Set([asName(slashed), escapeBrackets(slashed)])) {
-        // On Windows, most backslashes would be read as slashes.
+        // An escaped form is of no use if it changes nothing, if the user gave it too, or if its
+        // backslashes would be read as slashes, as most are on Windows.
         if (escaped === slashed || given.has(escaped) || withSlashes(escaped) !== escaped) continue;
         const reading = { glob, escaped };
         this.byGlob.set(glob, [...(this.byGlob.get(glob) ?? []), reading]);
@@ -55,6 +66,7 @@ export class Ambiguities {
     this.matcher = all.size > 0 ? matcherFor([...all]) : undefined;
   }
 
+  /** Records which of the globs and their escaped forms match `name`. Call this for every name. */
   see(name: string): void {
     if (!this.matcher) return;
     const matching = this.matcher(name);
@@ -69,15 +81,19 @@ export class Ambiguities {
     }
   }
 
-  /** The warning for a glob, if it needs one. `what` says what the glob is, as in "the rule". */
+  /**
+   * Returns the warning for `glob`, or undefined if it needs none. `what` is the message's term for
+   * the glob, such as "the rule".
+   */
   warning(glob: string, what: string): string | undefined {
     const reading = this.byGlob.get(glob)?.find(({ named }) => named !== undefined);
     if (!reading) return undefined;
     const { escaped, named, missed, extra } = reading;
     const start = `${what} ${quote(glob)} is read as a glob, so it`;
     const fix = `write ${suggestion(escaped)}`;
-    if (missed !== undefined) return `${start} does not match ${quote(missed)}; for that, ${fix}`;
+    if (missed !== undefined)
+      return `${start} does not match ${quote(missed)}; to match that name, ${fix}`;
     if (extra === undefined) return undefined;
-    return `${start} matches ${quote(extra)} as well as ${quote(named!)}; for the latter alone, ${fix}`;
+    return `${start} matches ${quote(extra)} as well as ${quote(named!)}; to match only the second, ${fix}`;
   }
 }

@@ -1,3 +1,5 @@
+// Matches names against rules in gitignore's syntax, and warns about --exclude rules that seem to
+// be mistyped.
 import { pathSteps } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
@@ -6,12 +8,13 @@ import { escapeWildcards, GlobSet, withBracesExpanded, withSlashes } from "./glo
 
 export type NameTest = (name: string) => boolean;
 
-/** Gives the globs that a rule stands for. */
+/** Returns the globs that one rule's glob stands for, such as the expansions of its braces. */
 type Spellings = (glob: string) => string[];
 
 interface Rule {
-  /** As it was given. */
+  /** The rule exactly as the user wrote it. */
   text: string;
+  /** The rule's position in the list. If several rules match, the last one wins. */
   order: number;
   negated: boolean;
   foldersOnly: boolean;
@@ -23,19 +26,22 @@ function withoutTrailingSpaces(rule: string): string {
   return rule.slice(0, end);
 }
 
-/** Escapes a name into a rule that matches it literally. */
+/** Returns a rule that matches `name` literally, by escaping its special characters. */
 function ruleForName(name: string): string {
   return escapeWildcards(name).replace(/^[#!]| $/g, "\\$&");
 }
 
-/** Detects rules that were meant as literal names, but are read as globs. */
+/** Returns a detector for rules that were meant as literal names, but are read as globs. */
 export function ruleAmbiguities(rules: string[], spellings?: Spellings): Ambiguities {
   return new Ambiguities(rules, ruleForName, (all) => new Gitignore(all, spellings).allMatching);
 }
 
-/** Matches archive names by gitignore's rules. A folder's name ends in a slash. */
+/**
+ * Matches the names in an archive against gitignore rules. The name of a folder must end in a
+ * slash.
+ */
 export class Gitignore {
-  /** The rules that have matched something. */
+  /** The text of each rule that has matched a name so far. */
   readonly used = new Set<string>();
   private readonly globs = new GlobSet<Rule>();
   private count = 0;
@@ -51,7 +57,10 @@ export class Gitignore {
 
   readonly matches: NameTest = (name) => this.count > 0 && this.ruleFor(name) !== undefined;
 
-  /** Every rule that matches a name or one of its folders, whichever of them would win. */
+  /**
+   * Returns every rule that matches `name` or a folder above it, even a rule that a later one
+   * overrides.
+   */
   readonly allMatching = (name: string): Set<string> => {
     const steps = pathSteps(name);
     const found = new Set<string>();
@@ -63,7 +72,10 @@ export class Gitignore {
     return found;
   };
 
-  /** The rule that excludes a name or a folder above it. With `itself`, the folders are ignored. */
+  /**
+   * Returns the rule that excludes `name` or a folder above it, or undefined if `name` is not
+   * excluded. If `itself` is true, rules that match only a folder above it do not count.
+   */
   ruleFor(name: string, itself = false): Rule | undefined {
     const steps = pathSteps(name);
     let found: Rule | undefined;
@@ -84,7 +96,8 @@ export class Gitignore {
 
   private add(glob: string, text: string, negated: boolean): void {
     const anchored = /\/[^/]/.test(glob);
-    // Shell completion writes ./build or ../build, which is build in an archive.
+    // A leading ./ or ../ is dropped. Shell completion writes ./build or ../build, but the name in
+    // the archive is just build.
     const steps = pathSteps(glob.replace(/^(?:\.\.?\/)+/, ""));
     if (steps.length === 0) return;
     if (steps.at(-1) === "**") steps.push("*");
@@ -93,13 +106,19 @@ export class Gitignore {
   }
 }
 
-/** Windows ignores case in paths, so its users may expect that of rules. */
-function folded(text: string): string {
+/**
+ * Returns `text` in lower case on Windows, and unchanged elsewhere. Windows ignores case in paths,
+ * so its users may expect rules to ignore it too.
+ */
+function foldCase(text: string): string {
   return process.platform === "win32" ? text.toLowerCase() : text;
 }
 
-/** The globs that a mistyped rule may have meant: without quotes or a comment, with ~ expanded. */
-function loosely(glob: string): string[] {
+/**
+ * Returns the globs that a mistyped rule may have been meant as. For example, it removes quotes, a
+ * trailing comment or a drive letter, and expands "~".
+ */
+function likelyMeanings(glob: string): string[] {
   const bare = glob
     .trim()
     .replace(/^(["'])(.*)\1$/, "$2")
@@ -107,20 +126,23 @@ function loosely(glob: string): string[] {
     .replace(/^~(?=\/)/, () => process.env.HOME ?? "~")
     .replace(/^[A-Za-z]:(?=[\\/])/, "");
   const spellings = new Set([glob, bare, escapeBrackets(bare), bare.replaceAll("\\", "/")]);
-  return [...spellings].map(folded).flatMap(withBracesExpanded);
+  return [...spellings].map(foldCase).flatMap(withBracesExpanded);
 }
 
-/** The --exclude rules. A mistyped one could let a secret be packed, so near misses get a warning. */
+/**
+ * Applies the --exclude rules. A mistyped rule could let a secret into the archive, so a rule that
+ * almost matches a file gets a warning.
+ */
 export class Excludes {
   private readonly strict: Gitignore;
   private readonly loose: Gitignore;
   private readonly ambiguities: Ambiguities;
-  /** For each rule that nearly matched, the first name that it let through. */
+  /** Maps each rule that almost matched to the first name that it failed to exclude. */
   private readonly missed = new Map<string, string>();
 
   constructor(private readonly rules: string[]) {
     this.strict = new Gitignore(rules, withBracesExpanded);
-    this.loose = new Gitignore(rules, loosely);
+    this.loose = new Gitignore(rules, likelyMeanings);
     this.ambiguities = ruleAmbiguities(rules, withBracesExpanded);
   }
 
@@ -128,18 +150,25 @@ export class Excludes {
     return this.rules.length === 0;
   }
 
-  /** `aliases` gives the other names by which a person might know it, such as its path. */
+  /**
+   * Returns whether the rules exclude `name`. `aliases` returns other names by which the user might
+   * know the file, such as its path on disk. They are used only to detect rules that almost match.
+   */
   has(name: string, aliases: () => string[]): boolean {
     if (this.isEmpty) return false;
     this.ambiguities.see(name);
     if (this.strict.matches(name)) return true;
     for (const alias of new Set([name, ...aliases()])) {
-      const rule = this.loose.ruleFor(folded(alias), true);
+      const rule = this.loose.ruleFor(foldCase(alias), true);
       if (rule && !this.missed.has(rule.text)) this.missed.set(rule.text, name);
     }
     return false;
   }
 
+  /**
+   * Returns a warning for each rule that seems mistyped. Call this after all names have been
+   * tested.
+   */
   warnings(): string[] {
     return this.rules.flatMap((rule) => {
       const ambiguous = this.ambiguities.warning(rule, "the rule");
@@ -147,11 +176,12 @@ export class Excludes {
       const name = this.strict.used.has(rule) ? undefined : this.missed.get(rule);
       if (name !== undefined) {
         const working = ruleForName(`/${name.replace(/\/$/, "")}`);
-        return `the rule ${quote(rule)} can match nothing here, and did not exclude ${quote(name)}; rules match the names in the archive, as ${suggestion(working)} would`;
+        return `the rule ${quote(rule)} can match nothing here, and did not exclude ${quote(name)}; rules match the names in the archive, so write ${suggestion(working)}`;
       }
-      // A list in a legacy code page would otherwise let through what it means to keep out.
+      // A rule that is not UTF-8 may come from a file in a legacy code page. It would then fail to
+      // exclude the names that it was meant for, so it gets a warning.
       return hasStrayBytes(rule)
-        ? `the rule ${quote(rule)} is not UTF-8, so it matches only those very bytes`
+        ? `the rule ${quote(rule)} is not UTF-8, so it matches only names with exactly the same bytes`
         : [];
     });
   }

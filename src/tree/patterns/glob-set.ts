@@ -1,22 +1,30 @@
+// Matches paths against many globs at once. A path is given as its "steps", which are the parts
+// between its slashes.
 import { expand } from "brace-expansion";
 import { EstreamError } from "../../errors.js";
 import { quote } from "../../text/messages.js";
 
 const MAX_EXPANSIONS = 10_000;
-/** No file system has longer names, and normalizing a run of accents takes quadratic time. */
+/**
+ * Text longer than this is not normalized. No file system allows such long names, and normalizing a
+ * long run of accents takes quadratic time.
+ */
 const MAX_COMPOSED_LENGTH = 1024;
 
-/** The form in which names are compared. A Mac may store "ô" as "o" and an accent. */
+/**
+ * Returns `text` in Unicode's composed form (NFC), in which names are compared. That is needed
+ * because macOS may store "ô" as "o" followed by an accent.
+ */
 export function composed(text: string): string {
   const mayChange = text.length <= MAX_COMPOSED_LENGTH && /[\u0300-\uffff]/.test(text);
   return mayChange ? text.normalize("NFC") : text;
 }
 
 class Node<T> {
-  // Most nodes of a long list are leaves, so the maps are made on first use.
+  // The maps of children are created on first use, because most nodes of a large trie are leaves.
   named: Map<string, Node<T>> | undefined;
   wild: Map<string, { test: (name: string) => boolean; next: Node<T> }> | undefined;
-  /** The node after a `**`. It matches any number of steps. */
+  /** The child for a `**` step, which matches any number of steps. */
   anyDepth: Node<T> | undefined;
   readonly values: T[] = [];
 
@@ -27,7 +35,10 @@ function enter<T>(node: Node<T> | undefined, nodes: Set<Node<T>>): void {
   for (let next = node; next; next = next.anyDepth) nodes.add(next);
 }
 
-/** A trie of globs, by path step. Matching is no slower for holding many literal names. */
+/**
+ * A set of globs, each with a value, stored as a trie with one level for each step. Literal steps
+ * are looked up in a map, so adding many literal names does not slow matching down.
+ */
 export class GlobSet<T> {
   private readonly root = new Node<T>();
 
@@ -37,7 +48,11 @@ export class GlobSet<T> {
     node.values.push(value);
   }
 
-  /** Calls `visit` with the matches for each leading part of `steps`, until it returns true. */
+  /**
+   * Matches the first step, then the first two steps, and so on. For each such prefix that any glob
+   * matches, it calls `visit` with those globs' values and the index of the prefix's last step. It
+   * stops if `visit` returns true.
+   */
   match(steps: string[], visit: (values: T[], depth: number) => boolean): void {
     let nodes = new Set<Node<T>>();
     enter(this.root, nodes);
@@ -71,23 +86,30 @@ export class GlobSet<T> {
   }
 }
 
-/** The glob itself, and what a shell would make of its braces. */
+/**
+ * Returns `glob` itself and each glob that a shell would expand its braces to. Throws if there are
+ * more than 10,000 expansions.
+ */
 export function withBracesExpanded(glob: string): string[] {
   if (!glob.includes("{")) return [glob];
   const expanded = expand(glob, { max: MAX_EXPANSIONS + 1 });
   if (expanded.length <= MAX_EXPANSIONS) return [...new Set([glob, ...expanded])];
-  throw new EstreamError("usage", `the braces in ${quote(glob)} give more than 10,000 names`);
+  throw new EstreamError("usage", `the braces in ${quote(glob)} expand to more than 10,000 names`);
 }
 
-/** On Windows, turns backslashes into slashes, unless they escape [, ], a space, or a first # or !. */
+/**
+ * On Windows, turns the backslashes in `glob` into slashes. It keeps a backslash that escapes "[",
+ * "]" or a space, or a "#" or "!" at the start. Elsewhere it returns `glob` unchanged.
+ */
 export function withSlashes(glob: string): string {
   return process.platform === "win32"
     ? glob.replace(/^\\[#!]|\\[[\] ]?/g, (found) => (found === "\\" ? "/" : found))
     : glob;
 }
 
-// Matches one path step against a glob. The npm packages use regular expressions, which can backtrack
-// for hours on a long name. Here a match costs at most the product of the two lengths.
+// The code below matches one step of a path against a glob. We do not use an npm package, because
+// those use regular expressions, which can backtrack for hours on a long name. Here the time is at
+// most proportional to the glob's length times the name's length.
 
 const STAR = Symbol("*");
 type Token = typeof STAR | number | ((code: number) => boolean);
@@ -135,7 +157,8 @@ function tokenOf(text: string): Token {
 
 function matches(tokens: Token[], name: string): boolean {
   let [token, at] = [0, 0];
-  // On a mismatch, it is enough to let the last star match one more character.
+  // After a mismatch, only the latest star needs to be retried, with one more character. These are
+  // the index of the token after that star, and the position where the star's match ends.
   let [afterStar, starEnd] = [-1, 0];
   while (at < name.length) {
     const current = tokens[token];
@@ -161,7 +184,10 @@ function textOf(tokens: Token[]): string {
   return tokens.map((code) => String.fromCodePoint(code as number)).join("");
 }
 
-/** Returns the literal name if `glob` has no wildcards, and otherwise a function that matches. */
+/**
+ * Compiles the glob for one step. Returns the literal name if `glob` has no wildcards, and
+ * otherwise a function that tests a name.
+ */
 export function compileWildcard(glob: string): string | ((name: string) => boolean) {
   if (!/[*?[\\]/.test(glob)) return glob;
   const tokens = Array.from(glob.match(TOKEN) ?? [], tokenOf);

@@ -1,3 +1,5 @@
+// Decides which names in an archive the user has selected, through PATTERN arguments or a list of
+// names.
 import { EstreamError } from "../../errors.js";
 import { pathSteps } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
@@ -8,11 +10,17 @@ import { composed, escapeWildcards, GlobSet, withBracesExpanded, withSlashes } f
 const WILD = /[*?[{]/;
 const SHOWN_MISSES = 20;
 
-/** A PATTERN, or an entry of a list of names. */
+/**
+ * One thing that the user asked for: a PATTERN argument or, if `listed` is true, an entry in a list
+ * of names.
+ */
 interface Request {
   text: string;
   listed: boolean;
-  /** The first name that it matched, to notice a second Unicode form. Unset for ASCII. */
+  /**
+   * The first name that this request matched, kept to notice a later match that differs only in its
+   * Unicode form. It is not set if the request is all ASCII.
+   */
   form?: string;
 }
 
@@ -31,10 +39,15 @@ function nameGlobs(name: string): string[][] {
   return spellings.map((spelling) => stepsOf(spelling).map(escapeWildcards));
 }
 
+/**
+ * Returns the globs that a PATTERN stands for, each split at its slashes. A pattern always matches
+ * its own text literally too, and a glob with no folder part matches at any depth.
+ */
 function patternGlobs(pattern: string): string[][] {
   const glob = withSlashes(pattern);
   if (!WILD.test(glob)) return nameGlobs(pattern);
-  // With every wildcard escaped it is a name, and a leading ./ keeps that to the top folder.
+  // A pattern whose wildcards are all escaped is a literal name. For such a name, a leading ./
+  // limits the match to the top folder. For a real glob, a leading ./ is ignored.
   const isName = !WILD.test(glob.replace(/\\./gs, ""));
   const anywhere = !isNested(isName ? glob : glob.replace(/^(\.\/+)+/, ""));
   const globs = withBracesExpanded(glob).map(stepsOf);
@@ -63,26 +76,27 @@ function matcherFor(patterns: string[]): Matcher {
   };
 }
 
-/** The likeliest reason why a request matched nothing. */
+/** Returns a hint with the most likely reason why a request matched nothing. */
 function hintFor({ text, listed }: Request): string {
   if (hasStrayBytes(text))
-    return `${quote(text)} is not UTF-8, so it matches only those very bytes`;
+    return `${quote(text)} is not UTF-8, so it matches only names with exactly the same bytes`;
   if (text !== text.trim()) return `the white space around ${quote(text)} counts as part of it`;
   if (listed && /[*?]/.test(text)) return "-T takes exact names; give a glob as a PATTERN";
-  return "estream list shows the names, and with -i the hidden ones";
+  return "estream list shows the names in the archive; add -i to see hidden names";
 }
 
 /**
- * The PATTERN arguments, each a name, a folder or a glob, and the listed names, which are never
- * globs. With none of either, everything is selected.
+ * The files that the user has selected. Each PATTERN argument is a name, a folder or a glob, while
+ * the entries of a list of names are never globs. If there are no patterns and no names, everything
+ * is selected.
  */
 export class Selection {
   readonly selectsAll: boolean;
   private readonly globs = new GlobSet<Request>();
   private readonly unused = new Set<Request>();
-  /** The requests that name the top folder. */
+  /** The requests, such as ".", that name the top folder and so select everything. */
   private readonly everything: Request[] = [];
-  /** The names that matched in more than one Unicode form. */
+  /** The text of each request that matched names which differ only in their Unicode form. */
   private readonly twins = new Set<string>();
   private readonly patterns: string[];
   private readonly ambiguities: Ambiguities;
@@ -95,6 +109,7 @@ export class Selection {
     this.ambiguities = new Ambiguities(this.patterns, patternForName, matcherFor);
   }
 
+  /** Returns whether `name` is selected, and records which requests matched it. */
   includes(name: string): boolean {
     if (this.selectsAll && this.unused.size === 0) return true;
     let selected = this.selectsAll;
@@ -130,6 +145,7 @@ export class Selection {
     ];
   }
 
+  /** Throws a "usage" error if any pattern or listed name has matched nothing so far. */
   requireMatches(): void {
     const { size } = this.unused;
     if (size === 0) return;

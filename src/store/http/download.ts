@@ -9,18 +9,27 @@ import { type RetryPolicy, TransientFailure } from "../retry-policy.js";
 import { dropped, networkFailure, networkTimeout, stalled } from "./network.js";
 import { TrickleDetector } from "./trickle-detector.js";
 
-/** Last-Modified has whole seconds, so a file that changed recently could change again under the same date. */
+/**
+ * Last-Modified identifies a version only if it is at least this old. It has whole seconds, so a
+ * file that changed recently could change again and keep the same date.
+ */
 const SETTLED_MS = 60_000;
 
 /** Something on a web server or in a bucket, which a GET fetches whole or in part. */
 export interface Resource {
-  /** Starts the message of a failure, and reads like "cannot read x". */
+  /** The start of any error message about this resource, such as "cannot read x". */
   action: string;
   /** The name under which `RetryPolicy` keeps track of the server's outages. */
   server: string;
-  /** The URL may be signed and expire soon. An open connection outlasts that, so it is never given up for others. */
+  /**
+   * Whether the URL may be a signed one that expires soon. An open connection keeps working after
+   * that, but a new one would fail. So the connection is never replaced, or split into several.
+   */
   mayExpire?: boolean;
-  /** `range` is the header's value. Gives undefined if the server refuses that range. */
+  /**
+   * Sends a GET with `range` as its Range header. Returns undefined if the server refuses that
+   * range.
+   */
   get(range: string | undefined, signal: AbortSignal): Promise<IncomingMessage | undefined>;
 }
 
@@ -66,15 +75,24 @@ export async function requestRange(
   return undefined;
 }
 
-/** Compares two answers. We do not rely on If-Match, which some servers ignore and others wrongly refuse. */
+/**
+ * Returns whether two answers have the same validator and size, and so come from the same version.
+ * We check this ourselves, because some servers ignore If-Match and others wrongly refuse it.
+ */
 export function isSameVersion({ validator, size }: Answer, later: Answer): boolean {
   if (!validator || later.body.headers[validator[0]] !== validator[1]) return false;
   return size === undefined || later.size === undefined || later.size === size;
 }
 
-/** How many unread bytes a download holds. The kernel buffers more, and a small amount lets memory be reused. */
+/**
+ * How many unread bytes a download holds before it pauses. The operating system buffers more
+ * anyway, and a small amount lets memory be reused.
+ */
 const READ_AHEAD = 512 << 10;
-/** A connection must bring this much to count as progress. Otherwise one byte for each attempt would hold us for ever. */
+/**
+ * A connection counts as progress only once it has delivered this many bytes. Otherwise a server
+ * that sends one byte for each attempt would keep us retrying forever.
+ */
 const HEADWAY = 64 << 10;
 
 /** A resource, with the first answer for it. Every later answer must be of the same version. */
@@ -86,13 +104,14 @@ export interface Origin {
 
 interface DownloadPlan {
   start: number;
-  /** Infinity if the size is unknown. */
+  /** The position at which the download stops, or Infinity if the size is unknown. */
   end: number;
   /** An answer that has come already, to read before asking for more. */
   first?: Answer;
   /**
-   * The reader has not reached this range yet. The download then buffers the whole range, and it fails
-   * when a connection brings too little, as its caller can fall back to a single connection.
+   * Whether this range is fetched ahead of the reader. The download then buffers the whole range.
+   * It also fails without a retry if a connection delivers too little, because its caller can fall
+   * back to a single connection.
    */
   isAhead?: boolean;
 }
@@ -102,14 +121,19 @@ type BodyOutcome = "ended" | "trickled";
 
 /** Reads a range of one version of a resource, and resumes where a connection drops, stalls or trickles. */
 export class Download implements Source {
-  /** `whole` is the piece of a body that the bytes are part of, to free once they are read. */
+  /**
+   * The unread data. Each `bytes` is a slice of `whole`, the buffer that Node delivered, which is
+   * freed once the slice has been read.
+   */
   private readonly chunks: { bytes: Buffer; whole: Buffer }[] = [];
   private buffered = 0;
   /** The position of the next byte to arrive. */
   position: number;
   /** Where the download stops. A caller may lower it as far as `position`, to hand the rest to other downloads. */
   end: number;
-  /** Whether the server has heeded the latest request's range. */
+  /**
+   * Whether the server answered the latest request with a range, and not with the whole resource.
+   */
   gotRange = false;
   private ended = false;
   private failure: EstreamError | undefined;
@@ -162,7 +186,10 @@ export class Download implements Source {
     this.wake();
   }
 
-  /** Pauses or resumes the body. The timeout is off during a pause, as the silence is then our own doing. */
+  /**
+   * Pauses or resumes the body. The timeout is off during a pause, because the server is then
+   * silent only because we are not reading.
+   */
   private setFlowing(flowing: boolean): void {
     const body = this.body!;
     if (!body.complete) body.socket.setTimeout(flowing ? networkTimeout() : 0);
@@ -202,17 +229,19 @@ export class Download implements Source {
     }
     this.body = undefined;
     if (this.position >= this.end || (outcome === "ended" && this.end === Infinity)) return true;
-    // A server may hang up on a slow reader. It would do so again, so let the reader catch up first.
+    // A server may close the connection of a slow reader, and would do the same to a new
+    // connection. So we wait until the buffered bytes have been read before we reconnect.
     if (this.buffered > 0 && !this.plan.isAhead)
       await new Promise<void>((resolve) => (this.onDrained = resolve));
     this.closing.signal.throwIfAborted();
     const hasGained = this.position - from >= HEADWAY;
     if (outcome === "trickled") return false;
-    // Some servers limit the length of a range.
+    // Some servers limit the length of a range, so a short answer that made progress is no failure.
     if (!failure && hasGained && version.validator) return false;
     failure ??= new TransientFailure("io", `${resource.action}: the answer was cut short`);
     if (answer) failure.message += ` at byte ${this.position}`;
-    // `reword` gives a plain error, which is not retried.
+    // Without a validator, resuming is unsafe. `reword` returns a plain error, which is not
+    // retried.
     if (!version.validator) {
       throw reword(failure, failure.message, {
         hint: "try again; the server gives no ETag or date that would make it safe to resume",

@@ -60,7 +60,10 @@ function proxyFor(url: URL): string {
   throw new EstreamError("usage", `${name} must be an http:// or https:// URL`);
 }
 
-/** Whether a proxy may have given this status because it cannot reach the server. With https it cannot answer. */
+/**
+ * Returns whether this status may come from a proxy that cannot reach the server, and not from the
+ * server itself. That is possible only for http, because a proxy cannot answer inside https.
+ */
 export function mayBeFromProxy(url: URL, status: number): boolean {
   return url.protocol === "http:" && [502, 503, 504].includes(status) && proxyFor(url) !== "";
 }
@@ -68,14 +71,16 @@ export function mayBeFromProxy(url: URL, status: number): boolean {
 async function tunnellingAgent(proxy: string, options: http.AgentOptions): Promise<http.Agent> {
   const { HttpsProxyAgent } = await import("https-proxy-agent");
   const agent = new HttpsProxyAgent(proxy, options);
-  // The agent would guess this from a stack trace, and then fail to find its idle connections.
+  // The agent would otherwise guess from a stack trace whether the endpoint is https, and then fail
+  // to find its idle connections.
   agent.isSecureEndpoint = () => true;
-  // Left alone, the agent waits for a proxy for ever, keeps our options from the server behind it,
-  // and passes off the proxy's refusal as that server's answer.
+  // `connect` is replaced, because the package's own version waits forever for the proxy, does not
+  // apply our TLS options to the server behind it, and returns the proxy's refusal as if that
+  // server had sent it.
   agent.connect = async (request, target) => {
     const waiting = new AbortController();
     const timer = setTimeout(() => waiting.abort(), networkTimeout()).unref();
-    // For an IP address, it would also check the certificate against the wrong name.
+    // If the host is an IP address, the agent would check the certificate against the wrong name.
     const checkServerIdentity = (_: string, certificate: tls.PeerCertificate): Error | undefined =>
       loadTls().checkServerIdentity(target.host!, certificate);
     const secure = { ...target, ...options, checkServerIdentity };
@@ -99,7 +104,7 @@ async function newAgent(url: URL, proxy: string, ca?: Buffer): Promise<http.Agen
   return new HttpProxyAgent(proxy, options);
 }
 
-/** The same agent, which also shows each request to `watch` as it gets its socket. */
+/** Returns a wrapper of `agent` that calls `watch` whenever a request is given its socket. */
 export function watching(
   agent: http.Agent,
   watch: (socket: Socket, request: http.ClientRequest) => void,
@@ -122,8 +127,8 @@ function withQuietSockets(agent: http.Agent): http.Agent {
 const agents = new Map<string, Promise<http.Agent>>();
 
 /**
- * Holds the connections for a URL, which go through a proxy if the environment names one. `ca` holds
- * the authorities to trust in place of Node's.
+ * Returns the shared HTTP agent for a URL, which connects through a proxy if the environment names
+ * one. `ca` holds the certificate authorities to trust in place of Node's own.
  */
 export function agentFor(url: URL, ca?: Buffer): Promise<http.Agent> {
   const proxy = proxyFor(url);
@@ -155,7 +160,7 @@ export function stalled(action: string): TransientFailure {
  */
 export function networkFailure(action: string, error: unknown, caBundle?: string): EstreamError {
   if (error instanceof EstreamError) return error;
-  // Where a name has several addresses, each one has failed.
+  // An AggregateError means that each of the host's addresses failed. The first error is reported.
   const cause: unknown = error instanceof AggregateError ? error.errors[0] : error;
   const { code = "", name, message = "", hostname = "" } = cause as Record<string, string>;
   // The cause is not kept: it may hold the whole URL, and its EPIPE would be mistaken for a closed stdout.
@@ -182,12 +187,16 @@ export function networkFailure(action: string, error: unknown, caBundle?: string
   return failure(reason, checkAddress, TransientFailure);
 }
 
-// Left alone, Node reads a socket 64 KiB at a time into fresh memory, and its parser copies that into
-// more fresh memory. The page faults and the garbage then cost more than all our own work does.
+// By default, Node reads a socket 64 KiB at a time into newly allocated memory, and its HTTP parser
+// copies that into more new memory. The page faults and garbage collection then cost more than all
+// of our own work, so the sockets read into one large reused buffer.
 
 const READ_SIZE = 1 << 20;
 
-/** Options for an agent. Its sockets can share a buffer, as the parser copies from it at once. */
+/**
+ * Returns the agent options that make all sockets read into one buffer. Sharing it is safe, because
+ * the HTTP parser copies the data out at once.
+ */
 const directReads = lazy((): Pick<TcpNetConnectOpts, "onread"> => {
   const buffer = Buffer.allocUnsafeSlow(READ_SIZE);
   function callback(this: Socket, length: number): boolean {

@@ -11,7 +11,10 @@ const PIECE_SIZE = 2 << 20;
 /** One connection is enough unless it falls `MAX_LAG_MS` behind this pace, about 200 MB/s. */
 const BYTES_PER_MS = 200_000;
 const MAX_LAG_MS = 100;
-/** How many more pieces the whole process may hold. With an upload's parts, it must stay under 300 MB. */
+/**
+ * How many more pieces all downloads in this process may hold. The limit keeps the process under
+ * 300 MB, even with an upload's parts in memory too.
+ */
 let sparePieces = 12;
 
 /**
@@ -26,7 +29,10 @@ export class ParallelDownload implements Source {
   private lag = 0;
   /** One more piece may be fetched at once for each `PIECE_SIZE` that the reader gets past this position. */
   private rampStart: number;
-  /** How far to go on one connection after a piece has failed. */
+  /**
+   * How many bytes to read on one connection after a piece has failed. It doubles with each
+   * failure.
+   */
   private setback = PIECE_SIZE;
   private isClosed = false;
 

@@ -9,15 +9,24 @@ import { ParallelDownload } from "./parallel-download.js";
 
 /** The end of an archive is fetched first and kept. This much holds the index of thousands of files. */
 const TAIL_SIZE = 256 << 10;
-/** A new request costs about as much as reading this many bytes, so a shorter gap is read through. */
+/**
+ * A new request costs about as much as reading this many bytes, so a shorter gap is read and
+ * discarded, not skipped.
+ */
 const SEEK_COST = 128 << 10;
 
-/** Whether this is the end of the resource, and more ranges can safely follow. */
+/**
+ * Returns whether an answer holds the end of the resource, and has the validator that is needed to
+ * request more ranges safely.
+ */
 function isTail({ isRange, validator, start, size }: Answer): boolean {
   return isRange && validator !== undefined && size! - start <= TAIL_SIZE;
 }
 
-/** Gives the tail if it can, or else the whole resource. */
+/**
+ * Returns an answer that holds the end of the resource if the server supports that, and otherwise
+ * an answer that holds all of it.
+ */
 async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Answer> {
   const tail = await requestRange(resource, `bytes=-${TAIL_SIZE}`, signal);
   if (tail && isTail(tail)) return tail;
@@ -30,7 +39,8 @@ async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Ans
       `${resource.action}: the server sent only a part of the file when asked for all of it`,
     );
   }
-  // Some servers have ranges, but none that count from the end.
+  // Some servers support ranges, but not ranges that count from the end. Now that the size is
+  // known, the end can be requested by its position.
   const { size = 0, validator, body } = whole;
   const mayHaveRanges = !tail || body.headers["accept-ranges"] === "bytes";
   if (!mayHaveRanges || !validator || size <= TAIL_SIZE) return whole;
@@ -41,7 +51,10 @@ async function firstAnswer(resource: Resource, signal: AbortSignal): Promise<Ans
   return isUsable ? second : whole;
 }
 
-/** Opens an archive in a bucket or on a web server. All that is read of it is of one version. */
+/**
+ * Opens an archive in a bucket or on a web server. Every read returns bytes of the same version of
+ * the archive, and fails if the archive has changed.
+ */
 export async function openRemote(
   resource: Resource,
   { control, retryPolicy }: JobContext,

@@ -22,12 +22,16 @@ import {
 import { openRemote } from "./remote-archive.js";
 
 const REDIRECTS = [301, 302, 303, 307, 308];
-/** Servers that have no suffix ranges refuse them in any of these ways. */
+/**
+ * A server that does not support ranges counted from the end refuses them with one of these
+ * statuses.
+ */
 const RANGE_REFUSALS = [400, 416, 501];
 const loadQuerystring = lazyRequire<typeof querystring>("node:querystring");
 
-// The server's own words are not shown, as they may repeat the URL's query.
-// A hint spells out no URL, as the login in it would be taken for a secret and removed.
+// These are our own explanations of HTTP statuses. The server's text is not shown, because it may
+// repeat the URL's query. The hints show no example URL, because its login would be mistaken for a
+// secret and removed from the message.
 const EXPLANATIONS: Record<number, [words: string, reason: ErrorReason, hint: string]> = {
   401: ["the server wants a valid login", "denied", "put USER:PASSWORD@ before the URL's host"],
   403: [
@@ -44,7 +48,10 @@ const EXPLANATIONS: Record<number, [words: string, reason: ErrorReason, hint: st
   410: ["the file is gone", "not-found", "check the URL"],
 };
 
-/** Google refuses an expired signed URL with the status 400, where others give 403. */
+/**
+ * Returns whether a response's body says that the signed URL has expired. Google reports that with
+ * the status 400, where others use 403.
+ */
 async function saysExpired(response: IncomingMessage, signal: AbortSignal): Promise<boolean> {
   const giveUp = (): void => void response.destroy();
   signal.addEventListener("abort", giveUp, { once: true });

@@ -27,7 +27,9 @@ import { type Destination, isRedirectStatus, moveRequest, redirected } from "./r
 import type * as Sdk from "./sdk.js";
 import { loadSettings } from "./settings.js";
 
-/** Such as "HeadObject": the commands that sdk.ts exports. */
+/**
+ * The name of a command that sdk.ts exports, without the suffix "Command", such as "HeadObject".
+ */
 type CommandName = keyof typeof Sdk extends infer Export
   ? Export extends `${infer Name}Command`
     ? Name
@@ -40,16 +42,19 @@ export type OutputOf<Name extends CommandName> = Awaited<
 >["output"];
 
 export interface Sending {
-  /** Starts the message of a failure, and reads like `cannot write "s3://bucket/key"`. */
+  /** The start of any error message about the request, such as `cannot write "s3://bucket/key"`. */
   action: string;
   job: JobContext;
   /** The request runs its course even if the job stops. Only `RetryPolicy.end` cuts it short. */
   outlivesJob?: boolean;
-  /** The object should exist, so a 404 for HEAD is retried. It has no body to show whether a gateway sent it. */
+  /**
+   * Whether the object should exist, so that a 404 for HEAD is retried. An answer to HEAD has no
+   * body that would show whether the 404 came from S3 or from a gateway.
+   */
   expectsObject?: boolean;
   /** The body of an UploadPart, in blocks. The input then has `ContentLength` in place of `Body`. */
   body?: Buffer[];
-  /** Ends the request. */
+  /** A signal that cancels the request. */
   signal?: AbortSignal;
   /** Called after each attempt that fails. `leavesDoubt` means that the server may still carry that attempt out. */
   onFailure?: (leavesDoubt: boolean) => void;
@@ -69,19 +74,30 @@ interface Connection {
 /** The SDK passes these from a call to its request handler. */
 interface HandlerOptions {
   abortSignal?: AbortSignal;
-  /** Until this is called, nothing can have reached the server. */
+  /**
+   * Is called when the request has a connection. Until then, nothing can have reached the server.
+   */
   onConnect?: () => void;
-  /** The handler streams this itself. If the SDK saw a stream, it would print a warning at each failure. */
+  /**
+   * The request's body, which our handler streams itself. If the SDK were given a stream, it would
+   * print a warning at each failure.
+   */
   body?: Buffer[];
 }
 
-/** Node holds a header with one character for each byte, but the SDK signs its text as UTF-8. */
+/**
+ * Converts header values between encodings. That is needed because Node sends and receives headers
+ * as Latin-1, while the SDK signs their text as UTF-8.
+ */
 function recode(headers: Record<string, string>, from: BufferEncoding, to: BufferEncoding): void {
   for (const [name, value] of Object.entries(headers))
     headers[name] = Buffer.from(value, from).toString(to);
 }
 
-/** S3 confirms a PUT with an ETag and no body. An answer with a body is a web page, whose ETag confirms nothing. */
+/**
+ * Removes the ETag from an answer to PUT that has a body. S3 confirms a PUT with an ETag and no
+ * body, so an answer with a body is some web page, whose ETag does not confirm the write.
+ */
 async function dropEtagOfPage(response: {
   headers: Record<string, string>;
   body?: Readable;
@@ -91,7 +107,10 @@ async function dropEtagOfPage(response: {
   if (chunks.length > 0) delete response.headers.etag;
 }
 
-/** The SDK knows of no proxies, so this picks an agent for each request. */
+/**
+ * Returns a request handler that picks an HTTP agent for each request, because the SDK does not
+ * support proxies by itself.
+ */
 function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler, "handle"> {
   const timeout = networkTimeout();
   return {
@@ -104,7 +123,8 @@ function requestHandler(sdk: typeof Sdk, ca?: Buffer): Pick<Sdk.NodeHttpHandler,
           socket.once("secureConnect", onConnect);
         else if (socket.connecting) socket.once("connect", onConnect);
         else onConnect();
-        // A server that has answered early may never take the rest of the body.
+        // A server that answers early may never read the rest of the request's body, so the socket
+        // is then closed.
         sent.once("response", (answer) =>
           answer.once("end", () => sent.writableFinished || socket.destroy()),
         );
@@ -139,7 +159,8 @@ function newClient(sdk: typeof Sdk, config: S3ClientConfig, ca?: Buffer): Sdk.S3
     expectContinueHeader: false,
     requestHandler: requestHandler(sdk, ca),
   });
-  // The signature covers a part's MD5, so a SHA-256 of it on both sides would add only time.
+  // Parts are sent without a SHA-256 of their body. The signature already covers the part's MD5, so
+  // computing another hash on both sides would only cost time.
   client.middlewareStack.add(
     (next, context) => (call) => {
       const { headers } = call.request as { headers: Record<string, string> };
@@ -186,7 +207,10 @@ export function serverName(bucket: string | undefined): string {
   return `s3://${bucket}`;
 }
 
-/** Waits until credentials have loaded. Their source has outages of its own, apart from the bucket's. */
+/**
+ * Returns the connection once its credentials have loaded. The retry policy tracks outages of the
+ * credentials' source separately from those of the bucket.
+ */
 function connectionWithCredentials(
   { retryPolicy }: JobContext,
   signal: AbortSignal,
@@ -200,7 +224,8 @@ function connectionWithCredentials(
     } catch (error) {
       if (!(error instanceof LoadFailure)) throw error;
       if (error.isBusy) retryPolicy.noteAnswer(server);
-      // A source that has worked before is waited for, whatever it says this time.
+      // If this source has supplied credentials before, any failure counts as temporary and is
+      // retried.
       const mayPass = error.isBusy || retryPolicy.hasProgressed(server);
       throw mayPass ? new TransientFailure("io", error.message) : error.failure;
     }
@@ -211,7 +236,10 @@ function connectionWithCredentials(
 /** The regions that servers have named, by endpoint and bucket. */
 const regions = new Map<string, string>();
 
-/** On a slow link, a part that is signed again can be late again. A clock that stays wrong must fail soon. */
+/**
+ * How often a request that is rejected for its time is signed again. Once is not enough, because a
+ * part can be late repeatedly on a slow link. The limit is low, so that a wrong clock fails soon.
+ */
 const MAX_NEW_SIGNATURES = 3;
 
 /**
@@ -226,7 +254,7 @@ export async function send<Name extends CommandName>(
 ): Promise<OutputOf<Name>> {
   const request = new AbortController();
   const abort = (): void => request.abort();
-  /** An attempt has reached the server, and has not ended. */
+  /** Whether an attempt has connected to the server and is still in progress. */
   let isOut = false;
   const { retryPolicy } = job;
   const server = serverName(input.Bucket);

@@ -18,7 +18,10 @@ export interface Profile {
   inCredentials: Section;
 }
 
-/** In the last five minutes of credentials, the SDK asks for new ones several times a request. */
+/**
+ * Credentials are reloaded at most this often. In the last five minutes before they expire, the SDK
+ * would otherwise reload them several times for each request.
+ */
 const REFRESH_MS = 10_000;
 
 type Provider = Extract<S3ClientConfig["credentials"], (...asking: never[]) => unknown>;
@@ -35,7 +38,10 @@ export class LoadFailure extends Error {
 
 /** A source from which credentials have to be loaded, as opposed to keys that are simply given. */
 interface Source {
-  /** Such as `the profile "default"`. It is undefined for the container's or the instance's role. */
+  /**
+   * The source's name in messages, such as `the profile "default"`. It is undefined for the role of
+   * a container or an instance.
+   */
   label?: string;
   provider: (init: { clientConfig: Pick<S3ClientConfig, "requestHandler"> }) => Provider;
 }
@@ -49,7 +55,8 @@ interface Keys {
 /** Explains why a source gave no credentials. `label` is that of the `Source`. */
 function credentialsFailure(error: SdkError, label: string | undefined): EstreamError {
   const action = `cannot load the credentials${label ? ` of ${label}` : ""}`;
-  // A credential_process's own words follow a line that repeats its command.
+  // The error of a credential_process starts with a line that repeats its command. That line is
+  // dropped, to leave what the program printed.
   const said = foreignText(error.message.trim().replace(/^.*\n/, "").replace(/\s+/g, " "));
   if ("$fault" in error) {
     const message = `${action}: STS answered ${foreignText(error.name)}: ${said}`;
@@ -120,7 +127,10 @@ function webIdentity(sdk: typeof Sdk, settings: Section): Source | undefined {
   };
 }
 
-/** The first source that is configured. No other is tried, so that a run never goes on as someone else. */
+/**
+ * Returns the first source of credentials that is configured. If that source fails, no other is
+ * tried, so that a command never runs under a different identity than the user meant.
+ */
 function firstSource(sdk: typeof Sdk, { name, inConfig, inCredentials }: Profile): Keys | Source {
   const settings = { ...inConfig, ...inCredentials };
   const label = `the profile ${quote(name)}`;

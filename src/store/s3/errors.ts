@@ -5,11 +5,17 @@ import { foreignText, isTransientStatus, networkFailure } from "../http/network.
 import { TransientFailure } from "../retry-policy.js";
 import { isRedirectStatus } from "./redirect.js";
 
-/** What the server answered. It is the cause of our error, in place of the SDK's, which holds the request. */
+/**
+ * The status and error name of a server's answer. Our errors have this as their cause, and not the
+ * SDK's error, because that holds the whole request.
+ */
 class Refusal {
   constructor(
     readonly status: number,
-    /** Such as "NoSuchKey". An answer to HEAD has no body to name one. */
+    /**
+     * The error's name, such as "NoSuchKey". An answer to HEAD has no body, and so no specific
+     * name.
+     */
     readonly name: string,
   ) {}
 }
@@ -17,20 +23,32 @@ class Refusal {
 export interface SdkError extends Error {
   $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
   $response?: { statusCode?: number; headers?: Record<string, string>; isFromProxy?: boolean };
-  /** Only an error in S3's own form has one. */
+  /** The error code. It is set only if the answer is an error in S3's own format. */
   Code?: string;
   Region?: string;
 }
 
-/** These come with the status 400 or 409. The bytes were damaged or late, or another write was under way. */
+/**
+ * The errors that are worth a retry although their status is 400 or 409. They mean that the
+ * request's bytes were damaged or late, or that another write was in progress.
+ */
 const TRANSIENT =
   /^(BadDigest|IncompleteBody|RequestTimeout(Exception)?|XAmzContentSHA256Mismatch|ConditionalRequestConflict|OperationAborted|PriorRequestNotComplete)$/;
-/** These ask for fewer requests, whatever their status. KMS's come through S3 with the prefix "KMS.". */
+/**
+ * The errors that mean too many requests, whatever their status. S3 passes on such errors of KMS
+ * with the prefix "KMS.".
+ */
 const THROTTLED =
   /Throttl|^SlowDown|^(KMS\.)?(TooManyRequests|(Request|Bandwidth)?LimitExceeded|ProvisionedThroughputExceeded)(Exception)?$/;
-/** The time in the signature is too far from the server's, as the clock is wrong or the request was slow. */
+/**
+ * The errors that mean that the signature's time is too far from the server's, because our clock is
+ * wrong or the request was slow.
+ */
 const SKEWED = /^(RequestTimeTooSkewed|RequestExpired|RequestInTheFuture)$/;
-/** Only these show that something is missing. A 404 with no such code may come from the wrong server. */
+/**
+ * The only errors that prove that a bucket, object or version is missing. A 404 without such a code
+ * may come from the wrong server.
+ */
 const MISSING = /^NoSuch(Bucket|Key|Version)$/;
 /** Refusals that fresh credentials may cure. MinIO reports an expired temporary key as InvalidAccessKeyId. */
 const EXPIRED = /^(ExpiredToken|TokenRefreshRequired|InvalidToken(Id)?|InvalidAccessKeyId)$/;
@@ -99,7 +117,10 @@ function isWrongRegion({ name, message, $response }: SdkError): boolean {
   );
 }
 
-/** The bucket's region, if the answer names it and the request may have failed for want of it. */
+/**
+ * Returns the bucket's region, if the answer names it and the request may have failed because it
+ * went to another region.
+ */
 export function regionNamedBy(error: SdkError, command: string): string | undefined {
   const { statusCode, headers } = error.$response ?? {};
   // An answer to HEAD has no body, so its 400 does not say what is wrong.
@@ -114,15 +135,19 @@ export function regionNamedBy(error: SdkError, command: string): string | undefi
   return mayBeWrong && region && /^[\w-]{1,63}$/.test(region) ? region : undefined;
 }
 
-/** Whether fresh credentials may help. An answer to HEAD does not say what is wrong. */
+/**
+ * Returns whether reloading the credentials may cure this error. Any 400 or 403 for HEAD counts,
+ * because such an answer has no body to say what is wrong.
+ */
 export function mayHaveExpired(error: unknown, command: string): boolean {
   const { name = "", status = 0 } = refusalIn(error) ?? {};
   return EXPIRED.test(name) || (command === "HeadObject" && [400, 403].includes(status));
 }
 
 /**
- * Whether the server may carry out a request that was sent, in spite of this failure. Even its own
- * 500 is no refusal: Ceph answers so to a gateway's repeat, while it works on the first request.
+ * Returns whether the server may still carry out a request in spite of this failure. That is so
+ * even after a 500 from the server itself: if a gateway repeats a request, Ceph answers the repeat
+ * with 500 while it still works on the first.
  */
 export function leavesDoubt(error: SdkError): boolean {
   if (isRedirectStatus(error.$response?.statusCode)) return false;
@@ -185,7 +210,10 @@ export function s3Failure(
   return new EstreamError("io", message, { hint, cause, reason });
 }
 
-/** Whether the server lacks the call or the header. Some say so with the status 400. */
+/**
+ * Returns whether the server does not support the operation or a header. Some servers report
+ * NotImplemented with the status 400.
+ */
 export function isUnsupported(error: unknown): boolean {
   return isNotImplemented(error) || refusalIn(error)?.status === 405;
 }

@@ -36,7 +36,10 @@ const GRANT_SETTINGS = {
   WRITE_ACP: "GrantWriteACP",
 } as const;
 
-/** rclone and s3cmd note the content's MD5 there, and would take the new content for corrupt. */
+/**
+ * Returns the metadata without the content's MD5, which rclone and s3cmd store there. If the old
+ * MD5 were kept, those tools would consider the new content corrupt.
+ */
 function withoutDigests(metadata: Record<string, string> = {}): Record<string, string> {
   const kept = { ...metadata };
   delete kept.md5chksum;
@@ -50,13 +53,16 @@ function headSettings(head: Head): ObjectSettings {
   return {
     ...Object.fromEntries(SAME_AS_IN_HEAD.map((name) => [name, head[name]])),
     ...(isRetained && { ObjectLockMode, ObjectLockRetainUntilDate }),
-    // A value that is no date, such as "0", means that it has expired.
+    // An Expires value that is not a date, such as "0", means already expired, so it becomes 1970.
     Expires: ExpiresString ? new Date(Date.parse(ExpiresString) || 0) : undefined,
     Metadata: withoutDigests(head.Metadata),
   };
 }
 
-/** Says what the object has that cannot be sent back as it is. */
+/**
+ * Returns the reason why the object's metadata cannot be sent back unchanged, or undefined if it
+ * can.
+ */
 function unsendable(head: Head): string | undefined {
   if (head.MissingMeta) return "it has metadata that HTTP cannot carry";
   if (JSON.stringify(headSettings(head)).includes("\ufffd"))
@@ -100,7 +106,10 @@ function isSameSet(one: string[], other: string[]): boolean {
   return [...new Set(one)].sort().join("\n") === [...new Set(other)].sort().join("\n");
 }
 
-/** Where a server has no tags or no ACLs, there are none to lose. Google calls the question invalid. */
+/**
+ * Returns the result of a request for tags or an ACL, or undefined if the server does not support
+ * them, in which case there are none to lose. Google reports that as InvalidArgument.
+ */
 function unlessUnsupported<T>(request: Promise<T>): Promise<T | undefined> {
   return request.catch((error) => {
     if (!isUnsupported(error) && refusalIn(error)?.name !== "InvalidArgument") throw error;
@@ -121,8 +130,8 @@ async function readAcl(address: S3Address, how: Sending): Promise<Acl> {
 }
 
 /**
- * Whether the bucket keeps old versions, or the server's refusal to say. An object's version id does
- * not tell, as R2 and Garage give one anyway.
+ * Returns whether the bucket keeps old versions, or the error if the server refuses to say. An
+ * object's version id would not tell us, because R2 and Garage send one even without versioning.
  */
 export async function askVersioning(
   { Bucket }: S3Address,
@@ -167,7 +176,7 @@ export async function mayHideLock(address: S3Address, how: Sending): Promise<boo
 }
 
 export class ObjectAttributes {
-  /** What to state as the new object is made. */
+  /** The settings to send when the new object is created. */
   readonly settings: ObjectSettings;
 
   private constructor(
@@ -222,7 +231,8 @@ export class ObjectAttributes {
       job,
       outlivesJob: true,
     });
-    // The old grants could make another writer's object public.
+    // Before restoring anything, check that the object is still ours. Applying the old grants to
+    // another writer's object could make it public.
     const requireOurs = async (how: Sending): Promise<void> => {
       if (bareEtag((await send("HeadObject", address, how)).ETag) === etag) return;
       throw new EstreamError("io", `${how.action}: another object has since taken its place`);

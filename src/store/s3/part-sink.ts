@@ -57,7 +57,10 @@ class PartSink implements Sink {
     }
   }
 
-  /** Makes the object appear. */
+  /**
+   * Sends the remaining bytes and completes the upload, which makes the object appear in the
+   * bucket.
+   */
   async finish(): Promise<void> {
     for (const bytes of this.opening.splice(0)) await this.append(bytes);
     if (this.size <= SMALLEST_PART) return this.upload.put(this.currentPart());
@@ -75,7 +78,10 @@ class PartSink implements Sink {
     await this.upload.abort();
   }
 
-  /** Files may grow while they are packed, so an expected size gets a margin. */
+  /**
+   * The largest archive that this upload accepts. If it comes from the expected size it has a
+   * margin, because files may grow while they are packed.
+   */
   private get limit(): number {
     const { limits, expectedSize: expected } = this;
     if (limits.maxUploadSize !== undefined) return limits.maxUploadSize;

@@ -11,7 +11,9 @@ export interface Destination {
   path: string;
 }
 
-/** The redirects that ask for the same request, with its method and body, at another address. */
+/**
+ * Returns whether `status` is a redirect that asks for the same method and body at another address.
+ */
 export function isRedirectStatus(status: number | undefined): boolean {
   return status === 307 || status === 308;
 }

@@ -23,16 +23,19 @@ import { keepsVersions, mayHideLock, ObjectAttributes } from "./object-attribute
 import { uploadTarget } from "./part-sink.js";
 import { bareEtag, MAX_PARTS, md5, MIN_PART_SIZE, Upload, withChoices } from "./upload.js";
 
-/** The longest head to replace by copying. Reading it twice and resending the first part then moves under 20 MB. */
+/**
+ * The longest start of an archive that is replaced while the server copies the rest. At this
+ * length, reading the start twice and sending the first part transfers less than 20 MB.
+ */
 const MAX_HEAD = 2 << 20;
 const COPIES_AT_ONCE = 12;
 
 type Head = OutputOf<"HeadObject">;
 
 interface ObjectVersion {
-  /** As the server spells it, with any quotes. */
+  /** The ETag exactly as the server sent it, with any quotes. */
   etag: string;
-  /** Undefined where the bucket keeps no versions. */
+  /** The version id, which is undefined if the bucket keeps no versions. */
   versionId: string | undefined;
   size: number;
 }
@@ -67,7 +70,8 @@ export class ReplaceableObject implements Replaceable {
     this.address = s3Address(url);
     this.label = quote(locationName(url));
     this.copyCondition = version.etag;
-    // Ceph decodes a copy's source twice, and would copy from another object, or crash.
+    // Ceph percent-decodes the name of a copy's source twice. For a key with "%" or "?" it would
+    // copy from another object or crash, so such an object is never copied on the server.
     const isSafeSource = !/[%?]/.test(this.address.Key);
     if (stored && stored.size > 2 * MIN_PART_SIZE && isSafeSource)
       this.head = {
@@ -90,7 +94,7 @@ export class ReplaceableObject implements Replaceable {
   private async look(earlier?: Head): Promise<Head> {
     const { address, label, version, job } = this;
     const how = { action: `cannot read ${label}`, job };
-    // Only the answer to a GET can say that the object is gone.
+    // A 404 for HEAD may come from a gateway, so a GET checks whether the object is really gone.
     const beforeRetry = async (): Promise<void> => {
       const { Body } = await send("GetObject", { ...address, Range: "bytes=0-0" }, how).catch(
         (error) => {
@@ -130,7 +134,10 @@ export class ReplaceableObject implements Replaceable {
     await this.look((await this.original()).head);
   }
 
-  /** New tags, grants or a lock change neither the ETag nor, on most servers, the date. */
+  /**
+   * Throws if the object or its attributes have changed. The attributes are read again, because new
+   * tags, grants or a lock change neither the ETag nor, on most servers, the date.
+   */
   private async checkBeforeReplacing(): Promise<void> {
     const { address, label, job } = this;
     const { head, attributes } = await this.original();
@@ -155,7 +162,8 @@ export class ReplaceableObject implements Replaceable {
 
   private async replaceHead(head: Buffer, length: number, equalParts = false): Promise<boolean> {
     const plan = planCopy(this.version.size, head.length, length, equalParts);
-    // It takes two copies to see that the server heeds their ranges.
+    // At least two copied parts are needed, because only their different ETags show that the server
+    // copied the requested ranges and not the whole object.
     if (plan.ranges.length < 2) return false;
     const upload = await this.newUpload();
     try {
@@ -181,8 +189,9 @@ export class ReplaceableObject implements Replaceable {
         if (!(await upload.copyPart(position + 1, ...range, condition))) throw new NoPartCopy();
         this.job.control.bytesRead += range[1] - range[0];
       } catch (error) {
-        // Only a server that has no such condition is asked again without it. A 412 may mean that
-        // the server would copy from another object, so the caller then downloads and uploads instead.
+        // The copy is repeated without If-Match only if the server does not support that condition.
+        // A 412 may mean that the server would copy from another object, so the caller then
+        // downloads and uploads the archive instead.
         if (condition === undefined || !isUnsupported(error)) throw error;
         await this.checkUnchanged();
         this.copyCondition = undefined;
@@ -196,23 +205,31 @@ export class ReplaceableObject implements Replaceable {
       if (lacksPartCopy(error)) return false;
       throw error;
     }
-    // A server that ignores the range has copied the whole object into each part.
+    // A server that ignores the range copies the whole object into each part, so all ETags are
+    // equal.
     return new Set(upload.etags.slice(1)).size > 1;
   }
 }
 
-/** Larger parts would be fewer, but the server copies each at the speed of one connection. */
+/**
+ * The usual size of a part that the server copies. Larger parts would need fewer requests, but the
+ * server copies each part only at the speed of one connection.
+ */
 const USUAL_PART_SIZE = 128 << 20;
 
-/** Which of the old bytes fill up the first part behind the new head, and which the server copies. */
+/**
+ * A plan for replacing an object's start. The first part holds the new start and the next
+ * `fillLength` old bytes, and we upload it. The server copies each of `ranges` into a further part.
+ */
 interface CopyPlan {
   fillLength: number;
   ranges: [start: number, end: number][];
 }
 
 /**
- * With `equalParts`, all parts but the last are of one size, as some servers demand. That makes the
- * first part larger for an object of more than 48 GiB.
+ * Plans how to replace the first `replacedLength` bytes of an object with `headLength` new bytes.
+ * With `equalParts`, all parts but the last have the same size, as some servers demand. That makes
+ * the first part larger for an object of more than 48 GiB.
  */
 export function planCopy(
   size: number,

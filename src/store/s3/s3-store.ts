@@ -88,7 +88,10 @@ interface ListedObject {
   IsLatest?: boolean;
 }
 
-/** Gives a page's objects, and what to add to the request for the next page. */
+/**
+ * Fetches one page of a listing. Returns its objects, and the fields to add to the request for the
+ * next page, if there is one.
+ */
 async function listPage(
   request: InputOf<"ListObjectVersions">,
   versions: boolean,
@@ -100,7 +103,8 @@ async function listPage(
     asked,
     how,
   );
-  // XML cannot carry every character that a key can hold.
+  // The keys are requested URL-encoded, because XML cannot carry every character that a key can
+  // hold.
   const decoded = (key?: string): string | undefined =>
     key && page.EncodingType ? decodeURIComponent(key.replaceAll("+", " ")) : key;
   const objects = (page.Versions ?? page.Contents ?? []).map((one) => ({
@@ -144,7 +148,8 @@ async function list(prefix: URL, everyVersion: boolean, job: JobContext): Promis
   const versioning = everyVersion && (await askVersioning(s3Address(prefix), job));
   if (versioning === false) return listBelow(prefix, false, job);
   return listBelow(prefix, true, job).catch((error: EstreamError) => {
-    // Only a server that has neither operation can be taken to keep no versions.
+    // We assume that there are no old versions only if the server implements neither asking about
+    // versioning nor listing versions.
     if (isNotImplemented(versioning) && isNotImplemented(error))
       return listBelow(prefix, false, job);
     if (!isUnsupported(error) && refusalIn(error)?.status !== 403) throw error;

@@ -15,7 +15,7 @@ import { type InputOf, type OutputOf, send, type Sending } from "./client.js";
 import { isUnsupported, refusalIn } from "./errors.js";
 
 export const MAX_PARTS = 10_000;
-/** Only the last part may be smaller. */
+/** The smallest size that S3 allows for any part but the last. */
 export const MIN_PART_SIZE = 5 << 20;
 export const MAX_PART_SIZE = 5 * 2 ** 30;
 /**
@@ -24,7 +24,7 @@ export const MAX_PART_SIZE = 5 * 2 ** 30;
  */
 const PAUSES_IN_DOUBT_MS = [500, 1000, 2000, 4000];
 
-/** What is stated about an object as it is made. */
+/** The settings that are sent when an object is created, such as its content type and tags. */
 export type ObjectSettings = Omit<InputOf<"CreateMultipartUpload">, keyof S3Address>;
 
 /** The bytes of one part, in order, with the MD5 digest of them all. */
@@ -41,10 +41,12 @@ type Conditions = (string | undefined)[];
 /** The object that an upload is to replace, if that must not have changed meanwhile. */
 interface Predecessor {
   etag: string;
-  /** The storage class is this object's, and not one that the user asked for. */
+  /**
+   * Whether the new object's storage class was copied from this object, and not chosen by the user.
+   */
   givesClass: boolean;
   mayBeVersioned: boolean;
-  /** Throws if it has changed. */
+  /** Throws if the object has changed since it was read. */
   check(): Promise<void>;
   /** Called once the new object is in its place. */
   afterReplacing(etag: string, versionId: string | undefined): Promise<void>;
@@ -58,7 +60,9 @@ export function bareEtag(etag = ""): string {
   return etag.replace(/^W\/|"/g, "");
 }
 
-/** `settings`, with what the user has chosen in place of its own. */
+/**
+ * Returns `settings`, with the storage class and encryption replaced by any that the user chose.
+ */
 export function withChoices(settings: ObjectSettings, options: WriteOptions): ObjectSettings {
   const { storageClass, sseKmsKeyId, sse = sseKmsKeyId && "aws:kms" } = options;
   return {
@@ -72,8 +76,9 @@ export function withChoices(settings: ObjectSettings, options: WriteOptions): Ob
 }
 
 /**
- * The values of If-Match that are left to try, once the first was refused for an object that has not
- * changed. Undefined stands for no condition, and is only for a server that says it has none.
+ * Returns the values of If-Match to try next, after the server refused the first value although the
+ * object has not changed. A value of undefined means sending no condition, and is used only if the
+ * server says that it does not support conditions.
  */
 function conditionsAfter(error: unknown, [first, ...rest]: Conditions): Conditions {
   if (first !== undefined && isUnsupported(error)) return [undefined];
@@ -90,7 +95,10 @@ export class Upload {
   /** How to send a request whose answer we need even if the job stops. */
   private readonly toTheEnd: Sending;
   private readonly stopped = new AbortController();
-  /** What the user must be told even after a signal, which silences the job. */
+  /**
+   * The warnings that must reach the user even after a signal, which suppresses the job's own
+   * messages.
+   */
   private readonly warnings: string[] = [];
   private readonly cancelCleanup = onInterrupt(() => this.interrupt());
   private started: Promise<string> | undefined;
@@ -112,7 +120,8 @@ export class Upload {
     this.label = quote(locationName(url));
     this.action = `cannot write ${this.label}`;
     this.toTheEnd = { action: this.action, job, outlivesJob: true };
-    // Each part on its way listens.
+    // Each part that is being sent adds a listener to this signal, so Node's limit on listeners is
+    // lifted.
     setMaxListeners(0, this.stopped.signal);
   }
 
@@ -140,7 +149,7 @@ export class Upload {
     return Boolean(result?.ETag);
   }
 
-  /** Makes the object of the parts. */
+  /** Completes the multipart upload, which joins the parts into the object. */
   async complete(): Promise<void> {
     const Parts = this.etags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
     const request = { ...this.address, UploadId: await this.id(), MultipartUpload: { Parts } };
@@ -189,7 +198,8 @@ export class Upload {
     this.stopped.abort();
     const { ended, grace } = this.job.retryPolicy;
     await this.publishing?.catch(({ message }: Error) => {
-      // A job that was cancelled fails for its caller's reason, and not with this error.
+      // This error is shown as a warning, because a cancelled job reports why it was cancelled, and
+      // would never report this error.
       if (ended.aborted && (this.isInDoubt || this.isPublished)) this.warn(message);
       else this.warnings.push(message);
     });
@@ -240,7 +250,11 @@ export class Upload {
     if (this.stopped.signal.aborted) throw new EstreamError("io", `${this.action}: interrupted`);
   }
 
-  /** MinIO gives the name of an object's lifecycle tier as its class, but takes no such class. */
+  /**
+   * Removes the copied storage class from the settings if the server refused it, and returns
+   * whether to try again. MinIO reports an object's lifecycle tier as its class, but does not
+   * accept that name in an upload.
+   */
   private dropsClassAfter(error: unknown): boolean {
     const { StorageClass, ...others } = this.settings;
     const isRefused = refusalIn(error)?.name === "InvalidStorageClass";
@@ -252,7 +266,10 @@ export class Upload {
     return true;
   }
 
-  /** This request outlives the job, because only its answer says which upload to abort. */
+  /**
+   * Starts the multipart upload and returns its id. The request goes on even if the job stops,
+   * because the id in its answer is needed to abort the upload.
+   */
   private async start(): Promise<string> {
     const request = { ...this.settings, ...this.address };
     const how = { ...this.toTheEnd, beforeRetry: () => this.checkRunning() };
@@ -287,7 +304,11 @@ export class Upload {
     return bareEtag(ETag) === this.claim?.etag && ContentLength === this.claim.size;
   }
 
-  /** Checks that the claimed object exists. Under KMS an ETag is not an MD5, but a gateway's page has such an ETag too. */
+  /**
+   * Checks that the object which the answer to `put` described really exists. An ETag that is not
+   * our MD5 is normal with KMS encryption, but it could also belong to a web page that a gateway
+   * sent.
+   */
   private async confirmClaim(): Promise<boolean> {
     try {
       return this.fitsClaim(await send("HeadObject", this.address, this.toTheEnd));
@@ -320,7 +341,8 @@ export class Upload {
   private inDoubtError(error: EstreamError): EstreamError {
     return reword(error, `${error.message}; the object may or may not have been written`, {
       hint: this.adviceInDoubt(),
-      // A caller must not take this for a refusal, and start another upload.
+      // The cause is removed, so that a caller does not mistake this for a refusal and start
+      // another upload.
       cause: undefined,
     });
   }
@@ -343,7 +365,8 @@ export class Upload {
       beforeRetry: async () => {
         wasRetried = true;
         await predecessor?.check().catch((error) => {
-          // The change that the check found may be our own earlier attempt, so it is not reported as one.
+          // The check may have seen the result of our own earlier attempt, so the error does not
+          // claim that someone else changed the object.
           const isUnclear = this.isInDoubt && !(error as EstreamError).reason;
           throw isUnclear
             ? new EstreamError("io", `${action}: the server did not confirm the write`)
@@ -356,17 +379,20 @@ export class Upload {
       proceed();
       try {
         const receipt = await request(left[0], how);
-        // The SDK takes any 200 that it can parse for success. Ceph's ETag is there, but empty.
+        // The SDK treats any 200 that it can parse as success, so we also require an ETag or a
+        // Location. An empty ETag counts, because Ceph sends one.
         if (receipt.ETag !== undefined || receipt.Location !== undefined) return receipt;
         this.isInDoubt = true;
         throw new EstreamError("io", `${action}: the server answered, but not as S3 does`);
       } catch (error) {
-        // A server that takes no such condition has not carried out the same request earlier either.
+        // A server that rejects the If-Match header as unsupported cannot have carried out an
+        // earlier attempt with that header either.
         if (left[0] && /^(InvalidArgument|NotImplemented)$/.test(refusalIn(error)?.name ?? ""))
           this.isAwaitingReceipt = this.isInDoubt = false;
-        // If an answer is lost, the repeat fails although the object is there. But after a
-        // plain refusal, an object with our ETag is an older one with the same bytes,
-        // unless this is a rekey: that always changes them, and a gateway may have sent it twice.
+        // If an answer was lost, the retry can fail although the object was written, so we look for
+        // an object with our ETag. After a plain refusal we do not, because such an object would be
+        // an older one with the same bytes. A rekey always looks: its bytes always differ from the
+        // old ones, and a gateway may have sent its request twice.
         const mayBeThere =
           this.isInDoubt ||
           wasRetried ||
@@ -382,7 +408,8 @@ export class Upload {
       }
     };
     await predecessor?.check();
-    // Ctrl-C also ends the program that feeds us, so the signal must be seen before we trust that end.
+    // Ctrl-C also kills the program that pipes data to us, which looks like a normal end of input.
+    // So let any pending signal handler run before the object is published.
     await nextTurn().then(nextTurn);
     this.checkRunning();
     this.publishing = attempt([...new Set(conditions)])

@@ -1,3 +1,5 @@
+// Defines `Store`, the interface to a kind of place that holds archives, such as local files or S3
+// buckets. Also holds the types and helpers that all stores share.
 import { EstreamError } from "../errors.js";
 import type { StreamSink } from "../io/caller-streams.js";
 import type { JobControl } from "../io/job-control.js";
@@ -10,13 +12,16 @@ import type { Location } from "./location.js";
 import type { RetryPolicy } from "./retry-policy.js";
 import type { PartMemory } from "./s3/part-memory.js";
 
-/** A file that a command reads, and so must not write over. `role` reads like "a key file". */
+/**
+ * A file that the command reads, and so must not overwrite. `role` describes it in the error
+ * message, as in "a key file".
+ */
 export interface GuardedFile {
   id: FileId;
   role: string;
 }
 
-/** What the work on files needs from the job that it is part of. */
+/** The parts of a job that stores and other file-handling code need. */
 export interface JobContext {
   readonly control: JobControl;
   readonly attributes: LostAttributes;
@@ -26,109 +31,158 @@ export interface JobContext {
   readonly sweeper: LeftoverSweeper;
   readonly retryPolicy: RetryPolicy;
   warn(message: string): void;
-  /** For a failure that costs one file. Throws it, unless the job is to keep going. */
+  /**
+   * Handles an error that affects only one file. It throws the error unless `keepGoing` is set, and
+   * otherwise reports it so that the job can go on. `outcome` says what became of the file.
+   */
   tolerate(error: unknown, outcome?: string): void;
 }
 
 export interface OpenArchive {
-  /** Reads it from its start. */
+  /** A source that reads the archive from its start. */
   source: Source;
   size?: number;
-  /** Missing unless it can seek. */
+  /** Reads the archive from any position. It is missing if the archive's place cannot seek. */
   stored?: Stored;
-  /** For a file. */
+  /** The device and inode numbers, if the archive is a local file. */
   id?: FileId;
   close: () => void;
 }
 
-/** Where an archive goes. */
+/**
+ * The destination of an archive that is being written. Write to `output`, and then call `commit` or
+ * `abort`.
+ */
 export interface Target {
   output: Output;
-  /** The files that are, or are about to be replaced by, the archive. */
+  /** The local files that the archive is being written to, or that it will replace. */
   ids: FileId[];
-  /** A target that can make use of it is told about how large the archive will be. */
+  /**
+   * Tells the target roughly how large the archive will be. Only a target that can use the estimate
+   * has this method.
+   */
   expect?(size: number): void;
   commit(): Promise<void>;
-  /** Leaves the place as it was, but for what has gone down a pipe. After `commit` it does nothing. */
+  /**
+   * Abandons the archive and leaves the destination as it was, except that bytes already sent to a
+   * pipe or stream cannot be taken back. After `commit` it does nothing.
+   */
   abort(): Promise<void>;
 }
 
-/** What replacing an archive leaves behind, or may lose. */
+/** The side effects of replacing an archive in a bucket, which the user should be told about. */
 export interface Caveats {
   /** The bucket still holds the old version. */
   oldVersionKept?: true;
-  /** An object lock keeps that version from being deleted. */
+  /** An object lock prevents the old version from being deleted. */
   oldVersionLocked?: true;
-  /** The object may have had a lock that cannot be read, which the new version lacks. */
+  /**
+   * The old version may have had an object lock that we could not read, and so did not put on the
+   * new version.
+   */
   lockMayBeLost?: true;
 }
 
-/** An open archive whose place a new one can take, with the same attributes. */
+/** An open archive that can be replaced by a new archive with the same attributes. */
 export interface Replaceable extends OpenArchive {
-  /** The target's `commit` fails if the archive has changed since it was opened. */
+  /**
+   * Returns the target for the new archive. Its `commit` fails if the old archive has changed since
+   * it was opened.
+   */
   replacement(): Promise<Target> | Target;
-  /** Fails wherever `replacement` is sure to, and changes nothing. */
+  /**
+   * Checks for a dry run that the archive could be replaced, and changes nothing. It throws if
+   * `replacement` would be certain to fail.
+   */
   rehearse(): Promise<void> | void;
-  /** Known after either of those. */
+  /**
+   * The side effects of replacing the archive. They are known only after `replacement` or
+   * `rehearse` has been called.
+   */
   caveats: Caveats;
-  /** Present if the store may be able to copy most of the archive by itself. */
+  /**
+   * Replaces only the start of the archive, while the server copies the rest. It is present only if
+   * the store may be able to do that.
+   */
   head?: {
-    /** The most bytes that are worth replacing in this way. */
+    /** The longest start, in bytes, that is worth replacing in this way. */
     maxLength: number;
-    /** Puts `head` in place of the first `length` bytes. Gives false, with no change, if it cannot. */
+    /**
+     * Replaces the archive's first `length` bytes with `head`. Returns false, having changed
+     * nothing, if the store cannot do that.
+     */
     replace(head: Buffer, length: number): Promise<boolean>;
   };
 }
 
-/** For an object that is written, as for the aws command. */
+/**
+ * The settings for an S3 object that is written. They mean the same as the aws command's flags of
+ * the same names.
+ */
 export interface ObjectOptions {
   storageClass?: string;
-  /** "AES256", "aws:kms" or "aws:kms:dsse". */
+  /** The kind of server-side encryption: "AES256", "aws:kms" or "aws:kms:dsse". */
   sse?: string;
   sseKmsKeyId?: string;
 }
 
 export interface WriteOptions extends ObjectOptions {
-  /** For an object: the user's limit on the archive's size. */
+  /** The user's limit on the size of an archive that is uploaded to a bucket. */
   maxUploadSize?: number;
-  /** For uploads that run at the same time. */
+  /** The memory for upload parts, shared by uploads that run at the same time. */
   memory?: PartMemory;
-  /** Replace what is there even if it is not an archive. */
+  /** Whether to replace an existing file or object even if it is not an archive. */
   force?: boolean;
-  /** Whether to end a caller's stream. Default true. */
+  /** Whether to end a caller's stream once writing is over. The default is true. */
   end?: boolean;
-  /** A caller's stream is destroyed after a failure, as what it holds would not show that. */
+  /**
+   * Whether to destroy a caller's stream after a failure, and not end it normally. This is for
+   * output such as a file's content, whose reader could not otherwise tell that it is incomplete.
+   */
   destroysOnFailure?: boolean;
 
-  /** Nothing will be replaced after all. */
+  /** Whether this is a dry run, in which the archive is opened but will not be replaced. */
   dryRun?: boolean;
 }
 
+/** One entry in a store's listing: a file or object that may be an archive. */
 export interface FoundArchive {
   location: Location;
-  /** Its path below the folder or prefix. */
+  /** The entry's path relative to the folder or prefix that was listed. */
   name?: string;
   size?: number;
-  /** Set for a version that is not the current one. */
+  /** The id of the object's version. It is set only for a version that is not the current one. */
   versionId?: string;
-  /** It stands for a store, or a part of one, that could not be listed. */
+  /** The error, if this entry stands for a folder or bucket that could not be listed. */
   failure?: EstreamError;
-  /** Why it is no file that a store's job may read. */
+  /** The reason why this entry must not be read, such as that it is not a regular file. */
   obstacle?: string;
-  /** For a link to a file in the same store: that file's name. */
+  /** If the entry is a symlink to a file within the listed folder, this is that file's `name`. */
   twin?: string;
-  /** It is a link to a folder, which could hold archives under any name. */
+  /**
+   * Whether the entry is a symlink to a folder. Such a folder could hold archives, whatever the
+   * link is called.
+   */
   isFolder?: boolean;
-  /** A killed or running job has written it, so it may stop anywhere. */
+  /**
+   * Whether the entry is the temporary output of a job that was killed or is still running. It may
+   * then be cut short at any point.
+   */
   isUnfinished?: boolean;
 }
 
-/** A kind of place that holds archives. Each refuses, with the reason, what it cannot do. */
+/**
+ * A kind of place that holds archives. `At` is the type of its addresses. If a store cannot do an
+ * operation, it throws an error that says why.
+ */
 export interface Store<At> {
   open(at: At, job: JobContext, versionId?: string): Promise<OpenArchive> | OpenArchive;
   create(at: At, options: WriteOptions, job: JobContext): Promise<Target> | Target;
   openToReplace(at: At, options: WriteOptions, job: JobContext): Promise<Replaceable>;
-  /** All that lies below a folder or a prefix, in order. With `everyVersion`, it takes one object too. */
+  /**
+   * Lists everything below a folder or prefix, in order. With `everyVersion`, it includes old
+   * versions, and `at` may also name a single object.
+   */
   list?(at: At, everyVersion: boolean, job: JobContext): Promise<FoundArchive[]> | FoundArchive[];
 }
 
@@ -136,18 +190,23 @@ export function cannotReplaceInPlace(): never {
   throw new EstreamError("usage", "--in-place takes only regular files and s3:// objects");
 }
 
-/** A failed write cancels the job, and a cancelled job does not wait for a blocked write. */
+/**
+ * Returns an `Output` for `sink` that is tied to a job. A failed write stops the job, and a stopped
+ * job does not wait for a write that is blocked.
+ */
 export function outputOfJob(sink: Sink, control: JobControl): Output {
   const write = (chunks: Buffer[]): Promise<void> => control.race(() => sink.write(chunks));
   return new Output({ write, watch: sink.watch?.bind(sink) }, (failure) => control.stop(failure));
 }
 
+/** Returns the error for an output path that holds something other than an archive. */
 export function inTheWayError(label: string): EstreamError {
   return new EstreamError("exists", `${label} exists, and is not an archive`, {
     hint: "choose another name, or replace it with --force",
   });
 }
 
+/** Returns the error for an archive that something else changed while it was being rekeyed. */
 export function changedError(label: string): EstreamError {
   return new EstreamError(
     "io",
@@ -155,6 +214,11 @@ export function changedError(label: string): EstreamError {
   );
 }
 
+/**
+ * Returns a target that writes to a stream. Both `commit` and `abort` flush the output and, unless
+ * `options.end` is false, end the stream. With `destroysOnFailure`, `abort` destroys the stream
+ * instead.
+ */
 export function streamTarget(
   sink: StreamSink,
   options: WriteOptions,

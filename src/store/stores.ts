@@ -1,3 +1,4 @@
+// Chooses the store for a path, URL or stream, and checks the options that apply only to S3.
 import { EstreamError } from "../errors.js";
 import { archiveSource, type Destination, type Input, sinkFor } from "../io/caller-streams.js";
 import { controlled } from "../io/job-control.js";
@@ -11,7 +12,7 @@ import { isS3, type Location, s3Address } from "./location.js";
 import { s3Store } from "./s3/s3-store.js";
 import { cannotReplaceInPlace, type ObjectOptions, type Store, streamTarget } from "./store.js";
 
-/** The streams and bytes that a caller of the library gives. */
+/** The store for the streams and bytes that a caller of the library passes in. */
 const streamStore: Store<Input | Destination> = {
   open(input, { control }) {
     const source = controlled(archiveSource(input as Input), control);
@@ -25,7 +26,10 @@ const streamStore: Store<Input | Destination> = {
   openToReplace: cannotReplaceInPlace,
 };
 
-/** For the calls that take streams alone, to which a string is no path. */
+/**
+ * Returns `stream`, or throws if it is a string or URL. It guards the library functions that take
+ * only streams and bytes, so that they never treat a string as a path.
+ */
 export function callerStream<T>(stream: T): T {
   if (typeof stream !== "string" && !(stream instanceof URL)) return stream;
   throw new EstreamError("usage", "this call takes bytes and streams, not a path or a URL");
@@ -39,7 +43,10 @@ export function storeFor(place: Place): Store<Place> {
   return (place instanceof URL ? (isS3(place) ? s3Store : webStore) : streamStore) as Store<Place>;
 }
 
-/** A folder, a bucket, or a prefix that ends in a slash. */
+/**
+ * Returns whether `location` can hold many archives: it is a folder, a bucket, or an S3 prefix that
+ * ends in a slash.
+ */
 export function holdsMany(location: Location): boolean {
   if (isS3(location)) return /(^|\/)$/.test(s3Address(location).Key);
   return (
@@ -47,13 +54,19 @@ export function holdsMany(location: Location): boolean {
   );
 }
 
+/**
+ * Throws if a version id is given, unless it is non-empty and `places` is exactly one S3 object.
+ */
 export function checkVersionId(places: Place[], versionId: string | undefined): void {
   if (versionId === undefined) return;
   if (versionId !== "" && places.length === 1 && isS3(places[0]) && !holdsMany(places[0])) return;
   throw new EstreamError("usage", "--version-id takes the id of a version of one s3:// object");
 }
 
-/** Elsewhere than in a bucket they would do nothing, and whoever gave them would believe otherwise. */
+/**
+ * Throws if options for an S3 object are given for any other kind of place. They would have no
+ * effect there, and the user would wrongly believe that they had been applied.
+ */
 export function checkObjectOptions(
   place: Place,
   { storageClass, sse, sseKmsKeyId }: ObjectOptions,

@@ -1,3 +1,5 @@
+// Writes a file atomically: the data goes to a temporary file in the same folder, which is renamed
+// into place once it is complete. Also removes the temporary files of killed processes.
 import { createHash, randomBytes } from "node:crypto";
 import fs, { type BigIntStats } from "node:fs";
 import { basename, dirname, isAbsolute } from "node:path";
@@ -12,7 +14,10 @@ import { quote } from "../../text/messages.js";
 const MAX_LINK_HOPS = 40;
 const TEMPORARY = /^\.estream-([0-9a-f]{12})-(\d+)-[0-9a-f]{8}\.tmp$/;
 
-/** Where writing to `path` would land, even through a link that dangles. */
+/**
+ * Follows the symlinks at `path`, and returns the path of the file that a write would change or
+ * create. That file need not exist.
+ */
 export function followLinks(path: string): string {
   let current = path;
   for (let hop = 0; hop < MAX_LINK_HOPS; hop++) {
@@ -23,7 +28,10 @@ export function followLinks(path: string): string {
   throw new Error("too many symbolic links encountered");
 }
 
-/** A short hash of a file's name, which keeps its temporary name within the length limit. */
+/**
+ * Returns a short hash of a file's name. The temporary file's name includes this hash and not the
+ * name itself, so that it cannot exceed the file system's length limit.
+ */
 function nameTag(path: string): string {
   return createHash("sha256")
     .update(textToBytes(basename(path)))
@@ -31,16 +39,22 @@ function nameTag(path: string): string {
     .slice(0, 12);
 }
 
-/** The failure to put a file at `path`. */
+/**
+ * Returns the error for a failure to create or replace the file at `path`. It adds a hint if `path`
+ * is a mount point.
+ */
 export function cannotReplace(path: string, cause: unknown): EstreamError {
   const error = ioError(`cannot write ${quote(path)}`, cause);
   if (systemCode(error) !== "EBUSY" || process.platform === "win32") return error;
-  return reword(error, `${error.message}: it is a mount point, which no rename can replace`, {
-    hint: "mount its folder instead; or write through it with > FILE, which is not atomic",
+  return reword(error, `${error.message}: it is a mount point, which cannot be replaced`, {
+    hint: "mount its folder instead, or write into the file with > FILE, which is not atomic",
   });
 }
 
-/** A file that appears whole or not at all. Until then, only its owner can read it. */
+/**
+ * A new file that appears at its path complete or not at all. Write to `fd`, and then call `commit`
+ * or `discard`. Until `commit`, only the owner can read the data.
+ */
 export class AtomicFile {
   readonly fd: number;
   readonly id: FileId;
@@ -50,7 +64,10 @@ export class AtomicFile {
   private mode: number;
   private open = true;
 
-  /** With no `mode`, it gets that of any new file in its folder. */
+  /**
+   * Creates the temporary file. Without `mode`, the finished file gets the same permissions as any
+   * new file in its folder.
+   */
   constructor(
     private readonly path: string,
     private readonly attributes: LostAttributes,
@@ -72,19 +89,26 @@ export class AtomicFile {
     try {
       if (mode === undefined) fs.fchmodSync(this.fd, 0o600);
     } catch (error) {
-      // This is safe to pass over: the file already has the permissions that it will end with.
+      // It is safe to go on, because the file's permissions are no wider than those that it will
+      // have in the end.
       attributes.lose("modes", path, error);
     }
   }
 
-  /** Copies the owner and ACL of the file that it replaces. Returns an error if the owner is lost. */
+  /**
+   * Copies the owner, group and ACL of the file that is being replaced, whose stats are `old`.
+   * Returns, and does not throw, an error if the owner or group cannot be kept.
+   */
   async inherit(old: BigIntStats): Promise<EstreamError | undefined> {
     this.mode &= await inheritAccess(this.fd, this.target, old, this.attributes);
     const refusal = inheritOwner(this.fd, old);
     return refusal ? ioError(`cannot keep the owner of ${quote(this.path)}`, refusal) : undefined;
   }
 
-  /** With `exclusive`, an existing file is an error. `lastCheck` may still call the rename off. */
+  /**
+   * Flushes the file and renames it into place. If `exclusive` is true, it throws if a file is
+   * already there. `lastCheck` runs just before the rename, and can prevent it by throwing.
+   */
   async commit({ exclusive = false, lastCheck = (): void => undefined } = {}): Promise<void> {
     const { fd, path, attributes, mode } = this;
     try {
@@ -104,12 +128,17 @@ export class AtomicFile {
     await flushFolder(dirname(this.target), attributes);
   }
 
+  /** Closes and deletes the temporary file. After a successful `commit`, this changes nothing. */
   discard(): void {
     this.close();
     removeIfThere(this.temporary);
     this.cancelCleanup();
   }
 
+  /**
+   * Gives the file its final name, or throws if that name is taken. It uses a hard link, because
+   * linking fails on an existing name where a rename would replace the file.
+   */
   private claimName(): void {
     const [from, to] = [fsPath(this.temporary), fsPath(this.target)];
     try {
@@ -118,7 +147,7 @@ export class AtomicFile {
       if (systemCode(error) === "EEXIST" || fs.existsSync(to)) {
         throw new EstreamError("exists", `${quote(this.path)} already exists`);
       }
-      // Not every file system has hard links.
+      // Some file systems have no hard links, so a rename is the fallback.
       fs.renameSync(from, to);
     }
   }
@@ -134,7 +163,7 @@ function removeIfThere(path: string): void {
   try {
     fs.unlinkSync(fsPath(path));
   } catch {
-    // It was renamed into place, or never made.
+    // The file is usually missing because it was renamed into place, or was never created.
   }
 }
 
@@ -146,10 +175,14 @@ function isRunning(pid: number): boolean {
   }
 }
 
-/** Removes the temporary files that a killed process left. Each folder is listed only once. */
+/**
+ * Removes the temporary files that killed processes left behind. It lists each folder only once,
+ * however many files in it are swept.
+ */
 export class LeftoverSweeper {
   private readonly byFolder = new Map<string, RegExpExecArray[]>();
 
+  /** Removes the temporary files for `path` whose process is not running any more. */
   sweep(path: string): void {
     const target = onPath("read", path, () => followLinks(path));
     const folder = dirname(target);
@@ -166,7 +199,7 @@ export class LeftoverSweeper {
       const matches = readFolder(fsPath(folder)).map((entry) => TEMPORARY.exec(entry.name));
       return matches.filter((match) => match !== null);
     } catch {
-      // A folder may be writable without being listable.
+      // A folder may allow writing but not listing, so this is not an error.
       return [];
     }
   }

@@ -1,10 +1,14 @@
+// Holds the sinks that write to regular files, and the helpers for writing to a descriptor.
 import { ftruncateSync, writeSync, writev, writevSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import { type Sink, SMALL_BATCH } from "../../io/output.js";
 import type { OutputFile } from "../../io/source.js";
 import { nativeKernel } from "../../kernel.js";
 
-/** A background flush starts after each this many bytes, which shortens the final flush. */
+/**
+ * Each time this many bytes have been written, a background flush is started, so that the final
+ * flush has less to do.
+ */
 const FLUSH_STEP = 32 << 20;
 
 export function writeAll(fd: number, bytes: Buffer, position: number): void {
@@ -13,11 +17,19 @@ export function writeAll(fd: number, bytes: Buffer, position: number): void {
   }
 }
 
-/** Call after each write. A failed one is never tried again, as NFS reports a lost write only once. */
+/**
+ * Starts a background flush if the write of `length` bytes at `position` reached a multiple of
+ * `FLUSH_STEP`. Call this after each write. A failed write must never be retried, because NFS
+ * reports a lost write only once.
+ */
 export function flushNowAndThen(fd: number, position: number, length: number): void {
   if ((position % FLUSH_STEP) + length >= FLUSH_STEP) nativeKernel()?.startFlush?.(fd);
 }
 
+/**
+ * Makes one write from Node's thread pool, and returns how many bytes it wrote, which may be fewer
+ * than all.
+ */
 export function writeSome(fd: number, chunks: Buffer[], position?: number): Promise<number> {
   return new Promise((resolve, reject) =>
     writev(fd, chunks, position as number, (error, count) =>
@@ -26,6 +38,7 @@ export function writeSome(fd: number, chunks: Buffer[], position?: number): Prom
   );
 }
 
+/** Returns `chunks` without their first `count` bytes. */
 export function dropBytes(chunks: Buffer[], count: number): Buffer[] {
   let left = count;
   return chunks.flatMap((chunk) => {
@@ -35,7 +48,10 @@ export function dropBytes(chunks: Buffer[], count: number): Buffer[] {
   });
 }
 
-/** Starts each write after the last has ended, as some file systems allow only sequential writes. */
+/**
+ * Writes a regular file from its start. Each write begins only after the previous one has ended,
+ * because some file systems allow only sequential writes.
+ */
 export class FileSink implements Sink {
   readonly file: OutputFile;
 
@@ -48,7 +64,7 @@ export class FileSink implements Sink {
     try {
       for (let rest = chunks; rest.length > 0;) {
         const { fd, position } = file;
-        // A short write is not worth starting the thread pool for.
+        // A short write is made synchronously, because starting Node's thread pool would cost more.
         const isShort = rest.length === 1 && rest[0].length < SMALL_BATCH;
         const count = isShort
           ? writevSync(fd, rest, position)
@@ -66,7 +82,10 @@ export class FileSink implements Sink {
 const BLOCK = 4096;
 const ZEROS = Buffer.alloc(BLOCK);
 
-/** Writes a new file from its start, and leaves a hole for each block of zeros. */
+/**
+ * Writes a new file from its start as a sparse file: it skips each 4 KiB block of zeros, which
+ * leaves a hole.
+ */
 export class SparseSink implements Sink {
   private position = 0;
 

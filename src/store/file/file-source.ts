@@ -1,3 +1,4 @@
+// Holds the sources that read regular files and devices with synchronous calls.
 import { closeSync, fstatSync, readSync } from "node:fs";
 import { ioError } from "../../errors.js";
 import type { JobControl } from "../../io/job-control.js";
@@ -6,17 +7,23 @@ import { decryptingRanges } from "./ranges.js";
 
 const PAGE_SIZE = 4096;
 
-/** Reads a descriptor that never blocks for long, from its current position. */
+/**
+ * Reads a descriptor synchronously from its current position. Use it only for a descriptor that
+ * never blocks for long, so not for a pipe or terminal.
+ */
 export class FileSource implements Source {
   protected position: number | null = null;
   protected closed = false;
 
   constructor(
     protected readonly fd: number,
-    /** Called only for a message, as quoting costs more than reading a small file. */
+    /**
+     * Returns the file's name for an error message. It is a function because quoting a name takes
+     * longer than reading a small file.
+     */
     protected readonly label: () => string,
     protected readonly control: JobControl,
-    /** False if the descriptor is someone else's to close. */
+    /** Whether `close` closes the descriptor. It is false if other code owns the descriptor. */
     private readonly isOwn = fd > 2,
   ) {}
 
@@ -40,7 +47,8 @@ export class FileSource implements Source {
 
   protected readNow(position: number | null, into: Buffer): number {
     try {
-      // A stage may still be reading ahead, and by now the descriptor could be another file's.
+      // A later stage may still be reading ahead after `close`. That read must fail, because the
+      // descriptor's number may by now belong to another file.
       if (this.closed) throw new Error("it was closed");
       return readSync(this.fd, into, 0, into.length, position);
     } catch (error) {
@@ -80,7 +88,10 @@ export class SeekingFileSource extends FileSource {
     return bytes;
   }
 
-  /** The same file, to read parts of for as long as this source is open. */
+  /**
+   * The same file as a `Stored`, for reading from any position. It works only while this source is
+   * open.
+   */
   get stored(): Stored {
     const range = (offset: number, length = this.size): Source => {
       let done = 0;

@@ -1,3 +1,5 @@
+// Implements the store for archives that have a local path: regular files, FIFOs, devices, stdin
+// and stdout.
 import fs, { type BigIntStats } from "node:fs";
 import { dirname, join, sep } from "node:path";
 import { attempt, EstreamError, ioError, reword, systemCode } from "../../errors.js";
@@ -46,6 +48,7 @@ import { SeekingFileSource } from "./file-source.js";
 import { isStdin, openInput, readInput, STDIN } from "./input.js";
 import { FdSink, growPipe } from "./pipes.js";
 
+/** Throws if the file `id` is one of the `guarded` files, which the job must not overwrite. */
 export function refuseGuarded(id: FileId, label: string, guarded: GuardedFile[]): void {
   const clash = guarded.find((file) => sameFile(file.id, id));
   if (clash)
@@ -56,7 +59,11 @@ export function isStdout(path: string | undefined): boolean {
   return path === undefined || path === "-" || descriptorNamed(path) === 1;
 }
 
-/** With `owned`, we close the descriptor, so even a cancelled job waits for its writes to end. */
+/**
+ * Returns a target that writes to an open descriptor. If `owned` is true, the target closes the
+ * descriptor at the end. Even a cancelled job then waits for its writes, so that the descriptor is
+ * not closed in the middle of one.
+ */
 function descriptorTarget(
   fd: number,
   label: string,
@@ -74,7 +81,10 @@ function descriptorTarget(
   return { output, ids: stats.isFile() ? [stats] : [], commit, abort };
 }
 
-/** Polls until the FIFO has a reader, because a blocking open could not be cancelled. */
+/**
+ * Returns a target that writes to a FIFO, once the FIFO has a reader. It polls with non-blocking
+ * opens, because a blocking open could not be cancelled.
+ */
 async function fifoTarget(path: string, job: JobContext): Promise<Target> {
   for (;;) {
     try {
@@ -94,12 +104,16 @@ function deviceTarget(path: string, job: JobContext): Target {
   return descriptorTarget(fd, quote(path), job, true);
 }
 
+/** Throws unless the existing file is empty or looks like an archive. */
 async function checkReplaceable(path: string, stats: BigIntStats): Promise<void> {
   if (stats.size === 0n || looksLikeArchive((await readInput(path, "the output", 3)).bytes)) return;
   throw inTheWayError(quote(path));
 }
 
-/** `finish` gives the new file its attributes and its name. */
+/**
+ * Returns a target that writes to `file`. On commit it calls `finish`, which must set the file's
+ * attributes and rename it into place.
+ */
 function fileTarget(
   path: string,
   file: AtomicFile,
@@ -135,9 +149,9 @@ async function create(path: string, { force }: WriteOptions, job: JobContext): P
   if (existing && !force) await checkReplaceable(path, existing);
   const file = new AtomicFile(path, job.attributes, existing && Number(existing.mode) & 0o777);
   return fileTarget(path, file, existing, job, async () => {
-    const shortfall = existing && (await file.inherit(existing));
+    const ownerError = existing && (await file.inherit(existing));
     await file.commit({ lastCheck: () => job.control.check() });
-    if (shortfall) job.warn(shortfall.message);
+    if (ownerError) job.warn(ownerError.message);
   });
 }
 
@@ -147,7 +161,10 @@ function checkUntouched(path: string, before: BigIntStats): void {
   throw changedError(quote(path));
 }
 
-/** For a path that is not there, and may have been meant for a server. */
+/**
+ * Adds a hint to a "not found" error if `path` looks like a URL, or starts with an alias of MinIO's
+ * client mc. Returns any other error unchanged.
+ */
 function withRemoteHint(error: unknown, path: string): unknown {
   if (!(error instanceof EstreamError) || error.reason !== "not-found") return error;
   const [alias, ...rest] = path.split("/");
@@ -161,13 +178,13 @@ function withRemoteHint(error: unknown, path: string): unknown {
     rest.length > 0 &&
     (`MC_HOST_${alias}` in process.env || Object.hasOwn(mc?.aliases ?? {}, alias));
   const hint = /^(s3|https?):\/\//i.test(path)
-    ? "a string is always a path here; in the library, give new URL(...)"
+    ? "a string is always read as a local path here; in the library, pass new URL(...)"
     : isAlias &&
       `${quote(alias)} is an alias of mc; set AWS_ENDPOINT_URL and the credentials, and give ${quote(`s3://${rest.join("/")}`)}`;
   return hint ? reword(error, withoutUrlSecrets(error.message, [path]), { hint }) : error;
 }
 
-function hinting<Args extends unknown[], T>(
+function addingRemoteHint<Args extends unknown[], T>(
   call: (path: string, ...args: Args) => Promise<T>,
 ): typeof call {
   return (path, ...args) =>
@@ -192,7 +209,7 @@ async function open(path: string, job: JobContext): Promise<OpenArchive> {
   return archiveIn(source, stats);
 }
 
-/** Opens a file with its lock held, so that two rekeys of it take turns. */
+/** Locks a file and opens it, so that a second rekey of the same file waits for the first. */
 async function openLocked(path: string, job: JobContext): Promise<OpenArchive> {
   const lock = await lockFile(path, () => job.warn(`waiting for the lock on ${escapeName(path)}`));
   try {
@@ -235,8 +252,8 @@ async function openToReplace(
     return fileTarget(path, file, stats, job, async () => {
       // Windows cannot rename over a file that is open.
       archive.source.close?.();
-      const shortfall = await file.inherit(stats);
-      if (shortfall) throw shortfall;
+      const ownerError = await file.inherit(stats);
+      if (ownerError) throw ownerError;
       await file.commit({ lastCheck: () => checkUntouched(path, stats) });
       warnOfLinks();
     });
@@ -244,7 +261,10 @@ async function openToReplace(
   return { ...archive, replacement, rehearse, caveats: {} };
 }
 
-/** Links are not followed, as they could lead to anyone's files. */
+/**
+ * Lists the files below the folder `root`, recursively and sorted by name. Symlinks are reported
+ * but not followed, because they could lead to files anywhere on the machine.
+ */
 function list(root: string): FoundArchive[] {
   const realRoot = `${realPath(root)}${sep}`;
   const visit = (folder: string, prefix: string): FoundArchive[] => {
@@ -264,7 +284,7 @@ function list(root: string): FoundArchive[] {
         return [{ location, name, obstacle: "it is not a regular file" }];
       const [real = "", isFolder] = [realPath(location), statIfVisible(location)?.isDirectory()];
       const target = `${real}${sep}`.startsWith(realRoot) ? real.slice(realRoot.length) : undefined;
-      const obstacle = "it is a link, which is followed only if it is named";
+      const obstacle = "it is a link, which is followed only if it is named as an argument";
       const twin = target && bytesToText(Buffer.from(target, "latin1")).replaceAll(sep, "/");
       return isFolder && target !== undefined ? [] : [{ location, name, obstacle, isFolder, twin }];
     });
@@ -272,14 +292,18 @@ function list(root: string): FoundArchive[] {
   return visit(root, "");
 }
 
+/** Describes the archive at `path`. Its size is 0 for stdin, or if the file cannot be found. */
 export function fileFound(path: string): FoundArchive {
   return { location: path, size: path === STDIN ? 0 : Number(statIfVisible(path)?.size ?? 0) };
 }
 
-/** Whatever has a path: files, folders of them, FIFOs, devices, and "-" for stdin and stdout. */
+/**
+ * The store for everything that has a path: files, folders of files, FIFOs, devices, and "-" for
+ * stdin and stdout.
+ */
 export const fileStore: Store<string> = {
-  open: hinting(open),
-  create: hinting(create),
-  openToReplace: hinting(openToReplace),
+  open: addingRemoteHint(open),
+  create: addingRemoteHint(create),
+  openToReplace: addingRemoteHint(openToReplace),
   list,
 };

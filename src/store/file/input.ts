@@ -1,3 +1,5 @@
+// Opens a path or stdin for reading, and picks the right kind of source for a file, pipe, terminal
+// or device.
 import fs, { type BigIntStats } from "node:fs";
 import { EstreamError, ioError } from "../../errors.js";
 import { IterableSource } from "../../io/caller-streams.js";
@@ -25,12 +27,19 @@ interface OpenInput {
   fd: number;
 }
 
-/** `source` is set only for pipes and terminals. A file gets its source in `openInput`. */
+/**
+ * An input that has just been opened. `source` is set only for pipes and terminals, because
+ * `openInput` creates the source for a file.
+ */
 type Opened = Omit<OpenInput, "source"> & { source: Source | undefined };
 
+/** What stdin is being read for, such as "the archive". Stdin can serve only one purpose. */
 let stdinUse: string | undefined;
 
-/** The inherited descriptors in use. Those that `awaitFirstBytes` opened keep their input here. */
+/**
+ * The inherited descriptors, such as stdin, that are already being read. If `awaitFirstBytes`
+ * opened a descriptor, its value is the open input, which `openInput` then takes over.
+ */
 const inheritedInputs = new Map<number, Opened | undefined>();
 
 function descriptorOf(path: string): number | undefined {
@@ -53,10 +62,11 @@ function claimStdin(use: string): void {
 async function openToRead(path: string): Promise<number> {
   if (isWindowsNull(path)) return fs.openSync(WINDOWS_NULL, "r");
   const stats = statIfVisible(path);
-  // A socket cannot be opened again by name.
+  // An inherited socket cannot be opened again through /dev/fd, so its descriptor is used as it is.
   const inherited = stats?.isSocket() ? descriptorNamed(path) : undefined;
   if (!stats?.isFIFO()) return inherited ?? fs.openSync(fsPath(path), "r");
-  // Opening a FIFO blocks until it has a writer. On Linux the first read can wait instead, and be cancelled.
+  // Opening a FIFO normally blocks until it has a writer, and cannot be cancelled. On Linux we open
+  // it without blocking, and the first read does the waiting, which can be cancelled.
   const flags = process.platform === "linux" ? fs.constants.O_NONBLOCK : fs.constants.O_RDONLY;
   return new Promise((resolve, reject) =>
     fs.open(fsPath(path), flags, (error, fd) => (error ? reject(error) : resolve(fd))),
@@ -67,7 +77,10 @@ export function isPipe(stats: BigIntStats): boolean {
   return stats.isFIFO() || stats.isSocket();
 }
 
-/** True for `a | estream` and `estream <(a)`, where the other program shares our terminal. */
+/**
+ * Returns whether `path` names a pipe that this process inherited, as in `a | estream` or `estream
+ * <(a)`. The program at the other end then probably shares our terminal.
+ */
 export function isInheritedPipe(path: Location): path is string {
   if (path instanceof URL) return false;
   const fd = descriptorOf(path);
@@ -79,21 +92,26 @@ function labelOf(path: string): string {
   return path === STDIN ? "stdin" : quote(path);
 }
 
+/**
+ * Returns a source for a pipe or terminal, whose reads may have to wait. Returns undefined for any
+ * other descriptor.
+ */
 function waitingSource(fd: number, stats: BigIntStats, label: string): Source | undefined {
   if (!isPipe(stats) && !isTerminal(fd)) return undefined;
   if (fd === 0 && !isPipe(stats)) return new IterableSource(process.stdin, label);
-  // An application may have read the start of stdin itself, and Node's stream then holds what follows.
+  // An application that uses the library may have read the start of stdin itself. The next bytes
+  // are then buffered in process.stdin, so we must read that stream and not the descriptor.
   if (fd === 0 && isStdinStreamInUse()) {
-    // The stream would replace each byte that is not valid text, and nothing would show the loss.
+    // A stream with an encoding silently replaces bytes that are not valid text, so it is refused.
     if (process.stdin.readableEncoding) {
       throw new EstreamError("usage", "process.stdin is being read as text, which changes bytes", {
-        hint: "do not call its setEncoding",
+        hint: "do not call process.stdin.setEncoding",
       });
     }
     return new IterableSource(process.stdin, label);
   }
-  // On macOS, the event loop is never told that a named FIFO has ended, so a thread reads it.
-  // There, a link count above 0 tells a named FIFO from a pipe.
+  // On macOS, the event loop is never told that a named FIFO has ended, so such a FIFO is read from
+  // the thread pool. A named FIFO has a link count above 0 there, and an anonymous pipe does not.
   const endsUnnoticed = process.platform === "darwin" && stats.isFIFO() && stats.nlink > 0n;
   return isPipe(stats) && !endsUnnoticed
     ? new PipeSource(fd, label)
@@ -115,7 +133,10 @@ async function open(path: string): Promise<Opened> {
   }
 }
 
-/** Opens a file, pipe, device or stdin. `use` names what it carries, as in "the archive". */
+/**
+ * Opens a file, pipe, device or stdin for reading. `use` says what it holds, such as "the archive",
+ * for the error that is thrown if stdin is opened twice.
+ */
 export async function openInput(
   path: string,
   use: string,
@@ -128,14 +149,16 @@ export async function openInput(
   const { source, stats, fd } = awaited ?? (await open(path));
   if (source) return { source: controlled(source, control), stats, fd };
   const label = (): string => labelOf(path);
-  // Whoever handed us stdin may have read some of it already.
+  // Stdin is read from its current position even if it is a regular file, because the parent
+  // process may have read a part of it already.
   if (fd === 0 || !stats.isFile()) return { source: new FileSource(fd, label, control), stats, fd };
   return { source: new SeekingFileSource(fd, label, control), stats, fd };
 }
 
 /**
- * Waits until each inherited pipe among `paths` has given bytes or ended, unless it is being read
- * already. The bytes are kept for `openInput`.
+ * Waits until each inherited pipe among `paths` has delivered a byte or ended, and skips pipes that
+ * are already being read. No data is lost: `openInput` later returns it. This lets the program that
+ * writes the pipe finish its own prompt before we ask for a passphrase.
  */
 export async function awaitFirstBytes(paths: Location[]): Promise<void> {
   for (const path of paths.filter(isInheritedPipe)) {
@@ -147,7 +170,10 @@ export async function awaitFirstBytes(paths: Location[]): Promise<void> {
   }
 }
 
-/** The start of an input, up to `limit` bytes. */
+/**
+ * Opens `path`, reads up to `limit` bytes from its start, and closes it. Returns the bytes and the
+ * file's stats.
+ */
 export async function readInput(
   path: string,
   use: string,

@@ -1,3 +1,4 @@
+// Reads and writes pipes, sockets, terminals and devices, whose calls may block for a long time.
 import { close, read as readOnThread, readSync, writevSync } from "node:fs";
 import type * as net from "node:net";
 import { promisify } from "node:util";
@@ -20,22 +21,30 @@ function openSocket(options: net.SocketConstructorOpts): net.Socket {
   try {
     return new (loadNet().Socket)(options);
   } catch (cause) {
-    // The system's text for this code, "file already exists", would mislead.
+    // The message is replaced, because the system's text for EEXIST, "file already exists", would
+    // mislead. Here it means that the event loop already watches this descriptor.
     if (systemCode(cause) !== "EEXIST") throw cause;
     throw new Error("another part of this process is reading it", { cause });
   }
 }
 
 /**
- * Reads a pipe or socket. Node's socket waits for data, and reads the first of it into a reused buffer.
- * While more is ready, we read the descriptor straight into the caller's memory.
+ * Reads a pipe or socket. A Node socket does the waiting, and reads the first data that arrives
+ * into a small reused buffer. While more data is ready, this class reads the descriptor straight
+ * into the caller's memory, which saves a copy.
  */
 export class PipeSource implements Source {
   private readonly socket: net.Socket;
-  /** Any process that shares the pipe can make it a blocking one, so we poll before each read. */
+  /**
+   * Polls the descriptor, and returns 0 if a read would not block. It is called before each direct
+   * read, because any process that shares the pipe can switch it to blocking mode.
+   */
   private readonly checkReadable = nativeKernel()?.checkReadable;
   private chunk = EMPTY;
-  /** There is likely more, and the socket is not reading. */
+  /**
+   * Whether to try a direct read next. It is true while the socket is paused and the last read
+   * filled its buffer, so that more data is probably waiting.
+   */
   private flowing = false;
   private ended = false;
   private failure: EstreamError | undefined;
@@ -51,7 +60,8 @@ export class PipeSource implements Source {
     const callback = (length: number): boolean => {
       this.chunk = buffer.subarray(0, length);
       this.flowing = length === buffer.length && this.checkReadable !== undefined;
-      // After a full buffer, libuv would read again at once if we resumed it from here.
+      // After a full buffer, the reader is woken only on the event loop's next turn. If it resumed
+      // the socket any sooner, libuv would read again at once.
       if (length === buffer.length) setImmediate(() => this.wake());
       else this.wake();
       return false;
@@ -85,7 +95,8 @@ export class PipeSource implements Source {
     try {
       const ready = this.checkReadable!(this.fd) === 0;
       const read = ready ? readSync(this.fd, into) : 0;
-      // A short read has emptied the pipe.
+      // A read that does not fill the buffer has emptied the pipe, so the socket must wait for
+      // more.
       this.flowing = read === into.length;
       return read;
     } catch (error) {
@@ -102,17 +113,24 @@ export class PipeSource implements Source {
   }
 }
 
-/** Waits before another try at a non-blocking descriptor that the event loop cannot watch for us. */
+/**
+ * Waits a millisecond before another try at a non-blocking descriptor that was not ready. It is for
+ * descriptors that the event loop cannot watch.
+ */
 function pause(): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, 1));
 }
 
 /**
- * Reads a descriptor from the thread pool, and closes it unless it is a standard one. Whatever shares
- * the descriptor can make it non-blocking at any time, as Node does when it sets up process.stdin.
+ * Reads a descriptor from Node's thread pool. `close` closes the descriptor unless it is 0, 1 or 2.
+ * Reads are retried on EAGAIN, because anything that shares the descriptor can make it non-blocking
+ * at any time, as Node does when it creates process.stdin.
  */
 export class ThreadPoolSource implements Source {
-  /** A read cannot be cancelled, so it must not be given memory that the caller may reuse. */
+  /**
+   * Reads go into this private buffer first. They cannot be cancelled, and so could otherwise write
+   * to the caller's memory after the caller has reused it.
+   */
   private readonly buffer = Buffer.allocUnsafe(64 << 10);
   private reading: Promise<unknown> = Promise.resolve();
   private closed = false;
@@ -144,20 +162,32 @@ export class ThreadPoolSource implements Source {
   }
 }
 
-/** A short command's whole output, which is not worth starting the thread pool for. */
+/**
+ * A first write of up to this size may be made synchronously. It is often a command's whole output,
+ * and is not worth starting the thread pool for.
+ */
 const SHORT_OUTPUT = 4096;
 
-/** How much has been written to stdout, with and without the write that is under way. */
+/**
+ * Counts the bytes written to stdout. `offered` includes the write that is in progress, and `taken`
+ * counts only completed writes.
+ */
 export const stdoutBytes = { offered: 0, taken: 0 };
 
-/** Fewer, larger transfers through a pipe save a fifth of the time. */
+/**
+ * Enlarges a pipe's buffer to 1 MiB, where that is possible. Fewer and larger transfers save about
+ * a fifth of the time.
+ */
 export function growPipe(fd: number): void {
   nativeKernel()?.growPipe?.(fd, BATCH_SIZE);
 }
 
-/** Writes to a pipe or device, which may block, from the thread pool. */
+/** Writes to a descriptor that may block, such as a pipe or device, from Node's thread pool. */
 export class FdSink implements Sink {
-  /** Node's own stdout, which knows how to wait for a terminal or a non-blocking pipe. */
+  /**
+   * A sink for process.stdout. It takes over when stdout is a terminal or a non-blocking pipe,
+   * because Node's stream knows how to wait for those.
+   */
   private stream: Sink | undefined;
   private started = false;
   private grown = false;
@@ -181,7 +211,8 @@ export class FdSink implements Sink {
       if (this.stream) return this.stream.write(rest);
       try {
         const short = !this.started && rest.length === 1 && rest[0].length <= SHORT_OUTPUT;
-        // Even a short write blocks on a full pipe, and no signal's handler could run meanwhile.
+        // Even a short write blocks if the pipe is full, and no signal handler could run meanwhile.
+        // So the write is synchronous only if the process has no such handlers.
         const atOnce = short && !mayHandleSignals();
         this.started = true;
         if (!this.grown && rest.some((chunk) => chunk.length >= SMALL_BATCH)) {

@@ -1,4 +1,7 @@
-// The large-file fast path. The main thread offers a range of a file to the workers, and works on it too.
+// Implements the fast path for encrypting or decrypting a large stream in a regular file. The
+// stream's 1 MiB batches are handled in "runs" of consecutive batches, which the main thread and
+// the workers share. The ordinary code, called the general path here, handles whatever this path
+// leaves.
 import { readSync } from "node:fs";
 import {
   hasNativeSums,
@@ -18,27 +21,44 @@ import { Task } from "../../threads/task.js";
 import { Turns } from "../../threads/turns.js";
 import { flushNowAndThen, writeAll } from "./file-sink.js";
 
-/** For fewer batches, the general path is as fast. */
+/** The fewest batches for which this path is used. For fewer, the general path is just as fast. */
 const MIN_RUN = 8;
-/** This many batches outlast a worker's start, so one is started at once. */
+/**
+ * With at least this many batches, a worker is started at once, because the work will last longer
+ * than the worker takes to start.
+ */
 const WORTH_A_WORKER = 128;
 
-/** The part of a regular file in which a stream's bytes begin. */
+/**
+ * The part of a regular file to read. The stream's bytes begin at `position`, and may end before
+ * `length` bytes.
+ */
 interface InputRange {
   fd: number;
   position: number;
   length: number;
   control: JobControl;
-  /** Is told of each batch that is done, in order. Only encrypting gives `digest` and `nextByte`. */
+  /**
+   * Is called for each finished batch, in order, with the number of input bytes that it took.
+   * `digest` is a hash of the batch's plaintext, and `nextByte` is the byte after it. Those two are
+   * valid only when encrypting.
+   */
   onBatch(length: number, digest: number, nextByte: number): void;
 }
 
-/** Undefined unless the range is large, and the kernel is there. */
+/**
+ * Returns the fast path for encrypting `input`, or undefined if the input is too short or this
+ * machine cannot use the path, as when our native code is missing.
+ */
 export function encryptingRanges(input: InputRange): RunRanges | undefined {
   return rangesOf(true, input, Math.floor((input.length - 1) / BATCH_SIZE));
 }
 
-/** As `encryptingRanges`. `inView` is what has been read of the range, which rules most streams out. */
+/**
+ * Returns the fast path for decrypting `input`, or undefined if it cannot be used. The stream must
+ * start with several full data blocks. `inView` holds the bytes of `input` that were already read,
+ * which are enough to rule out most streams without another read.
+ */
 export function decryptingRanges(input: InputRange, inView: Buffer): RunRanges | undefined {
   if (inView.length >= BLOCK_HEAD.length && !hasBlockHead(inView)) return undefined;
   const head = Buffer.alloc(BLOCK_HEAD.length);
@@ -47,13 +67,14 @@ export function decryptingRanges(input: InputRange, inView: Buffer): RunRanges |
   } catch {
     return undefined;
   }
-  // The stream's length is not known. The run ends where the data blocks do.
+  // The stream's length is not known, so the rest of the file serves as an upper limit. The run
+  // stops by itself where the stream's full data blocks end.
   const most = Math.floor(input.length / BLOCK_SIZE);
   return hasBlockHead(head) ? rangesOf(false, input, most) : undefined;
 }
 
 function rangesOf(encrypting: boolean, input: InputRange, most: number): RunRanges | undefined {
-  // A run needs the shared buffers, which reserve 50 MB even where no worker will start.
+  // A run needs the shared buffers, which reserve 50 MB of address space even if no worker starts.
   if (most < MIN_RUN || !nativeKernel()?.xxh64 || addressSpaceIsShort()) return undefined;
   return async (plan) => {
     if (most >= WORTH_A_WORKER) workers.grow();
@@ -72,13 +93,16 @@ function rangesOf(encrypting: boolean, input: InputRange, most: number): RunRang
   };
 }
 
-/** Resolves to the count of batches done. However it ends, no worker uses the files afterwards. */
+/**
+ * Carries out one run on the main thread and any free workers, and returns how many batches were
+ * completed. Whether it returns or throws, no worker uses the files afterwards.
+ */
 async function run(request: RangeRequest, input: InputRange, plan: RangePlan): Promise<number> {
   shareBuffers();
   const state = RunState.create();
   plan.checksum.copy(state.checksum.state);
   const share = shareOfRun(request, state);
-  let helpers: Task<WriteFailure | null>[] = [];
+  let workerTasks: Task<WriteFailure | null>[] = [];
   const step = request.encrypting ? BATCH_SIZE : BLOCK_SIZE;
   let reported = 0;
 
@@ -86,30 +110,31 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
     if (failure)
       throw ioError(`cannot write to ${plan.output!.label}`, Object.assign(new Error(), failure));
   };
-  const takeStock = (): void => {
-    helpers = helpers.filter((task) => {
+  const collectProgress = (): void => {
+    workerTasks = workerTasks.filter((task) => {
       const isDone = task.isDone();
-      // It may have been halfway through the checksum or a write, so nobody can take over.
+      // The worker may have died halfway through a checksum update or a write, so no other thread
+      // can take over its batch.
       if (task.wasReturned)
-        throw new EstreamError("io", "a worker thread died during a large file");
+        throw new EstreamError("io", "a worker thread died while it was processing a large file");
       if (isDone) check(task.result);
       return !isDone;
     });
     for (; reported < state.done; reported++)
       input.onBatch(step, state.digests[reported], state.nextBytes[reported]);
   };
-  const awaitHelpers = async (): Promise<void> => {
-    for (const task of helpers) while (!task.finish()) await nextTurn();
+  const awaitWorkers = async (): Promise<void> => {
+    for (const task of workerTasks) while (!task.finish()) await nextTurn();
   };
 
   try {
     for (let isOver = false; !isOver;) {
       const turn = input.control.checkpoint();
       if (turn) await turn;
-      takeStock();
-      if (helpers.length < workers.count) {
+      collectProgress();
+      if (workerTasks.length < workers.count) {
         const task = Task.of(rangeWork, request, state.memory, state.memory).offer();
-        if (task.isPosted) helpers.push(task);
+        if (task.isPosted) workerTasks.push(task);
       }
       const start = clock();
       const { done, value } = share.next();
@@ -117,34 +142,39 @@ async function run(request: RangeRequest, input: InputRange, plan: RangePlan): P
       if (done) check(value);
       isOver = done === true;
     }
-    while (helpers.length > 0) {
-      if (!helpers[0].finish()) await input.control.checkpoint();
-      takeStock();
+    while (workerTasks.length > 0) {
+      if (!workerTasks[0].finish()) await input.control.checkpoint();
+      collectProgress();
     }
-    takeStock();
+    collectProgress();
     state.checksum.state.copy(plan.checksum);
     return reported;
   } finally {
     state.abort();
     share.return(null);
-    await awaitHelpers();
+    await awaitWorkers();
     release(state.memory);
   }
 }
 
-// What each thread does on the large-file fast path: it takes one batch after another from the read to
-// the write, so that no byte moves to another core's cache.
+// The code below is what each thread does during a run. One thread reads a batch, encrypts or
+// decrypts it and writes it, so that its bytes never move to another core's cache.
 
-/** What stands before a full batch in an archive. */
+/** The head of a data block that holds one full encrypted batch. */
 const BLOCK_HEAD = encodeDataHead(ENCRYPTED_BATCH_SIZE);
 const BLOCK_SIZE = BLOCK_HEAD.length + ENCRYPTED_BATCH_SIZE;
-/** The most batches in one run, for `RunState` to hold a digest of each. */
+/** The most batches in one run. `RunState` has room for this many digests. */
 const MAX_RUN = 1 << 16;
 
+/** The two stages that batches must pass through in order: updating the checksum, and writing. */
 const [SUM, WRITE] = [0, 1];
 const [CHECKSUM_AT, DIGESTS_AT] = [64, 256];
 
-/** The positions are those of the stream's batch 0, and the run is `count` batches from `first`. */
+/**
+ * Describes a run, which covers `count` batches starting at the stream's batch number `first`. The
+ * positions in `input` and `output` are those of the stream's batch 0, not of the run's first
+ * batch.
+ */
 interface RangeRequest {
   encrypting: boolean;
   key: Buffer;
@@ -156,14 +186,22 @@ interface RangeRequest {
   output: { fd: number; position: number } | undefined;
 }
 
-/** A task that throws is retried, so a failed write is given as a result. */
+/**
+ * A failed write. A task returns this and does not throw, because a task that throws is run again,
+ * and a failed write must never be retried.
+ */
 type WriteFailure = Pick<NodeJS.ErrnoException, "message" | "code" | "errno">;
 
-/** What the threads of one run share. It lies in a pooled buffer. */
+/**
+ * The state that the threads of one run share. It is stored in a pooled buffer of shared memory.
+ */
 class RunState {
   readonly turns: Turns;
   readonly checksum: SharedXxh64;
-  /** When encrypting: the digest of each batch's plaintext, and the byte that followed it. */
+  /**
+   * When encrypting, `digests` holds a hash of each batch's plaintext, and `nextBytes` holds the
+   * byte that followed each batch. The caller uses them to detect a file that changes.
+   */
   readonly digests: Float64Array;
   readonly nextBytes: Buffer;
 
@@ -178,12 +216,12 @@ class RunState {
     return new RunState(takeBuffer().fill(0, 0, DIGESTS_AT));
   }
 
-  /** How many batches are summed and written. */
+  /** How many batches have been added to the checksum and written. */
   get done(): number {
     return this.turns.passed(WRITE);
   }
 
-  /** No thread starts another write after this. */
+  /** Stops the run. No thread starts another write after this call. */
   abort(): void {
     this.turns.close(WRITE);
     this.turns.close(SUM);
@@ -195,8 +233,9 @@ function hasBlockHead(bytes: Buffer, at = 0): boolean {
 }
 
 /**
- * Fills `plain` from `block` or the reverse, and returns false if anything is amiss. It reads a little
- * past the batch, because only a batch that is followed by more data is sure not to be final.
+ * Reads one batch, and encrypts it from `plain` into `block` or decrypts it from `block` into
+ * `plain`. Returns false if anything goes wrong. It also reads a little past the batch to make sure
+ * that more data follows, because a stream's last batch is encrypted differently.
  */
 function convert(request: RangeRequest, batch: number, plain: Buffer, block: Buffer): boolean {
   const { encrypting, key, nonce, input } = request;
@@ -213,14 +252,17 @@ function convert(request: RangeRequest, batch: number, plain: Buffer, block: Buf
       nativeKernel()!.run(encrypting, key, nonce, counter, false, from, to) === FRAGMENTS_PER_BATCH
     );
   } catch {
-    // The general path will meet the error again, and report it.
+    // The error is not reported here. The general path will read this batch again, and report it.
     return false;
   }
 }
 
 /**
- * One thread's share of a run. An irregular batch closes the checksum's stage in its own turn. So all
- * batches before it are written, and no later one is: the general path may encrypt those again.
+ * Does one thread's part of a run: it claims batches and processes them until none is left, and
+ * yields between them. Returns a failed write, or null. If a batch cannot be converted, the thread
+ * waits for that batch's turn at the checksum and then closes that stage. So every earlier batch is
+ * written and no later batch is, which makes it safe for the general path to encrypt the later ones
+ * again.
  */
 function* shareOfRun(
   request: RangeRequest,
@@ -269,11 +311,15 @@ function* shareOfRun(
   }
 }
 
-/** A worker's share. The main thread has its own, and would wait for itself if it ran this one too. */
+/**
+ * The task with which a worker joins a run. It does nothing on the main thread, which is already
+ * taking part in the run, and would wait for itself forever.
+ */
 export const rangeWork: Work<RangeRequest, WriteFailure | null> = {
   name: "ranges",
   run(request, memory) {
-    // Nobody can take over a batch that a worker has claimed, so it must first have all that it needs.
+    // No thread can take over a batch that a worker has claimed. So a worker joins only if the
+    // native code that it needs has loaded.
     const isEquipped = nativeKernel() !== undefined && (!request.encrypting || hasNativeSums());
     if (!workers.onWorker || !isEquipped) return null;
     const share = shareOfRun(request, new RunState(memory));

@@ -1,3 +1,4 @@
+// Keeps bytes in temporary files until they can be used, when they may be too many for memory.
 import fs from "node:fs";
 import type * as os from "node:os";
 import type { ByteRange } from "../../archive/recover/nested-archives.js";
@@ -10,10 +11,15 @@ import { fsPath, onPath } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import { writeAll } from "./file-sink.js";
 
-/** A spool is split into files of this size, so that disk space is freed as it is read. */
+/**
+ * A spool is split into files of this size, so that each file can be deleted once it has been read.
+ */
 const PIECE_SIZE = 32 << 20;
 
-/** A private folder among the system's temporary files, made on first use. */
+/**
+ * A folder in the system's temporary directory that only this user can read. It is created on first
+ * use, and removed if the process is interrupted.
+ */
 export class ScratchFolder {
   private made: string | undefined;
   private cancelCleanup: (() => void) | undefined;
@@ -32,13 +38,18 @@ export class ScratchFolder {
   }
 }
 
-/** Bytes that wait in files of a private folder, to be read back once and in order. */
+/**
+ * A sequence of bytes stored in temporary files. The bytes are appended, and later read back once
+ * and in order.
+ */
 export class Spool {
   size = 0;
   private open: { index: number; fd: number } | undefined;
   private firstKept = 0;
 
-  /** `folder` is called when the first byte comes. */
+  /**
+   * `folder` returns the folder for the files. It is not called until the first byte is appended.
+   */
   constructor(private readonly folder: () => string) {}
 
   append(bytes: Buffer): void {
@@ -51,7 +62,10 @@ export class Spool {
     }
   }
 
-  /** Reads a range, and deletes the pieces that lie before it. */
+  /**
+   * Returns a source for the bytes from `start` to `end`. Reading it deletes the files that lie
+   * wholly before the read position, so earlier bytes cannot be read afterwards.
+   */
   range({ start, end }: ByteRange, control: JobControl): Source {
     let position = start;
     const read = (into: Buffer): number => {

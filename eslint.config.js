@@ -21,7 +21,7 @@ const LAYERS = [
 ];
 
 export default defineConfig(
-  { ignores: ["dist", "native/build", "release"] },
+  { ignores: ["coverage", "dist", "native/build", "release"] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ["test/**/*.ts"], extends: [typescript.configs.recommended] },

@@ -47,7 +47,9 @@ if (fs.existsSync(filename)) {
   const path = `${filename}.${hash}-${process.version}-${process.arch}.cache`;
   const cachedData =
     orUndefined(() => fs.readFileSync(path)) ?? orUndefined(() => saveBytecode(source, path));
-  const main = new Script(source, { filename, cachedData }).runInThisContext();
+  // Saved bytecode lacks the counters that a measurement of coverage needs.
+  const options = process.env.NODE_V8_COVERAGE ? { filename } : { filename, cachedData };
+  const main = new Script(source, options).runInThisContext();
   main(require, filename, (name) => import(name));
 } else {
   console.error(

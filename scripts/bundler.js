@@ -45,7 +45,10 @@ export const quickStart = {
   },
 };
 
-/** Returns the script's text, and the folders of the packages that went into it. `options` are esbuild's. */
+/**
+ * Returns the script's text, its source map if one was asked for, and the folders of the packages that
+ * went into it. `options` are esbuild's.
+ */
 export async function bundle(entry, options) {
   const { outputFiles, metafile } = await build({
     entryPoints: [entry],
@@ -65,7 +68,9 @@ export async function bundle(entry, options) {
   const packages = Object.keys(metafile.inputs).flatMap(
     (path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? [],
   );
-  return { text: outputFiles[0].text, packages };
+  const isMap = ({ path }) => path.endsWith(".map");
+  const { text } = outputFiles.find((file) => !isMap(file));
+  return { text, map: outputFiles.find(isMap)?.text, packages };
 }
 
 /** A package with no licence file may state its terms in its README. */

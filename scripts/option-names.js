@@ -1,6 +1,6 @@
 // Types are gone at run time, yet the library must refuse unknown options. So this lists the
 // members of each options interface, which stays the only declaration of an option.
-import { writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 
 // An import would first search all 9 MB of it for the names that it exports.
@@ -25,3 +25,5 @@ writeFileSync(
   "dist/archive/option-names.js",
   `export const OPTION_NAMES = ${JSON.stringify(Object.fromEntries(entries))};\n`,
 );
+// That map describes the module which this one replaces.
+rmSync("dist/archive/option-names.js.map", { force: true });

@@ -1,4 +1,5 @@
-// Makes dist anew, with a module for each file of src. It checks no types, which is most of tsc's time.
+// Makes dist anew, with a module and a source map for each file of src. It checks no types, which is most
+// of tsc's time.
 import { readdirSync, rmSync } from "node:fs";
 import { build } from "esbuild";
 
@@ -9,6 +10,9 @@ await build({
     .map((name) => `src/${name}`),
   outbase: "src",
   outdir: "dist",
+  // No module names its map, because the package leaves the maps out.
+  sourcemap: "external",
+  sourcesContent: false,
   target: "node20",
   logLevel: "warning",
 });

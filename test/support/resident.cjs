@@ -8,6 +8,7 @@ const vm = require("node:vm");
 
 const BIN = require.resolve("../../bin/estream.js");
 const [, , place] = process.argv;
+const { NODE_OPTIONS: startOptions = "" } = process.env;
 let startedWorker = false;
 
 // The copies share their compiled code.
@@ -17,12 +18,22 @@ vm.Script = function (code, options) {
   return (scripts[options.filename] ??= new Script(code, options));
 };
 
-/** A new descriptor takes the lowest free number. */
+/**
+ * Node has no dup2, but a new descriptor takes the lowest free number. Another thread may hold that
+ * number for a moment, as when the C library reads a file in /proc, so this tries until it gets it.
+ */
 function reopenStdio(pathOf) {
   for (const fd of [0, 1, 2]) {
+    const open = () => fs.openSync(pathOf(fd), fd === 0 ? "r" : "w");
     fs.closeSync(fd);
-    fs.openSync(pathOf(fd), fd === 0 ? "r" : "w");
+    for (let opened = open(); opened !== fd; opened = open()) fs.closeSync(opened);
   }
+}
+
+/** The file `.owed` tells the loop that started this resident that a shell is waiting for a reply. */
+function reply(text) {
+  fs.rmSync(`${place}.owed`);
+  fs.writeFileSync(`${place}.reply`, `${text}\n`);
 }
 
 /** Node's own streams would stay with the first command's pipes. */
@@ -44,18 +55,22 @@ function holdsFile() {
   });
 }
 
+/** Waits for a request, and starts its command. An empty request asks the resident to exit. */
 function runNext() {
   const request = fs.readFileSync(`${place}.request`);
+  fs.writeFileSync(`${place}.owed`, "");
+  if (request.length === 0) process.exit(0);
   const [shell, count, ...rest] = request.toString().split("\0").slice(0, -1);
   const variables = rest.splice(count).map((text) => text.split(/=(.*)/s, 2));
-  // These take effect only as Node starts.
-  if (!isUtf8(request) || variables.some(([name]) => name === "NODE_OPTIONS")) {
-    fs.writeFileSync(`${place}.reply`, "declined\n");
+  const environment = Object.fromEntries(variables);
+  // Node takes raw bytes and NODE_OPTIONS only as it starts.
+  if (!isUtf8(request) || (environment.NODE_OPTIONS ?? "") !== startOptions) {
+    reply("declined");
     return runNext();
   }
   process.argv = [process.execPath, BIN, ...rest];
   for (const name of Object.keys(process.env)) delete process.env[name];
-  Object.assign(process.env, Object.fromEntries(variables));
+  Object.assign(process.env, environment);
   process.chdir(`/proc/${shell}/cwd`);
   reopenStdio((fd) => `/proc/${shell}/fd/${fd}`);
   renewStreams();
@@ -70,7 +85,7 @@ process.on("beforeExit", () => {
   for (const name of process.eventNames())
     if (/^SIG/.test(String(name))) process.removeAllListeners(name);
   reopenStdio(() => "/dev/null");
-  fs.writeFileSync(`${place}.reply`, `${process.exitCode ?? 0}\n`);
+  reply(process.exitCode ?? 0);
   process.exitCode = undefined;
   setImmediate(runNext);
 });

@@ -1,11 +1,12 @@
 // Lets the `estream` of a plain command line run in a Node that has started already.
-import { execFileSync, spawn } from "node:child_process";
+import { execFileSync, spawn, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { fileURLToPath } from "node:url";
 
 /** Signs that a line depends on the command having a process of its own. */
-const NEEDS_PROCESS = /ulimit|umask|nohup|kill|wait|fifo|command -v|\/dev\/|\/proc\/|[<>]\(| & /;
+const NEEDS_PROCESS =
+  /ulimit|umask|nohup|kill|wait|fifo|command -v|\/dev\/(?!null|zero)|\/proc\/|[<>]\(| & /;
 
 /** One for each end of a pipe. A command that finds both busy is launched. */
 const PLACES = [1, 2];
@@ -28,28 +29,52 @@ estream() (
   exec estream "$@"
 )`;
 
+// Node waits for V8's background tasks before it emits "beforeExit", which is when a resident replies. A
+// background compiler that needs a garbage collection waits for the main thread in turn, and then
+// neither goes on (nodejs/node#54918). With --single-threaded, V8 has no background tasks.
+//
+// The loop replies for a resident that has exited, but only if a shell is waiting. Otherwise it would
+// block on the reply's FIFO, and the next shell would block on the request's.
+const LOOP = `
+umask 022
+while [ -p "$2.request" ]; do
+  "$0" --single-threaded "$1" "$2"
+  status=$?
+  if [ -e "$2.owed" ]; then rm "$2.owed"; echo $status > "$2.reply"; fi
+done`;
+
+function stopResident(place, loop) {
+  // Node writes its coverage only as it exits in good order.
+  if (process.env.NODE_V8_COVERAGE)
+    spawnSync("sh", ["-c", ': > "$0.request"; read -r _ < "$0.reply"', place], { timeout: 30_000 });
+  process.kill(-loop.pid, "SIGKILL");
+}
+
 function startResidents(env) {
   const folder = fs.mkdtempSync(`${tmpdir()}/estream-residents-`);
   const script = fileURLToPath(new URL("resident.cjs", import.meta.url));
-  const loop =
-    'umask 022; while [ -p "$2.request" ]; do "$0" --single-threaded-gc "$1" "$2"; echo $? > "$2.reply"; done';
   for (const place of PLACES.map((number) => `${folder}/${number}`)) {
     execFileSync("mkfifo", [`${place}.request`, `${place}.reply`]);
     const options = { env, detached: true, stdio: "ignore" };
-    const child = spawn("sh", ["-c", loop, process.execPath, script, place], options);
-    child.unref();
-    process.on("exit", () => process.kill(-child.pid, "SIGKILL"));
+    const loop = spawn("sh", ["-c", LOOP, process.execPath, script, place], options);
+    loop.unref();
+    process.on("exit", () => stopResident(place, loop));
   }
   process.on("exit", () => fs.rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
 
-let prelude;
+/** Each value of NODE_OPTIONS has residents of its own, which started with it. */
+const preludes = new Map();
 
-/** The line, with the shell code before it that sends its commands to residents where that is safe. */
+/**
+ * Returns the line, with the shell code before it that sends its commands to residents where that is
+ * safe. Any script that `env.NODE_OPTIONS` preloads must be fit to serve many commands.
+ */
 export function withResidents(line, env) {
-  const isPlain = /\bestream /.test(line) && !NEEDS_PROCESS.test(line) && !env.NODE_OPTIONS;
+  const isPlain = /\bestream /.test(line) && !NEEDS_PROCESS.test(line);
   if (!isPlain || process.platform !== "linux") return line;
-  prelude ??= preludeFor(startResidents(env));
-  return `${prelude}\n${line}`;
+  const options = env.NODE_OPTIONS ?? "";
+  if (!preludes.has(options)) preludes.set(options, preludeFor(startResidents(env)));
+  return `${preludes.get(options)}\n${line}`;
 }

@@ -1,3 +1,4 @@
+// A scratch folder in which a test runs command lines as a user would, and checks what they print.
 import assert from "node:assert/strict";
 import { spawn, spawnSync } from "node:child_process";
 import fs from "node:fs";
@@ -75,9 +76,10 @@ process.on("exit", () => running.forEach(killGroup));
 /**
  * A folder in which to run command lines, with `estream` on the PATH. The test keys are beside it:
  * ../a, ../b and ../c, each with a .pub. With `unprivileged`, commands never run as root. With
- * `cheapScrypt`, passphrases cost no time, but open only what was protected in the same way.
+ * `cheapScrypt`, passphrases cost no time, but open only what was protected in the same way. With
+ * `cheapRsa`, new RSA keys are small.
  */
-export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
+export function sandbox(t, { unprivileged = false, cheapScrypt = false, cheapRsa = false } = {}) {
   const home = fs.mkdtempSync(join(tmpdir(), "estream-test-"));
   t.after(() => spawnSync("sh", ["-c", 'chmod -R u+rwx "$0"; rm -rf "$0"', home]));
   const dir = join(home, "work");
@@ -90,7 +92,11 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
   const inherited = Object.entries(process.env).filter(
     ([name]) => !/^ESTREAM_(?!NATIVE)|^NODE_(TEST|EXTRA)/.test(name),
   );
-  const spawning = (env) => ({
+  const preloads = [cheapScrypt && "cheap-scrypt.cjs", cheapRsa && "cheap-rsa.cjs"]
+    .filter(Boolean)
+    .map((name) => `--require "${ROOT}/test/support/${name}"`)
+    .join(" ");
+  const spawning = (line, env) => ({
     cwd: dir,
     // A session of its own, so that no command finds the terminal that the tests run on.
     detached: true,
@@ -101,7 +107,9 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
       TZ: "UTC",
       // Node does not start if OpenSSL's settings are in a folder that is closed to this user.
       ...(dropRoot && { OPENSSL_CONF: "/dev/null" }),
-      ...(cheapScrypt && { NODE_OPTIONS: `--require "${ROOT}/test/support/cheap-scrypt.cjs"` }),
+      ...(preloads && { NODE_OPTIONS: preloads }),
+      // Under a limit, Node may fail to write its coverage, and would say so on stderr.
+      ...(line.includes("ulimit") && { NODE_V8_COVERAGE: "" }),
       ...env,
     },
     ...(dropRoot && { uid: NOBODY, gid: NOBODY }),
@@ -120,17 +128,23 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
       }
       return box;
     },
+    /** Returns the line as a script whose plain commands run in residents, if this is a quick run. */
+    sharingNode(line, env) {
+      const whole = spawning(line, env).env;
+      // A test's own preload may count calls or keep other state, so it needs a process for each command.
+      const mayShare = QUICK && !dropRoot && (whole.NODE_OPTIONS ?? "") === preloads;
+      return mayShare ? withResidents(line, whole) : line;
+    },
     run(line, { input = "", env } = {}) {
       const options = {
-        ...spawning(env),
+        ...spawning(line, env),
         input,
         encoding: "utf8",
         maxBuffer: 1 << 28,
         timeout: COMMAND_SECONDS * 1000,
         killSignal: "SIGKILL",
       };
-      const script = QUICK && !dropRoot ? withResidents(line, options.env) : line;
-      const result = spawnSync(...shell(script), options);
+      const result = spawnSync(...shell(box.sharingNode(line, env)), options);
       if (result.error?.code === "ETIMEDOUT") {
         killGroup(result.pid);
         assert.fail(`timed out after ${COMMAND_SECONDS} s: ${line}\n${result.stderr}`);
@@ -159,7 +173,7 @@ export function sandbox(t, { unprivileged = false, cheapScrypt = false } = {}) {
         .map((text) => JSON.parse(text)),
     /** Starts one command. Its `ended` gives the status or signal, and stderr. */
     start(line, env) {
-      const child = spawn(...shell(`exec ${line}`), spawning(env));
+      const child = spawn(...shell(`exec ${line}`), spawning(line, env));
       running.add(child.pid);
       child.on("close", () => running.delete(child.pid));
       t.after(() => child.kill("SIGKILL"));

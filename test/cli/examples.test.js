@@ -4,6 +4,7 @@ import { readFileSync, rmSync } from "node:fs";
 import { test } from "node:test";
 import { texts, tryRead } from "../support/archives.js";
 import { keys } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
 import { vector } from "../support/vectors.js";
 
@@ -11,7 +12,7 @@ const example = (name) => `'${ROOT}/examples/${name}'`;
 
 test("round.js", (t) => {
   assert.match(
-    sandbox(t).ok(`node ${example("round.js")}`),
+    sandbox(t, { cheapRsa: QUICK }).ok(`node ${example("round.js")}`),
     /notes\/hello.txt\n[^]*Hello from the archive.\n$/,
   );
 });

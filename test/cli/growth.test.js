@@ -24,7 +24,9 @@ test("a list is read in pieces", (t) => {
 });
 
 test("--rotate refuses a flood of tiny skippable blocks", (t) => {
-  const flood = Buffer.alloc(17 << 20, Buffer.of(0xff, 0));
+  // Even at 16 bytes each, an object for every block would overflow the heap.
+  const body = Buffer.alloc(QUICK ? 14 : 0);
+  const flood = Buffer.alloc(17 << 20, Buffer.of(0xff, body.length, ...body));
   const tail = serialize([...plainStream("x", ""), block(ID.eof)]).subarray(2);
   const box = sandbox(t).write({ t: Buffer.concat([Buffer.of(2, 1), flood, tail]) });
   box.says("estream rekey t --rotate -r ../a.pub -o out", 3, /16 MiB of skippable/, { env });

@@ -12,6 +12,7 @@ import { texts } from "../support/archives.js";
 import { sha256 } from "../support/data.js";
 import { FOLDER, scriptsOf } from "../support/guides.js";
 import { keys, privatePem, publicPem } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { accessTo, makeTeam, readersOf, TEAM_WITHOUT_ALICE } from "../support/team.js";
 import { sandbox } from "../support/sandbox.js";
 import { cases, vector, vectorPath } from "../support/vectors.js";
@@ -248,7 +249,7 @@ for (const [page, sections] of Object.entries(GUIDES)) {
   test(`the commands of ${page}`, async (t) => {
     const scripts = scriptsOf(page);
     assert.deepEqual([...scripts.keys()], Object.keys(sections));
-    const box = sandbox(t);
+    const box = sandbox(t, { cheapRsa: QUICK });
     for (const [heading, { given, check }] of Object.entries(sections)) {
       await t.test(heading, async () => {
         const script = scripts.get(heading);

@@ -7,7 +7,7 @@ import { QUICK } from "../support/limits.js";
 import { sandbox, until } from "../support/sandbox.js";
 import { snapshot } from "../support/snapshot.js";
 
-const COUNT = QUICK ? 2200 : 8000;
+const COUNT = QUICK ? 1000 : 8000;
 const nameOf = (index) => `d/${index % 7}/${index}`;
 const streams = Array.from({ length: COUNT }, (_, index) =>
   plainStream(nameOf(index), nameOf(index)),
@@ -16,7 +16,7 @@ const streams = Array.from({ length: COUNT }, (_, index) =>
 test("files of every size come back, compressed or not", (t) => {
   const box = sandbox(t);
   const sizeOf = (index) =>
-    index % 100 === 0 ? 262_100 + index / 100 : index > COUNT - 200 ? 100_000 : index % 300;
+    index % 100 === 0 ? 262_100 + index / 100 : index > COUNT * 0.975 ? 100_000 : index % 300;
   for (let index = 0; index < COUNT; index++)
     box.write({ [nameOf(index)]: (index % 9 ? noise : prose)(sizeOf(index), index) });
   for (const option of ["", "-z"]) {

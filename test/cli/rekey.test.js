@@ -88,7 +88,7 @@ test("--in-place goes on past failures, and replaces nothing that is damaged", (
 });
 
 test("many archives rekey in one run, and a second run changes nothing", async (t) => {
-  const count = QUICK ? 100 : 1000;
+  const count = QUICK ? 50 : 1000;
   const box = sandbox(t);
   for (let index = 0; index < count; index++)
     box.write({ [`store/${index}`]: await forKey(keys.a, `${index}`) });

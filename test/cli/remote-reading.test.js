@@ -11,7 +11,9 @@ async function setUp(t) {
   const files = new Map([["/b/k", await holding("found")]]);
   const relay = await startRelay(t, (await fileServer(t, files)).url);
   const box = sandbox(t);
-  return { files, relay, box, run: (line, env) => runAsync(box, line, { ...relay.env, ...env }) };
+  const launch = (line, env) => runAsync(box, line, { ...relay.env, ...env });
+  const run = (line, env) => launch(box.sharingNode(line, relay.env), env);
+  return { files, relay, box, run, launch };
 }
 
 test("an s3:// argument means the key as it is typed", async (t) => {
@@ -29,7 +31,8 @@ test("an s3:// argument means the key as it is typed", async (t) => {
 });
 
 test("settings come from where the aws command takes them", async (t) => {
-  const { relay, box, run } = await setUp(t);
+  // The AWS SDK reads its settings once in a process, so each command needs a process of its own.
+  const { relay, box, launch: run } = await setUp(t);
   box.write({
     config: `[profile p]\nregion = in-profile\nendpoint_url = ${relay.url}\n`,
     credentials: "[p]\naws_access_key_id = profilekey\naws_secret_access_key = secret\n",

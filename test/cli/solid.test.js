@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
 import { decode } from "@msgpack/msgpack";
-import { flipBit, noise, prose } from "../support/data.js";
+import { filler, flipBit, noise } from "../support/data.js";
 import { MAKE_ODD_TREE } from "../support/odd-tree.js";
 import { backdate } from "../support/portable.js";
 import { sandbox } from "../support/sandbox.js";
@@ -17,8 +17,8 @@ const blocksOf = (box, type) =>
 
 /** Three groups, a large file, and a hard link to a small and to a large one. */
 function tree(t) {
-  const box = sandbox(t).write({ "d/large": prose(5 * MiB), "d/lone": noise(4 * MiB + 1) });
-  for (let n = 10; n < 40; n++) box.write({ [`d/${n % 3}/${n}`]: prose(300_000, n) });
+  const box = sandbox(t).write({ "d/large": filler(5 * MiB), "d/lone": noise(4 * MiB + 1) });
+  for (let n = 10; n < 40; n++) box.write({ [`d/${n % 3}/${n}`]: filler(300_000, n) });
   box.ok("ln d/large d/twin; ln d/0/12 d/z; ln -s z d/link; mkdir d/empty");
   return box;
 }
@@ -147,7 +147,7 @@ test("where there are no hard links, each name gets a copy", (t) => {
 });
 
 test("names that were one file when the pack began each keep their own bytes", (t) => {
-  const box = sandbox(t).write({ "d/a": "old", "d/c": "old", "d/large": prose(5 * MiB) });
+  const box = sandbox(t).write({ "d/a": "old", "d/c": "old", "d/large": filler(5 * MiB) });
   box.ok("ln d/a d/b; ln d/c d/d; ln d/large d/twin; cp d/large expected");
   const meanwhile = "0=for f in a large; do echo new > n; mv n d/$f; done; rm d/c; echo done";
   // The command's name comes first, so it runs after the plan and before any file is read.

@@ -58,12 +58,13 @@ test("an overlong symlink target is too-large", (t) => {
 
 test("--max-size bounds folders and empty files too", (t) => {
   const box = sandbox(t);
+  // The first 4,096 folders and empty files are free.
   const many = (entry) =>
-    Array.from({ length: QUICK ? 5000 : 10_000 }, (_, index) => entry(`d/${index}`));
+    Array.from({ length: QUICK ? 4200 : 10_000 }, (_, index) => entry(`d/${index}`));
   const floods = [
     many((name) => [`${name}/`, ""]),
     many((name) => [name, ""]),
-    many((name) => [`${name}/${"d/".repeat(200)}f`, "x"]).slice(QUICK ? -100 : 0),
+    many((name) => [`${name}/${"d/".repeat(200)}f`, "x"]).slice(QUICK ? -25 : 0),
   ];
   for (const entries of floods) {
     const input = bareArchive(...entries);

@@ -4,7 +4,8 @@ import { test } from "node:test";
 import { pack, unpack } from "estream";
 import { nativeKernel } from "../../dist/kernel.js";
 import { collector } from "../support/archives.js";
-import { noise, prose, sha256 } from "../support/data.js";
+import { raceClock } from "../support/clock.js";
+import { filler, noise, prose, sha256 } from "../support/data.js";
 import { sandbox } from "../support/sandbox.js";
 
 const skip = !nativeKernel()?.setTime && "only the native kernel sets nanoseconds";
@@ -82,7 +83,12 @@ test("--mtime takes ISO 8601 or @SECONDS", async (t) => {
 
 test("with --mtime, the same content gives the same bytes, however it is read", async (t) => {
   const box = sandbox(t);
-  const files = { empty: "", medium: prose(800_000), large: prose(5 << 20), noise: noise(70_000) };
+  const files = {
+    empty: "",
+    medium: filler(800_000),
+    large: filler(5 << 20),
+    noise: noise(70_000),
+  };
   for (let index = 0; index < 200; index++) files[`sub/${index}`] = prose(index * 40, index);
   // A long label gives the index several pieces.
   const label = "x".repeat(4000);
@@ -104,12 +110,11 @@ test("with --mtime, the same content gives the same bytes, however it is read", 
     assert.equal(sha256(box.bytes("t")), first, flag);
 
     // Files that have just changed take the general path, and a racing clock cuts groups short.
-    let seconds = process.uptime();
-    const clock = t.mock.method(process, "uptime", () => (seconds += 1));
+    const restoreClock = raceClock(t);
     for (let index = 0; index < 200; index++) fs.utimesSync(box.path(`two/sub/${index}`), 9, 9);
     const common = { directory: box.path("two"), command: { out: "printf ab" }, mtime: "@1" };
     await pack(".", box.path("t"), { ...common, ...options, meta: { a: label }, encrypt: false });
-    clock.mock.restore();
+    restoreClock();
     assert.equal(sha256(box.bytes("t")), first, flag);
   }
 });

@@ -39,13 +39,23 @@ const MACHINES = {
 
 const text = prose(1 << 20);
 const large = Buffer.concat(Array.from({ length: 24 }, (_, n) => [noise(300_001, n), text]).flat());
-// A sixth is enough to start a worker, though that may then find little left to do.
-const SHARE = QUICK ? 1 / 6 : 1;
+// A twelfth is enough to start a worker, though that may then find little left to do.
+const SHARE = QUICK ? 1 / 12 : 1;
+/** A worker starts once tasks have taken some time. This clock jumps at each reading, so that they do on any machine. */
+const SLOW_TASKS = `{
+  const { uptime } = process;
+  let readings = 0;
+  process.uptime = () => uptime() + 0.0002 * readings++;
+}`;
 const part = large.subarray(0, SHARE * large.length);
 
 for (const [name, script] of Object.entries(MACHINES)) {
   test(`a tree comes back exact: ${name}`, (t) => {
-    const box = sandbox(t).write({ "machine.cjs": script, started: "", "d/large": part });
+    const box = sandbox(t).write({
+      "machine.cjs": SLOW_TASKS + script,
+      started: "",
+      "d/large": part,
+    });
     for (let index = 0; index < SHARE * 2500; index++)
       box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 3 * index) });
     const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
@@ -70,7 +80,9 @@ test("a small job starts no worker", (t) => {
 });
 
 test("a write that fails on a worker fails the command, and leaves nothing", (t) => {
-  const box = sandbox(t).write({ large: Buffer.concat([large, large, large, large]) });
+  const content = Buffer.concat(Array(QUICK ? 1 : 4).fill(large));
+  const kibibytes = content.length >> 10;
+  const box = sandbox(t).write({ large: content });
   box.ok("estream pack large -r ../a.pub -o t");
   const lines = [
     "pack large -r ../a.pub -o t",
@@ -78,7 +90,7 @@ test("a write that fails on a worker fails the command, and leaves nothing", (t)
     "rekey t -i ../a -r ../b.pub --in-place",
   ];
   // The second limit is met by the last large chunk.
-  for (const limit of sampled([100_000, Math.floor(large.length / 256) - 100])) {
+  for (const limit of sampled([Math.floor(0.8 * kibibytes), kibibytes - 100])) {
     for (const line of lines) box.says(`ulimit -f ${limit}; estream ${line}`, 1, /file too large/);
   }
   assert.deepEqual(box.ls(), ["large", "t"]);
@@ -164,7 +176,9 @@ test("two streams of one name are still refused after a worker has died", async 
 test("a runtime that is not Node gets no worker", (t) => {
   const box = sandbox(t).write({ large: part });
   for (const runtime of ["deno", "bun"]) {
-    box.write({ "machine.cjs": `process.versions.${runtime} = "2"; ${machine(4, USUAL)}` });
+    box.write({
+      "machine.cjs": `${SLOW_TASKS} process.versions.${runtime} = "2"; ${machine(4, USUAL)}`,
+    });
     const env = { NODE_OPTIONS: `--require ${box.path("machine.cjs")}` };
     box.ok("estream pack large -z -r ../a.pub -o t; estream unpack t -i ../a -O | cmp - large", {
       env,

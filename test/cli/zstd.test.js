@@ -4,7 +4,7 @@ import zlib from "node:zlib";
 import { buildSync } from "esbuild";
 import { blocksOf } from "../support/archives.js";
 import { framesOf } from "../support/chunks.js";
-import { flipBit, noise, prose } from "../support/data.js";
+import { filler, flipBit, noise, prose } from "../support/data.js";
 import { ID, isStart, parse, serialize } from "../support/forge.js";
 import { QUICK } from "../support/limits.js";
 import { ROOT, sandbox } from "../support/sandbox.js";
@@ -27,6 +27,16 @@ const NOTING_THREADS = `${NO_OWN_ZSTD}
       const { isMainThread } = require("node:worker_threads");
       require("node:fs").appendFileSync("loaded", isMainThread ? "main " : "worker ");
     }
+  };
+  // The main thread dawdles over each task that it offers, until a worker has taken one.
+  const { notify } = Atomics;
+  let hasWorker = false;
+  process.on("worker", () => (hasWorker = true));
+  Atomics.notify = (...words) => {
+    const woken = notify(...words);
+    if (hasWorker && !require("node:fs").readFileSync("loaded", "utf8").includes("worker"))
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100);
+    return woken;
   };`;
 
 function preloading(box, script) {
@@ -64,9 +74,9 @@ test("flags that make no sense are refused", (t) => {
 });
 
 test("worker threads load zstd too, and what one zstd packs the other unpacks", (t) => {
-  const pieces = Array.from({ length: QUICK ? 16 : 40 }, (_, seed) => [noise(100_001, seed), text]);
+  const pieces = Array.from({ length: QUICK ? 4 : 40 }, (_, seed) => [noise(100_001, seed), text]);
   const box = sandbox(t).write({ "d/large": Buffer.concat(pieces.flat()) });
-  for (let index = 0; index < 600; index++)
+  for (let index = 0; index < (QUICK ? 300 : 600); index++)
     box.write({ [`d/${index % 9}/${index}`]: text.subarray(index, 30 * index) });
   const wasm = preloading(box, NOTING_THREADS);
   const pack = "estream pack d --zstd --hide-names -r ../a.pub -o t";
@@ -94,7 +104,7 @@ test("without zstd, only what needs it fails, and salvage does not take that for
 });
 
 test("rekey and --rotate keep the compressed bytes", (t) => {
-  const box = sandbox(t).write({ ...FILES, "d/large": Buffer.concat([text, text]) });
+  const box = sandbox(t).write({ ...FILES, "d/large": filler(2 << 20) });
   box.ok("estream pack d --zstd --level 7 -r ../a.pub -o t");
   const sizes = (name) =>
     box.json(`estream list --json ${name}`).map((entry) => [entry.compressed, entry.storedSize]);

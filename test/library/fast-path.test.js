@@ -14,10 +14,11 @@ import { sourceOf } from "../../dist/io/source.js";
 import { decodeMetadata, encodeMetadata } from "../../dist/format/metadata.js";
 import { safePlace, safeSteps } from "../../dist/tree/write/safe-name.js";
 import { blocksOf, texts } from "../support/archives.js";
-import { flipBit, noise, prose, sha256 } from "../support/data.js";
+import { filler, flipBit, noise, prose, sha256 } from "../support/data.js";
 import { bareArchive, ID, parse } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
 import { sandbox, until } from "../support/sandbox.js";
+import { runs } from "../support/sweep.js";
 
 const key = await new KeyStore().newKey([]);
 const signingKey = newSigningKey();
@@ -81,7 +82,7 @@ test("a run of streams has the bytes that the builder gives them one by one", as
   };
   await fc.assert(
     fc.asyncProperty(fc.array(stream, { maxLength: 8 }), sealings, fc.nat(2), fc.nat(), agree),
-    { seed: 1, numRuns: 150 },
+    { seed: 1, numRuns: runs(150) },
   );
 });
 
@@ -99,7 +100,7 @@ test("nonces ascend where groups are broken by large files, links, keys and the 
   const files = {};
   for (let index = 100; index < 600; index++) {
     const size = index % 97 === 0 ? 900_000 : index % 11 === 0 ? 200_000 : index;
-    files[`d/${index}`] = String(prose(size, index));
+    files[`d/${index}`] = String(filler(size, index));
   }
   box.write({ ...files, "d/300.out": "" }).ok("ln -s 100 d/200.link");
   const warnings = [];
@@ -144,7 +145,7 @@ test("a file that is opened late fails as one that is opened at once", async (t)
     );
     for (const places of fc.sample(fc.uniqueArray(place, { minLength: 1, maxLength: 2 }), {
       seed: 2,
-      numRuns: 60,
+      numRuns: runs(60),
     })) {
       const damaged = places.reduce((bytes, at) => flipBit(bytes, at), archive);
       // A size limit sends every stream down the general path.

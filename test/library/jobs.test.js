@@ -6,6 +6,7 @@ import { test } from "node:test";
 import { buildSync } from "esbuild";
 import { list, pack, unpack, verify } from "estream";
 import { collector, tryRead } from "../support/archives.js";
+import { raceClock } from "../support/clock.js";
 import { flipBit, noise } from "../support/data.js";
 import { bareArchive } from "../support/forge.js";
 import { keys, newSigningKey, privatePem } from "../support/keys.js";
@@ -146,7 +147,9 @@ test("a cancelled call rejects with the reason, and leaves nothing", async (t) =
 });
 
 test("an unpack that is cancelled while it moves files in puts the old ones back", async (t) => {
-  const names = Array.from({ length: 3000 }, (_, index) => `d/${String(index).padStart(4, "0")}`);
+  // On this clock the merge lets other code run after every file.
+  raceClock(t);
+  const names = Array.from({ length: 300 }, (_, index) => `d/${String(index).padStart(4, "0")}`);
   const box = sandbox(t).write(Object.fromEntries(names.map((name) => [name, "old"])));
   const before = snapshot(box.path("d"));
   const controller = new AbortController();

@@ -6,6 +6,7 @@ import { noise } from "../support/data.js";
 import { ageUser, sshUser } from "../support/key-lines.js";
 import { TEXT_SAVINGS } from "../support/key-savings.js";
 import { keys, publicPem } from "../support/keys.js";
+import { runs } from "../support/sweep.js";
 
 const [alice, bob, mallory] = ["alice", "bob", "mallory"].map(sshUser);
 const [carol, trudy] = ["carol", "trudy"].map(ageUser);
@@ -37,7 +38,7 @@ const COMMENT_PARTS = [
 ];
 
 test("no text after a # changes who the recipients are", () => {
-  for (let seed = 0; seed < 210; seed++) {
+  for (let seed = 0; seed < Math.max(runs(210), FILES.length); seed++) {
     const dice = noise(1024, seed).values();
     const roll = (sides) => dice.next().value % sides;
     const part = () => COMMENT_PARTS[roll(COMMENT_PARTS.length)];

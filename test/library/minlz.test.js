@@ -16,14 +16,14 @@ import {
 import { flipBit, noise, prose } from "../support/data.js";
 import { NONE } from "../support/forge.js";
 import { LENGTH_EDGES, OFFSET_EDGES, withCopies } from "../support/minlz-shapes.js";
-import { runs } from "../support/sweep.js";
+import { runs, sampled } from "../support/sweep.js";
 
 const compressed = (content, ...operations) =>
   chunk(2, crc(content), varint(content.length), ...operations);
 
 test("copies at each offset and length boundary round-trip", async () => {
   for (const offset of OFFSET_EDGES) {
-    for (const literals of [0, 1, 3, 4, 5]) {
+    for (const literals of sampled([0, 1, 3, 4, 5], offset)) {
       const content = withCopies(offset, LENGTH_EDGES, literals);
       assert.ok(
         content.equals(await decompress(await compress(content))),

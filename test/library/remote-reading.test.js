@@ -1,13 +1,15 @@
 import assert from "node:assert/strict";
+import { createPublicKey } from "node:crypto";
 import { Writable } from "node:stream";
 import test from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
 import { info, unpack, verify } from "estream";
 import { build } from "../support/archives.js";
+import { stopClock } from "../support/clock.js";
 import { flipBit, noise } from "../support/data.js";
 import { fileServer } from "../support/file-server.js";
-import { keys, publicPem } from "../support/keys.js";
+import { keys } from "../support/keys.js";
 import { relay as startRelay, serve } from "../support/relay.js";
 import {
   archive,
@@ -23,6 +25,7 @@ import {
   slowStart,
   testReading,
 } from "../support/remote-reading.js";
+import { until } from "../support/sandbox.js";
 
 async function place(t, options) {
   const files = new Map([["/bucket/key", archive]]);
@@ -77,6 +80,7 @@ test("a server that ignores ranges is streamed, and resumed by passing over byte
 });
 
 test("servers with no suffix ranges, or short ranges, still give one file cheaply", async (t) => {
+  stopClock(t);
   for (const options of [{ suffixes: "refused" }, { suffixes: "ignored" }, { maxRange: 200_000 }]) {
     const { url, relay } = await ready(t, options);
     assert.ok((await contents(url, { patterns: ["file5"] })).equals(content("file5")));
@@ -88,6 +92,7 @@ test("servers with no suffix ranges, or short ranges, still give one file cheapl
 
 test("with no sure way to tell versions apart, all bytes come from one answer", async (t) => {
   const { url, relay } = await ready(t);
+  stopClock(t);
   const modified = (ago) => (headers) => {
     noEtag(headers);
     headers["last-modified"] = new Date(ago).toUTCString();
@@ -108,6 +113,7 @@ test("with no sure way to tell versions apart, all bytes come from one answer", 
 
 test("ranges are open side by side, up to a limit for the whole process", async (t) => {
   const { url, relay, put } = await ready(t);
+  const passTime = stopClock(t);
   put(await build((writer) => writer.addStream("a", Buffer.alloc(100 << 20), { encrypt: false })));
   // From 48 MiB on, no piece is answered, so each reader asks for all that it may.
   const startOf = ({ headers }) => Number(/=(\d*)/.exec(headers.range)[1]);
@@ -115,24 +121,30 @@ test("ranges are open side by side, up to a limit for the whole process", async 
   const held = [];
   const stop = new AbortController();
   relay.hook = (request) => {
-    if (request.headers.range.startsWith("bytes=0-")) return sleep(400);
+    if (request.headers.range.startsWith("bytes=0-")) return passTime(1);
     if (startOf(request) < 48 << 20 || lengthOf(request) !== 2 << 20) return;
-    if (held.push(request) === 12) void sleep(200).then(() => stop.abort(new Error("enough")));
+    held.push(request);
     return new Promise(() => {});
   };
-  await Promise.allSettled([1, 2, 3].map(() => verify(url, { signal: stop.signal })));
+  const readers = Promise.allSettled([1, 2, 3].map(() => verify(url, { signal: stop.signal })));
+  await until(() => held.length >= 12);
+  // Any request that was made with those twelve reaches the relay before a later one is answered.
+  await (await fetch(url, { headers: { range: "bytes=1-1" } })).arrayBuffer();
+  stop.abort(new Error("enough"));
+  await readers;
   assert.equal(held.length, 12);
 
   // Those that were cancelled have given their share back.
   put(await largeArchive());
   relay.reset();
-  relay.hook = slowStart();
+  relay.hook = slowStart(passTime);
   await verify(url);
   assert.ok(relay.requests.length > 5);
 });
 
 test("a server that refuses further ranges is read on one connection", async (t) => {
   const { url, relay, put } = await ready(t);
+  const passTime = stopClock(t);
   setVariables(t, { ESTREAM_RETRY_TIME: "0" });
   const bytes = await largeArchive();
   put(bytes);
@@ -143,7 +155,7 @@ test("a server that refuses further ranges is read on one connection", async (t)
     { ignoreRange: true },
   ]) {
     relay.reset();
-    relay.hook = slowStart((request) => !toTheEnd(request) && refusal);
+    relay.hook = slowStart(passTime, (request) => !toTheEnd(request) && refusal);
     assert.ok((await contents(url)).equals(largeContent()));
     assert.ok(relay.requests.length > 3 && relay.requests.length < 20);
   }
@@ -151,14 +163,16 @@ test("a server that refuses further ranges is read on one connection", async (t)
 
 test("a signed URL keeps the connection that it has, as it may expire", async (t) => {
   const { url, relay, put } = await ready(t);
+  const passTime = stopClock(t);
   put(await largeArchive());
-  relay.hook = slowStart(() => ({ answer: { status: 403 } }));
+  relay.hook = slowStart(passTime, () => ({ answer: { status: 403 } }));
   assert.ok((await contents(new URL("?Signature=x", url))).equals(largeContent()));
   assert.equal(relay.requests.length, 2);
 });
 
 test("a reader that stops early starts no further ranges", async (t) => {
   const { url, relay, put } = await ready(t);
+  const passTime = stopClock(t);
   put(
     flipBit(
       await build(async (writer) => {
@@ -168,22 +182,22 @@ test("a reader that stops early starts no further ranges", async (t) => {
       50_000,
     ),
   );
-  relay.hook = slowStart();
+  relay.hook = slowStart(passTime);
   await assert.rejects(contents(url), { code: "checksum" });
   assert.equal(relay.requests.length, 2);
 });
 
 test("with many data keys, the index costs little more than a scan", async (t) => {
   const { url, relay, put } = await ready(t);
-  // With a query a read is never split, so a slow machine adds no requests.
-  url.search = "?whole";
+  stopClock(t);
+  const [ours, theirs] = [keys.a, keys.b].map((key) => createPublicKey(key));
   for (const [count, size, maxRequests] of [
     [400, 10_000, 6],
     [60, 300_000, 9],
   ]) {
     const fill = async (writer) => {
       for (let number = 0; number < count; number++) {
-        await writer.addKey(publicPem(number === 30 ? keys.a : keys.b));
+        await writer.addKey(number === 30 ? ours : theirs);
         await writer.addStream(`file${number}`, noise(size, number));
       }
     };
@@ -274,6 +288,7 @@ test("a slow reader is not taken for a stalled server", async (t) => {
 
 test("redirects are followed once, and a login stays with its host", async (t) => {
   const { url: target, relay: behind } = await ready(t);
+  stopClock(t);
   const front = await startRelay(t, behind.url, () => redirect(target.href));
   const url = new URL(`${front.url.replace("//", "//me:p%40ss@")}/latest`);
   await readsWhole(url);
@@ -293,6 +308,7 @@ test("redirects are followed once, and a login stays with its host", async (t) =
 
 test("HTTP_PROXY is used, but not for the hosts in NO_PROXY", async (t) => {
   const { url, relay } = await ready(t);
+  stopClock(t);
   const proxy = await startRelay(t, relay.url);
   const exemptions = { "": 4, "27.0.0.1, 127.0.0.1:1": 4, "*": 0, "other,127.0.0.1": 0 };
   for (const [NO_PROXY, requests] of Object.entries(exemptions)) {

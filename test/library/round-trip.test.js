@@ -4,6 +4,7 @@ import { test } from "node:test";
 import { Reader, Writer } from "estream";
 import fc from "fast-check";
 import { build, texts, tryRead } from "../support/archives.js";
+import { untilIdle } from "../support/clock.js";
 import { noise, prose, randomChunks } from "../support/data.js";
 import {
   block,
@@ -151,7 +152,7 @@ for (const compress of [false, true]) {
     const writing = writer.addStream("slow", producer).then(() => writer.close());
     // The second write pushes the first past the fragment that the cipher has to hold back.
     producer.write(noise(40_000));
-    setTimeout(() => producer.write(noise(40_000, 1)), 200);
+    void untilIdle().then(() => producer.write(noise(40_000, 1)));
     let size = 0;
     for await (const entry of new Reader(pipe)) {
       for await (const chunk of entry) {
@@ -174,7 +175,8 @@ test("a stalled consumer stops the producer", async () => {
   const writer = new Writer(pipe);
   await writer.addPlainKey();
   const writing = writer.addStream("x", endless());
-  await new Promise((resolve) => setTimeout(resolve, 300));
+  await untilIdle();
+  assert.ok(produced > 0);
   assert.ok(produced < 40, `${produced} MiB were pulled`);
   pipe.destroy();
   await assert.rejects(writing, { code: "io" });

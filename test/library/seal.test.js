@@ -7,7 +7,7 @@ import { flipBit } from "../support/data.js";
 import { isKey, isOurs, isStart, NONE, parse, recompute, span } from "../support/forge.js";
 import { keys, newSigningKey } from "../support/keys.js";
 import { sio, unwrap } from "../support/sio.js";
-import { sampledRange } from "../support/sweep.js";
+import { sampled, sampledRange } from "../support/sweep.js";
 import { sealedSample, TAMPERINGS } from "../support/tamperings.js";
 
 const asRecipient = { keys: keys.a };
@@ -38,7 +38,8 @@ test("no single flipped bit changes what is read", async () => {
   const places = new Set([...expected, ...sampledRange(0, sealed.length)]);
   const harmless = new Set();
   for (const at of [...places].sort((one, other) => one - other)) {
-    for (let bit = 0; bit < 8; bit++) {
+    const bits = [0, 1, 2, 3, 4, 5, 6, 7];
+    for (const bit of expected.includes(at) ? bits : sampled(bits, at)) {
       const result = await tryRead(flipBit(sealed, at, bit), asRecipient);
       if (result.code !== "ok" || result.streams.some(({ locked }) => locked)) continue;
       assert.deepEqual(essence(result), original, `bit ${bit} of byte ${at}`);

@@ -5,12 +5,12 @@ import { PassThrough } from "node:stream";
 import { test } from "node:test";
 import { inspect, Reader, replaceKeys, Writer } from "estream";
 import { collector } from "../support/archives.js";
+import { untilIdle } from "../support/clock.js";
 import { keys } from "../support/keys.js";
 import { until } from "../support/sandbox.js";
 import { vector } from "../support/vectors.js";
 
 const clear = { encrypt: false };
-const soon = () => new Promise((resolve) => setTimeout(resolve, 80));
 
 const IDLE_INPUTS = {
   "a Node stream": () => {
@@ -49,7 +49,7 @@ for (const [name, idle] of Object.entries(IDLE_INPUTS)) {
     const [input, isClosed] = idle();
     const writer = new Writer(collector());
     const adding = assert.rejects(writer.addStream("x", input, clear), { code: "usage" });
-    await soon();
+    await untilIdle();
     await Promise.all([writer.abort("enough"), adding, until(isClosed)]);
 
     const calls = [
@@ -60,7 +60,7 @@ for (const [name, idle] of Object.entries(IDLE_INPUTS)) {
       for (const dying of DYING_OUTPUTS) {
         const [[from, fromClosed], [to, die]] = [idle(), dying()];
         const failing = assert.rejects(call(from, to), { code: "io", message: /cannot write/ });
-        await soon().then(die);
+        await untilIdle().then(die);
         await Promise.all([failing, until(fromClosed)]);
       }
     }

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import test from "node:test";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { build } from "../support/archives.js";
+import { stopClock } from "../support/clock.js";
 import { noise } from "../support/data.js";
 import { s3Environment, serve } from "../support/relay.js";
 import { contents, setVariables } from "../support/remote-reading.js";
@@ -17,8 +18,7 @@ async function slowServer(t, size, pace) {
   const content = noise(size);
   const archive = await build((writer) => writer.addStream("a", content, { encrypt: false }));
   const ranges = [];
-  let now = process.uptime();
-  t.mock.method(process, "uptime", () => now);
+  const passTime = stopClock(t);
   const { url } = await serve(t, async (request, response) => {
     const [, from, to] = /(\d*)-(\d*)/.exec(request.headers.range);
     const start = from ? Number(from) : archive.length - to;
@@ -31,7 +31,7 @@ async function slowServer(t, size, pace) {
     while (start + range.sent < end && !response.destroyed) {
       const step = archive.subarray(start + range.sent, Math.min(end, start + range.sent + bytes));
       range.sent += step.length;
-      now += seconds;
+      passTime(seconds);
       response.write(step);
       await nextTurn();
     }
@@ -67,7 +67,7 @@ test("a link that is slow for every range finishes, with few requests", async (t
 });
 
 test("a signed URL keeps a connection that trickles, as it may have expired", async (t) => {
-  const { url, ranges, read } = await slowServer(t, MiB / 2, () => TRICKLE);
+  const { url, ranges, read } = await slowServer(t, MiB / 2, () => ({ bytes: 1000, seconds: 10 }));
   await read(`${url}/?Signature=x`);
   assert.equal(ranges.length, 1);
 });

@@ -15,6 +15,7 @@ import { sourceOf } from "../../dist/io/source.js";
 import { collector } from "../support/archives.js";
 import { flipBit, noise, prose } from "../support/data.js";
 import { keys } from "../support/keys.js";
+import { QUICK } from "../support/limits.js";
 import { sandbox, until } from "../support/sandbox.js";
 import { sio } from "../support/sio.js";
 
@@ -92,7 +93,10 @@ test("jobs that share the workers keep their bytes apart, though one fails", asy
   const box = sandbox(t);
   const text = prose(1 << 20);
   const roundTrip = async (index) => {
-    const blocks = Array.from({ length: 12 }, (_, n) => [noise(70_001, [index, n]), text]);
+    const blocks = Array.from({ length: QUICK ? 4 : 12 }, (_, n) => [
+      noise(70_001, [index, n]),
+      text,
+    ]);
     const content = Buffer.concat(blocks.flat());
     box.write({ [index]: content });
     const [archive, output] = [collector(), collector()];

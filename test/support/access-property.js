@@ -37,6 +37,17 @@ const FAMILIES = [
 const KEYLESS = ["passphrase", "command"];
 const EVERYONE = [...FAMILIES.flat(), ...KEYLESS];
 
+/** Remembers what each wrap opened to. The property asks about most wraps several times, and each try is costly. */
+function remembering(open) {
+  const secrets = new Map();
+  return async (wrap) => {
+    const id = `${wrap.kind} ${wrap.wrapped.toString("base64")}`;
+    if (!secrets.has(id)) secrets.set(id, await open(wrap));
+    const secret = secrets.get(id);
+    return secret && Buffer.from(secret);
+  };
+}
+
 /** For each person: a way to wrap a data key for them, and their way to open any wrap, whatever its label. */
 const PEOPLE = {};
 for (const [name, key] of Object.entries(KEYS)) {
@@ -44,7 +55,7 @@ for (const [name, key] of Object.entries(KEYS)) {
   const identities = new Identities();
   identities.add(key);
   const print = fingerprint(await derivePublic(key));
-  const open = (wrap) => identities.unwrap({ ...wrap, fingerprint: print });
+  const open = remembering((wrap) => identities.unwrap({ ...wrap, fingerprint: print }));
   PEOPLE[name] = { wrapper, print, open };
 }
 const [byPassphrase, byCommand] = await new Recipients([], {
@@ -64,7 +75,7 @@ function wrapIn(item) {
 }
 
 /** For each data key of an archive, which has one stream: its secret, and the people who can decrypt that stream. */
-async function trueAccess(archive) {
+async function trueAccess(archive, candidates = EVERYONE) {
   const found = [];
   let wraps, nonce;
   for (const item of parse(archive)) {
@@ -73,7 +84,7 @@ async function trueAccess(archive) {
     if (item.id === ID.encrypted) nonce = Buffer.from(item.fields[3]);
     if (item.id !== ID.data) continue;
     const access = { readers: [] };
-    for (const name of EVERYONE) {
+    for (const name of candidates) {
       for (const { kind, wrapped } of wraps.filter(
         ({ kind }) => kind === PEOPLE[name].wrapper.kind,
       )) {
@@ -108,7 +119,7 @@ async function archiveWith({ dataKeys, options }) {
       await writer.addStream(String(at), CONTENT);
     }
   }, options);
-  const secrets = (await trueAccess(plain)).map(({ secret }) => secret);
+  const secrets = (await trueAccess(plain, ["a"])).map(({ secret }) => secret);
   const blocks = [];
   let at = 0;
   for (const item of parse(plain)) {

@@ -1,4 +1,6 @@
+// Seeded content for tests, and ways to cut it up or damage it.
 import { createCipheriv, createHash } from "node:crypto";
+import { QUICK } from "./limits.js";
 
 export const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
 
@@ -22,6 +24,14 @@ export function prose(length, seed = 0) {
     for (let letter = 0; letter < word.length && at < length; letter++) text[at++] = word[letter];
   }
   return text;
+}
+
+/**
+ * Returns compressible bytes for a fixture whose size matters more than its content. In a quick run they
+ * repeat, which makes them much cheaper to compress. The period is a prime, so that no two batches are alike.
+ */
+export function filler(length, seed = 0) {
+  return QUICK ? Buffer.alloc(length, prose(20_011, seed)) : prose(length, seed);
 }
 
 export function* inChunks(bytes, nextSize) {

@@ -1,11 +1,12 @@
 // What must hold for reading from any server. The tests run it against mocks and against a real one.
 import assert from "node:assert/strict";
 import test from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 import { list, unpack, verify } from "estream";
 import { build, collector } from "./archives.js";
+import { stopClock } from "./clock.js";
 import { flipBit, noise } from "./data.js";
 import { keys, privatePem, publicPem } from "./keys.js";
+import { QUICK } from "./limits.js";
 import { runAsync } from "./relay.js";
 import { sandbox } from "./sandbox.js";
 
@@ -26,13 +27,17 @@ export const archive = await sampleArchive();
 const everything = Buffer.concat(NAMES.map((name) => content(name)));
 
 let large;
-export const largeContent = () => (large ??= noise(32 << 20));
+let packed;
+export const largeContent = () => (large ??= noise((QUICK ? 20 : 32) << 20));
 export const largeArchive = () =>
-  build((writer) => writer.addStream("large", largeContent(), { encrypt: false }));
+  (packed ??= build((writer) => writer.addStream("large", largeContent(), { encrypt: false })));
 
-/** A relay's hook that keeps the reader waiting for its first range, and leaves the later ones to `hook`. */
-export const slowStart = (hook) => (request, number) =>
-  number === 2 ? sleep(300) : number > 2 && hook?.(request, number);
+/**
+ * Returns a relay's hook under which the reader seems to wait a second for its first range. `passTime` comes
+ * from `stopClock`. The later requests are left to `hook`.
+ */
+export const slowStart = (passTime, hook) => (request, number) =>
+  number === 2 ? passTime(1) : number > 2 && hook?.(request, number);
 
 export async function contents(url, options) {
   const output = collector();
@@ -69,7 +74,9 @@ export function testReading(kind, start) {
       await run(place, t);
     });
 
-  check("a listing and one file take few requests and few bytes", async ({ url, relay }) => {
+  check("a listing and one file take few requests and few bytes", async ({ url, relay }, t) => {
+    // A download that seems slow is split into more requests, so tests that count them stop the clock.
+    stopClock(t);
     assert.deepEqual(await names(url), NAMES);
     assert.equal(relay.requests.length, 2);
     relay.reset();
@@ -82,7 +89,8 @@ export function testReading(kind, start) {
     assert.equal(relay.requests.length, 3);
   });
 
-  check("a large index costs one more request", async ({ url, relay, put }) => {
+  check("a large index costs one more request", async ({ url, relay, put }, t) => {
+    stopClock(t);
     const many = Array.from({ length: 3000 }, (_, seed) => noise(90, seed).toString("hex"));
     const fill = async (writer) => {
       await writer.addKey(publicPem(keys.a));
@@ -93,7 +101,8 @@ export function testReading(kind, start) {
     assert.equal(relay.requests.length, 4);
   });
 
-  check("a whole read moves each byte once, with progress", async ({ url, relay }) => {
+  check("a whole read moves each byte once, with progress", async ({ url, relay }, t) => {
+    stopClock(t);
     let last;
     const result = await verify(url, { ...withKey, onProgress: (progress) => (last = progress) });
     assert.equal(result.decrypted, NAMES.length);
@@ -101,7 +110,8 @@ export function testReading(kind, start) {
     assert.deepEqual([last.bytes, last.totalBytes], [archive.length, archive.length]);
   });
 
-  check("with no index, it streams", async ({ url, relay, put }) => {
+  check("with no index, it streams", async ({ url, relay, put }, t) => {
+    stopClock(t);
     const unindexed = await sampleArchive("", { index: false });
     await put(unindexed);
     assert.deepEqual(await names(url), NAMES);
@@ -125,6 +135,7 @@ export function testReading(kind, start) {
   });
 
   check("a dropped or stalled connection resumes where it stopped", async ({ url, relay }, t) => {
+    stopClock(t);
     relay.hook = () => ({ cutAfter: 200_000 });
     await readsWhole(url);
     assert.ok(relay.requests.length > 15 && relay.bytes() < 1.5 * archive.length);
@@ -149,23 +160,25 @@ export function testReading(kind, start) {
 
   check(
     "a slow connection is joined by others, and all are of one version",
-    async ({ url, relay, put }) => {
+    async ({ url, relay, put }, t) => {
+      const passTime = stopClock(t);
       await put(await largeArchive());
-      relay.hook = slowStart();
+      relay.hook = slowStart(passTime);
       assert.ok((await contents(url)).equals(largeContent()));
       assert.ok(relay.requests.length > 5 && relay.requests.length < 20);
 
       relay.reset();
-      relay.hook = slowStart(() => ({ cutAfter: 1_500_000 }));
+      relay.hook = slowStart(passTime, () => ({ cutAfter: 1_500_000 }));
       assert.ok((await contents(url)).equals(largeContent()));
 
       relay.reset();
-      relay.hook = slowStart((_, number) => number === 4 && put(archive));
+      relay.hook = slowStart(passTime, (_, number) => number === 4 && put(archive));
       await assert.rejects(contents(url), { code: "io", message: /changed while it was being/ });
     },
   );
 
-  check("two versions are never joined", async ({ url, relay, put }) => {
+  check("two versions are never joined", async ({ url, relay, put }, t) => {
+    stopClock(t);
     const sameSize = await sampleArchive("other");
     for (const next of [sameSize, archive.subarray(0, 1000)]) {
       for (const changeAt of [2, 3]) {

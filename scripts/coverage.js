@@ -5,7 +5,7 @@
 import { execSync, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { Report } from "c8";
 
@@ -15,10 +15,11 @@ const run = (line) => execSync(line, { stdio: "inherit" });
 function sourceMaps() {
   const names = fs.readdirSync("dist", { recursive: true }).filter((name) => name.endsWith(".map"));
   const entries = names.map((name) => {
-    const script = pathToFileURL(resolve("dist", name.slice(0, -".map".length)));
+    const script = resolve("dist", name.slice(0, -".map".length));
     const map = JSON.parse(fs.readFileSync(join("dist", name), "utf8"));
-    const sources = map.sources.map((source) => new URL(`./${source}`, script).href);
-    return [script.href, { data: { ...map, sources } }];
+    // The sources must be paths. Given URLs, c8 would report every line of a bundle as run.
+    const sources = map.sources.map((source) => resolve(dirname(script), source));
+    return [pathToFileURL(script).href, { data: { ...map, sources } }];
   });
   return Object.fromEntries(entries);
 }

@@ -6,7 +6,7 @@ import { cipherWork } from "./codec/sio.js";
 import { rangeWork } from "./store/file/ranges.js";
 import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work, workers } from "./threads/pool.js";
 import { packGroupWork, packSolidWork } from "./tree/read/pack-small-files.js";
-import { writeGroupWork } from "./tree/write/write-small-files.js";
+import { writeFilesWork } from "./tree/write/write-small-files.js";
 
 const IDLE_MS = 2000;
 
@@ -54,5 +54,5 @@ serve([
   rangeWork,
   packGroupWork,
   packSolidWork,
-  writeGroupWork,
+  writeFilesWork,
 ]);

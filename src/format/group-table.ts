@@ -1,9 +1,7 @@
 // A solid group is one stream that holds several files. Its extra has their table; see docs/format.md.
 import type * as zlib from "node:zlib";
 import { EstreamError, systemCode } from "../errors.js";
-import { type Batches, batchesOf, joined } from "../io/batches.js";
 import { GROUP_SIZE } from "../io/buffer-pool.js";
-import { readUpTo, sourceOf } from "../io/source.js";
 import { lazyRequire } from "../runtime.js";
 import { bytesToText, textToBytes } from "../text/bytes.js";
 import { checkNameLength } from "./decode.js";
@@ -27,7 +25,7 @@ export interface Member {
   metadata: Metadata & { size: number };
 }
 
-function invalid(what: string): EstreamError {
+export function invalidTable(what: string): EstreamError {
   return new EstreamError("malformed", `a group's table is invalid: ${what}`);
 }
 
@@ -53,7 +51,7 @@ function inflate(table: Buffer): Buffer {
   try {
     return loadZlib().inflateRawSync(table, { maxOutputLength: MAX_TABLE_SIZE });
   } catch (error) {
-    if (systemCode(error) !== "ERR_BUFFER_TOO_LARGE") throw invalid("it does not inflate");
+    if (systemCode(error) !== "ERR_BUFFER_TOO_LARGE") throw invalidTable("it does not inflate");
     throw new EstreamError("too-large", "a group's table is past the limit of 768 KiB");
   }
 }
@@ -73,14 +71,14 @@ export function decodeGroup(extra: Buffer): Member[] {
     if (type === HARD_LINK && last?.metadata.type === "file") last.names.push(name);
     else if (FILE_TYPES[type])
       members.push({ names: [name], metadata: { type: FILE_TYPES[type], size: 0, labels } });
-    else throw invalid("a type is unknown, or a hard link follows no file");
+    else throw invalidTable("a type is unknown, or a hard link follows no file");
   }
   for (const { metadata } of members) metadata.mode = fields.integer("mode") & MODE_BITS;
   for (const column of ["mtime", "nanos", "size"] as const)
     for (const { metadata } of members) metadata[column] = fields.integer(column);
-  if (members.length === 0 || !fields.isAtEnd) throw invalid("its length is wrong");
+  if (members.length === 0 || !fields.isAtEnd) throw invalidTable("its length is wrong");
   if (!members.every(({ metadata }) => isCount(metadata.nanos, 999) && isCount(metadata.size)))
-    throw invalid("a time or a size is out of range");
+    throw invalidTable("a time or a size is out of range");
   if ((sizeOfGroup(members) ?? 0) > GROUP_SIZE)
     throw new EstreamError("too-large", "a group of several files is past the limit of 4 MiB");
   return members;
@@ -90,26 +88,4 @@ export function decodeGroup(extra: Buffer): Member[] {
 export function sizeOfGroup(members: Member[]): number | undefined {
   const total = members.reduce((sum, { metadata }) => sum + metadata.size, 0);
   return members.length === 1 && total > GROUP_SIZE ? undefined : total;
-}
-
-/** All of a group is checked before any of it is given out. */
-export async function readGroup(content: Batches, members: Member[]): Promise<Buffer> {
-  const size = sizeOfGroup(members)!;
-  const whole = await readUpTo(joined(content), size + 1);
-  if (whole.length !== size) throw invalid("its sizes do not add up to the group's content");
-  return whole;
-}
-
-/** Gives each member with its part of the group's content. A small one's can be read again. */
-export async function* splitGroup(
-  content: Batches,
-  members: Member[],
-): AsyncGenerator<[Member, Batches], void> {
-  if (sizeOfGroup(members) === undefined) return void (yield [members[0], content]);
-  const whole = await readGroup(content, members);
-  let end = 0;
-  for (const member of members) {
-    const bytes = whole.subarray(end, (end += member.metadata.size));
-    yield [member, { [Symbol.asyncIterator]: () => batchesOf(sourceOf(bytes)) }];
-  }
 }

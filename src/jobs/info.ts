@@ -8,7 +8,6 @@ import { CHECKSUM_NAMES } from "../codec/checksums.js";
 import { attempt, EstreamError } from "../errors.js";
 import type { WrappedKey } from "../format/blocks.js";
 import { findLocator } from "../format/index-blocks.js";
-import { decodeMetadata } from "../format/metadata.js";
 import type { JobControl } from "../io/job-control.js";
 import type { Source } from "../io/source.js";
 import { NamedKeys, ownersName, ownersNameIn } from "../keys/key-names.js";
@@ -23,7 +22,7 @@ import { count, printable } from "../text/messages.js";
 import { eachArchive, requireNoFailure, type StoreOptions } from "./each-archive.js";
 import { areSeveral, locationsOf } from "./find-archives.js";
 import { Job, type JobOptions, type VersionOptions } from "./job.js";
-import { contentSize, listedMembers } from "./list.js";
+import { contentSize, listNames } from "./list.js";
 
 /** Past this many, further labels are left out. */
 const MAX_LABELS = 256;
@@ -138,15 +137,9 @@ class Census {
 
   addStream(stream: StreamInfo, storedSize: number): void {
     const { key, start, hidden } = stream;
-    const files = listedMembers(stream, storedSize) ?? [
-      {
-        stream,
-        name: stream.name,
-        metadata: attempt(() => decodeMetadata(start.extra)),
-        storedSize,
-      },
-    ];
-    const [{ metadata }] = files;
+    const files = listNames(stream, storedSize, (member) => attempt(() => member.metadata));
+    // All members of a stream have the same labels and the same codec.
+    const [{ member, metadata }] = files;
     const isOpen = !key || key.stored.plain !== undefined;
     const owners = Array.from(new Set(stream.recipients), (name) => this.recipients.get(name)!);
     for (const share of [this.all, ...owners, ...(isOpen ? [this.readableByAll] : [])]) {
@@ -157,7 +150,7 @@ class Census {
       this.contentSize =
         size === null || this.contentSize === null ? null : this.contentSize + size;
     if (hidden) this.hiddenNames += files.length;
-    const codec = stream.members ? "zstd" : metadata?.codec;
+    const codec = metadata && member.codec;
     if (start.compressed)
       this.compression.add(["minlz", "zstd"].find((name) => name === codec) ?? "unknown");
     this.lacksRsa ||= !isOpen && !key.stored.wraps.some(({ kind }) => kind === "rsa");

@@ -3,13 +3,14 @@ import { Cursor } from "../archive/read/cursor.js";
 import type { StreamInfo } from "../archive/read/open-stream.js";
 import { type ReadOptions, requiredSigners } from "../archive/read/reader.js";
 import { plaintextSize } from "../codec/cipher.js";
-import { describeStream, encodeMetadata, type Metadata, modifiedAt } from "../format/metadata.js";
+import type { StreamMember } from "../format/members.js";
+import { type Metadata, modifiedAt } from "../format/metadata.js";
 import { muteErrors } from "../io/caller-streams.js";
 import type { Source } from "../io/source.js";
 import { hasStrayBytes, textToBytes } from "../text/bytes.js";
 import { count } from "../text/messages.js";
 import { type ArchiveInput, Job, type JobOptions, type VersionOptions } from "./job.js";
-import { readMetadata, type SelectOptions, StreamFilter } from "./select-streams.js";
+import { preferSealFault, type SelectOptions, StreamFilter } from "./select-streams.js";
 
 export interface ListOptions extends ReadOptions, SelectOptions, VersionOptions, JobOptions {}
 
@@ -39,35 +40,47 @@ export interface ListEntry {
   extraHex: string;
 }
 
+/** One name in a stream, which becomes one line of a listing. */
 export interface ListedStream {
   stream: StreamInfo;
-  /** The stream's own, or that of a file in it. */
+  member: StreamMember;
   name: string;
+  /** For a hard link, the file's first name. */
   linkTo?: string;
-  /** Missing while it is hidden, and unless asked for. */
+  /** Undefined if the names are hidden, or if the caller did not ask for metadata. */
   metadata: Metadata | undefined;
+  /** This name's share of the stream's stored size. A hard link has no share. */
   storedSize: number;
 }
 
-export function contentSize({ stream, metadata, storedSize }: ListedStream): number | null {
-  if (stream.start.compressed || stream.members)
-    return metadata?.size ?? (metadata?.type === "directory" ? 0 : null);
+/** Returns the size of a listed file, or null if it is compressed and its writer did not record the size. */
+export function contentSize({ stream, member, metadata, storedSize }: ListedStream): number | null {
+  if (member.size !== undefined) return member.size;
+  if (stream.start.compressed) return metadata?.size ?? (metadata?.type === "directory" ? 0 : null);
   return stream.key ? plaintextSize(storedSize) : storedSize;
 }
 
-/** The files of a solid group. Undefined for any other stream. */
-export function listedMembers(stream: StreamInfo, storedSize: number): ListedStream[] | undefined {
-  const total = stream.members?.reduce((sum, { metadata }) => sum + metadata.size, 0) || 1;
-  return stream.members?.flatMap(({ names, metadata }) =>
-    names.map((name, at) => {
-      const share = at > 0 ? 0 : Math.round((storedSize * metadata.size) / total);
-      return { stream, name, linkTo: at > 0 ? names[0] : undefined, metadata, storedSize: share };
-    }),
-  );
+/** Returns one item for each name in a stream. `metadataOf` decides what metadata an item gets. */
+export function listNames(
+  stream: StreamInfo,
+  storedSize: number,
+  metadataOf: (member: StreamMember) => Metadata | undefined,
+): ListedStream[] {
+  const listed: ListedStream[] = [];
+  for (const member of stream.members) {
+    const { names, size } = member;
+    const metadata = stream.namesUnknown ? undefined : metadataOf(member);
+    const share =
+      size === undefined ? storedSize : Math.round((storedSize * size) / (stream.contentSize || 1));
+    listed.push({ stream, member, name: names[0], metadata, storedSize: share });
+    for (const name of names.slice(1))
+      listed.push({ stream, member, name, linkTo: names[0], metadata, storedSize: 0 });
+  }
+  return listed;
 }
 
 export function listEntry(listed: ListedStream): ListEntry {
-  const { stream, name, linkTo, metadata, storedSize } = listed;
+  const { stream, member, name, linkTo, metadata, storedSize } = listed;
   return {
     name,
     ...(hasStrayBytes(name) && { nameHex: textToBytes(name).toString("hex") }),
@@ -82,48 +95,55 @@ export function listEntry(listed: ListedStream): ListEntry {
     mode: metadata?.mode ?? null,
     mtime: modifiedAt(metadata)?.toISOString() ?? null,
     labels: metadata?.labels ?? {},
-    extraHex: (stream.members ? encodeMetadata(metadata!) : stream.start.extra).toString("hex"),
+    extraHex: member.extra.toString("hex"),
   };
+}
+
+/** A stream that holds a selected name. */
+interface FoundStream {
+  stream: StreamInfo;
+  storedSize: number;
+  /** Throws `error` with the stream's place added, or a fault of the seal that explains the error. */
+  fail: (error: unknown) => Promise<never>;
 }
 
 async function* fromScan(
   source: Source,
   { keyring, ...options }: IndexedOptions,
   filter: StreamFilter,
-  wantsMetadata: (stream: StreamInfo) => boolean,
-): AsyncGenerator<ListedStream, void> {
-  // With a key or a signer the seal can vouch for the names, and that is worth reading some data for.
-  // A pipe is read anyway, and its names must not differ from those that the archive's index gives.
+): AsyncGenerator<FoundStream, void> {
+  // With a key or a signer, the seal can prove the names, which is worth reading the data that it covers.
+  // A pipe has to be read anyway, so its seal is checked too, just as it would be from an index.
   const checksSeal = keyring.given || options.signers.length > 0 || !source.skip;
   const seek = checksSeal ? "unless-sealed" : "always";
   const cursor = await Cursor.open(source, keyring, { ...options, seek });
-  for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-    if (filter.selects(stream).length === 0) continue;
-    const storedSize = await stream.finish();
-    const metadata = wantsMetadata(stream) ? await readMetadata(stream, cursor) : undefined;
-    yield { stream, name: stream.name, metadata, storedSize };
+  for (let stream; (stream = await cursor.next());) {
+    if (filter.selectNames(stream).length === 0) continue;
+    const locate = stream.locate.bind(stream);
+    const fail = (error: unknown): Promise<never> => preferSealFault(cursor, locate(error));
+    yield { stream, storedSize: await stream.finish(), fail };
   }
 }
 
 async function* fromIndex(
   archive: IndexedArchive,
   filter: StreamFilter,
-  wantsMetadata: (stream: StreamInfo) => boolean,
-): AsyncGenerator<ListedStream, void> {
+): AsyncGenerator<FoundStream, void> {
   for (const { info: stream, entry } of archive.streams()) {
     const turn = archive.options.control.checkpoint();
     if (turn) await turn;
-    if (filter.selects(stream).length === 0) continue;
-    let metadata: Metadata | undefined;
-    try {
-      if (wantsMetadata(stream)) metadata = describeStream(stream.name, stream.start.extra);
-    } catch (error) {
+    if (filter.selectNames(stream).length === 0) continue;
+    const fail = (error: unknown): never => {
       throw archive.locate(error, stream);
-    }
-    yield { stream, name: stream.name, metadata, storedSize: entry.record.size };
+    };
+    yield { stream, storedSize: entry.record.size, fail };
   }
 }
 
+/**
+ * Yields what `describe` returns for each selected name in an archive. Without `withMetadata` it
+ * decodes no metadata that it can avoid, so invalid metadata does not stop the listing.
+ */
 export async function* listStreams<T>(
   input: ArchiveInput,
   options: ListOptions,
@@ -139,18 +159,18 @@ export async function* listStreams<T>(
     const reading = { keyring, signers, control: job.control, namesOnly: true };
     const indexed = archive.stored && (await IndexedArchive.open(archive.stored, reading));
     let hidden = 0;
-    const wantsMetadata = (stream: StreamInfo): boolean => {
-      if (stream.hidden && stream.locked) hidden++;
-      return withMetadata && !stream.members && !(stream.hidden && stream.locked);
-    };
-    const found = indexed
-      ? fromIndex(indexed, filter, wantsMetadata)
-      : fromScan(archive.source, reading, filter, wantsMetadata);
-    for await (const listed of found) {
-      const files = listedMembers(listed.stream, listed.storedSize)?.filter(({ name }) =>
-        filter.includes(name),
-      );
-      for (const file of files ?? [listed]) yield describe(file);
+    const found = indexed ? fromIndex(indexed, filter) : fromScan(archive.source, reading, filter);
+    for await (const { stream, storedSize, fail } of found) {
+      if (stream.namesUnknown) hidden++;
+      let names: ListedStream[];
+      try {
+        names = listNames(stream, storedSize, (member) =>
+          withMetadata ? member.metadata : undefined,
+        );
+      } catch (error) {
+        return await fail(error);
+      }
+      for (const listed of names) if (filter.includes(listed.name)) yield describe(listed);
     }
     if (hidden > 0 && !withMetadata)
       job.note(

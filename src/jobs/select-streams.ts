@@ -1,9 +1,9 @@
 import { listOf } from "../archive/options.js";
 import type { StreamCursor } from "../archive/read/cursor.js";
 import { type Keyring, noKeyError } from "../archive/read/keyring.js";
-import type { OpenStream, StreamInfo } from "../archive/read/open-stream.js";
+import type { StreamInfo } from "../archive/read/open-stream.js";
 import { EstreamError, reword } from "../errors.js";
-import { describeStream, type Metadata } from "../format/metadata.js";
+import type { SelectedMember } from "../format/members.js";
 import { ZIP_HINT } from "../keys/key.js";
 import { count, quote } from "../text/messages.js";
 import { Excludes } from "../tree/patterns/gitignore.js";
@@ -65,9 +65,20 @@ export class StreamFilter {
     return this.selection.selectsAll && this.excludes.isEmpty;
   }
 
-  /** The names in a stream or a solid group that were asked for. */
-  selects(stream: StreamInfo): string[] {
+  /** Returns the names in a stream that were asked for. */
+  selectNames(stream: StreamInfo): string[] {
     return stream.names.filter((name) => this.includes(name));
+  }
+
+  /** Returns the members of a stream that were asked for. Throws if the metadata of one is invalid. */
+  selectMembers(stream: StreamInfo): SelectedMember[] {
+    const selected: SelectedMember[] = [];
+    for (const member of stream.members) {
+      const { offset, size } = member;
+      const names = member.names.filter((name) => this.includes(name));
+      if (names.length > 0) selected.push({ names, metadata: member.metadata, offset, size });
+    }
+    return selected;
   }
 
   includes(name: string): boolean {
@@ -92,14 +103,6 @@ export class StreamFilter {
 export async function preferSealFault(cursor: StreamCursor, refusal: unknown): Promise<never> {
   while (cursor.sealPending && (await cursor.next()));
   throw refusal;
-}
-
-export function readMetadata(stream: OpenStream, cursor: StreamCursor): Metadata | Promise<never> {
-  try {
-    return describeStream(stream.name, stream.start.extra);
-  } catch (error) {
-    return preferSealFault(cursor, stream.locate(error));
-  }
 }
 
 const CLUSTER_INFO = "cluster.info";

@@ -272,10 +272,10 @@ export class IndexedArchive {
  */
 const SEEKS_WORTH_SAVING = 8;
 /**
- * At most this many wanted streams are kept in memory. If more are wanted, the index is decoded a second
- * time as they are read.
+ * The wanted streams are kept in memory if they hold at most this many names in all, or if there is only
+ * one. Otherwise the index is decoded a second time as they are read.
  */
-const MAX_HELD_STREAMS = 1024;
+const MAX_HELD_NAMES = 1024;
 
 interface Place {
   ordinal: number;
@@ -318,13 +318,13 @@ export class IndexedCursor implements StreamCursor {
   ): Promise<IndexedCursor> {
     const wanted: Place[] = [];
     const held: IndexedStream[] = [];
+    let wantedNames = 0;
     for (const stream of archive.streams()) {
       const { ordinal, info, entry } = stream;
       if (wants(info)) {
         wanted.push({ ordinal, offset: info.offset, span: entry.span });
-        // A solid group's table takes far more memory than another stream's name, so a group is kept only
-        // if it is the first wanted stream.
-        if (held.length < (info.members ? 1 : MAX_HELD_STREAMS)) held.push(stream);
+        wantedNames += info.names.length;
+        if (held.length === 0 || wantedNames <= MAX_HELD_NAMES) held.push(stream);
       }
       const turn = archive.options.control.checkpoint();
       if (turn) await turn;

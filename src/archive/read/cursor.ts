@@ -1,10 +1,8 @@
 import { prepareSums } from "../../codec/checksums.js";
-import { plaintextSize } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { readGroup, sizeOfGroup } from "../../format/group-table.js";
-import { release } from "../../io/buffer-pool.js";
+import { readExactly } from "../../format/members.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Source } from "../../io/source.js";
 import type { StoredKey } from "../stored-key.js";
@@ -132,30 +130,18 @@ export class Cursor implements StreamCursor {
   }
 }
 
-/** Up to this size, a stream is checked in one piece. */
-const SMALL_STREAM = 64 << 10;
-
 /**
- * Reads a stream for the sake of its checks: its content, or if it is locked its stored bytes. Gives
- * the content's size, which counts for each name of a hard-linked file, or 0 if it is locked.
+ * Reads a stream only to check it: its content, or its stored bytes if it is locked. Returns the size
+ * of its files, where a file with hard links counts once for each name. Returns 0 for a locked stream.
  */
 export async function checkStream(stream: OpenStream): Promise<number> {
   if (stream.locked) return stream.finish().then(() => 0);
-  const { members } = stream;
-  if (members && sizeOfGroup(members) !== undefined) {
-    await readGroup(stream, members);
-    return members.reduce((sum, { names, metadata }) => sum + names.length * metadata.size, 0);
-  }
-  const whole = !members && (await stream.readWhole(SMALL_STREAM));
-  if (Buffer.isBuffer(whole)) return whole.length;
-  const fastPath = stream.fastPath();
-  await fastPath?.();
-  let size = 0;
-  for await (const batch of stream) {
-    size += batch.length;
-    release(batch);
-  }
-  return (fastPath ? plaintextSize(stream.scanner.storedSize) : size) * stream.names.length;
+  const { members, contentSize } = stream;
+  const measured =
+    contentSize === undefined
+      ? await stream.discardContent()
+      : (await readExactly(stream, contentSize)).length;
+  return members.reduce((sum, { names, size = measured }) => sum + names.length * size, 0);
 }
 
 /** Reads an archive to its end. It goes on past a fault if `tolerate` agrees and the next block can be found. */

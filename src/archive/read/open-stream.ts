@@ -4,10 +4,9 @@ import { BadFragment, runRanges, runWhole, sio } from "../../codec/sio.js";
 import { attempt, EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
 import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
-import { decodeGroup, type Member } from "../../format/group-table.js";
-import { isGroupExtra } from "../../format/metadata.js";
+import { readMembers, type StreamMember } from "../../format/members.js";
 import { type Batches, batchesOf, joined } from "../../io/batches.js";
-import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE } from "../../io/buffer-pool.js";
+import { allocateForIo, GROUP_BUFFER_SIZE, GROUP_SIZE, release } from "../../io/buffer-pool.js";
 import { controlled, type JobControl } from "../../io/job-control.js";
 import type { Output } from "../../io/output.js";
 import { type Source, sourceOf } from "../../io/source.js";
@@ -34,8 +33,12 @@ export class StreamInfo {
   readonly start: StreamStart;
   readonly name: string;
   readonly hidden: boolean;
-  /** Set for a solid group whose table can be read. */
-  readonly members: Member[] | undefined;
+  /** The files, folders and symlinks in the stream. While `namesUnknown` is true, one member stands for them all. */
+  readonly members: StreamMember[];
+  /** The names of all members, in order. */
+  readonly names: string[];
+  /** The exact length that the content must have. Undefined if a single member is all of the content. */
+  readonly contentSize: number | undefined;
 
   /** Throws if a hidden name does not authenticate, or a group's table is invalid. */
   constructor(
@@ -48,12 +51,15 @@ export class StreamInfo {
     const secret = this.hidden ? key?.secret : undefined;
     this.start = secret ? { ...start, ...revealLabel(start, secret, start.nonce!) } : start;
     this.name = bytesToText(this.start.name);
-    this.members = isGroupExtra(this.start.extra) ? decodeGroup(this.start.extra) : undefined;
+    const list = readMembers(this.name, this.start.extra);
+    this.members = list.members;
+    this.names = list.names;
+    this.contentSize = list.contentSize;
   }
 
-  /** The names of the files that it holds. */
-  get names(): string[] {
-    return this.members?.flatMap(({ names }) => names) ?? [this.name];
+  /** Whether the names are hidden under a locked key. The stream's name is then only its number. */
+  get namesUnknown(): boolean {
+    return this.hidden && this.locked;
   }
 
   get locked(): boolean {
@@ -123,6 +129,13 @@ export class StoredBytes implements Source {
   }
 }
 
+/** Up to this stored size, a stream is checked in one piece. */
+const SMALL_STREAM = 64 << 10;
+
+const NOTHING_LEFT: AsyncIterator<Buffer, void> = {
+  next: () => Promise.resolve({ done: true, value: undefined }),
+};
+
 /** The stream that a cursor stands at. As `Batches`, it gives what is unread of the checked content. */
 export class OpenStream extends StreamInfo implements Batches {
   readonly stored: StoredBytes;
@@ -183,8 +196,22 @@ export class OpenStream extends StreamInfo implements Batches {
       !this.stored.failure &&
       attempt(() => openWhole(stored, key?.secret, start.nonce, start.compressed));
     if (whole && key) key.proved = true;
-    if (!whole) this.content = this.contentOf(stored);
+    this.content = whole ? NOTHING_LEFT : this.contentOf(stored);
     return whole ? Buffer.from(whole) : this;
+  }
+
+  /** Reads and checks the unread content, and drops it. Returns the number of bytes that it read. */
+  async discardContent(): Promise<number> {
+    const whole = await this.readWhole(SMALL_STREAM);
+    if (Buffer.isBuffer(whole)) return whole.length;
+    const fastPath = this.fastPath();
+    await fastPath?.();
+    let size = 0;
+    for await (const batch of this) {
+      size += batch.length;
+      release(batch);
+    }
+    return fastPath ? plaintextSize(this.scanner.storedSize) : size;
   }
 
   /** The content of the bytes that were taken from view, and then any fault that came after them. */

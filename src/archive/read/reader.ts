@@ -1,7 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
-import { splitGroup } from "../../format/group-table.js";
-import { encodeMetadata } from "../../format/metadata.js";
+import { splitContent } from "../../format/members.js";
 import { detach } from "../../io/buffer-pool.js";
 import {
   archiveSource,
@@ -56,16 +55,19 @@ interface EntrySource {
   content: () => AsyncIterator<Buffer>;
 }
 
-/** A stream itself, or each name in a solid group. */
+/** Yields each name of each member of a stream. */
 async function* filesIn(stream: OpenStream): AsyncGenerator<EntrySource, void> {
-  const { name, members, start } = stream;
-  if (!members || stream.locked)
-    return void (yield { name, extra: start.extra, content: () => stream[Symbol.asyncIterator]() });
-  for await (const [{ names, metadata }, content] of splitGroup(stream, members)) {
+  // A locked stream must not be read here: its entries throw only if the caller reads them.
+  const contentSize = stream.locked ? undefined : stream.contentSize;
+  for await (const [{ names, extra }, content] of splitContent(
+    stream,
+    contentSize,
+    stream.members,
+  )) {
     let readAs: string | undefined;
     for (const [at, name] of names.entries()) {
       const open = lazy(() => {
-        if (content === stream && (readAs ??= name) !== name)
+        if (content === stream && !stream.locked && (readAs ??= name) !== name)
           throw new EstreamError(
             "usage",
             `${quote(name)} is a hard link to the large ${quote(readAs)}, which was read already`,
@@ -74,7 +76,7 @@ async function* filesIn(stream: OpenStream): AsyncGenerator<EntrySource, void> {
       });
       yield {
         name,
-        extra: encodeMetadata(metadata),
+        extra,
         linkTo: at > 0 ? names[0] : undefined,
         content: open,
       };

@@ -18,8 +18,8 @@ import { FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
 import { EstreamError, reword } from "../../errors.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
-import { splitGroup } from "../../format/group-table.js";
-import { describeStream, type Metadata } from "../../format/metadata.js";
+import { splitContent } from "../../format/members.js";
+import type { Metadata } from "../../format/metadata.js";
 import { type Batches, batchesOf } from "../../io/batches.js";
 import { release } from "../../io/buffer-pool.js";
 import type { Source, Stored } from "../../io/source.js";
@@ -124,8 +124,8 @@ export class Salvage {
   /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
   private mustWait = false;
   private folders = 0;
-  /** The wanted files of the solid group that is being read. */
-  private groupNames: string[] | undefined;
+  /** The stream that is being read, until it has passed its checks. */
+  private reading: OpenStream | undefined;
 
   constructor(
     private readonly unpacker: Unpacker,
@@ -190,8 +190,8 @@ export class Salvage {
 
   private async save(stream: OpenStream): Promise<void> {
     const { spool, unpacker, recovery } = this;
-    const { name, offset, key, start, members } = stream;
-    this.groupNames = members && unpacker.filter.selects(stream);
+    const { offset, key, start } = stream;
+    this.reading = stream;
     const wanted = unpacker.wants(stream);
     if (wanted && stream.underPlainKey) this.wantsPlainKeyStream = true;
     const spoolStart = spool.size;
@@ -215,13 +215,10 @@ export class Salvage {
         unpacker.limit?.checkEntries((this.folders += Number(metadata.type === "directory")));
       };
       if (!wanted) await checkStream(stream);
-      else if (!members) await keep([name], describeStream(name, start.extra), stream);
       else {
-        for await (const [{ names, metadata }, content] of splitGroup(
-          stream,
-          unpacker.selectedIn(members),
-        ))
-          if (names.length > 0) await keep(names, metadata, content);
+        const members = unpacker.filter.selectMembers(stream);
+        for await (const [member, content] of splitContent(stream, stream.contentSize, members))
+          await keep(member.names, member.metadata, content);
       }
       const record = recovery.cursor.scanner.seal.record!;
       this.found.push({
@@ -242,7 +239,7 @@ export class Salvage {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
     }
-    recovery.cursor.scanner.streamName = this.groupNames = undefined;
+    recovery.cursor.scanner.streamName = this.reading = undefined;
     recovery.streamEnded(stream);
     this.mustWait ||= !this.placer.isStream || !recovery.nesting.trusted;
     if (this.mustWait) return;
@@ -258,8 +255,12 @@ export class Salvage {
     const { streamName, inStream, fatalFault: fatal } = cursor.scanner;
     const quiet = nesting.looksForeign;
     if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
-    const names = this.groupNames ?? (streamName ? [bytesToText(streamName)] : []);
-    this.groupNames = undefined;
+    const names = this.reading
+      ? this.unpacker.filter.selectNames(this.reading)
+      : streamName
+        ? [bytesToText(streamName)]
+        : [];
+    this.reading = undefined;
     if (!quiet && names.length !== 1) job.warn(fault.message);
     for (const name of quiet ? [] : names)
       this.lose(name, names.length === 1 ? fault.message : "its group is damaged");
@@ -297,7 +298,7 @@ export class Salvage {
     });
     for (const stream of missing) {
       const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
-      for (const name of isHidden ? [stream.name] : this.unpacker.filter.selects(stream))
+      for (const name of isHidden ? [stream.name] : this.unpacker.filter.selectNames(stream))
         if (!this.namedAsLost.has(name))
           this.lose(name, "the index lists it, but it was not found whole");
     }

@@ -120,14 +120,14 @@ async function toFolder(
   } = options;
   const { locked, job } = unpacker;
   const existing = options.force ? "replace" : options.keepExisting ? "keep" : "refuse";
-  // To go on past a file that fails, we need its error at once, so no write may be deferred.
-  const placing = { stripComponents, mayDefer: !salvage && !job.keepGoing, onStart: job.working };
   const staging = new Staging(folder, { existing, sparse, samePermissions, touch }, job);
-  const stager = new Stager(staging, placing);
+  const stager = new Stager(staging, { stripComponents, onStart: job.working });
+  // A queued file is written later. That is too late to go on past its error, or to stop at --max-size.
+  const mayQueue = !job.keepGoing && !unpacker.limit;
   const placer: Placer = {
     isStream: false,
     place: (names, metadata, content) => stager.stage(names, metadata, content),
-    placeGroup: (stream, members) => stager.stageGroup(stream, members),
+    queue: mayQueue ? (stream, members) => stager.queue(stream, members) : undefined,
     drain: () => staging.drain(),
     folderCount: () => staging.folderCount,
     spoolFolder: () => staging.privateFolder(),

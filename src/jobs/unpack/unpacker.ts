@@ -3,20 +3,14 @@ import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
-import { type Member, splitGroup } from "../../format/group-table.js";
+import { type SelectedMember, splitContent } from "../../format/members.js";
 import type { Metadata } from "../../format/metadata.js";
 import { type Batches, holdingBack } from "../../io/batches.js";
-import { release } from "../../io/buffer-pool.js";
 import { readUpTo } from "../../io/source.js";
 import { count, groupDigits, quote } from "../../text/messages.js";
 import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
-import {
-  type LockedStreams,
-  preferSealFault,
-  readMetadata,
-  type StreamFilter,
-} from "../select-streams.js";
+import { type LockedStreams, preferSealFault, type StreamFilter } from "../select-streams.js";
 
 /** Of the skipped streams, this many have their first fragment decrypted, as has one for each key. */
 const TRIED_STREAMS = 256;
@@ -28,8 +22,11 @@ export interface Placer {
   spoolFolder(): string;
   /** Gives how many of a content's names it has placed. With none, the content is unread. */
   place(names: string[], metadata: Metadata, content: Batches): Promise<number>;
-  /** A faster way to place a whole group. Undefined if it has not taken this one. */
-  placeGroup?(stream: OpenStream, members: Member[]): Promise<number | undefined>;
+  /**
+   * A faster way to place the members of a short stream, whose files are then written in the background.
+   * Returns how many names it placed, or undefined if it has left the stream untouched.
+   */
+  queue?: (stream: OpenStream, members: SelectedMember[]) => Promise<number | undefined>;
   /** Resolves once all that was placed has been opened and written. */
   drain?(): Promise<void>;
   folderCount(): number;
@@ -81,32 +78,23 @@ export class Unpacker {
 
   /** Whether a stream was asked for and can be read. */
   wants(stream: StreamInfo): boolean {
-    const selected = this.filter.selects(stream).length > 0;
+    const selected = this.filter.selectNames(stream).length > 0;
     if (!stream.locked) return selected;
     this.mayHaveMatched ||= stream.hidden;
     if (selected || stream.hidden) this.locked.add(stream);
     return false;
   }
 
-  /** A group's members, each with only the names that were asked for. */
-  selectedIn(members: Member[]): Member[] {
-    return members.map(({ names, metadata }) => ({
-      names: names.filter((name) => this.filter.includes(name)),
-      metadata,
-    }));
-  }
-
-  /** Gives false for a content that has no place. */
+  /** Places one member under the given names, and counts them. */
   async place(
     placer: Placer,
     names: string[],
     metadata: Metadata,
     content: Batches,
-  ): Promise<boolean> {
+  ): Promise<void> {
     const placed = await placer.place(names, metadata, content);
     this.placed += placed;
     this.limit?.checkEntries(placer.folderCount());
-    return placed > 0;
   }
 
   /** Call at the archive's end. */
@@ -119,45 +107,50 @@ export class Unpacker {
 
   private async placeAll(cursor: StreamCursor, placer: Placer): Promise<undefined> {
     for (let stream = await cursor.next(); stream; stream = await cursor.next()) {
-      const { name, members } = stream;
-      const isWanted = this.wants(stream);
-      const found = isWanted && !members && readMetadata(stream, cursor);
-      const metadata = found instanceof Promise ? await found : found;
+      let members: SelectedMember[] | undefined;
       try {
-        if (isWanted && members) await this.placeGroup(stream, this.selectedIn(members), placer);
-        const content = (metadata && this.limit?.limited(stream, metadata, 1)) || stream;
-        if (metadata && (await this.place(placer, [name], metadata, content))) continue;
-        if (isWanted && members) continue;
-        const unasked =
-          stream.scanner.canSeek && !metadata && !(stream.locked && this.filter.includes(name));
-        await (unasked ? this.passOver(stream) : checkStream(stream));
+        if (this.wants(stream)) members = this.filter.selectMembers(stream);
+      } catch (error) {
+        await preferSealFault(cursor, stream.locate(error));
+      }
+      try {
+        const queued = members && (await placer.queue?.(stream, members));
+        if (queued !== undefined) this.placed += queued;
+        else if (members) await this.placeOneByOne(stream, members, placer);
+        else await this.skip(stream);
       } catch (error) {
         await this.onFailure(stream, cursor, error);
       }
     }
   }
 
-  private async placeGroup(stream: OpenStream, members: Member[], placer: Placer): Promise<void> {
+  private async placeOneByOne(
+    stream: OpenStream,
+    members: SelectedMember[],
+    placer: Placer,
+  ): Promise<void> {
     const { limit, job } = this;
-    const placed = limit ? undefined : await placer.placeGroup?.(stream, members);
-    if (placed !== undefined) return void (this.placed += placed);
-    for await (const [{ names, metadata }, content] of splitGroup(stream, members)) {
-      if (names.length === 0) continue;
+    const parts = splitContent(stream, stream.contentSize, members);
+    for await (const [{ names, metadata }, bytes] of parts) {
       await job.control.checkpoint();
-      await this.place(
-        placer,
-        names,
-        metadata,
-        limit?.limited(content, metadata, names.length) ?? content,
-      ).catch((error) => {
+      try {
+        const content = limit?.limited(bytes, metadata, names.length) ?? bytes;
+        await this.place(placer, names, metadata, content);
+      } catch (error) {
         if (!(error instanceof Unplaceable)) throw error;
         job.tolerate(error);
         for (const link of names.slice(1))
           job.tolerate(reword(error, `${quote(link)} is a hard link to that`));
-      });
+      }
     }
-    // A lone, large file that has no place is still unread.
-    for await (const batch of stream) release(batch);
+    // The content of a member that was not placed may be unread, and must still be checked.
+    await stream.discardContent();
+  }
+
+  /** Goes past a stream that is not wanted. It is checked if it was asked for but is locked, or comes from a pipe. */
+  private skip(stream: OpenStream): Promise<unknown> {
+    const wasAskedFor = stream.locked && this.filter.selectNames(stream).length > 0;
+    return stream.scanner.canSeek && !wasAskedFor ? this.passOver(stream) : checkStream(stream);
   }
 
   /** Skips a stream, but decrypts its first fragment: only that ties an unsigned seal to the data key. */
@@ -177,12 +170,10 @@ export class Unpacker {
     stream: OpenStream,
     cursor: StreamCursor,
     error: unknown,
-  ): Promise<unknown> {
+  ): Promise<never> {
     if (isArchiveFault(error)) throw stream.locate(error);
-    if (error instanceof Unplaceable) {
-      this.job.tolerate(error);
-      return checkStream(stream);
-    }
+    // Only a queued file fails this way here. Nothing is queued under --keep-going, so this throws, with its hint.
+    if (error instanceof Unplaceable) this.job.tolerate(error);
     if (isRefusal(error)) await preferSealFault(cursor, error);
     throw error;
   }

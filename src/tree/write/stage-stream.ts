@@ -1,28 +1,36 @@
+// Turns the members of a stream into staged files, folders and links. It decides where each name goes,
+// and refuses a member that is unsafe or makes no sense, such as a folder with content.
 import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError } from "../../errors.js";
-import { type Member, readGroup, sizeOfGroup } from "../../format/group-table.js";
+import { type SelectedMember, splitContent } from "../../format/members.js";
 import type { Metadata } from "../../format/metadata.js";
 import { type Batches, joined } from "../../io/batches.js";
 import { BATCH_SIZE, GROUP_BUFFER_SIZE } from "../../io/buffer-pool.js";
 import { readUpTo } from "../../io/source.js";
-import { EMPTY } from "../../text/bytes.js";
+import { EMPTY, ownCopy } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { safePlace, unsafeName } from "./safe-name.js";
+import type { StagedFile } from "./staged-file.js";
 import type { Staging } from "./staging.js";
 import type { QueuedFile } from "./write-small-files.js";
 
-/** PATH_MAX on Linux, the most that any system takes. */
+/** PATH_MAX on Linux, which is the longest symlink target that any system accepts. */
 const MAX_LINK_TARGET = 4096;
+
+/** The most stored bytes of a stream that is queued although the size of its content is not known. */
+const MAX_UNSIZED_STREAM = 128 << 10;
+/** The most stored bytes of any queued stream. It leaves room in a task's buffer for the bookkeeping. */
+const MAX_SIZED_STREAM = GROUP_BUFFER_SIZE - BATCH_SIZE / 2;
 
 interface StageOptions {
   stripComponents: number;
-  /** A file's error may come from a later call. */
-  mayDefer: boolean;
+  /** Called with each name as it is staged, for the progress display. */
   onStart: (name: string) => void;
 }
 
-/** Stages each content as the file, folder or link that it is. */
+/** Stages members, either one at a time or by queueing a whole short stream. */
 export class Stager {
+  /** How many names of files and symlinks have been staged. */
   files = 0;
 
   constructor(
@@ -30,87 +38,94 @@ export class Stager {
     private readonly options: StageOptions,
   ) {}
 
-  /** Gives how many of the names have a place. With none, the content is unread. */
+  /** Stages one member, and returns how many of its names were staged. If none was, the content is unread. */
   async stage(names: string[], metadata: Metadata, content: Batches): Promise<number> {
-    const { staging } = this;
-    const [name] = names;
-    const [place, ...links] = this.placesOf(names, metadata);
-    if (place === undefined) return 0;
+    const places = this.placesOf(names, metadata);
+    if (places.length === 0) return 0;
+    this.noteStart(names[0], places, metadata);
     if (metadata.type === "file") {
-      const file = staging.addFile(place, metadata);
-      await staging.writeFile(file, content, this.options.mayDefer);
-      for (const link of links) staging.addHardLink(link, file);
-      return 1 + links.length;
+      const file = this.staging.addFile(places[0], metadata);
+      await this.staging.writeFile(file, content);
+      this.addHardLinks(places, file);
+    } else {
+      this.addFolderOrSymlink(names[0], places[0], metadata, await readTarget(content));
     }
-    const whole =
-      content instanceof OpenStream ? await content.readWhole(MAX_LINK_TARGET) : content;
-    const target = Buffer.isBuffer(whole) ? whole : await readUpTo(joined(whole), MAX_LINK_TARGET);
-    this.addOther(name, place, metadata, target);
-    return 1;
+    return places.length;
   }
 
   /**
-   * Leaves a solid group's files to one task, and gives how many names have a place. Undefined, with
-   * nothing done, if the group has to take the general path.
+   * Stages members of a short stream, and leaves the writing of their files to a task. So a later call
+   * may throw the error of one of these files. Returns how many names were staged. Returns undefined,
+   * having done nothing, if the stream is too long or has no file to write.
    */
-  async stageGroup(stream: OpenStream, members: Member[]): Promise<number | undefined> {
+  async queue(stream: OpenStream, members: SelectedMember[]): Promise<number | undefined> {
     const { staging } = this;
-    const suits = this.options.mayDefer && sizeOfGroup(members) !== undefined;
-    const size = suits ? await stream.bringIntoView(GROUP_BUFFER_SIZE - BATCH_SIZE / 2) : undefined;
-    if (size === undefined) return undefined;
+    const allPlaces = members.map(({ names, metadata }) => this.placesOf(names, metadata));
+    if (!members.some(({ metadata }, at) => metadata.type === "file" && allPlaces[at].length > 0))
+      return undefined;
+    const limit = stream.contentSize === undefined ? MAX_UNSIZED_STREAM : MAX_SIZED_STREAM;
+    const storedSize = await stream.bringIntoView(limit);
+    if (storedSize === undefined) return undefined;
+
     const files: QueuedFile[] = [];
-    const others: (() => void)[] = [];
-    let [placed, end] = [0, 0];
-    let whole = EMPTY;
-    for (const { names, metadata } of members) {
-      const offset = end;
-      end += metadata.size;
-      const places = this.placesOf(names, metadata);
-      placed += places.length;
-      if (places.length === 0) continue;
-      if (metadata.type === "file") {
-        const file = { ...staging.addFile(places[0], metadata), offset, size: metadata.size };
-        for (const link of places.slice(1)) staging.addHardLink(link, file);
-        files.push(file);
-      } else if (metadata.size === 0) this.addOther(names[0], places[0], metadata, EMPTY);
-      else
-        others.push(() =>
-          this.addOther(
-            names[0],
-            places[0],
-            metadata,
-            Buffer.from(whole.subarray(offset, offset + metadata.size)),
-          ),
-        );
-    }
-    const stored = await staging.writeGroup(
-      files,
-      stream,
-      size,
-      others.length > 0 || files.length === 0,
-    );
-    if (stored) whole = await readGroup(stream.contentOf(stored), members);
-    for (const add of others) add();
-    return placed;
-  }
-
-  /** The destination itself has no place, nor has a name that is stripped away. */
-  private placesOf(names: string[], { type }: Metadata): string[] {
-    return names.flatMap((name) => {
-      const place = safePlace(name, this.options.stripComponents);
-      if (
-        type !== "directory" &&
-        (name.endsWith("/") || (place === "" && safePlace(name, 0) === ""))
-      )
-        throw unsafeName(name, "it is no folder, but has the name of one");
-      if (place === "") return [];
-      this.options.onStart(name);
-      if (type !== "directory") this.files++;
-      return place;
+    /** A symlink's target is in the content, so this thread must read the content too if there is one. */
+    const symlinks: SelectedMember[] = [];
+    let staged = 0;
+    members.forEach((member, at) => {
+      const { names, metadata, offset, size } = member;
+      const places = allPlaces[at];
+      staged += places.length;
+      if (places.length === 0) return;
+      if (metadata.type !== "file" && size !== 0) return void symlinks.push(member);
+      this.noteStart(names[0], places, metadata);
+      if (metadata.type !== "file")
+        return this.addFolderOrSymlink(names[0], places[0], metadata, EMPTY);
+      const file = staging.addFile(places[0], metadata);
+      this.addHardLinks(places, file);
+      files.push({ file, offset, size });
     });
+    const stored = staging.smallFiles.add(files, stream, storedSize);
+    if (symlinks.length > 0) {
+      const parts = splitContent(stream.contentOf(ownCopy(stored)), stream.contentSize, symlinks);
+      for await (const [{ names, metadata }, target] of parts)
+        await this.stage(names, metadata, target);
+    }
+    const room = staging.smallFiles.makeRoom();
+    if (room) await room;
+    return staged;
   }
 
-  private addOther(name: string, place: string, metadata: Metadata, target: Buffer): void {
+  /**
+   * Returns the paths below the destination for these names, and throws if a name is unsafe. It leaves out
+   * a name that stands for the destination itself, or of which `stripComponents` leaves nothing.
+   */
+  private placesOf(names: string[], { type }: Metadata): string[] {
+    const places: string[] = [];
+    for (const name of names) {
+      const place = safePlace(name, this.options.stripComponents);
+      const namesFolder = name.endsWith("/") || (place === "" && safePlace(name, 0) === "");
+      if (namesFolder && type !== "directory")
+        throw unsafeName(name, "it is no folder, but has the name of one");
+      if (place !== "") places.push(place);
+    }
+    return places;
+  }
+
+  private noteStart(name: string, places: string[], { type }: Metadata): void {
+    this.options.onStart(name);
+    if (type !== "directory") this.files += places.length;
+  }
+
+  private addHardLinks(places: string[], file: StagedFile): void {
+    for (let at = 1; at < places.length; at++) this.staging.addHardLink(places[at], file);
+  }
+
+  private addFolderOrSymlink(
+    name: string,
+    place: string,
+    metadata: Metadata,
+    target: Buffer,
+  ): void {
     if (metadata.type === "directory") {
       if (target.length > 0) throw unsafeName(name, "it is a folder, but has content");
       return this.staging.addFolder(place, metadata);
@@ -121,6 +136,12 @@ export class Stager {
     }
     if (target.length === 0 || target.includes(0))
       throw unsafeName(name, "it is a symlink with an impossible target");
-    this.staging.addLink(place, target, metadata);
+    this.staging.addSymlink(place, target, metadata);
   }
+}
+
+/** Reads the content of a symlink or a folder, but not much more of it than a valid one could have. */
+async function readTarget(content: Batches): Promise<Buffer> {
+  const whole = content instanceof OpenStream ? await content.readWhole(MAX_LINK_TARGET) : content;
+  return Buffer.isBuffer(whole) ? whole : readUpTo(joined(whole), MAX_LINK_TARGET);
 }

@@ -1,5 +1,4 @@
 import fs from "node:fs";
-import { OpenStream } from "../../archive/read/open-stream.js";
 import { attempt, EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Metadata } from "../../format/metadata.js";
 import type { Batches } from "../../io/batches.js";
@@ -23,7 +22,7 @@ import {
   writeFile,
 } from "./staged-file.js";
 import { type Folder, StagedFolders } from "./staged-folders.js";
-import { type QueuedFile, WriteBehind } from "./write-small-files.js";
+import { SmallFileWriter } from "./write-small-files.js";
 
 const SETGID = 0o2000;
 
@@ -45,13 +44,14 @@ let merging: Promise<unknown> = Promise.resolve();
  * are relative, and have been through `safeSteps`.
  */
 export class Staging {
+  /** Writes files from `addFile` in the background, as a faster way than `writeFile`. */
+  readonly smallFiles: SmallFileWriter;
   private readonly folders: StagedFolders;
   private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
   private readonly hardLinks: { name: string; file: StagedFile }[] = [];
   /** The staged paths of files whose streams give no mode. */
   private readonly modeless = new Set<string>();
   private readonly flusher: TreeFlusher;
-  private readonly smallFiles: WriteBehind;
   private readonly merge: Merge;
   private readonly unlocked: Folder[] = [];
   private committed = false;
@@ -65,7 +65,7 @@ export class Staging {
   ) {
     this.folders = new StagedFolders(destination);
     this.flusher = new TreeFlusher(job.attributes);
-    this.smallFiles = new WriteBehind(job);
+    this.smallFiles = new SmallFileWriter(job, options.sparse);
     this.merge = new Merge(options.existing, job.guarded, (name, mode) => {
       const folder = this.folders.all.get(name);
       if (folder) folder.presentMode = mode;
@@ -91,26 +91,14 @@ export class Staging {
     folder.metadata = metadata;
   }
 
-  addLink(name: string, target: Buffer, metadata: Metadata): void {
+  addSymlink(name: string, target: Buffer, metadata: Metadata): void {
     this.folders.placeFor(name);
     this.links.push({ name, target, metadata });
   }
 
-  /** With `mayDefer`, a small file may be written later, and a later call may throw its error. */
-  writeFile(file: StagedFile, content: Batches, mayDefer: boolean): Promise<void> {
-    if (mayDefer && content instanceof OpenStream && !content.members)
-      return this.smallFiles.add(file, content);
+  /** Writes a file from `addFile`, and resolves once it is complete. */
+  writeFile(file: StagedFile, content: Batches): Promise<void> {
     return writeFile(file, content, this.job.attributes);
-  }
-
-  /** As `writeFile`, for files of a solid group whose `size` stored bytes are in view. */
-  writeGroup(
-    files: QueuedFile[],
-    stream: OpenStream,
-    size: number,
-    wantsCopy: boolean,
-  ): Promise<Buffer | undefined> {
-    return this.smallFiles.queue(files, stream, size, wantsCopy);
   }
 
   addHardLink(name: string, file: StagedFile): void {

@@ -1,222 +1,244 @@
-// The small-file fast path of unpack: one task decrypts and writes several small streams, or one solid
-// group. It stops at the first file that fails, and the general path then writes that file or reports its error.
+// The fast path of unpack for small files. The stored bytes of short streams are collected into tasks,
+// and any thread may run a task: it decrypts and decompresses each stream, and writes its files. A task
+// stops at the first file that fails. The main thread then writes the remaining files through
+// `writeFile`, which reports the error if it happens again.
 import { unlinkSync } from "node:fs";
 import { type OpenStream, openWhole } from "../../archive/read/open-stream.js";
 import { NONCE_SIZE } from "../../codec/cipher.js";
 import { isArchiveFault } from "../../errors.js";
-import { readGroup, sizeOfGroup } from "../../format/group-table.js";
-import { batchesOf } from "../../io/batches.js";
+import { type Extent, splitContent } from "../../format/members.js";
 import { BATCH_SIZE, release, takeBufferFor } from "../../io/buffer-pool.js";
-import { sourceOf } from "../../io/source.js";
 import type { JobContext } from "../../store/store.js";
 import { LostAttributes } from "../../system/attributes.js";
 import { fsPath } from "../../system/paths.js";
-import { ownCopy } from "../../text/bytes.js";
 import { type Work, workers } from "../../threads/pool.js";
 import { groupDeadline, Task, taskDepth } from "../../threads/task.js";
 import { type StagedFile, writeFile, writeSmallFile } from "./staged-file.js";
 
-/** The most stored bytes of a file that takes the fast path. */
-const MAX_QUEUED_FILE = 128 << 10;
-const GROUP_FILES = 96;
-/** A task's counters. HALT stops it between two files, and the others say where to go on if its worker dies. */
+/** A task takes no further stream once it has this many files, or `BATCH_SIZE` bytes. */
+const FILES_PER_TASK = 96;
+
+/**
+ * The places of a task's counters, which all threads can see. Setting HALT stops the task between two
+ * files. CREATED and WRITTEN count files, so that the main thread can go on if a worker dies.
+ */
 const [HALT, CREATED, WRITTEN] = [0, 1, 2];
 const COUNTERS_SIZE = 12;
 
-/** A file in a stream's content. With no `size` it is all of that. */
-export interface QueuedFile extends StagedFile {
-  offset?: number;
-  size?: number;
+/** A file to write, and where its bytes lie in its stream's content. */
+export interface QueuedFile extends Extent {
+  file: StagedFile;
 }
 
-/** Its nonce, if it has one, lies in the task's input just before its stored bytes. */
-interface QueuedStream {
-  start: number;
-  end: number;
-  encrypted: boolean;
-  compressed: boolean;
-  /** What a solid group's content must measure. */
-  size: number | undefined;
-  files: QueuedFile[];
-}
+/**
+ * A `QueuedFile` as a task receives it. Requests travel to workers as JSON, where a row of values
+ * costs far less than an object with named fields.
+ */
+type FileRow = [
+  path: string,
+  mode: number | null,
+  setsMode: boolean,
+  mtime: number | null,
+  nanos: number,
+  flush: boolean,
+  offset: number,
+  size: number | null,
+];
+
+/** A stream as a task receives it. In the task's input, its nonce comes just before `start`. */
+type StreamRow = [
+  start: number,
+  end: number,
+  encrypted: boolean,
+  compressed: boolean,
+  contentSize: number | null,
+  files: FileRow[],
+];
 
 interface WriteRequest {
   secret: Buffer | undefined;
-  queued: QueuedStream[];
+  sparse: boolean;
+  /** Whether a single stream is more than a usual task. Stopping early would mean decompressing it twice. */
+  isLong: boolean;
+  streams: StreamRow[];
+}
+
+function rowOf({ file, offset, size }: QueuedFile): FileRow {
+  const { path, mode = null, setsMode, time, flush } = file;
+  return [path, mode, setsMode, time?.mtime ?? null, time?.nanos ?? 0, flush, offset, size ?? null];
+}
+
+function writeRow(row: FileRow, content: Buffer, sparse: boolean, onCreated: () => void): void {
+  const [path, mode, setsMode, mtime, nanos, flush, offset, size] = row;
+  const time = mtime === null ? undefined : { mtime, nanos };
+  // A task's errors are never shown, so the path can stand in for the name.
+  const file = { name: path, path, mode: mode ?? undefined, setsMode, time, flush, sparse };
+  const bytes = size === null ? content : content.subarray(offset, offset + size);
+  writeSmallFile(file, bytes, throwingAttributes, onCreated);
 }
 
 function countersIn({ buffer, byteOffset }: Buffer): Int32Array {
   return new Int32Array(buffer, byteOffset, COUNTERS_SIZE / 4);
 }
 
-function partOf(content: Buffer, { offset = 0, size = content.length }: QueuedFile): Buffer {
-  return content.subarray(offset, offset + size);
-}
-
-/** A refused mode or time stops the task too, because only the main thread can warn of it. */
-const strict = new LostAttributes();
-strict.refused = (_kind, _path, error) => {
+/** A mode or time that cannot be set stops the task too, because only the main thread can warn of it. */
+const throwingAttributes = new LostAttributes();
+throwingAttributes.refused = (_kind, _path, error) => {
   throw error;
 };
 
-/** Returns the number of files written. */
-export const writeGroupWork: Work<WriteRequest, number> = {
-  name: "write group",
-  run({ secret, queued }, stored, output) {
-    const overdue = groupDeadline(queued[0].size !== undefined);
+/** Writes the files of a request in order, and returns how many it wrote before it ended or stopped. */
+export const writeFilesWork: Work<WriteRequest, number> = {
+  name: "write small files",
+  run({ secret, sparse, isLong, streams }, stored, output) {
+    const overdue = groupDeadline(isLong);
     const counters = countersIn(output);
     const onCreated = (): void => void counters[CREATED]++;
-    let passed = 0;
+    let seen = 0;
     try {
-      for (const { start, end, encrypted, compressed, size, files } of queued) {
+      for (const [start, end, encrypted, compressed, contentSize, files] of streams) {
         const nonce = encrypted ? stored.subarray(start - NONCE_SIZE, start) : undefined;
         const content = openWhole(stored.subarray(start, end), secret, nonce, compressed);
-        if (!content || content.length !== (size ?? content.length)) break;
-        for (const file of files) {
-          if (passed++ < counters[WRITTEN]) continue;
-          if (counters[CREATED] > counters[WRITTEN]) unlinkSync(fsPath(file.path));
+        if (!content || content.length !== (contentSize ?? content.length)) break;
+        for (const row of files) {
+          // A worker that died may have written some of the files, and left the next one unfinished.
+          if (seen++ < counters[WRITTEN]) continue;
+          if (counters[CREATED] > counters[WRITTEN]) unlinkSync(fsPath(row[0]));
           counters[CREATED] = counters[WRITTEN];
           if (Atomics.load(counters, HALT) || overdue()) return counters[WRITTEN];
-          writeSmallFile(file, partOf(content, file), strict, onCreated);
+          writeRow(row, content, sparse, onCreated);
           counters[WRITTEN]++;
         }
       }
     } catch {
-      // The general path retries this file, and reports the error.
+      // The main thread tries this file again, and reports the error.
     }
     return counters[WRITTEN];
   },
 };
 
-interface WriteGroup extends WriteRequest {
+/** The streams of one task. The main thread keeps them, to write any files that the task leaves. */
+interface TaskLoad {
+  secret: Buffer | undefined;
+  /** Holds the nonces and the stored bytes up to `filled`, and the counters at its end. */
   memory: Buffer;
   filled: number;
-  /** Kept so that the general path can write the files that the task leaves. */
-  streams: OpenStream[];
+  streams: { stream: OpenStream; start: number; end: number; files: QueuedFile[] }[];
+  fileCount: number;
+  /** The bytes that the streams will expand to, as far as that is known. */
+  byteCount: number;
 }
 
-/** Collects the stored bytes of small files in groups, each of which one task decrypts and writes. */
-export class WriteBehind {
-  private filling: WriteGroup | undefined;
-  /** Whether a group has been offered to the workers. A job with only one must not start any. */
+/** Queues short streams, and has their files written in the background. */
+export class SmallFileWriter {
+  private filling: TaskLoad | undefined;
+  /** Whether any task has been offered to the workers. A job with a single task must not start one. */
   private offered = false;
-  private readonly sent: [WriteGroup, Task<number>][] = [];
+  private readonly sent: [TaskLoad, Task<number>][] = [];
 
-  constructor(private readonly job: JobContext) {}
+  constructor(
+    private readonly job: JobContext,
+    private readonly sparse: boolean,
+  ) {}
 
-  /** Queues a small stream, and writes any other at once. */
-  async add(file: StagedFile, stream: OpenStream): Promise<void> {
-    const size = await stream.bringIntoView(MAX_QUEUED_FILE);
-    await (size === undefined
-      ? writeFile(file, stream, this.job.attributes)
-      : this.queue([file], stream, size));
+  /**
+   * Queues one or more files of a stream whose `storedSize` bytes are in view. Returns those stored
+   * bytes, which stay valid until the next call of `makeRoom`. Call that before adding another stream.
+   */
+  add(files: QueuedFile[], stream: OpenStream, storedSize: number): Buffer {
+    const { nonce } = stream.start;
+    const secret = stream.key?.secret;
+    const byteCount = NONCE_SIZE + Math.max(storedSize, stream.contentSize ?? 0);
+    if (this.filling && !fits(this.filling, secret, files.length, byteCount)) this.send();
+    const load = (this.filling ??= {
+      secret,
+      memory: takeBufferFor(NONCE_SIZE + storedSize + COUNTERS_SIZE),
+      filled: 0,
+      streams: [],
+      fileCount: 0,
+      byteCount: 0,
+    });
+    load.secret ??= secret;
+    if (nonce) load.memory.set(nonce, load.filled);
+    const start = load.filled + NONCE_SIZE;
+    const end = (load.filled = stream.stored.takeInView(load.memory, start));
+    load.streams.push({ stream, start, end, files });
+    load.fileCount += files.length;
+    load.byteCount += byteCount;
+    if (isOverfull(load)) this.send();
+    return load.memory.subarray(start, end);
   }
 
-  /** Queues files of a stream whose `size` stored bytes are in view. Gives a copy of those on request. */
-  async queue(
-    files: QueuedFile[],
-    stream: OpenStream,
-    size: number,
-    wantsCopy = false,
-  ): Promise<Buffer | undefined> {
-    const {
-      members,
-      start: { nonce, compressed },
-    } = stream;
-    const secret = stream.key?.secret;
-    if (this.filling && (members || !fits(this.filling, secret, size))) this.send();
-    const group = (this.filling ??= {
-      secret,
-      memory: takeBufferFor(NONCE_SIZE + size + COUNTERS_SIZE),
-      filled: 0,
-      queued: [],
-      streams: [],
-    });
-    group.secret ??= secret;
-    if (nonce) group.memory.set(nonce, group.filled);
-    const start = group.filled + NONCE_SIZE;
-    const end = (group.filled = stream.stored.takeInView(group.memory, start));
-    group.queued.push({
-      start,
-      end,
-      encrypted: nonce !== undefined,
-      compressed,
-      size: members && sizeOfGroup(members),
-      files,
-    });
-    group.streams.push(stream);
-    const copy = wantsCopy ? ownCopy(group.memory.subarray(start, end)) : undefined;
-    if (members) this.send();
-    if (this.sent.length >= taskDepth()) await this.settle(taskDepth() - 1);
-    return copy;
+  /** Returns a promise to await if too many tasks are under way. It rejects with an earlier file's error. */
+  makeRoom(): Promise<void> | undefined {
+    return this.sent.length >= taskDepth() ? this.finishTasks(taskDepth() - 1) : undefined;
   }
 
   /** Resolves once every file is written. */
   async drain(): Promise<void> {
     this.job.control.check();
     this.send(true);
-    await this.settle(0);
+    await this.finishTasks(0);
   }
 
-  /** After this, nothing more is created. Synchronous, for the sake of signal handlers. */
+  /** Stops all tasks, so that no further file is created. It is synchronous, so a signal handler can call it. */
   halt(): void {
     for (const [, task] of this.sent) Atomics.store(countersIn(task.output), HALT, 1);
     for (const [, task] of this.sent.splice(0)) task.cancel();
     this.filling = undefined;
   }
 
-  private send(last = false): void {
-    const group = this.filling;
-    if (!group) return;
+  private send(isLast = false): void {
+    const load = this.filling;
+    if (!load) return;
     this.filling = undefined;
-    const { secret, queued, memory, filled } = group;
+    const { secret, memory, filled } = load;
+    const streams = load.streams.map(({ stream, start, end, files }): StreamRow => {
+      const { nonce, compressed } = stream.start;
+      const contentSize = stream.contentSize ?? null;
+      return [start, end, nonce !== undefined, compressed, contentSize, files.map(rowOf)];
+    });
+    const request = { secret, sparse: this.sparse, isLong: isOverfull(load), streams };
     const counters = memory.subarray(-COUNTERS_SIZE).fill(0);
-    const task = Task.of(writeGroupWork, { secret, queued }, memory.subarray(0, filled), counters);
-    const isAll = last && !this.offered;
-    this.offered ||= !isAll;
-    // A worker takes as long to start as a full solid group takes to write.
-    if (workers.count === 0 && (queued[0].size ?? 0) > BATCH_SIZE) workers.grow();
-    this.sent.push([group, isAll ? task : task.offer()]);
+    const task = Task.of(writeFilesWork, request, memory.subarray(0, filled), counters);
+    const isOnlyTask = isLast && !this.offered;
+    this.offered ||= !isOnlyTask;
+    // A worker takes as long to start as a task of this size takes to run, so start one at once.
+    if (workers.count === 0 && load.byteCount > BATCH_SIZE) workers.grow();
+    this.sent.push([load, isOnlyTask ? task : task.offer()]);
   }
 
-  /** Finishes groups until no more than `left` are under way. */
-  private async settle(left: number): Promise<void> {
+  /** Finishes the oldest tasks until no more than `left` are under way. */
+  private async finishTasks(left: number): Promise<void> {
     const { sent, job } = this;
     while (sent.length > left) {
       job.control.check();
-      const [{ memory, streams, queued }, task] = sent[0];
+      const [{ memory, streams }, task] = sent[0];
       while (!task.finish()) await job.control.checkpoint();
       sent.shift();
       let written = task.result;
-      for (const [at, { start, end, files }] of queued.entries()) {
-        if (written < files.length)
-          await this.writeSlowly(
-            files.slice(Math.max(0, written)),
-            streams[at],
-            memory.subarray(start, end),
-          );
+      for (const { stream, start, end, files } of streams) {
+        if (written < files.length) {
+          const unwritten = files.slice(Math.max(0, written));
+          await this.writeOneByOne(unwritten, stream, memory.subarray(start, end));
+        }
         written -= files.length;
       }
       release(memory);
     }
   }
 
-  private async writeSlowly(
+  private async writeOneByOne(
     files: QueuedFile[],
     stream: OpenStream,
     stored: Buffer,
   ): Promise<void> {
     const { control, attributes } = this.job;
     try {
-      const content = stream.contentOf(stored);
-      const whole = stream.members && (await readGroup(content, stream.members));
-      for (const file of files) {
+      const parts = splitContent(stream.contentOf(stored), stream.contentSize, files);
+      for await (const [{ file }, content] of parts) {
         await control.checkpoint();
-        await writeFile(
-          file,
-          whole ? batchesOf(sourceOf(partOf(whole, file))) : content,
-          attributes,
-        );
+        await writeFile(file, content, attributes);
       }
     } catch (error) {
       this.halt();
@@ -225,7 +247,15 @@ export class WriteBehind {
   }
 }
 
-function fits(group: WriteGroup, secret: Buffer | undefined, size: number): boolean {
-  const sameKey = !secret || !group.secret || secret === group.secret;
-  return sameKey && group.queued.length < GROUP_FILES && group.filled + size < BATCH_SIZE;
+/** Returns whether a task is past its limits, which only a task with a single stream can be. */
+function isOverfull({ fileCount, byteCount }: TaskLoad): boolean {
+  return fileCount > FILES_PER_TASK || byteCount > BATCH_SIZE;
+}
+
+/** Returns whether a further stream can join a task. All streams of a task share one data key. */
+function fits(load: TaskLoad, secret: Buffer | undefined, files: number, bytes: number): boolean {
+  const sameKey = !secret || !load.secret || secret === load.secret;
+  return (
+    sameKey && load.fileCount + files <= FILES_PER_TASK && load.byteCount + bytes <= BATCH_SIZE
+  );
 }

@@ -76,7 +76,10 @@ test("--hide-names leaves no name, link target or label in the archive", (t) => 
   );
   const secrets = /payroll|salaries|latest|project|merger|symlink/;
   assert.doesNotMatch(box.read("t", "latin1"), secrets);
-  assert.equal(box.says("estream list t", 0, /names of 3 streams are hidden/).stdout, "1\n2\n3\n");
+  assert.equal(
+    box.says("estream list t", 0, /names of 3 streams are hidden/).stdout,
+    "1 (name hidden)\n2 (name hidden)\n3 (name hidden)\n",
+  );
   for (const command of ["list", "list -l", "list --json", "debug", "debug --json"]) {
     assert.match(box.ok(`estream ${command} t -i ../a`), /payroll\/salaries.csv/);
   }

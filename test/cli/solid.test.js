@@ -64,7 +64,12 @@ test("with no key, nothing shows of names, sizes or their number", (t) => {
   const box = tree(t);
   box.ok(`${PACK} d -o t --meta secret=label`);
   const { stdout } = box.says("estream list t", 0, /the names of 5 streams are hidden/);
-  assert.equal(stdout, "1\n2\n3\n4\n5\n");
+  const numbers = ["1", "2", "3", "4", "5"];
+  assert.equal(stdout, numbers.map((number) => `${number} (name hidden)\n`).join(""));
+  assert.deepEqual(
+    box.json("estream list --json t").map(({ name, type, hidden }) => [name, type, hidden]),
+    numbers.map((number) => [number, "unknown", true]),
+  );
   assert.deepEqual(
     blocksOf(box, "stream").map(({ nonce }) => nonce.slice(0, 2)),
     ["00", "01", "02", "03", "04"],

@@ -38,6 +38,10 @@ export class Cursor implements StreamCursor {
   atEnd = false;
   /** Set at the end, if all is well there. */
   proof: Proof | undefined;
+  /** The start block that was read last, even if `next` then threw because of it. */
+  latestStart: StreamStart | undefined;
+  /** The stream that `latestStart` begins. Undefined if `next` threw because of that block. */
+  latestStream: OpenStream | undefined;
   private key: CurrentKey | undefined;
   private stream: OpenStream | undefined;
 
@@ -76,10 +80,12 @@ export class Cursor implements StreamCursor {
     for (let block; (block = await scanner.next());) {
       if (block.kind !== "stream") continue;
       const { nonce, extra } = block.start;
+      this.latestStart = block.start;
+      this.latestStream = undefined;
       const key = nonce && (options.keyFor ? await options.keyFor(nonce, this.key) : this.key);
       if (options.namesOnly && key && !key.secret && HIDDEN_NAME.marks(extra))
         key.secret = await scanner.openKey(key.stored, this.keyring);
-      return (this.stream = this.enter(block.start, block.offset, key));
+      return (this.stream = this.latestStream = this.enter(block.start, block.offset, key));
     }
     this.atEnd = true;
     this.proof = scanner.finish();

@@ -3,6 +3,7 @@ import { decompress, decompressWhole } from "../../codec/decompress.js";
 import { BadFragment, runRanges, runWhole, sio } from "../../codec/sio.js";
 import { attempt, EstreamError } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
+import { checkMarkers } from "../../format/damaged-markers.js";
 import { HIDDEN_NAME, revealLabel } from "../../format/data-key.js";
 import { readMembers, type StreamMember } from "../../format/members.js";
 import { type Batches, batchesOf, joined } from "../../io/batches.js";
@@ -40,13 +41,14 @@ export class StreamInfo {
   /** The exact length that the content must have. Undefined if a single member is all of the content. */
   readonly contentSize: number | undefined;
 
-  /** Throws if a hidden name does not authenticate, or a group's table is invalid. */
+  /** Throws if a marker is damaged, a hidden name does not authenticate, or a group's table is invalid. */
   constructor(
     start: StreamStart,
     readonly offset: number,
     /** Set for an encrypted stream. */
     readonly key: CurrentKey | undefined,
   ) {
+    checkMarkers(start);
     this.hidden = key !== undefined && HIDDEN_NAME.marks(start.extra);
     const secret = this.hidden ? key?.secret : undefined;
     this.start = secret ? { ...start, ...revealLabel(start, secret, start.nonce!) } : start;

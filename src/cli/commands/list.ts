@@ -3,7 +3,7 @@ import { type ListedStream, listEntry, listStreams } from "../../jobs/list.js";
 import type { SelectOptions } from "../../jobs/select-streams.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
-import { escapeName, jsonLine } from "../../text/messages.js";
+import { jsonLine } from "../../text/messages.js";
 import {
   type CommandSpec,
   type Context,
@@ -12,7 +12,7 @@ import {
   printLine,
   unlessPrinting,
 } from "../command.js";
-import { longLine } from "../display/listing.js";
+import { longLine, nameLine } from "../display/listing.js";
 import { type ReadingKeyFlags, readingKeys } from "../keys/key-flags.js";
 import {
   ARCHIVE,
@@ -46,7 +46,7 @@ async function run(
     patterns,
   };
   const describe = (listed: ListedStream): string =>
-    json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : escapeName(listed.name);
+    json ? jsonLine(listEntry(listed)) : long ? longLine(listed) : nameLine(listed);
   for await (const line of listStreams(archive, options, json || long, describe)) {
     printLine(context, line);
     if (context.stdout.full) await context.stdout.drain();

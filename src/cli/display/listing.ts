@@ -25,6 +25,11 @@ export function formatTime(metadata: Metadata | undefined): string {
   return `${day} ${twoDigits(date.getHours())}:${twoDigits(date.getMinutes())}`;
 }
 
+/** Returns the name as `list` prints it. A hidden name is marked, so that its number is not taken for a name. */
+export function nameLine({ stream, name }: ListedStream): string {
+  return escapeName(name) + (stream.namesUnknown ? " (name hidden)" : "");
+}
+
 /**
  * Returns one line of `list --long`: mode, size, time, protection, first recipient and name. If the
  * content's size is unknown, the stored size is shown in parentheses.
@@ -44,9 +49,7 @@ export function longLine(listed: ListedStream): string {
     formatTime(metadata).padEnd(16),
     `${protection}${stream.start.compressed ? "+z" : ""}`.padEnd(11),
     (recipients.length > 0 ? shortFingerprint(recipients[0]) + others : "-").padEnd(18),
-    escapeName(listed.name) +
-      (listed.linkTo ? ` link to ${escapeName(listed.linkTo)}` : "") +
-      (metadata ? "" : " (name hidden)"),
+    nameLine(listed) + (listed.linkTo ? ` link to ${escapeName(listed.linkTo)}` : ""),
   ].join(" ");
 }
 

@@ -2,9 +2,8 @@
 // which are the archive's own. With no index, that is judged from where the damage lies.
 import { ArchiveIndex } from "../../archive/index/archive-index.js";
 import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
-import { checkStream } from "../../archive/read/cursor.js";
-import type { CurrentKey, OpenStream } from "../../archive/read/open-stream.js";
-import type { Scanner } from "../../archive/read/scanner.js";
+import { checkStream, type Cursor } from "../../archive/read/cursor.js";
+import type { CurrentKey, OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
 import {
   type FoundStream,
   type IndexMatch,
@@ -17,6 +16,8 @@ import { type Gap, Recovery } from "../../archive/recover/recovery.js";
 import { FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { Chunk, MAGIC } from "../../codec/minlz-framing.js";
 import { EstreamError, reword } from "../../errors.js";
+import type { StreamStart } from "../../format/blocks.js";
+import { hasPlaceholderName } from "../../format/damaged-markers.js";
 import { HIDDEN_NAME } from "../../format/data-key.js";
 import { splitContent } from "../../format/members.js";
 import type { Metadata } from "../../format/metadata.js";
@@ -90,12 +91,17 @@ function settleNames(saved: Iterable<Saved>, job: Job): Map<number, string> {
   return renamed;
 }
 
-/** Salvage keeps only whole streams, which is nothing for a dump that is one long stream. */
-export function withPartialHint(fault: EstreamError, scanner: Scanner): EstreamError {
-  const { streamName, storedSize, inStream } = scanner;
-  const isCut = fault.code === "truncated" && inStream && storedSize > FRAGMENT_SIZE;
-  if (!isCut || !streamName || fault.hint !== undefined) return fault;
-  const name = quote(bytesToText(streamName));
+/**
+ * Returns `fault`, with a hint about -O if the archive is cut inside one long file. A salvage keeps
+ * nothing of such a file, but -O prints its start. That is not so where the content's size is stated,
+ * as in a solid group, because such content is checked as a whole before any of it is printed.
+ */
+export function withPartialHint(fault: EstreamError, cursor: Cursor): EstreamError {
+  const { scanner, latestStream: stream } = cursor;
+  const isCut = fault.code === "truncated" && scanner.inStream && scanner.storedSize > FRAGMENT_SIZE;
+  const canPrint = stream && !stream.namesUnknown && stream.contentSize === undefined;
+  if (!isCut || !canPrint || fault.hint !== undefined) return fault;
+  const name = quote(stream.names[0]);
   return reword(fault, fault.message, {
     hint: `--salvage keeps only whole streams; -O without it prints ${name} up to the cut, authenticated if it is encrypted`,
   });
@@ -124,8 +130,6 @@ export class Salvage {
   /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
   private mustWait = false;
   private folders = 0;
-  /** The stream that is being read, until it has passed its checks. */
-  private reading: OpenStream | undefined;
 
   constructor(
     private readonly unpacker: Unpacker,
@@ -191,7 +195,6 @@ export class Salvage {
   private async save(stream: OpenStream): Promise<void> {
     const { spool, unpacker, recovery } = this;
     const { offset, key, start } = stream;
-    this.reading = stream;
     const wanted = unpacker.wants(stream);
     if (wanted && stream.underPlainKey) this.wantsPlainKeyStream = true;
     const spoolStart = spool.size;
@@ -239,7 +242,7 @@ export class Salvage {
       spool.size = spoolStart;
       throw error instanceof OverLimit ? error : stream.locate(error);
     }
-    recovery.cursor.scanner.streamName = this.reading = undefined;
+    recovery.cursor.scanner.streamName = undefined;
     recovery.streamEnded(stream);
     this.mustWait ||= !this.placer.isStream || !recovery.nesting.trusted;
     if (this.mustWait) return;
@@ -254,16 +257,10 @@ export class Salvage {
     const { cursor, nesting } = recovery;
     const { streamName, inStream, fatalFault: fatal } = cursor.scanner;
     const quiet = nesting.looksForeign;
-    if (!quiet) this.note(withPartialHint(fault, cursor.scanner));
-    const names = this.reading
-      ? this.unpacker.filter.selectNames(this.reading)
-      : streamName
-        ? [bytesToText(streamName)]
-        : [];
-    this.reading = undefined;
-    if (!quiet && names.length !== 1) job.warn(fault.message);
-    for (const name of quiet ? [] : names)
-      this.lose(name, names.length === 1 ? fault.message : "its group is damaged");
+    if (!quiet) this.note(withPartialHint(fault, cursor));
+    if (!quiet && streamName && cursor.latestStart)
+      this.reportDamaged(cursor.latestStart, cursor.latestStream, fault);
+    else if (!quiet) job.warn(fault.message);
     if (cursor.atEnd || cursor.isOlderDump) return false;
     if (fault.code === "writer-error" && !inStream && !fatal) return true;
     const { start, end, found } = await search();
@@ -271,6 +268,17 @@ export class Salvage {
     // If more streams follow, what looked like truncation was a damaged length field.
     this.altered ||= found && fault.code !== "writer-error" && !nesting.looksForeign;
     return found;
+  }
+
+  /** Says which files a fault inside a stream has cost. `stream` is undefined if its start block is damaged. */
+  private reportDamaged(start: StreamStart, stream: StreamInfo | undefined, fault: EstreamError): void {
+    const shownName = bytesToText(start.name);
+    if (stream ? stream.namesUnknown : hasPlaceholderName(start))
+      return this.loseUnnamed(shownName, fault.message);
+    const names = stream ? this.unpacker.filter.selectNames(stream) : [shownName];
+    if (names.length === 1) return this.lose(names[0], fault.message);
+    this.job.warn(fault.message);
+    for (const name of names) this.lose(name, "its group is damaged");
   }
 
   private note(fault: EstreamError): void {
@@ -281,6 +289,12 @@ export class Salvage {
   private lose(name: string, reason: string): void {
     this.namedAsLost.add(name);
     this.job.warn(`lost ${quote(name)}: ${reason}`);
+  }
+
+  /** As `lose`, for a stream whose own name is only a placeholder, and whose files cannot be named. */
+  private loseUnnamed(placeholder: string, reason: string): void {
+    this.namedAsLost.add(placeholder);
+    this.job.warn(`lost all files in stream ${quote(placeholder)}, whose names are unknown: ${reason}`);
   }
 
   private markNested(range: ByteRange): void {
@@ -298,9 +312,12 @@ export class Salvage {
     });
     for (const stream of missing) {
       const isHidden = stream.start.nonce !== undefined && HIDDEN_NAME.marks(stream.start.extra);
-      for (const name of isHidden ? [stream.name] : this.unpacker.filter.selectNames(stream))
-        if (!this.namedAsLost.has(name))
-          this.lose(name, "the index lists it, but it was not found whole");
+      const reason = "the index lists it, but it was not found whole";
+      for (const name of isHidden ? [stream.name] : this.unpacker.filter.selectNames(stream)) {
+        if (this.namedAsLost.has(name)) continue;
+        if (isHidden) this.loseUnnamed(name, reason);
+        else this.lose(name, reason);
+      }
     }
     for (const kept of [this.printed, this.saved])
       for (const { name } of kept) leftOut.delete(name);
@@ -316,14 +333,14 @@ export class Salvage {
         `passed over bytes ${start} to ${end}, which seem to be an archive inside a stream`,
       );
     const sealHolds = !this.fault && this.recovery.cursor.proof?.sealed === true;
-    this.saved = this.saved.filter(({ name, offset, streamHash, unchecked, doubt }) => {
+    this.saved = this.saved.filter(({ name, links, offset, streamHash, unchecked, doubt }) => {
       const identity = shortHash(streamHash + name);
       if (this.nested.has(offset) || (this.fault && this.identities.has(identity))) return false;
       const blind = unchecked && this.altered;
       const reason = blind ? "it has no checksum to show that the damage missed it" : doubt;
       if (reason === undefined || sealHolds) return Boolean(this.identities.add(identity));
       this.fault ??= new EstreamError("malformed", `lost ${quote(name)}: ${reason}`, { offset });
-      this.lose(name, reason);
+      for (const lost of [name, ...links]) this.lose(lost, reason);
       return false;
     });
   }
@@ -348,7 +365,7 @@ export class Salvage {
         const isOwn =
           error instanceof Unplaceable || (error instanceof EstreamError && error.code !== "io");
         if (!isOwn || error instanceof OverLimit) throw error;
-        if (this.fault) this.lose(name, error.message);
+        if (this.fault) for (const lost of [name, ...links]) this.lose(lost, error.message);
         else if (error instanceof Unplaceable) job.tolerate(error);
         else throw error;
       }

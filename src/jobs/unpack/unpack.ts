@@ -185,7 +185,7 @@ export async function unpack(
       const cursor = await Cursor.open(source, keyring, reading);
       await unpacker.run(cursor, placer).catch((error) => {
         const hinted = isArchiveFault(error) && !placer.isStream;
-        throw hinted ? withPartialHint(error, cursor.scanner) : error;
+        throw hinted ? withPartialHint(error, cursor) : error;
       });
       return undefined;
     };

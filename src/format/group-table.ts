@@ -1,4 +1,6 @@
-// A solid group is one stream that holds several files. Its extra has their table; see docs/format.md.
+// Encodes and decodes the table of a solid group. A group is one stream that holds several files, and
+// the table in its extra lists their names, types, modes, times and sizes. docs/format.md has the
+// layout.
 import type * as zlib from "node:zlib";
 import { EstreamError, systemCode } from "../errors.js";
 import { GROUP_SIZE } from "../io/buffer-pool.js";
@@ -10,16 +12,19 @@ import { decodeGroupExtra, FILE_TYPES, isCount, type Metadata, MODE_BITS } from 
 
 export const GROUP_NAME = Buffer.from("estream-group");
 export const MAX_GROUP_NAMES = 4096;
-/** Before it is compressed. */
+/** The most bytes that a table may have before it is compressed. */
 export const MAX_TABLE_SIZE = 768 << 10;
-/** In microseconds. Some file systems take times that 64 bits do not hold. */
+/**
+ * Times are clamped to this many microseconds, because some file systems allow times that 64 bits
+ * cannot hold.
+ */
 const MAX_TIME = 2 ** 62;
-/** In place of a type: a further name of the file before. */
+/** The type of a row that is a further name of the file before it. */
 const HARD_LINK = FILE_TYPES.length;
 
 const loadZlib = lazyRequire<typeof zlib>("node:zlib");
 
-/** One content of a group. Only a file has more than one name. */
+/** One file, folder or symlink in a group's table. Only a file with hard links has more than one name. */
 export interface Member {
   names: string[];
   metadata: Metadata & { size: number };
@@ -29,7 +34,10 @@ export function invalidTable(what: string): EstreamError {
   return new EstreamError("malformed", `a group's table is invalid: ${what}`);
 }
 
-/** Like values stand together, as that compresses best. */
+/**
+ * Returns the compressed table. It is stored column by column, because similar values compress best
+ * side by side.
+ */
 export function encodeTable(members: Member[]): Buffer {
   const all = members.map(({ metadata }) => metadata);
   const names = members.flatMap((member) => member.names);
@@ -56,6 +64,7 @@ function inflate(table: Buffer): Buffer {
   }
 }
 
+/** Returns the members that a group's extra lists. Throws if the table is invalid or past a limit. */
 export function decodeGroup(extra: Buffer): Member[] {
   const { table, labels } = decodeGroupExtra(extra);
   const fields = new FieldReader(inflate(table));
@@ -84,7 +93,11 @@ export function decodeGroup(extra: Buffer): Member[] {
   return members;
 }
 
-/** What the content must measure. Undefined for a lone, large file, which is streamed and may change meanwhile. */
+/**
+ * Returns the exact length that a group's content must have. Returns undefined for a group that is a
+ * single large file, because such a file is packed as it is read, and may end up with another size
+ * than the table states.
+ */
 export function sizeOfGroup(members: Member[]): number | undefined {
   const total = members.reduce((sum, { metadata }) => sum + metadata.size, 0);
   return members.length === 1 && total > GROUP_SIZE ? undefined : total;

@@ -1,4 +1,6 @@
-// Describes archives with no key, from the index and the key blocks where there is an index.
+// The `info` job, which says whom archives are encrypted for and how much they hold. It needs no key,
+// and where there is an index it reads only that and the key blocks. It also checks archives against
+// the lists of --not-for and --only-for.
 import type { KeyObject } from "node:crypto";
 import { IndexedArchive } from "../archive/index/indexed-archive.js";
 import { Cursor, forEachStream } from "../archive/read/cursor.js";
@@ -24,41 +26,47 @@ import { areSeveral, locationsOf } from "./find-archives.js";
 import { Job, type JobOptions, type VersionOptions } from "./job.js";
 import { contentSize, listNames } from "./list.js";
 
-/** Past this many, further labels are left out. */
+/** The most label values that are reported for one archive. */
 const MAX_LABELS = 256;
 
 export interface InfoOptions extends JobOptions, VersionOptions, StoreOptions<ArchiveInfo> {
-  /** Keys, fingerprints or lists. The call rejects with `listed` if any archive, in any version, lists one. */
+  /**
+   * Keys, fingerprints, or files that list them. The call rejects with the code `listed` if any
+   * version of any archive has one of them as a recipient.
+   */
   notFor?: KeyInputs;
-  /** As `notFor`, but it rejects if an archive lists anyone else, or if anyone can read some of it. */
+  /**
+   * Takes the same as `notFor`. The call rejects if an archive has any other recipient, or if a part
+   * of it needs no key.
+   */
   onlyFor?: KeyInputs;
 }
 
-/** A part of an archive. */
+/** The size of a part of an archive, such as the part that one recipient can open. */
 export interface Share {
   streams: number;
   storedSize: number;
 }
 
 interface RecipientInfo extends Share {
-  /** "passphrase" or "command" for those kinds. */
+  /** The key's fingerprint, or the word "passphrase" or "command" for those kinds of recipient. */
   fingerprint: string;
   kind: string;
-  /** As its owner knows it: an age recipient, an SSH fingerprint, or "MinIO support". */
+  /** The key's name as its owner knows it: an age recipient, an SSH fingerprint, or "MinIO support". */
   name: string | null;
 }
 
-/** One line of `estream info --json`. It is what the archive says of itself: `verify` checks it. */
+/** One line of `estream info --json`. These are the archive's own claims, which only `verify` checks. */
 export interface ArchiveInfo extends Share {
   archive: string;
   /** Set for an old version in a bucket. */
   versionId?: string;
   ok: true;
   size: number;
-  /** The total of the streams' contents. Null if compression hides it. */
+  /** The total size of the files. It is null if a compressed stream does not state its size. */
   contentSize: number | null;
   recipients: RecipientInfo[];
-  /** What anyone can read: it is not encrypted, or its key is stored in the clear. */
+  /** The part that anyone can read, because it is not encrypted or is under a plain key. */
   readableByAll: Share;
   hiddenNames: number;
   sealed: boolean;
@@ -68,27 +76,33 @@ export interface ArchiveInfo extends Share {
   labels: Record<string, string[]>;
   /** Any of "minlz", "zstd" and "unknown". */
   compression: string[];
-  /** Whether madmin-go reads all of it, given the first recipient's key. Null if that takes a key to tell. */
+  /**
+   * Whether MinIO's Go package, madmin-go, can read all of the archive with the first recipient's key.
+   * It is null if that cannot be told without a key.
+   */
   goReads: boolean | null;
-  /** Why not, or from which version on. */
+  /** Why madmin-go cannot read the archive, or from which version on it can. */
   goNote: string | null;
-  /** The failure that its writer recorded. */
+  /** The message of the error block, if the archive's writer failed and recorded that. */
   error: string | null;
-  /** Under `notFor`: the fingerprints of those keys that it lists. */
+  /** With `notFor`, the fingerprints of the forbidden keys that are recipients of the archive. */
   listed?: string[];
-  /** Under `onlyFor`: the fingerprints of its other recipients, and "anyone" if a part needs no key. */
+  /**
+   * With `onlyFor`, the fingerprints of the recipients outside that list, and "anyone" if a part needs
+   * no key.
+   */
   outsiders?: string[];
-  /** It is a killed or running job's temporary file, which was read as far as it goes. */
+  /** Set for the temporary file of a killed or running job, which was read as far as it goes. */
   unfinished?: true;
 }
 
-/** The lists that archives are held to. */
+/** The lists of keys that each archive's recipients are checked against. */
 interface Lists {
   notFor?: NamedKeys;
   onlyFor?: NamedKeys;
 }
 
-/** Stands among the outsiders for a plain key or for unencrypted content. */
+/** The word in `outsiders` for an archive that has a plain key or unencrypted content. */
 const ANYONE = "anyone";
 
 /** Adds up an archive's keys and streams. */
@@ -125,7 +139,10 @@ class Census {
     });
   }
 
-  /** An SSH fingerprint depends on the kind that a wrap claims, so each kind is judged. */
+  /**
+   * Checks a wrap's recipient against the lists. A key's SSH fingerprint depends on the kind that its
+   * wrap claims, so the same key is checked again for each kind.
+   */
   private judge(wrap: WrappedKey, fingerprint: string): void {
     const { notFor, onlyFor } = this.lists;
     const claim = `${fingerprint} ${wrap.kind}`;
@@ -215,7 +232,8 @@ async function countByScan(
     stream.finish().finally(() => census.addStream(stream, cursor.scanner.storedSize));
   await forEachStream(cursor, count, ({ code }) => code === "writer-error").catch(
     (fault: EstreamError) => {
-      // Any other fault may have wraps behind it that we have not seen.
+      // An unfinished file is expected to be cut short. After any other fault, there may be further
+      // wraps that we have not seen, so the result would be incomplete.
       if (!mayBeCut || fault.code !== "truncated") throw fault;
     },
   );
@@ -268,6 +286,7 @@ async function describe(
   };
 }
 
+/** Returns an archive's name for messages, with its version in a bucket if it is an old one. */
 export function versionLabel({
   archive,
   versionId,
@@ -275,7 +294,7 @@ export function versionLabel({
   return archiveLabel(archive) + (versionId ? ` (version ${printable(versionId)})` : "");
 }
 
-/** What there is to do about archives that fail a proof. */
+/** Returns a hint on how to mend the archives that failed the check of --not-for or --only-for. */
 function remedy(failing: ArchiveInfo[]): string {
   const current = failing.filter(({ versionId, unfinished }) => !versionId && !unfinished);
   const isOpen = ({ outsiders }: ArchiveInfo): boolean => outsiders?.includes(ANYONE) === true;
@@ -294,7 +313,10 @@ function remedy(failing: ArchiveInfo[]): string {
     .join("; ");
 }
 
-/** Throws unless these results show that the archives keep to the lists, and says what they cannot show. */
+/**
+ * Throws if an archive fails the check of --not-for or --only-for. It also warns of access that the
+ * check cannot see, such as through a passphrase.
+ */
 function prove(results: ArchiveInfo[], tally: string, job: Job): void {
   const having = (test: (result: ArchiveInfo) => unknown): ArchiveInfo[] => results.filter(test);
   const open = having(({ readableByAll, outsiders }) => !outsiders && readableByAll.storedSize > 0);
@@ -337,7 +359,10 @@ async function loadLists({ notFor, onlyFor }: InfoOptions): Promise<Lists> {
   };
 }
 
-/** Says whom archives are for, and what they hold: one, a list, or all in a folder or below a prefix. */
+/**
+ * Returns whom each archive is encrypted for, and how much it holds. `archives` may name archives,
+ * folders, or prefixes in a bucket.
+ */
 export function info(
   archives: string | URL | readonly (string | URL)[],
   options: InfoOptions = {},

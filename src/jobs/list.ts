@@ -1,3 +1,5 @@
+// The `list` job, which returns the names in an archive without reading the files. It uses the index if
+// there is one, and otherwise scans the archive.
 import { IndexedArchive, type IndexedOptions } from "../archive/index/indexed-archive.js";
 import { Cursor } from "../archive/read/cursor.js";
 import type { StreamInfo } from "../archive/read/open-stream.js";
@@ -16,25 +18,25 @@ export interface ListOptions extends ReadOptions, SelectOptions, VersionOptions,
 
 /** One line of `estream list --json`. */
 export interface ListEntry {
-  /** Whatever the archive says: not a safe path. */
+  /** The name exactly as stored, which may not be a safe path. For a hidden name, the stream's number. */
   name: string;
   /** The name's bytes, if they are not UTF-8. */
   nameHex?: string;
-  /** "unknown" while the name is hidden. */
+  /** The type is "unknown" if the name is hidden and no key opens it. */
   type: "file" | "directory" | "symlink" | "unknown";
-  /** Null if it is compressed, and its writer did not record the size. */
+  /** The file's size. It is null if the file is compressed and its writer did not record the size. */
   size: number | null;
-  /** In a solid archive, its share of its group's. */
+  /** The bytes that the file takes in the archive. In a solid group, its share of the group's bytes. */
   storedSize: number;
   /** For a hard link: the file's first name. */
   linkTo?: string;
   encrypted: boolean;
   compressed: boolean;
   hidden: boolean;
-  /** Fingerprints. */
+  /** The fingerprints of the keys that can open the file. */
   recipients: string[];
   mode: number | null;
-  /** In ISO 8601. */
+  /** The time of the last change, in ISO 8601. */
   mtime: string | null;
   labels: Record<string, string>;
   extraHex: string;
@@ -79,6 +81,7 @@ export function listNames(
   return listed;
 }
 
+/** Returns a listed name in the form that the library and `list --json` return. */
 export function listEntry(listed: ListedStream): ListEntry {
   const { stream, member, name, linkTo, metadata, storedSize } = listed;
   return {
@@ -186,7 +189,10 @@ export async function* listStreams<T>(
   }
 }
 
-/** Gives each stream of an archive. The names are proved only when the loop ends without an error. */
+/**
+ * Yields each file, folder and link of an archive. The seal has proved the names only once the loop
+ * ends without an error.
+ */
 export function list(
   input: ArchiveInput,
   options: ListOptions = {},

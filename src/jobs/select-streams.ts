@@ -1,3 +1,5 @@
+// What `list`, `unpack` and `verify` share about choosing from an archive: which names the caller asked
+// for, and which streams the caller's keys leave locked.
 import { listOf } from "../archive/options.js";
 import type { StreamCursor } from "../archive/read/cursor.js";
 import { type Keyring, noKeyError } from "../archive/read/keyring.js";
@@ -14,14 +16,15 @@ import { readLists } from "./path-list.js";
 type Strings = string | readonly string[];
 
 export interface SelectOptions {
-  /** Only these names, folders or globs. One that selects nothing is an error. */
+  /** Select only these names, folders or globs. A pattern that selects nothing is an error. */
   patterns?: Strings;
-  /** Files that list further names or folders, never globs: one a line, or with `null` separated by NUL. */
+  /** Files that list further names or folders to select, one on each line. They are never read as globs. */
   filesFrom?: Strings;
+  /** The names in `filesFrom` are separated by NUL, and not by line ends. */
   null?: boolean;
   /** Leave out what these gitignore rules match. */
   exclude?: Strings;
-  /** Files of such rules. */
+  /** Files that hold further rules for `exclude`. */
   excludeFrom?: Strings;
 }
 
@@ -44,7 +47,7 @@ async function loadSelection(options: SelectOptions, job: Job): Promise<Selectio
   return new Selection(patterns, names);
 }
 
-/** Which of an archive's streams were asked for. */
+/** Decides which of an archive's names were asked for, by the patterns, name lists and exclude rules. */
 export class StreamFilter {
   private constructor(
     readonly selection: Selection,
@@ -60,7 +63,7 @@ export class StreamFilter {
     );
   }
 
-  /** Whether every stream of any archive is included. */
+  /** Whether the filter leaves nothing out, whatever the archive holds. */
   get selectsEverything(): boolean {
     return this.selection.selectsAll && this.excludes.isEmpty;
   }
@@ -92,14 +95,17 @@ export class StreamFilter {
       this.job.warn(warning);
   }
 
-  /** Call at the archive's end. */
+  /** Prints the warnings, and throws if a pattern has matched nothing. Call it at the archive's end. */
   finish(): void {
     this.warn();
     this.selection.requireMatches();
   }
 }
 
-/** A bad name or bad metadata may come from tampering, so check any seal before throwing `refusal`. */
+/**
+ * Throws `refusal`, but first reads on to check the seal, if there is one. A bad name or bad metadata
+ * may come from tampering, and then the seal's fault is the better error.
+ */
 export async function preferSealFault(cursor: StreamCursor, refusal: unknown): Promise<never> {
   while (cursor.sealPending && (await cursor.next()));
   throw refusal;
@@ -107,7 +113,7 @@ export async function preferSealFault(cursor: StreamCursor, refusal: unknown): P
 
 const CLUSTER_INFO = "cluster.info";
 
-/** The streams that a job's keys leave locked. */
+/** Counts the streams that none of a job's keys opens, and makes the error that reports them. */
 export class LockedStreams {
   count = 0;
   private first: Pick<StreamInfo, "name" | "recipients"> | undefined;
@@ -119,11 +125,12 @@ export class LockedStreams {
 
   add({ name, recipients }: StreamInfo): void {
     this.count++;
-    // Only MinIO can open a dump's cluster.info, so the error names another stream if it can.
+    // In a MinIO support dump, only MinIO can open cluster.info. So the error names another locked
+    // stream if there is one.
     if (!this.first || this.first.name === CLUSTER_INFO) this.first = { name, recipients };
   }
 
-  /** Throws `no-key` if any stream was locked, unless that was allowed. */
+  /** Throws `no-key` if any stream was locked, unless that was allowed. `outcome` is added to the message. */
   requireNone(outcome = ""): void {
     if (!this.first || this.allowed) return;
     const { name, recipients } = this.first;

@@ -1,3 +1,5 @@
+// The `verify` job, which reads a whole archive, makes every check that the given keys allow, and says
+// in sentences what those checks prove.
 import { IndexCheck } from "../archive/index/index-writer.js";
 import { checkStream, Cursor, forEachStream } from "../archive/read/cursor.js";
 import { type AllKeyOptions, LOCKED_KEYS } from "../archive/read/keyring.js";
@@ -23,18 +25,27 @@ export interface VerifyResult {
   streams: number;
   decrypted: number;
   locked: number;
-  /** Streams whose content nothing covered. */
+  /** How many streams had nothing to check their content against. */
   unchecked: number;
-  /** The total of the streams' contents, as measured. Null if any is locked. */
+  /** The total size of the files, as measured. It is null if any stream is locked. */
   contentSize: number | null;
   sealed: boolean;
-  /** The seal was checked with a recipient's key, and no plain key leaves content open to edits. */
+  /**
+   * Whether the seal was checked with a recipient's key, and no content is under a plain key that
+   * would let anyone edit it.
+   */
   authenticated: boolean;
-  /** Set in place of `authenticated` if that holds for all but the content under a plain key. */
+  /**
+   * Set in place of `authenticated` if the seal was checked with a recipient's key, but some content
+   * is under a plain key.
+   */
   partlyAuthenticated?: true;
-  /** Streams that anyone could have rewritten: they need no key, and no seal or signature guards them. */
+  /**
+   * How many streams anyone could have rewritten, because they need no key and no seal or signature
+   * guards them.
+   */
   unprotected: number;
-  /** The names of the first 1,000 of those. */
+  /** The names of the first 1,000 unprotected streams. */
   unprotectedNames: string[];
   /** The fingerprint of the key whose signature matches. Trust it only if you gave `signer`. */
   signer: string | null;
@@ -58,7 +69,10 @@ export function verify(input: ArchiveInput, options: VerifyOptions = {}): Promis
   );
 }
 
-/** Each archive has its own keyring, so that no result depends on another. No question comes twice. */
+/**
+ * Verifies several archives, and rejects at the end if any failed. Each archive gets its own keyring,
+ * so that no result depends on another, but the user is asked for each passphrase only once.
+ */
 export function verifyEach(
   locations: Location[],
   options: VerifyOptions & AllKeyOptions & StoreOptions<VerifyResult & { archive: string }>,
@@ -133,7 +147,7 @@ async function verifyArchive(
   };
 }
 
-/** A count of streams, with the names of the first. */
+/** Counts names, and keeps the first `MAX_NAMES` of them. */
 class Tally {
   streams = 0;
   readonly names: string[] = [];
@@ -153,13 +167,13 @@ class Tally {
 /** What `verify` proved, and what it could not. */
 class VerifySummary {
   streams = 0;
-  /** Encrypted streams that were decrypted, which authenticates them unless their key is plain. */
+  /** How many files were decrypted. Decrypting authenticates a file, unless its key is a plain key. */
   decrypted = 0;
   locked = 0;
-  /** Streams with nothing at all to check their content against. */
+  /** How many streams had nothing to check their content against. */
   unchecked = 0;
   private readonly underPlainKey = new Tally();
-  /** Those under a plain key, and those that are not encrypted. */
+  /** The files that anyone can read: they are under a plain key, or are not encrypted. */
   private readonly readableByAll = new Tally();
 
   add(stream: OpenStream, inSealDigest: boolean): void {
@@ -174,13 +188,19 @@ class VerifySummary {
     if (start.checksumType === 0 && !checkedByReading && !inSealDigest) this.unchecked++;
   }
 
-  /** An unsigned seal hashes unencrypted content, but not encrypted content. */
+  /**
+   * Returns the files that anyone could have rewritten. An unsigned seal covers a hash of unencrypted
+   * content, but not of encrypted content, so it does not protect the content under a plain key.
+   */
   unprotected({ authenticated, partlyAuthenticated }: Proof, trusted: boolean): Tally {
     if (trusted || authenticated) return new Tally();
     return partlyAuthenticated ? this.underPlainKey : this.readableByAll;
   }
 
-  /** `trusted` says that the signer was required, and is not merely whoever the archive names. */
+  /**
+   * Returns the summary. `trusted` is true if the caller required a signer, since any forger can sign
+   * with a key of their own.
+   */
   sentences(proof: Proof, trusted: boolean): string[] {
     const { locked, unchecked, underPlainKey } = this;
     const exposed = trusted || proof.authenticated ? 0 : underPlainKey.streams;

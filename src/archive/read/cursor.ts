@@ -1,3 +1,5 @@
+// A Cursor reads an archive stream by stream. It drives a Scanner, which works block by block, and
+// opens each data key that it meets with the caller's keys.
 import { prepareSums } from "../../codec/checksums.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import type { StreamStart } from "../../format/blocks.js";
@@ -14,11 +16,14 @@ import type { Proof } from "./judge-seal.js";
 
 export interface CursorOptions extends ScanOptions {
   control?: JobControl;
-  /** Sees each key before the streams under it. */
+  /** Called with each data key, before any stream that it encrypts. */
   onKey?: (key: CurrentKey) => Promise<void> | void;
-  /** May find another key than the latest for a stream, as where a key block is lost. */
+  /**
+   * Chooses the key for a stream, in place of the latest one. A salvage needs this where a key block
+   * is lost.
+   */
   keyFor?: (nonce: Buffer, latest: CurrentKey | undefined) => Promise<CurrentKey | undefined>;
-  /** Gets the fault of a damaged key block, in place of its being thrown. */
+  /** Receives the fault of a damaged key block, which is then not thrown. */
   onKeyFault?: (fault: EstreamError) => void;
   /** Ask for a passphrase only where a name is hidden. */
   namesOnly?: boolean;
@@ -27,16 +32,19 @@ export interface CursorOptions extends ScanOptions {
 }
 
 export interface StreamCursor {
-  /** The next stream, or undefined at a checked end. What is unread of the last one is skipped. */
+  /**
+   * Returns the next stream, or undefined once the archive has ended and passed its checks. It first
+   * skips what is unread of the previous stream.
+   */
   next(): Promise<OpenStream | undefined>;
-  /** There is a seal, and only the end will show whether it holds. */
+  /** Whether there is a seal that can be checked only by reading to the archive's end. */
   readonly sealPending: boolean;
 }
 
 /** Steps through all of an archive's streams, and opens its keys on the way. */
 export class Cursor implements StreamCursor {
   atEnd = false;
-  /** Set at the end, if all is well there. */
+  /** What the seal proves. It is set once the archive has ended and passed its checks. */
   proof: Proof | undefined;
   /** The start block that was read last, even if `next` then threw because of it. */
   latestStart: StreamStart | undefined;
@@ -72,7 +80,7 @@ export class Cursor implements StreamCursor {
 
   async next(): Promise<OpenStream | undefined> {
     const { scanner, options } = this;
-    // Reading ahead may have met a fault that the caller stopped short of.
+    // The previous stream was read ahead, which may have met a fault that the caller has not seen.
     const missed = await this.leaveStream();
     if (missed) throw missed;
     const turn = options.control?.checkpoint();
@@ -92,7 +100,7 @@ export class Cursor implements StreamCursor {
     return undefined;
   }
 
-  /** Takes the scanner back from the current stream, and gives any fault that reading it has met. */
+  /** Stops the current stream from reading ahead, and returns any fault that reading it has met. */
   async leaveStream(): Promise<Error | undefined> {
     const stored = this.stream?.stored;
     this.stream = undefined;
@@ -100,7 +108,7 @@ export class Cursor implements StreamCursor {
     return stored?.failure;
   }
 
-  /** Starts afresh after damage, which leaves no seal to check. */
+  /** Lets reading go on after damage. The seal is not checked any more, as it cannot match. */
   resume(): void {
     this.scanner.resumeAfterDamage();
   }
@@ -150,7 +158,10 @@ export async function checkStream(stream: OpenStream): Promise<number> {
   return members.reduce((sum, { names, size = measured }) => sum + names.length * size, 0);
 }
 
-/** Reads an archive to its end. It goes on past a fault if `tolerate` agrees and the next block can be found. */
+/**
+ * Calls `read` for each stream of an archive. It goes on past a fault if `tolerate` returns true and
+ * the next block can still be found. Any other error is thrown.
+ */
 export async function forEachStream(
   cursor: Cursor,
   read: (stream: OpenStream) => Promise<unknown>,
@@ -162,7 +173,7 @@ export async function forEachStream(
       const stream = await cursor.next();
       if (stream) await read(stream);
     } catch (error) {
-      // The cursor repeats a stream's fault, in case the caller never got as far.
+      // `cursor.next` throws the previous stream's fault again, in case the caller has not seen it.
       if (error === tolerated) continue;
       if (!isArchiveFault(error) || error === cursor.scanner.fatalFault || !tolerate?.(error))
         throw error;

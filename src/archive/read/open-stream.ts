@@ -1,3 +1,5 @@
+// One stream of an archive that is being read. StreamInfo is what its start block says, and OpenStream
+// adds its content, which it decrypts and decompresses.
 import { plaintextSize } from "../../codec/cipher.js";
 import { decompress, decompressWhole } from "../../codec/decompress.js";
 import { BadFragment, runRanges, runWhole, sio } from "../../codec/sio.js";
@@ -19,18 +21,23 @@ import { noKeyError } from "./keyring.js";
 import { olderDumpFault } from "./legacy.js";
 import type { Scanner } from "./scanner.js";
 
+/** The data key that the following encrypted streams use. */
 export interface CurrentKey {
   stored: StoredKey;
+  /** The key's bytes, or undefined while it is locked. */
   secret: Buffer | undefined;
-  /** It has opened a fragment. */
+  /** Whether the key has decrypted a fragment, which shows that it is the streams' real key. */
   proved?: boolean;
-  /** The caller gave it. It is stored only in the frame that the dump is read in. */
+  /**
+   * Whether this is the key of an older MinIO dump. The caller supplied it, and the file does not hold
+   * it, although it appears as a plain key in the blocks that we wrap around such a dump to read it.
+   */
   ofOlderDump?: boolean;
 }
 
 /** What a start block and its key say about a stream. */
 export class StreamInfo {
-  /** With the real name and extra, if those are hidden and the key is open. */
+  /** The start block. If the name and extra are hidden and the key is open, it has the real ones. */
   readonly start: StreamStart;
   readonly name: string;
   readonly hidden: boolean;
@@ -68,7 +75,7 @@ export class StreamInfo {
     return this.key !== undefined && this.key.secret === undefined;
   }
 
-  /** It is encrypted, but the archive holds its key in the clear. */
+  /** Whether the stream is encrypted with a key that the archive stores unencrypted. */
   get underPlainKey(): boolean {
     return this.key?.stored.plain !== undefined && !this.key.ofOlderDump;
   }
@@ -78,7 +85,10 @@ export class StreamInfo {
   }
 }
 
-/** The current stream's bytes as its data blocks hold them. They end after its checksum. */
+/**
+ * The current stream's bytes as its data blocks hold them, still encrypted and compressed. The source
+ * ends only once the stream's checksum has been checked.
+ */
 export class StoredBytes implements Source {
   ended = false;
   failure: Error | undefined;
@@ -92,7 +102,10 @@ export class StoredBytes implements Source {
     return (this.reading = this.advance(into));
   }
 
-  /** The stages read ahead. Await this before the scanner goes on, to take it from them. */
+  /**
+   * Refuses further reads, and returns a promise for any read that is under way. Decryption and
+   * decompression read ahead, so await this before using the scanner for anything else.
+   */
   leave(): Promise<unknown> | undefined {
     this.isLeft = true;
     return this.ended ? undefined : this.reading?.catch(() => undefined);
@@ -103,7 +116,10 @@ export class StoredBytes implements Source {
     await this.advance(undefined);
   }
 
-  /** Copies a stream that is in view, and gives where it ends. A fault is kept in `failure`. */
+  /**
+   * Copies the stored bytes of a stream that is in view to `target`, from `start` on, and returns
+   * where they end. A fault is not thrown, but kept in `failure`.
+   */
   takeInView(target: Buffer, start: number): number {
     let end = start;
     try {
@@ -138,7 +154,10 @@ const NOTHING_LEFT: AsyncIterator<Buffer, void> = {
   next: () => Promise.resolve({ done: true, value: undefined }),
 };
 
-/** The stream that a cursor stands at. As `Batches`, it gives what is unread of the checked content. */
+/**
+ * The stream that a cursor has reached. Iterating it yields the content that is still unread, in
+ * checked batches.
+ */
 export class OpenStream extends StreamInfo implements Batches {
   readonly stored: StoredBytes;
   private content: AsyncIterator<Buffer, void> | undefined;
@@ -160,8 +179,9 @@ export class OpenStream extends StreamInfo implements Batches {
   }
 
   /**
-   * Undefined unless the large-file fast path suits this stream. The function opens as much of it as
-   * that can, into `output` if one is given, and iterating gives the rest.
+   * Returns a function that decrypts most of a large stream in ranges, on several threads, or
+   * undefined if this stream does not allow that. The function writes to `output`, if given. Iterate
+   * the stream afterwards for the rest of the content.
    */
   fastPath(): ((output?: Output) => Promise<void>) | undefined {
     const { scanner, key } = this;
@@ -176,18 +196,25 @@ export class OpenStream extends StreamInfo implements Batches {
     };
   }
 
-  /** The content with the encryption taken off, but not the compression. */
+  /** Returns the stream's bytes decrypted, but not decompressed. */
   decrypted(stored: Source = this.stored): Source {
     const opened = this.opened(stored);
     return opened ? joined(opened) : stored;
   }
 
-  /** The stored size, if it is at most `limit`. Then `stored.takeInView` can give those bytes. */
+  /**
+   * Reads ahead until the whole stream is in the parser's buffer, or "in view", so that
+   * `stored.takeInView` can copy it. Returns its stored size, or undefined if that is more than
+   * `limit` or reading has begun.
+   */
   bringIntoView(limit: number): Promise<number | undefined> | undefined {
     return this.content ? undefined : this.scanner.bringStreamIntoView(limit);
   }
 
-  /** The content of a short, sound stream. Any other gives its batches. */
+  /**
+   * Returns the whole content of an undamaged stream of up to `limit` stored bytes. Otherwise it
+   * returns the stream itself, to be iterated.
+   */
   async readWhole(limit: number): Promise<Buffer | Batches> {
     const { key, start } = this;
     const size = await this.bringIntoView(limit);
@@ -216,18 +243,22 @@ export class OpenStream extends StreamInfo implements Batches {
     return fastPath ? plaintextSize(this.scanner.storedSize) : size;
   }
 
-  /** The content of the bytes that were taken from view, and then any fault that came after them. */
+  /**
+   * Yields the content of the bytes that `stored.takeInView` copied, and then throws any fault that it
+   * met.
+   */
   contentOf(stored: Buffer): AsyncGenerator<Buffer, void> {
     const { failure } = this.stored;
     return this.openContent(sourceOf(stored, failure && { read: () => Promise.reject(failure) }));
   }
 
-  /** Passes over what is unread, and gives the stream's stored size. */
+  /** Skips what is unread, and returns the stream's stored size. */
   async finish(): Promise<number> {
     await this.stored.skipRest();
     return this.scanner.storedSize;
   }
 
+  /** Returns `error` with this stream's name and offset added to its message. */
   locate(error: unknown): unknown {
     const { offset, start, key } = this;
     if (key?.ofOlderDump && error instanceof BadFragment) return olderDumpFault(error);
@@ -255,7 +286,8 @@ export class OpenStream extends StreamInfo implements Batches {
   private openContent(stored: Source): AsyncGenerator<Buffer, void> {
     if (!this.start.compressed) return this.opened(stored) ?? batchesOf(stored);
     const content = joined(decompress(this.decrypted(stored)));
-    // A few stored bytes can expand for minutes, so the output must yield too.
+    // A few stored bytes can take minutes to expand, so reading the output must also let the event
+    // loop turn and the job be cancelled.
     return batchesOf(this.control ? controlled(content, this.control, false) : content);
   }
 }
@@ -264,8 +296,9 @@ const decrypted = lazy(() => allocateForIo(GROUP_BUFFER_SIZE));
 const expanded = lazy(() => allocateForIo(GROUP_SIZE));
 
 /**
- * A small stream's content, opened with no stages and on any thread, and valid until the next call.
- * Gives undefined or throws if it is damaged or too large; `OpenStream.contentOf` then tells which.
+ * Decrypts and decompresses a short stream at once, on any thread. The result is valid until the next
+ * call. If the stream is damaged or too large, this returns undefined or throws; use
+ * `OpenStream.contentOf` then, which reads a large stream and reports damage properly.
  */
 export function openWhole(
   stored: Buffer,

@@ -1,3 +1,5 @@
+// The library's Reader, which lets a program go through the files of an archive and read their content,
+// without writing anything to disk.
 import type { KeyObject } from "node:crypto";
 import { EstreamError } from "../../errors.js";
 import { splitContent } from "../../format/members.js";
@@ -24,27 +26,36 @@ export interface ReadOptions extends KeyOptions {
 }
 
 export interface ReaderOptions extends ReadOptions {
-  /** Leave out the streams that no key opens, in place of giving them as `locked`. */
+  /** Leave out the streams that no key opens. By default they are yielded, with `locked` set. */
   skipLocked?: boolean;
 }
 
-/** One stream of an archive. Iterate it for its content, before moving on to the next. */
+/** One file, folder or link of an archive. Iterate it for its content before moving on to the next entry. */
 export interface Entry extends AsyncIterable<Buffer> {
-  /** A byte that is not UTF-8 stands as a lone surrogate, U+DC80 to U+DCFF. Not a safe path. */
+  /**
+   * The name as stored, which may not be a safe path. A byte that is not UTF-8 appears as a lone
+   * surrogate, U+DC80 to U+DCFF.
+   */
   readonly name: string;
   readonly nameBytes: Buffer;
   readonly extra: Buffer;
   readonly encrypted: boolean;
-  /** Its key is stored in the clear, so anyone can read it and, unless it is signed, rewrite it. */
+  /**
+   * Whether its key is stored unencrypted. Anyone can then read it, and can rewrite it unless the
+   * archive is signed.
+   */
   readonly plainKey: boolean;
   readonly compressed: boolean;
-  /** No key opens it, so reading it throws `no-key`. */
+  /** Whether none of the given keys opens it. Reading it then throws `no-key`. */
   readonly locked: boolean;
   /** The fingerprints of the keys that open it, and "passphrase" or "command" for those kinds. */
   readonly recipients: readonly string[];
-  /** For a hard link in a solid archive: the file's first name. Past 4 MiB, only one of them can be read. */
+  /**
+   * For a hard link in a solid archive, the file's first name. If the file is larger than 4 MiB, its
+   * content can be read under only one of its names.
+   */
   readonly linkTo?: string;
-  /** The unread content, whole and in memory. */
+  /** Returns all of the unread content in one buffer. */
   bytes(): Promise<Buffer>;
 }
 
@@ -84,13 +95,15 @@ async function* filesIn(stream: OpenStream): AsyncGenerator<EntrySource, void> {
   }
 }
 
+/** Returns the public keys of the `signer` option, or none if it was not given. */
 export function requiredSigners({ signer }: ReadOptions): KeyObject[] {
   return signer === undefined ? [] : requireKeys(signer, "verify");
 }
 
 /**
- * Reads an archive, stream by stream. Content under a wrapped key is authenticated before it is given
- * out, but names, order and completeness are proved only when the loop ends without an error.
+ * Reads an archive, entry by entry. Content that is encrypted for a recipient is authenticated before
+ * it is returned. The names, their order and the archive's completeness are proved only when the loop
+ * ends without an error.
  */
 export class Reader implements AsyncIterable<Entry> {
   readonly #source: IterableSource;
@@ -113,7 +126,7 @@ export class Reader implements AsyncIterable<Entry> {
     this.#skipLocked = options.skipLocked ?? false;
   }
 
-  /** Set once the loop has reached the archive's end. */
+  /** What the seal proves. It is set once the loop has reached the archive's end. */
   get proof(): Proof | undefined {
     return this.#proof;
   }

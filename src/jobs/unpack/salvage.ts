@@ -1,5 +1,7 @@
-// Reads a damaged archive to its end. Streams wait in a spool, as only the index at the end shows
-// which are the archive's own. With no index, that is judged from where the damage lies.
+// Carries out `unpack --salvage`, which reads a damaged archive to its end and keeps the intact
+// streams. After damage, a stream that we find may belong to another archive that is stored inside this
+// one. The index at the end shows which streams are the archive's own, so their content waits in a
+// temporary file, the spool, until then. With no index, that is judged from where the damage lies.
 import { ArchiveIndex } from "../../archive/index/archive-index.js";
 import type { IndexedOptions } from "../../archive/index/indexed-archive.js";
 import { checkStream, type Cursor } from "../../archive/read/cursor.js";
@@ -32,27 +34,32 @@ import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import { OverLimit, type Placer, type Unpacker } from "./unpacker.js";
 
+/** What a salvage found wrong with an archive, and how far the files that it kept can be trusted. */
 export interface Damage {
-  /** The first fault, unless that is only a writer's error. */
+  /** The first fault. An error that the archive's writer recorded is used only if there is no other. */
   fault: EstreamError;
-  /** Every stream that was kept equals its item in an index whose seal holds. */
+  /** Whether every stream that was kept equals its entry in an index whose seal holds. */
   vouchedFor: boolean;
-  /** A wanted stream is under a plain key, and no signature covers its content. */
+  /** Whether a selected stream is under a plain key, with no signature to cover its content. */
   someUnprotected: boolean;
 }
 
+/** A member that waits to be placed. The range says where its content lies in the spool. */
 interface Saved extends ByteRange {
   name: string;
   /** A hard-linked file's further names. */
   links: string[];
   metadata: Metadata;
-  /** In the archive. */
+  /** Where its stream starts in the archive. */
   offset: number;
-  /** Nothing but the seal could show that its content is right. */
+  /**
+   * Whether its stream has no checksum, encryption or compression, so that only the seal could show
+   * damage.
+   */
   unchecked: boolean;
-  /** Why its content is likely wrong, unless the seal says otherwise. */
+  /** A reason to think that its content is wrong. It is ignored if the seal holds. */
   doubt: string | undefined;
-  /** The same for each copy of its stream. */
+  /** A hash of its stream, to recognise a stream that the input holds twice. */
   streamHash: string;
 }
 
@@ -61,8 +68,9 @@ function withoutSlash(name: string): string {
 }
 
 /**
- * Damage can give two streams one name. `pack` sorts names, so the one in sorted order keeps it.
- * Gives the others' new names, by their places in `saved`.
+ * Finds new names for members that damage has given the same name. `pack` writes names in sorted
+ * order, so the member that stands in order keeps the name. Returns the new names by position in
+ * `saved`.
  */
 function settleNames(saved: Iterable<Saved>, job: Job): Map<number, string> {
   const names = Array.from(saved, ({ name }) => name);
@@ -107,15 +115,17 @@ export function withPartialHint(fault: EstreamError, cursor: Cursor): EstreamErr
   });
 }
 
+/** One salvage of one archive. */
 export class Salvage {
   private wantsPlainKeyStream = false;
   private fault: EstreamError | undefined;
   private readonly spool = new Spool(lazy(() => this.placer.spoolFolder()));
   private recovery!: Recovery;
-  /** Every stream that passed its own checks, and of those the wanted ones that are not placed yet. */
+  /** Every stream that passed its own checks. */
   private readonly found = new PackedList<FoundStream>();
+  /** The selected members of those streams that have not been placed yet. */
   private saved = new PackedList<Saved>();
-  /** Those that were printed before the archive's end. */
+  /** The members that were written to an output stream before the archive's end was reached. */
   private readonly printed = new PackedList<Saved>();
   /** The offsets of the streams that seem to belong to an archive inside a stream. */
   private readonly nested = new Set<number>();
@@ -127,7 +137,10 @@ export class Salvage {
   private readonly identities = new Set<string>();
   /** Whether some fault may have changed bytes. Truncation and error blocks change none. */
   private altered = false;
-  /** A saved stream can be judged only at the archive's end, so all later ones wait too. */
+  /**
+   * Whether a saved member can be judged only at the archive's end. To keep the order, all later ones
+   * then wait too.
+   */
   private mustWait = false;
   private folders = 0;
 
@@ -137,7 +150,7 @@ export class Salvage {
     private readonly job: Job,
   ) {}
 
-  /** Returns the damage that it went on past, if there was any. */
+  /** Reads the archive and places what can be kept. Returns undefined if the archive had no damage. */
   async run(
     source: Source,
     stored: Stored | undefined,
@@ -187,11 +200,13 @@ export class Salvage {
   private async matchIndex(stored: Stored): Promise<IndexMatch | undefined> {
     const { control } = this.job;
     const index = await ArchiveIndex.load(stored, control);
-    // Reading stops at a sound archive's end, so an index beyond that is an appended archive's.
+    // Reading stops where an undamaged archive ends. An index past that point belongs to a second
+    // archive that was appended to this one.
     if (!index || index.offset > this.recovery.cursor.scanner.offset) return undefined;
     return matchToIndex(index, this.found, [...this.keys.values()], control, this.keysBeforeDamage);
   }
 
+  /** Reads and checks a stream, and copies its selected members to the spool. */
   private async save(stream: OpenStream): Promise<void> {
     const { spool, unpacker, recovery } = this;
     const { offset, key, start } = stream;
@@ -209,8 +224,8 @@ export class Salvage {
         const from = spool.size;
         for await (const batch of unpacker.limit?.limited(content, metadata, 1 + links.length) ??
           content) {
-          if (head.length < TELLING_SIZE)
-            head = Buffer.concat([head, batch], Math.min(TELLING_SIZE, head.length + batch.length));
+          if (head.length < SNIFF_SIZE)
+            head = Buffer.concat([head, batch], Math.min(SNIFF_SIZE, head.length + batch.length));
           spool.append(batch);
           release(batch);
         }
@@ -251,6 +266,7 @@ export class Salvage {
     await this.placeSaved();
   }
 
+  /** Reports a fault, and searches for the next block. Returns whether there is more to read. */
   private async goOnAfter(fault: EstreamError, search: () => Promise<Gap>): Promise<boolean> {
     if (fault instanceof OverLimit) throw fault;
     const { recovery, job } = this;
@@ -304,6 +320,10 @@ export class Salvage {
     this.nestedRanges.push(range);
   }
 
+  /**
+   * Drops the saved members whose streams the index does not list, and reports the listed files that
+   * are missing.
+   */
   private keepListed({ unlisted, missing }: IndexMatch): void {
     const leftOut = new Set<string>();
     this.saved = this.saved.filter(({ name, offset }) => {
@@ -326,7 +346,10 @@ export class Salvage {
         this.job.warn(`left out ${quote(name)}: the index does not list it`);
   }
 
-  /** With no index: leaves out the streams that may be wrong, and those that an earlier copy has given. */
+  /**
+   * For an archive with no usable index, drops the saved members that may be wrong, that belong to an
+   * archive inside a stream, or that were already found in an earlier copy of their stream.
+   */
   private keepLikely(): void {
     for (const { start, end } of this.nestedRanges.splice(0))
       this.job.warn(
@@ -373,16 +396,19 @@ export class Salvage {
   }
 }
 
-// Only the seal covers a start block's id. Damage there can make an encrypted or compressed stream
-// pass for a plain one, with a checksum that still matches.
+// A start block's id says whether the stream is encrypted or compressed, and only the seal covers it.
+// A damaged id can make such a stream pass for a plain one, with a checksum that still matches.
 
 const IDENTIFIER = Buffer.of(Chunk.identifier, MAGIC.length + 1, 0, 0, ...MAGIC).toString("latin1");
 const EMPTY_STREAM = Buffer.of(Chunk.eof, 1, 0, 0, 0);
 
-/** Enough content to show two layers of MinLZ framing. */
-const TELLING_SIZE = 40;
+/** How much of a content is needed to see whether it starts with one or two MinLZ identifiers. */
+const SNIFF_SIZE = 40;
 
-/** Why a stream whose content begins with `head` may have a damaged id, if it may. */
+/**
+ * Returns a reason to think that a stream's id is damaged, or undefined. `head` is the start of its
+ * content. A file named *.mz is expected to hold one layer of MinLZ of its own.
+ */
 function doubtAboutId({ name, start }: OpenStream, head: Buffer): string | undefined {
   if (start.strayNonce) return "it seems to be encrypted, though its start block says not";
   if (start.compressed) return undefined;

@@ -1,3 +1,5 @@
+// The `unpack` job. It checks the options, chooses how to read the archive (by its index, by a scan, or
+// as a salvage), and sends the files to a folder or to an output stream.
 import { IndexedArchive } from "../../archive/index/indexed-archive.js";
 import { refuseTogether } from "../../archive/options.js";
 import { Cursor } from "../../archive/read/cursor.js";
@@ -15,23 +17,25 @@ import { type Damage, Salvage, withPartialHint } from "./salvage.js";
 import { type Placer, SizeLimit, Unpacker } from "./unpacker.js";
 
 export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOptions, JobOptions {
-  /** Replace files that exist. With neither this nor `keepExisting`, they are an error. */
+  /** Replace files that exist. With neither this nor `keepExisting`, an existing file is an error. */
   force?: boolean;
+  /** Keep files that exist, and leave out the archive's files of the same names. */
   keepExisting?: boolean;
-  /** Succeed although no key opens some streams. The others are unpacked either way. */
+  /** Succeed even if no key opens some of the streams. The other streams are unpacked either way. */
   skipLocked?: boolean;
-  /** Keep the whole streams of a damaged archive. The call still rejects. */
+  /** Keep the streams of a damaged archive that are still intact. The call still rejects. */
   salvage?: boolean;
   /** Leave out what the file system cannot hold, and then reject with `incomplete`. */
   keepGoing?: boolean;
+  /** How many leading folders to drop from each name. */
   stripComponents?: number;
-  /** In bytes. */
+  /** Fail once the output would be larger than this many bytes. */
   maxSize?: number;
   /** Leave holes for runs of zeros. */
   sparse?: boolean;
   /** Give files the present time, and not the stored one. */
   touch?: boolean;
-  /** False to apply the umask. */
+  /** Set this to false to apply the umask to the stored modes. */
   samePermissions?: boolean;
   /** Write the files' contents to stdout, and not to the destination. */
   toStdout?: boolean;
@@ -41,9 +45,9 @@ export interface UnpackOptions extends ReadOptions, SelectOptions, VersionOption
 
 export interface UnpackResult {
   ok: true;
-  /** Files and links. */
+  /** How many files and links were written. */
   files: number;
-  /** Folders too, and the files that `keepExisting` left out. */
+  /** How many names were unpacked. This also counts folders, and the files that `keepExisting` left out. */
   streams: number;
 }
 
@@ -65,6 +69,7 @@ function checkValues({
 /** Reads the archive into `placer`. Returns the damage that a salvage went on past, if any. */
 type Read = (placer: Placer) => Promise<Damage | undefined>;
 
+/** Warns of how much a salvage kept and how far it can be trusted. Returns the fault to throw. */
 function salvaged(
   { fault, vouchedFor, someUnprotected }: Damage,
   { placed, locked, filter, job }: Unpacker,
@@ -79,6 +84,7 @@ function salvaged(
   return fault;
 }
 
+/** Writes the files' contents to `output`, one after another, and returns the number of files. */
 async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Promise<number> {
   const scratch = new ScratchFolder();
   const placer: Placer = {
@@ -98,6 +104,10 @@ async function toStream(read: Read, unpacker: Unpacker, { output }: Target): Pro
   return unpacker.placed;
 }
 
+/**
+ * Returns `error`, with a hint about --salvage if that might save something. `whole` counts the names
+ * read so far.
+ */
 function suggestSalvage(error: unknown, whole: number): unknown {
   if (!isArchiveFault(error) || error.hint !== undefined || error.offset === 0) return error;
   if (whole === 0 && (error.offset === undefined || error.code === "writer-error")) return error;
@@ -105,6 +115,7 @@ function suggestSalvage(error: unknown, whole: number): unknown {
   return reword(error, error.message, { hint });
 }
 
+/** Stages the files, moves them into `folder`, and returns the number of files and links. */
 async function toFolder(
   read: Read,
   unpacker: Unpacker,
@@ -152,7 +163,7 @@ async function toFolder(
 
 /**
  * Unpacks an archive into a folder, all or nothing: files appear only once the whole archive has
- * checked out. Given a stream in place of a folder, it writes the files' contents as they come.
+ * passed its checks. Given a stream in place of a folder, it writes the files' contents as they come.
  */
 export async function unpack(
   input: ArchiveInput,

@@ -1,3 +1,5 @@
+// The main loop of `unpack`: it goes through an archive's streams, hands the selected members to a
+// Placer, and skips or checks the other streams. The limit of --max-size is enforced here too.
 import { type IndexedArchive, IndexedCursor } from "../../archive/index/indexed-archive.js";
 import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
@@ -12,36 +14,42 @@ import { Unplaceable } from "../../tree/write/staged-file.js";
 import type { Job } from "../job.js";
 import { type LockedStreams, preferSealFault, type StreamFilter } from "../select-streams.js";
 
-/** Of the skipped streams, this many have their first fragment decrypted, as has one for each key. */
+/** The first fragment is decrypted for this many skipped streams, and after that only to prove a new key. */
 const TRIED_STREAMS = 256;
 
-/** Where an unpack puts its streams. */
+/** Where an unpack puts the members: into staging, or into an output stream. */
 export interface Placer {
+  /** True if the output is a stream, so that nothing written can be taken back. */
   isStream: boolean;
-  /** Where a salvage may keep its temporary file. */
+  /** Returns a folder in which a salvage may keep its temporary file. */
   spoolFolder(): string;
-  /** Gives how many of a content's names it has placed. With none, the content is unread. */
+  /** Places one member, and returns how many of its names were placed. If none was, the content is unread. */
   place(names: string[], metadata: Metadata, content: Batches): Promise<number>;
   /**
    * A faster way to place the members of a short stream, whose files are then written in the background.
    * Returns how many names it placed, or undefined if it has left the stream untouched.
    */
   queue?: (stream: OpenStream, members: SelectedMember[]) => Promise<number | undefined>;
-  /** Resolves once all that was placed has been opened and written. */
+  /** Resolves once all queued files have been written, or rejects with the first error among them. */
   drain?(): Promise<void>;
   folderCount(): number;
 }
 
-/** Whether we declined a stream, as for an unsafe name, with no damage or I/O error involved. */
+/**
+ * Returns whether `error` is our own refusal, such as of an unsafe name, rather than a fault or an I/O
+ * error.
+ */
 function isRefusal(error: unknown): boolean {
   return error instanceof EstreamError && error.code !== "io" && !isArchiveFault(error);
 }
 
 /** Takes the selected streams out of an archive. */
 export class Unpacker {
-  /** How many streams were placed whole. */
+  /** How many names have been placed. */
   placed = 0;
+  /** Whether a locked stream has hidden names, which a pattern that matched nothing might have matched. */
   private mayHaveMatched = false;
+  /** How many skipped streams have had their first fragment decrypted. */
   private tried = 0;
 
   constructor(
@@ -51,9 +59,11 @@ export class Unpacker {
     readonly job: Job,
   ) {}
 
+  /** Places the selected members of all streams that `cursor` returns, and throws the first error. */
   async run(cursor: StreamCursor, placer: Placer): Promise<void> {
     const failure = await this.placeAll(cursor, placer).catch((error: unknown) => ({ error }));
-    // Files are written in the background, so an earlier stream may yet fail. That error comes first.
+    // Files are written in the background, so an earlier file may still fail. Its error is the one to
+    // report, unless it is a refusal that tampering, shown by the later fault, would explain.
     await placer.drain?.().catch((earlier) => {
       const tampered = cursor.sealPending && isArchiveFault(failure?.error);
       if (tampered && isRefusal(earlier)) return;
@@ -68,7 +78,8 @@ export class Unpacker {
   async runIndexed(archive: IndexedArchive, placer: Placer): Promise<void> {
     const cursor = await IndexedCursor.over(archive, (stream) => this.wants(stream));
     this.job.totalBytes = this.job.control.bytesRead + cursor.size;
-    // A stream is compared with its item only as it ends, and what is printed cannot be taken back.
+    // A stream is compared with its entry in the index only at its end, and printed bytes cannot be
+    // taken back. So the last MiB of each stream is held back until then.
     const place: Placer["place"] = (names, metadata, content) =>
       placer.place(names, metadata, holdingBack(content));
     await this.run(cursor, placer.isStream ? { ...placer, place } : placer).finally(() =>
@@ -76,7 +87,10 @@ export class Unpacker {
     );
   }
 
-  /** Whether a stream was asked for and can be read. */
+  /**
+   * Returns whether a stream holds a selected name and can be read. A locked stream that may hold one
+   * is counted in `locked`.
+   */
   wants(stream: StreamInfo): boolean {
     const selected = this.filter.selectNames(stream).length > 0;
     if (!stream.locked) return selected;
@@ -97,7 +111,7 @@ export class Unpacker {
     this.limit?.checkEntries(placer.folderCount());
   }
 
-  /** Call at the archive's end. */
+  /** Throws if a pattern has matched nothing, or if the job was cancelled. Call it at the archive's end. */
   finish(): void {
     const { filter, job } = this;
     if (this.mayHaveMatched && filter.selection.unmatched.length > 0) this.locked.requireNone();
@@ -153,7 +167,10 @@ export class Unpacker {
     return stream.scanner.canSeek && !wasAskedFor ? this.passOver(stream) : checkStream(stream);
   }
 
-  /** Skips a stream, but decrypts its first fragment: only that ties an unsigned seal to the data key. */
+  /**
+   * Skips a stream's data, but decrypts its first fragment. An unsigned seal is checked with the data
+   * key, so it proves nothing until that key is shown to be the one that encrypted the streams.
+   */
   private async passOver(stream: OpenStream): Promise<void> {
     const { key, start, scanner } = stream;
     scanner.passOverStream();
@@ -179,11 +196,15 @@ export class Unpacker {
   }
 }
 
-/** Folders and empty files take room too. This many are free, and one more for each 512 bytes allowed. */
+/**
+ * Folders and empty files take disk space too, so --max-size limits their number. It allows
+ * FREE_ENTRIES of them, one more for each BYTES_PER_ENTRY of the limit, and one more for each file
+ * with content.
+ */
 const FREE_ENTRIES = 4096;
 const BYTES_PER_ENTRY = 512;
 
-/** Passing --max-size is not damage, so it stops a salvage too. */
+/** The error for output past --max-size. It is not damage, so a salvage does not go on after it. */
 export class OverLimit extends EstreamError {}
 
 function tooLarge(what: string): EstreamError {
@@ -200,7 +221,10 @@ export class SizeLimit {
 
   constructor(private readonly maxSize: number) {}
 
-  /** Each of a content's names counts, as a hard link may have to be a copy. */
+  /**
+   * Passes `content` on, and throws once the limit is passed. The bytes count once for each of the
+   * file's `names`, because a hard link becomes a copy where the file system has no links.
+   */
   async *limited(content: Batches, { type }: Metadata, names: number): Batches {
     const before = this.size;
     for await (const batch of content) {
@@ -212,6 +236,7 @@ export class SizeLimit {
     else if (type === "file") this.emptyFiles += names;
   }
 
+  /** Throws if there are too many folders and empty files. */
   checkEntries(folders: number): void {
     const allowed = FREE_ENTRIES + Math.floor(this.maxSize / BYTES_PER_ENTRY) + this.withContent;
     if (folders + this.emptyFiles <= allowed) return;

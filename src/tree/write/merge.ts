@@ -1,4 +1,5 @@
-// Moves staged files into folders that may be in use.
+// The merge, which moves staged files into the destination by renaming them. Other processes may be
+// using those folders. Each step is recorded, so that a merge that fails can be undone.
 import fs, { type BigIntStats } from "node:fs";
 import { attempt, EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Steps } from "../../io/job-control.js";
@@ -13,7 +14,7 @@ import { type StagingArea, withParent } from "./staged-folders.js";
 export type OnExisting = "refuse" | "replace" | "keep";
 
 interface Move {
-  /** Below the area's folder. */
+  /** The path of the entry, relative to the folder that holds its staging area. */
   name: string;
   from: string;
   to: string;
@@ -22,7 +23,10 @@ interface Move {
   area: StagingArea;
 }
 
-/** The folders of a tree, innermost first, each with its other entries joined by "/" to save memory. */
+/**
+ * The folders of a tree, innermost first. The names of each folder's files and links are joined by "/"
+ * into one string, to save memory.
+ */
 type Listing = [folder: string, files: string][];
 
 /** Throws unless the staged file or folder may replace what is at `path`. */
@@ -65,7 +69,10 @@ function canLinkSymlinks(): boolean {
   return process.platform === "linux" || process.platform === "win32";
 }
 
-/** Backs up a file as a hard link, so that its name exists until one rename replaces it. */
+/**
+ * Backs up a file as a hard link, so that its name never vanishes before the rename that replaces it.
+ * Returns whether that worked.
+ */
 function keepByLink(path: string, found: BigIntStats, backup: string): boolean {
   if (found.isSymbolicLink() && !canLinkSymlinks()) return false;
   try {
@@ -82,7 +89,7 @@ function lookAt(path: string): BigIntStats | undefined {
   );
 }
 
-/** Lists the tree at `from` by the paths that it will have at `to`. */
+/** Adds the tree at `from` to `listing`, under the paths that it will have once it is moved to `to`. */
 function* list(from: string, to: string, listing: Listing): Steps {
   const files: string[] = [];
   for (const entry of onPath("read", from, readFolder)) {
@@ -109,11 +116,12 @@ function* removeListed(listing: Listing): Steps {
 /** The destination could not be put back as it was, so the staging folders must stay. */
 export class UndoFailure extends EstreamError {}
 
+/** One merge. Call `plan` for each staging area, then `apply`, and `undo` if anything fails. */
 export class Merge {
   readonly moves: Move[] = [];
-  /** How many files stay out because their names are taken. */
+  /** How many staged files are not moved, because an existing file of the same name is kept. */
   kept = 0;
-  /** What to move back or, given a listing, to remove. */
+  /** The steps that would undo the merge so far: each is a rename, or a listing of what to remove. */
   private readonly done: [from: string, to: string | Listing][] = [];
 
   /** `onAppeared` is told of each staged folder that another process has created in the meantime. */
@@ -123,7 +131,10 @@ export class Merge {
     private readonly onAppeared: (name: string, mode: number) => void,
   ) {}
 
-  /** Finds every conflict, and changes nothing. */
+  /**
+   * Adds an area's entries to `moves`, and throws if one conflicts with the destination. It changes
+   * nothing on disk.
+   */
   *plan(area: StagingArea, prefix = ""): Steps {
     for (const entry of onPath("read", childPath(area.tree, prefix), readFolder)) {
       const name = prefix + entry.name;
@@ -140,7 +151,10 @@ export class Merge {
     }
   }
 
-  /** Replaced files end up in the staging areas. A folder that appears even now adds further moves. */
+  /**
+   * Carries out the moves. A replaced file is kept in the staging area, for `undo`. If another process
+   * has created a folder since `plan`, the staged folder's entries are moved into it one by one.
+   */
   *apply(): Steps {
     for (const [index, { name, from, to, isFolder, replaced, area }] of this.moves.entries()) {
       const listing: Listing = [];
@@ -148,8 +162,9 @@ export class Merge {
       if (isFolder && index < this.moves.length - 1) yield* list(from, to, listing);
       yield;
       try {
-        // A rename would take the place of an empty folder, and a backup would take away any.
-        if (isFolder && lookAt(to)?.isDirectory()) throw new Error("a folder came and went");
+        // A folder that has appeared must stay, but the rename would replace an empty one, and the
+        // backup would move it away. So go to the catch block, which merges into it.
+        if (isFolder && lookAt(to)?.isDirectory()) throw new Error("another process created a folder there, and removed it again");
         if (replaced) {
           const backup = `${area.root}/old-${index}`;
           if (!keepByLink(to, replaced, backup)) rename(to, backup);
@@ -166,6 +181,7 @@ export class Merge {
     }
   }
 
+  /** Puts the destination back as it was. Throws `UndoFailure` if it cannot. */
   *undo(): Steps {
     for (const [from, to] of this.done.splice(0).reverse()) {
       try {

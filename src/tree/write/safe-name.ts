@@ -1,9 +1,11 @@
+// Turns a name from an archive into a path below the destination, and refuses any name that could lead
+// outside it.
 import { EstreamError } from "../../errors.js";
 import { checkDepth, MAX_PATH_DEPTH, pathSteps, windowsProblem } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import { Unplaceable } from "./staged-file.js";
 
-/** A step that is empty, "." or "..", or a NUL. */
+/** Matches a name that needs a closer look: it has a NUL, or a path component that is empty, "." or "..". */
 const ODD_STEP = /(?:^|\/)\.{0,2}(?:\/|$)|\0/;
 
 function problemWith(name: string, steps: string[]): string | undefined {
@@ -13,13 +15,17 @@ function problemWith(name: string, steps: string[]): string | undefined {
   return steps.includes("..") ? 'it has a ".." in it' : undefined;
 }
 
+/** Returns the error with which `unpack` refuses a name. `problem` says why. */
 export function unsafeName(name: string, problem: string): EstreamError {
   return new EstreamError("unsafe-path", `will not unpack ${quote(name)}: ${problem}`, {
     hint: "name the streams to unpack as PATTERNs, or write this one to stdout with -O",
   });
 }
 
-/** The steps from the destination to a stream's place. Throws for a name that could lead elsewhere. */
+/**
+ * Returns the components of a name's path below the destination. Throws for a name that could lead
+ * elsewhere, or that `platform` does not allow.
+ */
 export function safeSteps(name: string, platform: string = process.platform): string[] {
   const steps = pathSteps(name);
   const problem = problemWith(name, steps);
@@ -30,7 +36,10 @@ export function safeSteps(name: string, platform: string = process.platform): st
   return steps;
 }
 
-/** Where a stream goes below the destination. Empty if nothing is left of its name. */
+/**
+ * Returns a name's path below the destination, without its first `stripComponents` components. The
+ * result is empty if nothing is left. Throws as `safeSteps` does.
+ */
 export function safePlace(name: string, stripComponents: number): string {
   const isPlain =
     stripComponents === 0 &&

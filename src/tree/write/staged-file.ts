@@ -1,5 +1,5 @@
-// Creates the files of a staging folder. A file that fails is removed, so that what stays is whole
-// and can be salvaged.
+// Creates the files in staging, with their content, mode and time. A file whose writing fails is
+// removed, so every file that stays is complete.
 import fs from "node:fs";
 import { OpenStream } from "../../archive/read/open-stream.js";
 import { EstreamError, ioError, systemCode } from "../../errors.js";
@@ -14,18 +14,21 @@ import { type FileTime, setTime } from "../../system/times.js";
 import { EMPTY } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 
+/** Where and how to create one file. */
 export interface StagedFile {
-  /** For messages. */
+  /** The file's path below the destination, for messages. */
   name: string;
   path: string;
   mode: number | undefined;
   /** Whether it needs a chmod, as when the umask would take bits from its mode. */
   setsMode: boolean;
   time: FileTime | undefined;
+  /** Whether this file is flushed to disk by itself, and not with the whole file system at the end. */
   flush: boolean;
   sparse: boolean;
 }
 
+/** Returns the error for a name that an earlier member of the archive has already taken. */
 export function nameClash(name: string): EstreamError {
   return new EstreamError(
     "exists",
@@ -45,10 +48,13 @@ const CANNOT_HOLD = [
   "ENOSYS",
 ];
 
-/** This one entry cannot be made here, though others may. */
+/** The error for a name or a kind of file that this file system cannot hold. Other files may still succeed. */
 export class Unplaceable extends EstreamError {}
 
-/** Runs `make`, which must fail if `path` exists. `moreCodes` also count as `Unplaceable`. */
+/**
+ * Calls `make`, which must fail if `path` exists, and turns its failure into an error that names
+ * `name`. That error is `Unplaceable` for the codes in CANNOT_HOLD and in `moreCodes`.
+ */
 export function createNew<T>(
   name: string,
   path: string,
@@ -82,7 +88,7 @@ function finish(
     attributes.attempt("modes", name, () => fs.fchmodSync(fd, mode));
 }
 
-/** Some file systems report a failed write only here. */
+/** Closes a file, and removes it if that fails. Some file systems report a failed write only on closing. */
 function close(fd: number, file: StagedFile): void {
   try {
     fs.closeSync(fd);
@@ -101,6 +107,7 @@ function abandon({ name, path }: StagedFile, error: unknown, fd?: number): Estre
   return ioError(`cannot write to ${quote(name)}`, error);
 }
 
+/** Creates a file whose whole content is in memory. `onCreated` is called as soon as the file exists. */
 export function writeSmallFile(
   file: StagedFile,
   content: Buffer,
@@ -120,6 +127,10 @@ export function writeSmallFile(
   close(fd, file);
 }
 
+/**
+ * Creates a file from content of any length. Content that comes in one batch is written with a single
+ * call.
+ */
 export async function writeFile(
   file: StagedFile,
   content: Batches,
@@ -141,7 +152,7 @@ export async function writeFile(
   release(whole);
 }
 
-/** `writeHead` writes what comes before `rest`. */
+/** Creates a file from the bytes that `writeHead` writes, followed by the batches of `rest`. */
 async function writeLargeFile(
   file: StagedFile,
   writeHead: (output: Output) => Promise<void>,
@@ -163,7 +174,7 @@ async function writeLargeFile(
   close(fd, file);
 }
 
-/** Gives a staged file a further name. Where the file system has no link for that, the name gets a copy. */
+/** Makes a hard link to a staged file at `path`, or a copy if the file system cannot make the link. */
 export function linkOrCopy(
   file: StagedFile,
   name: string,

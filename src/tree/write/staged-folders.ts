@@ -1,3 +1,5 @@
+// Keeps track of the folders of an unpack, and of the hidden staging areas in which new files wait
+// until the merge moves them into place.
 import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { dirname } from "node:path";
@@ -23,22 +25,29 @@ const READ_ONLY = ["EACCES", "EPERM", "EROFS"];
 export interface Folder {
   name: string;
   parent: Folder | undefined;
-  /** Its mode, if it is in the destination already. */
+  /** The folder's mode if it already exists in the destination, and otherwise undefined. */
   presentMode: number | undefined;
-  /** The permissions that a new one has. */
+  /** The permissions with which we created the folder, if it is new. */
   madeWith?: number;
-  /** Missing for a folder that only its contents imply. */
+  /** Undefined if the archive does not list the folder itself, but only names inside it. */
   metadata?: Metadata;
-  /** Where its entries are staged. For an existing folder, set once it has any. */
+  /**
+   * Where the folder's entries are staged. For an existing folder, this is set when its first entry
+   * arrives.
+   */
   staged?: { path: string; area: StagingArea };
 }
 
-/** A new folder is staged whole. An existing one gets a staging area for its new entries. */
+/**
+ * Creates folders as names need them. A new folder is created in staging, and later moved into place
+ * with all its content. A folder that already exists gets a staging area inside it for its new
+ * entries.
+ */
 export class StagedFolders {
-  /** Parents before children. The destination itself is "". */
+  /** All folders by name, with parents before their children. The destination itself is named "". */
   readonly all = new Map<string, Folder>();
   readonly areas: StagingArea[] = [];
-  /** The destination and its parents, so far as they had to be made; innermost first. */
+  /** The destination and those of its parents that we had to create, innermost first. */
   readonly createdParents: string[] = [];
   private readonly areaName = `.estream-${randomBytes(6).toString("hex")}`;
 
@@ -48,13 +57,14 @@ export class StagedFolders {
     return name === "" ? this.destination : childPath(this.destination, name);
   }
 
-  /** Where to create the file or link `name`. */
+  /** Returns the path in staging for the file or link `name`, and creates the folders above it. */
   placeFor(name: string): { path: string; area: StagingArea } {
     const end = name.lastIndexOf("/");
     const { path, area } = this.staged(this.folder(name.slice(0, Math.max(end, 0))));
     return { path: `${path}/${name.slice(end + 1)}`, area };
   }
 
+  /** Returns the folder `name`, and creates it in staging if it exists nowhere yet. */
   folder(name: string, mode = 0o777): Folder {
     const known = this.all.get(name);
     if (known) return known;
@@ -126,7 +136,8 @@ export class StagedFolders {
       if (shared) return shared;
       if (!parent || !READ_ONLY.includes(code)) throw refusal;
       try {
-        // Stage in the parent's area: perhaps no file has to move in, or --force unlocks the folder.
+        // The folder is read-only, so use its parent's area. The unpack can still succeed if no file
+        // has to move in, or if --force makes the folder writable.
         return open(`${this.staged(parent).area.root}/${this.areas.length}`);
       } catch {
         throw refusal;
@@ -135,7 +146,10 @@ export class StagedFolders {
   }
 }
 
-/** Creates `path`. Its folder may be another job's, which removes it on failing if it is still empty. */
+/**
+ * Calls `create`, and if the folder above `path` has vanished, makes that folder and tries again.
+ * Another unpack may have made the folder, and removes it again if it fails while the folder is empty.
+ */
 export function withParent(path: string, create: () => void): void {
   try {
     create();
@@ -165,14 +179,17 @@ function mtimeOf(path: string): bigint | undefined {
  */
 export class StagingArea {
   readonly tree: string;
-  /** The mode bits that creating a file here does not set. */
+  /** The mode bits that a new file here does not get, as through the umask. A file needs a chmod for them. */
   readonly lostBits: number;
-  /** The folder's contents have really changed, so its old mtime must not be restored. */
+  /** Whether the folder has changed in more than this area, so that its old mtime must not be restored. */
   used = false;
   private readonly timeBefore: bigint | undefined;
   private timeAfter: bigint | undefined;
 
-  /** `prefix` is how the names in `folder` start. */
+  /**
+   * Creates the area at `root`, inside `folder`. `prefix` is that folder's path below the destination,
+   * with a slash after it, or empty.
+   */
   constructor(
     readonly folder: string,
     readonly prefix: string,
@@ -198,6 +215,7 @@ export class StagingArea {
     this.timeAfter = undefined;
   }
 
+  /** Removes the area, and restores the folder's mtime if nothing else has changed the folder. */
   *remove(): Steps {
     this.noteTime();
     if (statIfVisible(this.root)) yield* removeTree(this.root);

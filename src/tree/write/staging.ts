@@ -1,3 +1,5 @@
+// Staging is what makes an unpack all or nothing. Files, folders and links are first created in hidden
+// folders, and `commit` moves them into the destination once the archive has passed its checks.
 import fs from "node:fs";
 import { attempt, EstreamError, ioError, systemCode } from "../../errors.js";
 import type { Metadata } from "../../format/metadata.js";
@@ -28,10 +30,10 @@ const SETGID = 0o2000;
 
 interface StagingOptions {
   existing: OnExisting;
-  /** False to apply the umask. */
+  /** Whether files get exactly their stored modes. If false, the umask applies. */
   samePermissions: boolean;
   sparse: boolean;
-  /** Leave everything with the time at which it was made. */
+  /** Whether to ignore the stored times, so that everything has the time at which it was unpacked. */
   touch: boolean;
 }
 
@@ -39,9 +41,9 @@ interface StagingOptions {
 let merging: Promise<unknown> = Promise.resolve();
 
 /**
- * Builds a tree in private folders before any of it is moved into place. Everything is created
- * exclusively and links come last, so no write can follow a link or land on an earlier file. Names
- * are relative, and have been through `safeSteps`.
+ * Builds a tree in private folders before any of it is moved into place. Creating a file fails if its
+ * name exists, and links are made last, so no write can follow a link or overwrite an earlier file.
+ * All names must be relative paths that `safePlace` has returned.
  */
 export class Staging {
   /** Writes files from `addFile` in the background, as a faster way than `writeFile`. */
@@ -49,7 +51,7 @@ export class Staging {
   private readonly folders: StagedFolders;
   private readonly links: { name: string; target: Buffer; metadata: Metadata }[] = [];
   private readonly hardLinks: { name: string; file: StagedFile }[] = [];
-  /** The staged paths of files whose streams give no mode. */
+  /** The staged paths of files that have no stored mode. Each takes the mode of the file that it replaces. */
   private readonly modeless = new Set<string>();
   private readonly flusher: TreeFlusher;
   private readonly merge: Merge;
@@ -80,7 +82,7 @@ export class Staging {
     return this.merge.kept;
   }
 
-  /** A folder that only we can read, on the destination's volume, and that `close` removes. */
+  /** Returns a folder on the destination's volume that only this user can read. `close` removes it. */
   privateFolder(): string {
     return this.folders.placeFor("spool").area.root;
   }
@@ -106,7 +108,10 @@ export class Staging {
     this.hardLinks.push({ name, file });
   }
 
-  /** Makes room for a file, which must then be written. */
+  /**
+   * Creates the folders above a file, and returns where and how to write it. The caller must then
+   * write it.
+   */
   addFile(name: string, metadata: Metadata): StagedFile {
     const { samePermissions, sparse, existing } = this.options;
     const { mode } = metadata;
@@ -122,7 +127,11 @@ export class Staging {
     return this.smallFiles.drain();
   }
 
-  /** Moves the tree into place. After a failure, `close` undoes that. `lose` is told of bad links. */
+  /**
+   * Makes the links, flushes the tree to disk, and moves it into place. If that fails, `close` undoes
+   * it. If `lose` is given, it receives the error of each link that cannot be made, and the commit
+   * goes on.
+   */
   async commit(lose?: (error: EstreamError) => void): Promise<void> {
     const { folders, flusher, destination } = this;
     await this.drain();
@@ -264,7 +273,7 @@ export class Staging {
   private finishFolder({ name, metadata, presentMode, staged, madeWith }: Folder): void {
     const { existing, samePermissions } = this.options;
     const path = this.folders.pathOf(name);
-    // If we had nothing to put into it, the job that made it may have taken it back.
+    // Another unpack may have made this folder, and removed it on failing because it was still empty.
     if (presentMode !== undefined) attempt(() => fs.mkdirSync(fsPath(path), { recursive: true }));
     if (!metadata || (presentMode !== undefined && existing !== "replace")) return;
     const [{ mode }, time] = [metadata, this.timeOf(metadata)];
@@ -282,7 +291,8 @@ export class Staging {
     if (mode === madeWith && presentMode === undefined) return;
     set("modes", (folder) => {
       const now = fs.lstatSync(folder).mode & 0o7777;
-      // Only a staging area reveals the umask. Without one, add no permission to the folder.
+      // We learn the umask only by creating a staging area. If this folder has none, the umask is
+      // unknown, so the folder gets no permission that it lacks now.
       const allowed = samePermissions ? 0o1777 : staged ? ~staged.area.lostBits | 0o1700 : now;
       const wanted = (mode & allowed) | (now & SETGID);
       if (wanted !== now) fs.chmodSync(folder, wanted);

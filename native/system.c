@@ -151,6 +151,49 @@ static napi_value set_time(napi_env env, napi_callback_info info) {
   return result;
 }
 
+static bool write_all(int fd, const char *bytes, size_t length) {
+  for (size_t done = 0; done < length;) {
+    const ssize_t count = write(fd, bytes + done, length - done);
+    if (count <= 0) return false;
+    done += (size_t)count;
+  }
+  return true;
+}
+
+// putFile(path, bytes, mode, setsMode, seconds, nanoseconds) creates a new file with this content and
+// mtime. It does the open, write, futimens, fchmod and close in one call, because each of those has a
+// cost of its own in Node. It returns true, or removes what it created and returns false.
+static napi_value put_file(napi_env env, napi_callback_info info) {
+  size_t argc = 6, length, size;
+  napi_value argv[6], result = NULL;
+  char path[PATH_MAX + 8];
+  void *bytes;
+  uint32_t mode;
+  bool sets_mode, done = false;
+  int64_t seconds;
+  int32_t nanoseconds;
+  const bool valid =
+      napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
+      napi_get_value_string_utf8(env, argv[0], path, sizeof path, &length) == napi_ok &&
+      length < PATH_MAX && strlen(path) == length &&
+      get_array(env, argv[1], napi_uint8_array, &bytes, &size) &&
+      napi_get_value_uint32(env, argv[2], &mode) == napi_ok &&
+      napi_get_value_bool(env, argv[3], &sets_mode) == napi_ok &&
+      napi_get_value_int64(env, argv[4], &seconds) == napi_ok && (time_t)seconds == seconds &&
+      napi_get_value_int32(env, argv[5], &nanoseconds) == napi_ok;
+  const int fd = valid ? open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode & 0777) : -1;
+  if (fd >= 0) {
+    const struct timespec times[2] = {{.tv_nsec = UTIME_NOW},
+                                      {.tv_sec = (time_t)seconds, .tv_nsec = nanoseconds}};
+    done = write_all(fd, bytes, size) && futimens(fd, times) == 0 &&
+           (!sets_mode || fchmod(fd, mode) == 0);
+    if (close(fd) != 0) done = false;
+    if (!done) unlink(path);
+  }
+  napi_get_boolean(env, done, &result);
+  return result;
+}
+
 static bool export_call(napi_env env, napi_value exports, const char *name, napi_callback run,
                         const Call *call) {
   napi_value value;
@@ -162,6 +205,7 @@ bool export_system_calls(napi_env env, napi_value exports) {
   for (size_t i = 0; i < sizeof CALLS / sizeof *CALLS; i++)
     if (!export_call(env, exports, CALLS[i].name, invoke, &CALLS[i])) return false;
   return export_call(env, exports, "peekFile", peek_file, NULL) &&
+         export_call(env, exports, "putFile", put_file, NULL) &&
          export_call(env, exports, "setTime", set_time, NULL);
 }
 #else

@@ -19,6 +19,15 @@ interface Kernel {
   peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
   /** Takes a descriptor, or a path that ends in NUL. Returns 0 or -1. */
   setTime?: (file: number | Buffer, seconds: number, nanos: number, follow: boolean) => number;
+  /** Creates a new file with this content, mode and mtime. If any step fails, it leaves no file and returns false. */
+  putFile?: (
+    path: string,
+    bytes: Buffer,
+    mode: number,
+    setsMode: boolean,
+    seconds: number,
+    nanos: number,
+  ) => boolean;
   growPipe?: (fd: number, size: number) => number;
   /** Returns 0 if there are bytes to read. */
   checkReadable?: (fd: number) => number;

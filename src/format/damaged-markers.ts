@@ -34,7 +34,10 @@ function seemsGroup({ extra }: StreamStart): boolean {
 /** Throws if a stream's start block nearly, but not exactly, marks a hidden name or a solid group. */
 export function checkMarkers(start: StreamStart): void {
   if (seemsHidden(start) && !(start.nonce && HIDDEN_NAME.marks(start.extra)))
-    throw new EstreamError("malformed", "the start block of a stream with a hidden name is damaged");
+    throw new EstreamError(
+      "malformed",
+      "the start block of a stream with a hidden name is damaged",
+    );
   if (seemsGroup(start) && !isGroupExtra(start.extra) && start.name.equals(GROUP_NAME))
     throw new EstreamError("malformed", "the start block of a solid group is damaged");
 }

@@ -28,7 +28,9 @@ export function readInteger(bytes: Buffer, at: number): number {
   if (lead >= 0xe0) return lead - 0x100;
   const size = 1 << (lead & 3);
   if (lead >= INT8) {
-    return size === 8 ? Number(bytes.readBigInt64BE(at + 1)) : bytes.readIntBE(at + 1, size);
+    return size === 8
+      ? bytes.readInt32BE(at + 1) * 2 ** 32 + bytes.readUInt32BE(at + 5)
+      : bytes.readIntBE(at + 1, size);
   }
   return size === 8 ? Number(bytes.readBigUInt64BE(at + 1)) : bytes.readUIntBE(at + 1, size);
 }

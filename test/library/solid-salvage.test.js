@@ -57,7 +57,10 @@ for (const [kind, marker, options] of [
         const damaged = flipped(archive, offset, (offset - first + 7) % 8);
         const { names, warnings } = await failing(box, damaged, { salvage: true });
         assert.deepEqual(names, options.solid ? [] : ["b"], `byte ${offset}`);
-        assert.match(warnings, /lost all files in stream "(1|estream-group)", whose names are unknown/);
+        assert.match(
+          warnings,
+          /lost all files in stream "(1|estream-group)", whose names are unknown/,
+        );
         assert.doesNotMatch(warnings, /lost "/);
         assert.deepEqual((await failing(box, damaged)).names, []);
       }
@@ -67,7 +70,11 @@ for (const [kind, marker, options] of [
 
 test("the files of a damaged group are named if the key opens it, and its number never is", async (t) => {
   const box = sandbox(t);
-  const { archive, data } = await packed(box, { a: "one", b: "two" }, { solid: true, ...ENCRYPTED });
+  const { archive, data } = await packed(
+    box,
+    { a: "one", b: "two" },
+    { solid: true, ...ENCRYPTED },
+  );
   const damaged = flipped(archive, data + 10, 0);
   assert.match((await failing(box, damaged, { salvage: true })).warnings, /lost "a".*\n.*lost "b"/);
   const { warnings } = await failing(box, damaged, { salvage: true, keys: keys.b });

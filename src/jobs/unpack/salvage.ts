@@ -106,7 +106,8 @@ function settleNames(saved: Iterable<Saved>, job: Job): Map<number, string> {
  */
 export function withPartialHint(fault: EstreamError, cursor: Cursor): EstreamError {
   const { scanner, latestStream: stream } = cursor;
-  const isCut = fault.code === "truncated" && scanner.inStream && scanner.storedSize > FRAGMENT_SIZE;
+  const isCut =
+    fault.code === "truncated" && scanner.inStream && scanner.storedSize > FRAGMENT_SIZE;
   const canPrint = stream && !stream.namesUnknown && stream.contentSize === undefined;
   if (!isCut || !canPrint || fault.hint !== undefined) return fault;
   const name = quote(stream.names[0]);
@@ -287,7 +288,11 @@ export class Salvage {
   }
 
   /** Says which files a fault inside a stream has cost. `stream` is undefined if its start block is damaged. */
-  private reportDamaged(start: StreamStart, stream: StreamInfo | undefined, fault: EstreamError): void {
+  private reportDamaged(
+    start: StreamStart,
+    stream: StreamInfo | undefined,
+    fault: EstreamError,
+  ): void {
     const shownName = bytesToText(start.name);
     if (stream ? stream.namesUnknown : hasPlaceholderName(start))
       return this.loseUnnamed(shownName, fault.message);
@@ -310,7 +315,9 @@ export class Salvage {
   /** As `lose`, for a stream whose own name is only a placeholder, and whose files cannot be named. */
   private loseUnnamed(placeholder: string, reason: string): void {
     this.namedAsLost.add(placeholder);
-    this.job.warn(`lost all files in stream ${quote(placeholder)}, whose names are unknown: ${reason}`);
+    this.job.warn(
+      `lost all files in stream ${quote(placeholder)}, whose names are unknown: ${reason}`,
+    );
   }
 
   private markNested(range: ByteRange): void {

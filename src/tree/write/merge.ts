@@ -164,7 +164,8 @@ export class Merge {
       try {
         // A folder that has appeared must stay, but the rename would replace an empty one, and the
         // backup would move it away. So go to the catch block, which merges into it.
-        if (isFolder && lookAt(to)?.isDirectory()) throw new Error("another process created a folder there, and removed it again");
+        if (isFolder && lookAt(to)?.isDirectory())
+          throw new Error("another process created a folder there, and removed it again");
         if (replaced) {
           const backup = `${area.root}/old-${index}`;
           if (!keepByLink(to, replaced, backup)) rename(to, backup);

@@ -8,6 +8,7 @@ import { NONCE_SIZE } from "../../codec/cipher.js";
 import { isArchiveFault } from "../../errors.js";
 import { type Extent, splitContent } from "../../format/members.js";
 import { BATCH_SIZE, release, takeBufferFor } from "../../io/buffer-pool.js";
+import { nativeKernel } from "../../kernel.js";
 import type { JobContext } from "../../store/store.js";
 import { LostAttributes } from "../../system/attributes.js";
 import { fsPath } from "../../system/paths.js";
@@ -68,12 +69,20 @@ function rowOf({ file, offset, size }: QueuedFile): FileRow {
   return [path, mode, setsMode, time?.mtime ?? null, time?.nanos ?? 0, flush, offset, size ?? null];
 }
 
+/** Writes one file of a task, with a single call of the kernel where that can do all that the file needs. */
 function writeRow(row: FileRow, content: Buffer, sparse: boolean, onCreated: () => void): void {
   const [path, mode, setsMode, mtime, nanos, flush, offset, size] = row;
+  const bytes = size === null ? content : content.subarray(offset, offset + size);
+  const isUsual = mode !== null && mtime !== null && Number.isSafeInteger(mtime) && mtime >= 0;
+  if (isUsual && !flush && !sparse && path.isWellFormed()) {
+    const micros = mtime % 1e6;
+    const seconds = (mtime - micros) / 1e6;
+    if (nativeKernel()?.putFile?.(path, bytes, mode, setsMode, seconds, micros * 1000 + nanos))
+      return onCreated();
+  }
   const time = mtime === null ? undefined : { mtime, nanos };
   // A task's errors are never shown, so the path can stand in for the name.
   const file = { name: path, path, mode: mode ?? undefined, setsMode, time, flush, sparse };
-  const bytes = size === null ? content : content.subarray(offset, offset + size);
   writeSmallFile(file, bytes, throwingAttributes, onCreated);
 }
 

@@ -32,7 +32,9 @@ export function readInteger(bytes: Buffer, at: number): number {
       ? bytes.readInt32BE(at + 1) * 2 ** 32 + bytes.readUInt32BE(at + 5)
       : bytes.readIntBE(at + 1, size);
   }
-  return size === 8 ? Number(bytes.readBigUInt64BE(at + 1)) : bytes.readUIntBE(at + 1, size);
+  return size === 8
+    ? bytes.readUInt32BE(at + 1) * 2 ** 32 + bytes.readUInt32BE(at + 5)
+    : bytes.readUIntBE(at + 1, size);
 }
 
 function sizedHeadWidth(lead: number, family: number): number {

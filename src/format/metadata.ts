@@ -5,7 +5,7 @@ import { EstreamError } from "../errors.js";
 import { lazy } from "../runtime.js";
 import { startsWith } from "../text/bytes.js";
 import { newerVersionError } from "./blocks.js";
-import { encodeFields, FieldReader } from "./fields.js";
+import { encodeFields, FieldReader, integerWidth, readInteger } from "./fields.js";
 
 export const FILE_TYPES = ["file", "directory", "symlink"] as const;
 export type FileType = (typeof FILE_TYPES)[number];
@@ -116,6 +116,34 @@ function decodeMap(extra: Buffer): Record<string, unknown> {
   }
 }
 
+const str = (text: string): { str: Buffer } => ({ str: Buffer.from(text) });
+const usualStart = encodeFields([str(MARKER), VERSION, str("type"), str("file")]);
+const usualKeys = ["mode", "mtime", "nanos", "size"].map((key) => ({
+  key,
+  bytes: encodeFields([str(key)]),
+}));
+
+/**
+ * Returns what `decodeMap` would for the extra of a usual file, which has only integers after its type,
+ * and undefined for any other extra. The general decoder would slow down a tree of small files noticeably.
+ */
+function decodeUsualMap(extra: Buffer): Record<string, unknown> | undefined {
+  if (!startsWith(extra, usualStart, 1)) return undefined;
+  const map: Record<string, unknown> = { [MARKER]: VERSION, type: "file" };
+  let at = 1 + usualStart.length;
+  let keyCount = 2;
+  for (const { key, bytes } of usualKeys) {
+    if (!startsWith(extra, bytes, at)) continue;
+    at += bytes.length;
+    const width = integerWidth(extra[at]);
+    if (width === 0 || at + width > extra.length) return undefined;
+    map[key] = readInteger(extra, at);
+    at += width;
+    keyCount++;
+  }
+  return at === extra.length && extra[0] === 0x80 + keyCount ? map : undefined;
+}
+
 function isMarked(extra: Buffer): boolean {
   const isSmallMap = (extra[0] & 0xf0) === 0x80;
   return isSmallMap && startsWith(extra, markerBytes, 1);
@@ -148,7 +176,16 @@ export function decodeGroupExtra(extra: Buffer): { table: Buffer; labels: Metada
 export function decodeMetadata(extra: Buffer): Metadata | undefined {
   if (!isMarked(extra)) return undefined;
   checkSize(extra);
-  const { [MARKER]: version, type, mode, mtime, labels, codec, nanos, size } = decodeMap(extra);
+  const {
+    [MARKER]: version,
+    type,
+    mode,
+    mtime,
+    labels,
+    codec,
+    nanos,
+    size,
+  } = decodeUsualMap(extra) ?? decodeMap(extra);
   if (version !== VERSION && version !== SOLID_VERSION)
     throw newerVersionError("a file's metadata");
   const valid =

@@ -196,6 +196,20 @@ test("usual metadata has MessagePack's bytes, and reads back", () => {
   fc.assert(fc.property(metadata, agree), { seed: 3, numRuns: 1000 });
 });
 
+test("metadata reads the same with a key that only the general decoder can pass over", () => {
+  const number = fc.oneof(fc.nat(1200), fc.maxSafeInteger(), fc.constantFrom(1.5, "1", null));
+  const fields = { mode: number, mtime: number, nanos: number, size: number };
+  const read = (map) => {
+    try {
+      return decodeMetadata(Buffer.from(encode({ "estream/file": 1, type: "file", ...map })));
+    } catch (error) {
+      return error.message;
+    }
+  };
+  const agree = (map) => assert.deepEqual(read(map), read({ ...map, unknown: 0 }));
+  fc.assert(fc.property(fc.record(fields, { requiredKeys: [] }), agree), { seed: 4, numRuns: 500 });
+});
+
 test("a name's place is what its checked steps give", () => {
   const attempt = (find) => {
     try {

@@ -154,7 +154,7 @@ export class Unpacker {
         if (!(error instanceof Unplaceable)) throw error;
         job.tolerate(error);
         for (const link of names.slice(1))
-          job.tolerate(reword(error, `${quote(link)} is a hard link to that`));
+          job.tolerate(reword(error, `${quote(link)} is a hard link to that file`));
       }
     }
     // The content of a member that was not placed may be unread, and must still be checked.

@@ -51,7 +51,7 @@ function checkReplace(
   }
   throw new EstreamError(
     "exists",
-    `${label} already exists${isFolder ? ", and is no folder" : ""}`,
+    `${label} already exists${isFolder ? ", and is not a folder" : ""}`,
     {
       hint: isFolder
         ? "replace it with --force"

@@ -105,7 +105,7 @@ export class Stager {
       const place = safePlace(name, this.options.stripComponents);
       const namesFolder = name.endsWith("/") || (place === "" && safePlace(name, 0) === "");
       if (namesFolder && type !== "directory")
-        throw unsafeName(name, "it is no folder, but has the name of one");
+        throw unsafeName(name, "it is not a folder, but has the name of one");
       if (place !== "") places.push(place);
     }
     return places;

@@ -81,7 +81,8 @@ export class Cursor implements StreamCursor {
   async next(): Promise<OpenStream | undefined> {
     const { scanner, options } = this;
     // The previous stream was read ahead, which may have met a fault that the caller has not seen.
-    const missed = await this.leaveStream();
+    const missed = this.stream?.stored.ended ? undefined : await this.leaveStream();
+    this.stream = undefined;
     if (missed) throw missed;
     const turn = options.control?.checkpoint();
     if (turn) await turn;

@@ -78,6 +78,26 @@ static bool get_array(napi_env env, napi_value value, napi_typedarray_type wante
          type == wanted;
 }
 
+// Leaves room for a whole character past PATH_MAX, so that a path that was cut short is noticed.
+typedef char Path[PATH_MAX + 8];
+
+// Returns false for a path that is too long or holds a NUL.
+static bool get_path(napi_env env, napi_value value, Path path) {
+  size_t length;
+  return napi_get_value_string_utf8(env, value, path, sizeof(Path), &length) == napi_ok &&
+         length < PATH_MAX && strlen(path) == length;
+}
+
+// `facts` is the Float64Array in which a call returns up to seven numbers.
+static bool get_facts(napi_env env, napi_value value, double **facts) {
+  size_t count;
+  return get_array(env, value, napi_float64_array, (void **)facts, &count) && count == 7;
+}
+
+static double milliseconds(struct timespec time) {
+  return (double)time.tv_sec * 1e3 + (double)time.tv_nsec / 1e6;
+}
+
 static bool same_time(struct timespec one, struct timespec other) {
   return one.tv_sec == other.tv_sec && one.tv_nsec == other.tv_nsec;
 }
@@ -94,9 +114,9 @@ static bool is_unchanged(int fd, const struct stat *before) {
 // times as much through Node. Gives the count read, or -1 if that fails or the file changes. It reads
 // only a regular file that is smaller than `target`, and asks for one byte more than that should have.
 static napi_value peek_file(napi_env env, napi_callback_info info) {
-  size_t argc = 4, length, room, count;
+  size_t argc = 4, room;
   napi_value argv[4], result = NULL;
-  char path[PATH_MAX + 8];
+  Path path;
   int32_t flags;
   void *target;
   double *facts;
@@ -104,11 +124,8 @@ static napi_value peek_file(napi_env env, napi_callback_info info) {
   ssize_t got = -1;
   const bool valid =
       napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
-      napi_get_value_string_utf8(env, argv[0], path, sizeof path, &length) == napi_ok &&
-      length < PATH_MAX && strlen(path) == length &&
-      napi_get_value_int32(env, argv[1], &flags) == napi_ok &&
-      get_array(env, argv[2], napi_uint8_array, &target, &room) &&
-      get_array(env, argv[3], napi_float64_array, (void **)&facts, &count) && count == 7;
+      get_path(env, argv[0], path) && napi_get_value_int32(env, argv[1], &flags) == napi_ok &&
+      get_array(env, argv[2], napi_uint8_array, &target, &room) && get_facts(env, argv[3], &facts);
   const int fd = valid ? open(path, flags | O_CLOEXEC | O_NOCTTY, 0) : -1;
   if (fd >= 0 && fstat(fd, &stats) == 0 && S_ISREG(stats.st_mode) && stats.st_size < (off_t)room) {
     facts[0] = (double)stats.st_size;
@@ -116,13 +133,39 @@ static napi_value peek_file(napi_env env, napi_callback_info info) {
     facts[2] = stats.st_mode;
     facts[3] = (double)stats.st_mtim.tv_sec;
     facts[4] = (double)stats.st_mtim.tv_nsec;
-    facts[5] = (double)stats.st_ctim.tv_sec * 1e3 + (double)stats.st_ctim.tv_nsec / 1e6;
+    facts[5] = milliseconds(stats.st_ctim);
     facts[6] = (double)stats.st_blocks;
     got = read(fd, target, (size_t)stats.st_size + 1);
     if (!is_unchanged(fd, &stats)) got = -1;
   }
   if (fd >= 0) close(fd);
   napi_create_int64(env, got, &result);
+  return result;
+}
+
+// statFile(path, follow, facts) runs stat or lstat, and returns 0 or -1. It is quicker than Node's
+// call because it makes no object.
+static napi_value stat_file(napi_env env, napi_callback_info info) {
+  size_t argc = 3;
+  napi_value argv[3], result = NULL;
+  Path path;
+  bool follow;
+  double *facts;
+  struct stat stats;
+  const bool found = napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
+                     get_path(env, argv[0], path) &&
+                     napi_get_value_bool(env, argv[1], &follow) == napi_ok &&
+                     get_facts(env, argv[2], &facts) &&
+                     (follow ? stat(path, &stats) : lstat(path, &stats)) == 0;
+  if (found) {
+    facts[0] = (double)stats.st_size;
+    facts[1] = (double)stats.st_ino;
+    facts[2] = (double)stats.st_dev;
+    facts[3] = (double)stats.st_nlink;
+    facts[4] = milliseconds(stats.st_ctim);
+    facts[5] = (double)stats.st_blocks;
+  }
+  napi_create_int32(env, found ? 0 : -1, &result);
   return result;
 }
 
@@ -206,6 +249,7 @@ bool export_system_calls(napi_env env, napi_value exports) {
     if (!export_call(env, exports, CALLS[i].name, invoke, &CALLS[i])) return false;
   return export_call(env, exports, "peekFile", peek_file, NULL) &&
          export_call(env, exports, "putFile", put_file, NULL) &&
+         export_call(env, exports, "statFile", stat_file, NULL) &&
          export_call(env, exports, "setTime", set_time, NULL);
 }
 #else

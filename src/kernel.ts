@@ -17,6 +17,11 @@ interface Kernel {
    * the size, inode, mode, mtime's seconds and nanoseconds, ctime in milliseconds, and count of blocks.
    */
   peekFile?: (path: string, flags: number, target: Buffer, facts: Float64Array) => number;
+  /**
+   * Runs stat, or lstat unless `follow` is set, and returns 0 or -1. `facts` receives the size, inode,
+   * device, count of links, ctime in milliseconds, and count of blocks.
+   */
+  statFile?: (path: string, follow: boolean, facts: Float64Array) => number;
   /** Takes a descriptor, or a path that ends in NUL. Returns 0 or -1. */
   setTime?: (file: number | Buffer, seconds: number, nanos: number, follow: boolean) => number;
   /** Creates a new file with this content, mode and mtime. If any step fails, it leaves no file and returns false. */

@@ -5,7 +5,8 @@ import { expandWork } from "./codec/decompress.js";
 import { cipherWork } from "./codec/sio.js";
 import { rangeWork } from "./store/file/ranges.js";
 import { DONE, RETURNED, type TaskMessage, TaskQueue, type Work, workers } from "./threads/pool.js";
-import { packGroupWork, packSolidWork } from "./tree/read/pack-small-files.js";
+import { packGroupWork } from "./tree/read/pack-group.js";
+import { packSmallFilesWork } from "./tree/read/pack-small-files.js";
 import { writeFilesWork } from "./tree/write/write-small-files.js";
 
 const IDLE_MS = 2000;
@@ -53,6 +54,6 @@ serve([
   expandWork,
   rangeWork,
   packGroupWork,
-  packSolidWork,
   writeFilesWork,
+  packSmallFilesWork,
 ]);

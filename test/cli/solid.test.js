@@ -160,6 +160,36 @@ test("names that were one file when the pack began each keep their own bytes", (
   box.ok("estream unpack t -i ../a -C out; diff -r d out/d; cmp expected out/d/twin");
 });
 
+for (const [kind, size] of [
+  ["small", 10],
+  ["large", 5 * MiB],
+]) {
+  test(`a replaced link to a ${kind} file does not get what is then written to the first name`, (t) => {
+    const box = sandbox(t).write({ "d/a": "x".repeat(size) });
+    box.ok("ln d/a d/b; ln d/a d/c");
+    const meanwhile = "0=echo own > n; mv n d/c; printf new 1<> d/a; sleep 0.05; echo done";
+    box.ok(`${PACK} d --command '${meanwhile}' -o t; estream unpack t -i ../a -C out`);
+    assert.equal(box.ok("diff -r d out/d; cat out/d/c; head -c 3 out/d/b"), "own\nnew");
+  });
+}
+
+test("files that cannot be read do not split their group", (t) => {
+  const box = sandbox(t, { unprivileged: true });
+  box.ok("mkdir d; for n in $(seq 10 49); do echo $n > d/$n; done; ln d/20 d/twin; chmod 0 d/?0");
+  box.says(`${PACK} d -o t --keep-going`, 6, /but for 5 files/);
+  assert.equal(blocksOf(box, "stream").length, 1);
+  assert.equal(namesIn(box, "t -i ../a").length, 37);
+});
+
+test("hard links are found however far apart they are, and 4,096 names share one content", (t) => {
+  const box = sandbox(t).write({ "d/a": "linked" });
+  for (let n = 0; n < 4100; n++) fs.linkSync(box.path("d/a"), box.path(`d/link${n}`));
+  box.ok(`${PACK} d -o t`);
+  const listed = box.json("estream list --json t -i ../a").filter(({ type }) => type === "file");
+  assert.equal(listed.length, 4101);
+  assert.equal(listed.filter(({ linkTo }) => linkTo === undefined).length, 2);
+});
+
 test("every stream of a solid archive has a version that older releases refuse", (t) => {
   const box = tree(t);
   box.ok(`${PACK} d --command 'log=echo hi' -o t`);

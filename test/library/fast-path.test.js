@@ -7,7 +7,7 @@ import { pack, unpack } from "estream";
 import fc from "fast-check";
 import { Builder } from "../../dist/archive/write/builder.js";
 import { KeyStore } from "../../dist/archive/stored-key.js";
-import { GroupEncoder } from "../../dist/archive/write/stream-encoder.js";
+import { SmallStreamEncoder } from "../../dist/archive/write/stream-encoder.js";
 import { Output } from "../../dist/io/output.js";
 import { BUFFER_SIZE } from "../../dist/io/buffer-pool.js";
 import { sourceOf } from "../../dist/io/source.js";
@@ -69,14 +69,14 @@ test("a run of streams has the bytes that the builder gives them one by one", as
     });
     const short = await archiveOf(sealing, (builder) => {
       const [blocks, items] = [Buffer.alloc(BUFFER_SIZE), Buffer.alloc(BUFFER_SIZE)];
-      const run = new GroupEncoder(builder.groupSettings(key, checksumType), blocks, items);
+      const run = new SmallStreamEncoder(builder.encoderSettings(key), blocks, items);
       const spans = plans.map((plan, index) => {
         const start = run.end;
         assert.ok(run.add(plan, plan.content, first + index));
         return run.end - start;
       });
       const taken = [blocks.subarray(0, run.end), items.subarray(0, run.itemsEnd)];
-      return builder.putGroup(first, plans.length, ...taken, spans);
+      return builder.putEncoded(first, plans.length, ...taken, spans);
     });
     assert.equal(await unframed(short), await unframed(ordinary));
   };
@@ -89,8 +89,8 @@ test("a run of streams has the bytes that the builder gives them one by one", as
 test("the builder refuses a run whose numbers it has used", async () => {
   const none = Buffer.alloc(0);
   const overlapping = archiveOf({ seal: true }, async (builder) => {
-    await builder.putGroup(0, 5, none, none);
-    await builder.putGroup(4, 1, none, none);
+    await builder.putEncoded(0, 5, none, none);
+    await builder.putEncoded(4, 1, none, none);
   });
   await assert.rejects(overlapping, /a nonce would be used twice/);
 });

@@ -84,7 +84,7 @@ export class IndexWriter extends ItemWriter {
    * Adds many streams at once, from items that a worker has already encoded. The pieces end at the same
    * places as if each stream had been added by itself.
    */
-  addGroup(items: Buffer, spans: number[]): void {
+  addEncoded(items: Buffer, spans: number[]): void {
     if (this.itemsSize + this.filled + items.length > PIECE_SIZE)
       return [...readItems(items)].forEach((item, at) =>
         this.addStream(item as StreamRecord, spans[at]),

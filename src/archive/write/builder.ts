@@ -24,14 +24,14 @@ import type { Source } from "../../io/source.js";
 import { textToBytes } from "../../text/bytes.js";
 import { IndexWriter } from "../index/index-writer.js";
 import type { DataKey } from "../stored-key.js";
-import { codecFor, type GroupSettings, startFor, type StreamPlan } from "./stream-encoder.js";
+import { codecFor, type EncoderSettings, startFor, type StreamPlan } from "./stream-encoder.js";
 
 interface SealOptions {
   seal: boolean;
   signingKey?: KeyObject;
   /** Collect an index, for `finish` to write. It takes a seal. */
   index?: boolean;
-  /** Cut unencrypted data into full blocks, as `GroupEncoder` does, however it arrives. */
+  /** Cut unencrypted data into full blocks, as `SmallStreamEncoder` does, however it arrives. */
   reproducible?: boolean;
 }
 
@@ -90,14 +90,14 @@ export class Builder {
     this.nextOrdinal = ordinal;
   }
 
-  /** For a `GroupEncoder` whose encrypted streams are under `key`. */
-  groupSettings(key: DataKey | undefined, checksumType: number): GroupSettings {
+  /** For a `SmallStreamEncoder` whose encrypted streams are under `key`. */
+  encoderSettings(key: DataKey | undefined): EncoderSettings {
     const [sealed, signed] = [this.transcript !== undefined, this.signingKey !== undefined];
-    return { secret: key?.secret, checksumType, sealed, signed };
+    return { secret: key?.secret, sealed, signed };
   }
 
   /** Takes over the blocks of a group of `count` streams, which were numbered from `first`. */
-  putGroup(
+  putEncoded(
     first: number,
     count: number,
     blocks: Buffer,
@@ -107,7 +107,7 @@ export class Builder {
     this.skipTo(first);
     this.skipTo(first + count);
     this.transcript?.append(items);
-    this.index?.addGroup(items, spans);
+    this.index?.addEncoded(items, spans);
     return this.output.pass(blocks);
   }
 

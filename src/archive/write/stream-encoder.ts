@@ -53,10 +53,9 @@ export function startFor(
 }
 
 /** What the streams of a group have in common. */
-export interface GroupSettings {
+export interface EncoderSettings {
   /** Missing if none of them is encrypted. */
   secret: Buffer | undefined;
-  checksumType: number;
   sealed: boolean;
   signed: boolean;
 }
@@ -64,7 +63,7 @@ export interface GroupSettings {
 /** All that a stream takes but its name, extra and content: heads, a hidden name's padding and MinLZ's framing. */
 const OVERHEAD = 256;
 /** A group is written into one pooled buffer, where this much content fits beside the longest name and extra. */
-export const MAX_GROUPED_FILE = BATCH_SIZE * 0.75;
+export const MAX_SMALL_FILE = BATCH_SIZE * 0.75;
 
 const packed = lazy(() => allocateForIo(BUFFER_SIZE));
 
@@ -72,12 +71,12 @@ const packed = lazy(() => allocateForIo(BUFFER_SIZE));
  * The fast path for small streams. It writes the same blocks and transcript items as `Builder`, but each
  * stream whole and straight into memory, so it needs no stages and can run on any thread.
  */
-export class GroupEncoder {
+export class SmallStreamEncoder {
   end = 0;
   itemsEnd = 0;
 
   constructor(
-    private readonly settings: GroupSettings,
+    private readonly settings: EncoderSettings,
     private readonly blocks: Buffer,
     private readonly items: Buffer,
   ) {}
@@ -85,7 +84,7 @@ export class GroupEncoder {
   /** Returns false if there is no room. If it throws, `end` may lie in the middle of the stream. */
   add(plan: StreamPlan, content: Buffer, ordinal: number): boolean {
     const { blocks, items } = this;
-    const { secret, checksumType, sealed, signed } = this.settings;
+    const { secret, sealed, signed } = this.settings;
     const label = plan.name.length + plan.extra.length + OVERHEAD;
     if (this.end + label + encryptedSize(content.length) > blocks.length) return false;
     if (this.itemsEnd + label + STREAM_ITEMS_SIZE > items.length) return false;
@@ -101,7 +100,7 @@ export class GroupEncoder {
     const stored = blocks.subarray(dataAt, (this.end = dataAt + size));
     if (!nonce) copyBytes(plain, stored, 0);
     else if (!runWhole(true, secret!, nonce, plain, stored)) throw new Error("the cipher failed");
-    const checksum = CHECKSUM_NAMES[checksumType];
+    const checksum = CHECKSUM_NAMES[plan.checksumType];
     const end = this.putBlock(BlockId.end, [
       checksum === "none" ? EMPTY : sums.hash(checksum, stored),
     ]);

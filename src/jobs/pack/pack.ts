@@ -9,16 +9,18 @@ import type { Destination } from "../../io/caller-streams.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { Location } from "../../store/location.js";
 import type { ObjectOptions } from "../../store/store.js";
-import { statIfVisible } from "../../system/paths.js";
 import { hasStrayBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
+import { quickStat } from "../../tree/read/small-file.js";
 import type { Item } from "../../tree/read/walk.js";
 import { Job, type JobOptions } from "../job.js";
 import type { UnpackResult } from "../unpack/unpack.js";
 import { fixedTime } from "./fixed-time.js";
 import { type InputOptions, PackInputs, type PackPaths } from "./inputs.js";
 import { type KeyRuleOptions, KeyRules } from "./key-rules.js";
+import { OrdinaryWriter } from "./ordinary-writer.js";
 import { Packer } from "./packer.js";
+import { SolidWriter } from "./solid-writer.js";
 
 /** A smaller archive is read whole about as fast as its index. */
 const MIN_INDEXED_SIZE = 1 << 20;
@@ -63,7 +65,7 @@ async function totalSize(items: Item[], control: JobControl): Promise<number | u
   if (items.some(({ type }) => type === "stream" || type === "command")) return undefined;
   let total = 0;
   for (const { type, path } of items) {
-    if (type === "file") total += Number(statIfVisible(path)?.size ?? 0);
+    if (type === "file") total += quickStat(path, true)?.size ?? 0;
     await control.checkpoint();
   }
   return total;
@@ -83,12 +85,12 @@ async function packInto(
     labels: labelsFrom(options.meta),
     time: mtime === undefined ? undefined : fixedTime(mtime),
     checksumType: checksumType(options.checksum),
-    rules: await KeyRules.load(options, job.control),
-    compress: codecFrom(solid ? { zstd: true, level: options.level } : options),
     solid,
     hideNames,
     dereference,
   };
+  const rules = await KeyRules.load(options, job.control);
+  const compress = codecFrom(solid ? { zstd: true, level: options.level } : options);
   const signingKey = sealingKey(options);
   const inputs = await PackInputs.load(paths, options, job);
   if (hideNames && options.clear) {
@@ -111,10 +113,11 @@ async function packInto(
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
     // Each stream's blocks take some room too.
     if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
-    packer = new Packer(builder, { ...settings, own: { ids: target.ids, path: outputPath } }, job);
-    await packer.run(items);
+    const outputFiles = { ids: target.ids, path: outputPath };
+    packer = new Packer(items, builder, { ...settings, compress }, rules, outputFiles, job);
+    await packer.run(solid ? new SolidWriter(packer) : new OrdinaryWriter(packer));
     if (packer.written === 0) throw inputs.nothingToPack();
-    for (const warning of settings.rules.warnings()) job.warn(warning);
+    for (const warning of rules.warnings()) job.warn(warning);
     job.lastCheck();
     await builder.finish({ index: solid || target.output.size > MIN_INDEXED_SIZE });
   } catch (error) {

@@ -51,7 +51,7 @@ async function openStream(path: string, control: JobControl): Promise<OpenItem> 
 }
 
 export function openItem(
-  { type, name, path, stats }: Item,
+  { type, name, path, metadata }: Item,
   { dereference, showsErrors }: OpenSettings,
   job: JobContext,
 ): OpenItem | Promise<OpenItem> {
@@ -61,9 +61,8 @@ export function openItem(
     const source = controlled(runCommand(path, quote(name), showsErrors), job.control);
     return { metadata: { type: "file" }, content: source };
   }
-  const metadata = metadataOf(type, stats ?? statItem(path, false));
-  if (type === "directory") return { metadata, content: sourceOf(EMPTY) };
-  return { metadata, content: sourceOf(linkTarget(path)) };
+  if (type === "directory") return { metadata: metadata!, content: sourceOf(EMPTY) };
+  return { metadata: metadataOf(type, statItem(path, false)), content: sourceOf(linkTarget(path)) };
 }
 
 export function linkTarget(path: string): Buffer {

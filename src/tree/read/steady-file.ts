@@ -2,16 +2,24 @@
 // write updates the ctime, which no program can reset. But two writes in one clock tick get the same
 // ctime, and it is set before the bytes are copied. So a file that has just changed is not read until
 // it has "settled", which means that its ctime is a little while ago.
-import { type BigIntStats, closeSync, constants, fstatSync, openSync } from "node:fs";
+import {
+  type BigIntStats,
+  closeSync,
+  constants,
+  fstatSync,
+  lstatSync,
+  openSync,
+  statSync,
+} from "node:fs";
 import { quickDigest } from "../../codec/checksums.js";
-import { EstreamError } from "../../errors.js";
+import { attempt, EstreamError } from "../../errors.js";
 import { type FileType, type Metadata, MODE_BITS } from "../../format/metadata.js";
 import { release, takeBuffer } from "../../io/buffer-pool.js";
 import type { JobControl } from "../../io/job-control.js";
 import type { RunRanges } from "../../io/source.js";
 import { FileSource } from "../../store/file/file-source.js";
 import { encryptingRanges } from "../../store/file/ranges.js";
-import { onPath } from "../../system/paths.js";
+import { fsPath, onPath, sameFile } from "../../system/paths.js";
 import { fileTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 
@@ -44,7 +52,33 @@ export function changeSince(before: BigIntStats, fd: number): string | undefined
   return now.ctimeNs === before.ctimeNs ? undefined : "touched";
 }
 
+/**
+ * Returns whether every one of `links` is a name of the open file that `stats` describes. Call this after
+ * that fstat and before the last `changeSince`. Each name then really had the content that was read.
+ */
+export function areLinksTo(
+  stats: BigIntStats,
+  links: { path: string }[],
+  dereference: boolean,
+): boolean {
+  const stat = dereference ? statSync : lstatSync;
+  return links.every(({ path }) =>
+    sameFile(
+      stats,
+      attempt(() => stat(fsPath(path), { bigint: true })),
+    ),
+  );
+}
+
 const MAX_SLEEP_MS = 25;
+
+/** Sleeps in short steps, and throws between two of them if the job has been cancelled. */
+export async function sleep(milliseconds: number, control: JobControl): Promise<void> {
+  for (let left = milliseconds; left > 0; left -= MAX_SLEEP_MS) {
+    control.check();
+    await new Promise((resolve) => setTimeout(resolve, Math.ceil(Math.min(left, MAX_SLEEP_MS))));
+  }
+}
 
 function changed(path: string, how: string): EstreamError {
   return new EstreamError("io", `${quote(path)} ${how} while it was being packed`, {
@@ -119,13 +153,9 @@ export class SteadyFileSource extends FileSource {
     };
   }
 
-  /** Sleeps in short steps, so that a cancelled job ends promptly. */
   private async settle(): Promise<void> {
-    for (; this.delay > 0; this.delay -= MAX_SLEEP_MS) {
-      this.control.check();
-      const step = Math.ceil(Math.min(this.delay, MAX_SLEEP_MS));
-      await new Promise((resolve) => setTimeout(resolve, step));
-    }
+    await sleep(this.delay, this.control);
+    this.delay = 0;
   }
 
   private async readChecked(into: Buffer): Promise<number> {

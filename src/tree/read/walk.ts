@@ -1,7 +1,7 @@
 import { type BigIntStats, lstatSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { EstreamError } from "../../errors.js";
-import type { FileType } from "../../format/metadata.js";
+import type { FileType, Metadata } from "../../format/metadata.js";
 import { STDIN } from "../../store/file/input.js";
 import type { JobContext } from "../../store/store.js";
 import { UNFINISHED } from "../../system/leftovers.js";
@@ -23,6 +23,7 @@ import { textToBytes } from "../../text/bytes.js";
 import { quote } from "../../text/messages.js";
 import { workers } from "../../threads/pool.js";
 import type { Excludes } from "../patterns/gitignore.js";
+import { metadataOf } from "./steady-file.js";
 
 /** Something to pack. A `stream` is stdin, or a pipe or device that was given as an input. */
 export interface Item {
@@ -30,13 +31,10 @@ export interface Item {
   /** For a `command`, the text of the command. */
   path: string;
   type: FileType | "stream" | "command";
-  /** Set for folders, which the walk has to stat anyway to find loops. */
-  stats?: BigIntStats;
-  /** In a solid archive: the file's further names, and the inode that they all had when it was planned. */
+  /** Only a folder has this, because the walk has to stat each folder anyway to find loops. */
+  metadata?: Metadata;
+  /** The other names of this file, which the plan of a solid archive has found to be hard links. */
   links?: Item[];
-  inode?: number;
-  /** In a solid archive: the same object for all items of one group. */
-  group?: object;
 }
 
 /** A path as it was given, which names its streams, and where that leads. */
@@ -149,7 +147,12 @@ class Walker {
     const { dereference, recursion } = this.options;
     const prefix = name === "" ? "" : `${name}/`;
     if (prefix !== "" && this.excluded(prefix, path)) return;
-    const item: Item = { name: prefix, path, type: "directory", stats };
+    const item: Item = {
+      name: prefix,
+      path,
+      type: "directory",
+      metadata: metadataOf("directory", stats),
+    };
     if (this.byName?.has(prefix)) return this.add(item);
     const entries = recursion ? this.attempt(() => this.readFolder(path, stats)) : [];
     if (!entries) return;

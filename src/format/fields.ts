@@ -136,10 +136,22 @@ export function headWidth(value: number): number {
   return value < 0x100 ? 2 : value < 0x10000 ? 3 : 5;
 }
 
+/** Writes the low `size` bytes of `value`, up to 4. Buffer's own methods spend most of their time on checks. */
+function writeBigEndian(target: Buffer, start: number, value: number, size: number): number {
+  for (let at = 0; at < size; at++) target[start + at] = value >>> (8 * (size - 1 - at));
+  return start + size;
+}
+
+/** Writes an integer as 8 big-endian bytes, without the cost of a bigint, and returns the position after it. */
+export function write64(target: Buffer, at: number, value: number): number {
+  writeBigEndian(target, at, Math.floor(value / 2 ** 32), 4);
+  return writeBigEndian(target, at + 4, value, 4);
+}
+
 function writeHead(target: Buffer, at: number, family: number, value: number): number {
   const size = headWidth(value) - 1;
   target[at] = family + (size >> 1);
-  return target.writeUIntBE(value, at + 1, size);
+  return writeBigEndian(target, at + 1, value, size);
 }
 
 /** Writes the header of a bin of `length` bytes, and returns the position after the header. */
@@ -162,21 +174,34 @@ export function fieldsWidth(fields: Field[]): number {
   return total;
 }
 
+/** Writes an integer field, which takes at most 9 bytes, and returns the position after it. */
+export function writeInteger(target: Buffer, at: number, value: number): number {
+  if (isWide(value)) {
+    target[at] = INT8 + 3;
+    return write64(target, at + 1, value);
+  }
+  if (value >= 0x80) return writeHead(target, at, UINT8, value);
+  target[at] = value;
+  return at + 1;
+}
+
+/** Writes the header of a str of `length` bytes, and returns the position after the header. */
+export function writeStrHead(target: Buffer, at: number, length: number): number {
+  if (length >= 32) return writeHead(target, at, STR8, length);
+  target[at] = FIXSTR + length;
+  return at + 1;
+}
+
 /** Writes each field in its shortest encoding, and returns the position after the last field. */
 export function writeFields(target: Buffer, start: number, fields: Field[]): number {
   let at = start;
   for (const field of fields) {
     if (typeof field === "number") {
-      if (isWide(field))
-        at = target.writeBigInt64BE(BigInt(field), target.writeUInt8(INT8 + 3, at));
-      else if (field < 0x80) target[at++] = field;
-      else at = writeHead(target, at, UINT8, field);
+      at = writeInteger(target, at, field);
       continue;
     }
     const bytes = field instanceof Uint8Array ? field : field.str;
-    if (bytes === field) at = writeBinHead(target, at, bytes.length);
-    else if (bytes.length < 32) target[at++] = FIXSTR + bytes.length;
-    else at = writeHead(target, at, STR8, bytes.length);
+    at = (bytes === field ? writeBinHead : writeStrHead)(target, at, bytes.length);
     target.set(bytes, at);
     at += bytes.length;
   }

@@ -7,7 +7,7 @@ import { GROUP_SIZE } from "../io/buffer-pool.js";
 import { lazyRequire } from "../runtime.js";
 import { bytesToText, textToBytes } from "../text/bytes.js";
 import { checkNameLength } from "./decode.js";
-import { encodeFields, type Field, FieldReader } from "./fields.js";
+import { FieldReader, writeFields, writeInteger, writeStrHead } from "./fields.js";
 import { decodeGroupExtra, FILE_TYPES, isCount, type Metadata, MODE_BITS } from "./metadata.js";
 
 export const GROUP_NAME = Buffer.from("estream-group");
@@ -39,20 +39,28 @@ export function invalidTable(what: string): EstreamError {
  * side by side.
  */
 export function encodeTable(members: Member[]): Buffer {
-  const all = members.map(({ metadata }) => metadata);
   const names = members.flatMap((member) => member.names);
-  const fields: Field[] = [
-    names.length,
-    ...names.map((name) => ({ str: textToBytes(name) })),
-    ...members.flatMap(({ names, metadata }) =>
-      names.map((_, at) => (at > 0 ? HARD_LINK : FILE_TYPES.indexOf(metadata.type))),
-    ),
-    ...all.map(({ mode }) => mode!),
-    ...all.map(({ mtime }) => Math.max(-MAX_TIME, Math.min(MAX_TIME, mtime!))),
-    ...all.map(({ nanos = 0 }) => nanos),
-    ...all.map(({ size }) => size),
-  ];
-  return loadZlib().deflateRawSync(encodeFields(fields));
+  // A UTF-16 unit takes at most 3 bytes. The rest of a row is a str's header and five integers.
+  const table = Buffer.allocUnsafe(names.reduce((sum, name) => sum + 3 * name.length + 50, 9));
+  let end = writeInteger(table, 0, names.length);
+  const put = (value: number): void => void (end = writeInteger(table, end, value));
+  names.forEach((name) => (end = writeName(table, end, name)));
+  members.forEach(({ names, metadata }) => {
+    put(FILE_TYPES.indexOf(metadata.type));
+    for (let link = 1; link < names.length; link++) put(HARD_LINK);
+  });
+  members.forEach(({ metadata }) => put(metadata.mode!));
+  members.forEach(({ metadata }) => put(Math.max(-MAX_TIME, Math.min(MAX_TIME, metadata.mtime!))));
+  members.forEach(({ metadata }) => put(metadata.nanos ?? 0));
+  members.forEach(({ metadata }) => put(metadata.size));
+  return loadZlib().deflateRawSync(table.subarray(0, end));
+}
+
+/** Writes a name as a str field, without a buffer of its own unless it is not UTF-8. */
+function writeName(table: Buffer, at: number, name: string): number {
+  if (!name.isWellFormed()) return writeFields(table, at, [{ str: textToBytes(name) }]);
+  const start = writeStrHead(table, at, Buffer.byteLength(name));
+  return start + table.write(name, start);
 }
 
 function inflate(table: Buffer): Buffer {

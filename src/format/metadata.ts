@@ -5,7 +5,16 @@ import { EstreamError } from "../errors.js";
 import { lazy } from "../runtime.js";
 import { startsWith } from "../text/bytes.js";
 import { newerVersionError } from "./blocks.js";
-import { encodeFields, FieldReader, integerWidth, readInteger } from "./fields.js";
+import {
+  encodeFields,
+  type Field,
+  FieldReader,
+  fieldsWidth,
+  integerWidth,
+  readInteger,
+  write64,
+  writeFields,
+} from "./fields.js";
 
 export const FILE_TYPES = ["file", "directory", "symlink"] as const;
 export type FileType = (typeof FILE_TYPES)[number];
@@ -64,9 +73,36 @@ function checkSize(extra: Uint8Array): void {
  * Returns the extra for one file, folder or symlink. `isSolid` says whether its stream is part of a
  * solid archive. Throws if the extra would be longer than 64 KiB.
  */
-export function encodeMetadata(
+export function encodeMetadata(metadata: Metadata, isSolid = false): Buffer {
+  const { type, mode, mtime = 0, nanos, size, labels, codec } = metadata;
+  // Running the MessagePack encoder for each file would make packing a tree a sixth slower. So the usual
+  // extra, which has no labels and a time that takes 8 bytes, is copied from a template.
+  const isUsual = !labels && mode !== undefined && Number.isSafeInteger(mtime) && mtime >= 2 ** 32;
+  if (!isUsual || isSolid || (size ?? 0) >= 2 ** 32) return encodeMap(metadata, isSolid);
+  const template = (templates[type][mode] ??= encodeMap({ type, mode, mtime: 2 ** 32 }, false));
+  const rest: Field[] = [];
+  if (nanos) rest.push(textField("nanos"), nanos);
+  if (size !== undefined) rest.push(textField("size"), size);
+  if (codec !== undefined) rest.push(textField("codec"), textField(codec));
+  const extra = Buffer.allocUnsafe(template.length + fieldsWidth(rest));
+  extra.set(template);
+  // The map's first byte holds its number of keys.
+  extra[0] += rest.length / 2;
+  writeFields(extra, write64(extra, template.length - 8, mtime), rest);
+  return extra;
+}
+
+/** For each type and mode, an extra whose last 8 bytes are the mtime. */
+const templates: Record<FileType, Buffer[]> = { file: [], directory: [], symlink: [] };
+const textFields: Record<string, Field> = {};
+
+function textField(text: string): Field {
+  return (textFields[text] ??= { str: Buffer.from(text) });
+}
+
+function encodeMap(
   { type, mode, mtime, nanos, size, labels, codec }: Metadata,
-  isSolid = false,
+  isSolid: boolean,
 ): Buffer {
   const extra = encoder().encodeSharedRef({
     [MARKER]: isSolid ? SOLID_VERSION : VERSION,

@@ -176,7 +176,7 @@ for (const [kind, size] of [
 test("files that cannot be read do not split their group", (t) => {
   const box = sandbox(t, { unprivileged: true });
   box.ok("mkdir d; for n in $(seq 10 49); do echo $n > d/$n; done; ln d/20 d/twin; chmod 0 d/?0");
-  box.says(`${PACK} d -o t --keep-going`, 6, /but for 5 files/);
+  box.says(`${PACK} d -o t --keep-going`, 6, /except for 5 files/);
   assert.equal(blocksOf(box, "stream").length, 1);
   assert.equal(namesIn(box, "t -i ../a").length, 37);
 });

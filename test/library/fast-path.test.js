@@ -226,3 +226,21 @@ test("a name's place is what its checked steps give", () => {
     );
   fc.assert(fc.property(names, agree), { seed: 4, numRuns: 5000 });
 });
+
+test("an extra that is copied from a template has the bytes that MessagePack writes", () => {
+  const optional = (values) => fc.option(values, { nil: undefined });
+  const wide = fc.oneof(fc.nat(300), fc.nat(70_000), fc.nat(), fc.maxSafeNat());
+  const metadata = fc.record({
+    type: fc.constantFrom("file", "directory", "symlink"),
+    mode: optional(fc.nat(0o1777)),
+    mtime: optional(fc.oneof(fc.maxSafeInteger(), fc.maxSafeNat(), fc.nat())),
+    nanos: optional(fc.integer({ min: 1, max: 999 })),
+    size: optional(wide),
+    codec: optional(fc.constantFrom("minlz", "zstd")),
+  });
+  const agrees = (fields) =>
+    encodeMetadata(fields).equals(
+      encode({ "estream/file": 1, ...fields }, { ignoreUndefined: true }),
+    );
+  fc.assert(fc.property(metadata, agrees), { seed: 1, numRuns: 500 });
+});

@@ -95,6 +95,7 @@ class Walker {
   private readonly ancestors: BigIntStats[] = [];
   private readonly unfinished = new Set<string>();
   private readonly hasStdin: boolean;
+  private filesSeen = 0;
   /** How the names below the current input start. */
   private inputPrefix = "";
   /** The inputs that are stored as links. */
@@ -160,8 +161,11 @@ class Walker {
 
     if (this.ancestors.push(stats) === 1) this.inputPrefix = prefix;
     for (const entry of entries) {
-      const turn = this.job.control.checkpoint();
-      if (turn) await turn;
+      // A plain file needs no system call here, so reading the clock for each would be most of its cost.
+      if (!entry.isFile() || ++this.filesSeen % 64 === 0) {
+        const turn = this.job.control.checkpoint();
+        if (turn) await turn;
+      }
       const childName = prefix + entry.name;
       const child = childPath(path, entry.name);
       const isFolder = entry.isDirectory();
@@ -209,7 +213,7 @@ class Walker {
 
   /** Goes by the whole name, since a list from find gives each file of such a folder. */
   private isUnfinished(name: string, path: string): boolean {
-    const match = UNFINISHED.exec(name);
+    const match = name.includes(".estream-") && UNFINISHED.exec(name);
     if (!match || this.options.own.some((id) => sameFile(id, statIfVisible(path)))) return false;
     const top = name.slice(0, match.index) + match[0];
     if (!this.unfinished.has(top))

@@ -1,5 +1,5 @@
-// node solid-floor.cjs FOLDER OUTPUT: the least that a solid pack can cost. Two threads each read, compress,
-// encrypt and write whole groups, with no tables, framing or checks.
+// Measures the least time that a solid pack can take in Node. Two threads each read, compress, encrypt
+// and write whole groups, with no tables, framing or checks. Usage: node solid-floor.cjs FOLDER OUTPUT
 const { createCipheriv } = require("node:crypto");
 const fs = require("node:fs");
 const { isMainThread, parentPort, Worker } = require("node:worker_threads");
@@ -7,7 +7,7 @@ const { zstdCompressSync } = require("node:zlib");
 
 const GROUP = 4 << 20;
 
-/** Groups of [path, offset, length]. A file may be cut between two. */
+/** Returns the groups, each a list of [path, offset, length]. A file may be split between two groups. */
 function cut(folder) {
   const groups = [[]];
   let room = GROUP;

@@ -1,4 +1,5 @@
-// Solid archives, against tar with zstd and age, and against solid-floor.cjs.
+// Benchmarks solid archives. It compares their size and unpacking time with tar, zstd and age, and
+// their packing time with solid-floor.cjs.
 import { statSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { pairedRatios, printHead, printRow, race, sh, typicalSeconds } from "./measure.js";

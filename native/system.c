@@ -1,5 +1,6 @@
-// The few system calls that Node lacks. Those in CALLS take numbers, and give 0 or a negative errno.
-// src/kernel.ts lists them, and every caller has a way to do without.
+// The few system calls that Node lacks or makes slowly. The functions in CALLS take two numbers, and
+// return 0 or a negative errno. src/kernel.ts describes them all, and every caller also works without
+// them.
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
 #include <node_api.h>
@@ -20,7 +21,7 @@ static int try_lock(int fd, int unused) {
   return flock(fd, LOCK_EX | LOCK_NB);
 }
 
-// Where `from` has no ACL, `to` loses the one that it inherited from its folder.
+// Copies a file's ACL. If `from` has none, this removes the ACL that `to` inherited from its folder.
 static int copy_acl(int from, int to) {
   static const char name[] = "system.posix_acl_access";
   char acl[65536];
@@ -102,7 +103,7 @@ static bool same_time(struct timespec one, struct timespec other) {
   return one.tv_sec == other.tv_sec && one.tv_nsec == other.tv_nsec;
 }
 
-// The check of src/tree/read/steady-file.ts.
+// Returns whether an open file is unchanged since `before`, as changeSince in steady-file.ts does.
 static bool is_unchanged(int fd, const struct stat *before) {
   struct stat now;
   return fstat(fd, &now) == 0 && now.st_nlink == before->st_nlink &&
@@ -110,9 +111,11 @@ static bool is_unchanged(int fd, const struct stat *before) {
          same_time(now.st_ctim, before->st_ctim);
 }
 
-// peekFile(path, flags, target, facts): open, fstat, one read, fstat and close, which cost several
-// times as much through Node. Gives the count read, or -1 if that fails or the file changes. It reads
-// only a regular file that is smaller than `target`, and asks for one byte more than that should have.
+// peekFile(path, flags, target, facts) reads a whole small file with open, fstat, read, fstat and
+// close, which cost several times as much through Node. It returns the number of bytes read, or -1 if a
+// call fails or the file changes. It reads only a regular file that is smaller than `target`, and asks
+// for one byte more than the file's size, so that the caller notices a file that is longer than it
+// says.
 static napi_value peek_file(napi_env env, napi_callback_info info) {
   size_t argc = 4, room;
   napi_value argv[4], result = NULL;

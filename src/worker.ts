@@ -1,4 +1,5 @@
-// What a worker runs. scripts/bundle.js makes this dist/worker.cjs.
+// The program of a worker thread, which runs tasks from the shared queue. scripts/bundle.js bundles it
+// as dist/worker.cjs.
 import { parentPort, threadId, workerData } from "node:worker_threads";
 import { compressWork } from "./codec/compress.js";
 import { expandWork } from "./codec/decompress.js";
@@ -11,6 +12,10 @@ import { writeFilesWork } from "./tree/write/write-small-files.js";
 
 const IDLE_MS = 2000;
 
+/**
+ * Runs the task in a slot and stores its result there. Returns false if that fails, and the main thread
+ * then runs it.
+ */
 function run(
   queue: TaskQueue,
   slot: number,

@@ -1,3 +1,5 @@
+// Compresses a stream's content into chunks in MinLZ's framing, with MinLZ or zstd inside each chunk.
+// It also turns the compression options into a codec.
 import { EstreamError } from "../errors.js";
 import type { Batches } from "../io/batches.js";
 import { BATCH_SIZE, GROUP_SIZE, release, takeBuffer } from "../io/buffer-pool.js";
@@ -17,10 +19,10 @@ import {
 } from "./minlz-framing.js";
 import { DEFAULT_ZSTD_LEVEL, encodeFrame, loadZstd, MAX_ZSTD_LEVEL } from "./zstd.js";
 
-/** What compresses each block. The framing around the blocks is MinLZ's either way. */
+/** The algorithm that compresses each chunk. The framing around the chunks is MinLZ's for both. */
 export type Codec = { name: "minlz" } | { name: "zstd"; level: number };
 
-/** Puts the head before a body that is already in place, and returns the chunk's end. */
+/** Writes a chunk's header in front of its body, which is already in `target`. Returns the chunk's end. */
 function closeChunk(target: Buffer, start: number, type: number, end: number): number {
   target[start] = type;
   target.writeUIntLE(end - start - CHUNK_HEAD_SIZE, start + 1, 3);
@@ -56,21 +58,28 @@ function writeEof(target: Buffer, start: number, total: number): number {
   return closeChunk(target, start, Chunk.eof, writeVarint(target, start + CHUNK_HEAD_SIZE, total));
 }
 
-/** Gives where the block's chunk ends. */
+/** The task that compresses one batch into a chunk. It returns the number of bytes that it wrote. */
 export const compressWork: Work<{ first: boolean; codec: Codec }, number> = {
   name: "compress",
   run: ({ first, codec }, block, target) =>
     writeBlock(target, first ? writeIdentifier(target, block) : 0, block, codec),
 };
 
-/** What `compress` makes of up to one batch; zstd takes a whole group too. `target` must be a buffer for that. */
+/**
+ * Compresses `content` as a complete stream, in one call, and returns the part of `target` that holds
+ * it. The content may be up to one batch, or with zstd up to one group. `target` must be as large as a
+ * pooled buffer for that size.
+ */
 export function compressWhole(content: Buffer, target: Buffer, codec: Codec): Buffer {
   const end =
     content.length > 0 ? writeBlock(target, writeIdentifier(target, content), content, codec) : 0;
   return target.subarray(0, writeEof(target, end, content.length));
 }
 
-/** A MinLZ stream with one block for each batch of the input. */
+/**
+ * Yields `input` as a compressed stream, with one chunk for each batch. Workers compress the larger
+ * batches.
+ */
 export async function* compress(input: Batches, codec: Codec): AsyncGenerator<Buffer, void> {
   let total = 0;
   async function* steps(): AsyncGenerator<{ task: Task<number> }> {
@@ -98,7 +107,10 @@ export interface CompressionOptions {
   level?: number;
 }
 
-/** What `options` choose, or false for no compression. Where they are silent, `defaults` decide. */
+/**
+ * Returns the codec that `options` choose, or false for no compression. `defaults` fill in what
+ * `options` leave unset. Throws a usage error for a bad level or for options that conflict.
+ */
 export function codecFrom(
   options: CompressionOptions,
   defaults: CompressionOptions = {},
@@ -121,7 +133,7 @@ export function codecFrom(
       `the level must be a whole number from 1 to ${MAX_ZSTD_LEVEL}, not ${quote(String(level))}`,
     );
   }
-  // If zstd is missing, that shows now, before anything is read or written.
+  // Loading zstd here reports a missing one before anything is read or written.
   loadZstd();
   return { name: "zstd", level };
 }

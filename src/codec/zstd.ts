@@ -1,4 +1,5 @@
-// zstd for one block at a time. It loads on first use, on each thread that needs it.
+// Compresses and decompresses single zstd frames, with Node's own zstd or else a WebAssembly build. The
+// implementation loads on first use, in each thread that needs it.
 import type * as vm from "node:vm";
 import { EstreamError, ioError, systemCode } from "../errors.js";
 import { free, GROUP_SIZE } from "../io/buffer-pool.js";
@@ -9,7 +10,10 @@ import { copyBytes } from "../text/bytes.js";
 export const DEFAULT_ZSTD_LEVEL = 3;
 export const MAX_ZSTD_LEVEL = 22;
 
-/** Fails with `io`, as the archive is not at fault and salvage must not pass over its streams. */
+/**
+ * Returns this thread's zstd. If none loads, the error's code is `io`, because the archive is not at
+ * fault and salvage must not skip its streams as damaged.
+ */
 export const loadZstd = lazy((): ZstdProvider => {
   try {
     return nodeZstd() ?? wasmZstd();
@@ -32,7 +36,10 @@ export function encodeFrame(block: Buffer, output: Buffer, level: number): numbe
   }
 }
 
-/** Returns whether the frame filled `block` exactly. It must pass `frameFault`, and be no longer than `block`. */
+/**
+ * Decompresses `frame` into `block`, and returns whether it filled `block` exactly. The frame must have
+ * passed `frameFault`, and be no longer than `block`.
+ */
 export function decodeFrame(frame: Buffer, block: Buffer): boolean {
   try {
     const content = loadZstd().decompress(frame, block.length);
@@ -44,8 +51,8 @@ export function decodeFrame(frame: Buffer, block: Buffer): boolean {
   }
 }
 
-// Checks the outline of a zstd frame (RFC 8878) before a decoder sees it. A decoder allocates what a
-// header asks for, and decoders differ on what may follow a frame.
+// The next part checks the structure of a zstd frame (RFC 8878) before a decoder sees it. A decoder
+// allocates whatever a header asks for, and decoders differ on what may follow a frame.
 
 const MAGIC = 0xfd2fb528;
 const DESCRIPTOR_AT = 4;
@@ -64,7 +71,7 @@ function contentSize(field: Buffer): number {
   return field.length === 2 ? value + 256 : value;
 }
 
-/** Where the frame's last block ends, or Infinity if there is no last one. */
+/** Returns where the frame's last block ends, or Infinity if no block is marked as the last. */
 function endOfBlocks(frame: Buffer, start: number): number {
   for (let at = start; at + BLOCK_HEAD_SIZE <= frame.length;) {
     const head = frame.readUIntLE(at, BLOCK_HEAD_SIZE);
@@ -74,7 +81,10 @@ function endOfBlocks(frame: Buffer, start: number): number {
   return Infinity;
 }
 
-/** Why `frame` is not exactly one frame that decodes within `size` bytes of memory, if it is not. */
+/**
+ * Returns undefined if `frame` is exactly one frame that states a content of `size` bytes and needs no
+ * more memory than that. Otherwise returns the reason to refuse it. `size` may not exceed `limit`.
+ */
 export function frameFault(frame: Buffer, size: number, limit: number): string | undefined {
   if (size > limit) return `a zstd block is larger than ${limit >> 20} MiB`;
   if (frame.length <= DESCRIPTOR_AT || frame.readUInt32LE(0) !== MAGIC)
@@ -99,9 +109,12 @@ const MAX_ZSTD_BLOCK = GROUP_SIZE;
 
 /** An implementation of zstd. A result is valid until the next call. */
 interface ZstdProvider {
-  /** One frame, which states the size of `block`. */
+  /** Returns one frame, whose header states the size of `block`. */
   compress(block: Buffer, level: number): Uint8Array;
-  /** Undefined if the frame is damaged. It must pass `frameFault`, and be no longer than `size`. */
+  /**
+   * Returns undefined if the frame is damaged. The frame must have passed `frameFault`, and be no
+   * longer than `size`.
+   */
   decompress(frame: Buffer, size: number): Uint8Array | undefined;
 }
 
@@ -110,14 +123,14 @@ function frameBound(size: number): number {
   return size + (size >> 8) + 64;
 }
 
-/** What node:zlib has from Node 22.15 on. */
+/** The zstd functions that node:zlib has from Node 22.15 on. */
 interface Zlib {
   zstdCompressSync?: (input: Buffer, options: object) => Buffer;
   zstdDecompressSync?: (input: Buffer, options: object) => Buffer;
   constants: { ZSTD_c_compressionLevel: number; Z_MIN_CHUNK: number };
 }
 
-/** What node:worker_threads has in every Node that has zstd. */
+/** node:worker_threads, with a function that exists in every Node that has zstd. */
 type Threads = ReturnType<typeof loadThreads> & {
   isMarkedAsUntransferable(memory: object): boolean;
 };
@@ -126,23 +139,29 @@ const loadZlib = lazyRequire<Zlib>("node:zlib");
 
 const DAMAGE = /^(ZSTD_error_(?!memory_allocation)|Z_BUF_ERROR|ERR_BUFFER_TOO_LARGE)/;
 
-// Node also makes a new zstd context for each call, which takes about a tenth of the time.
+// The result of the previous call, which `inPlaceOfLast` frees.
 let lastResult: Buffer | undefined;
 
 /**
- * Node makes a new buffer for each result. Left to the collector, they add up to over 100 MB. But before
- * Node 24 only the collector frees a call's zstd context, which it does not count, so that garbage is needed.
+ * Returns `result`, and frees the previous result. Node makes a new buffer for each, and left to the
+ * garbage collector they add up to over 100 MB. Before Node 24 this frees nothing: there only a
+ * collection frees the zstd context that each call makes, and these buffers are what brings collections
+ * about.
  */
 function inPlaceOfLast(result: Buffer): Buffer {
   if (parseInt(process.versions.node) < 24) return result;
   const spent = lastResult?.buffer;
   lastResult = result;
-  // A small result is part of Node's pool, which is marked so.
+  // A small result lies in Node's own buffer pool, which is marked as untransferable and must not be
+  // freed.
   if (spent && !(loadThreads() as Threads).isMarkedAsUntransferable(spent)) free(spent);
   return result;
 }
 
-/** Undefined if this Node has none. Another runtime's imitation might not state a frame's size. */
+/**
+ * Returns Node's built-in zstd, or undefined if there is none. Other runtimes are refused, because
+ * their frames might not state a size.
+ */
 export function nodeZstd(): ZstdProvider | undefined {
   const { zstdCompressSync, zstdDecompressSync, constants } = loadZlib();
   if (!zstdCompressSync || !zstdDecompressSync || !isNode()) return undefined;
@@ -179,7 +198,10 @@ declare const WebAssembly: {
 
 type Span = [address: number, size: number];
 
-/** The C functions give a size, or a negative error code. */
+/**
+ * The part of the WebAssembly module that we use. The compress and decompress functions return a size,
+ * or a negative error code.
+ */
 interface EmscriptenModule {
   /** Replaced whenever the memory grows. */
   HEAPU8: Uint8Array;
@@ -216,6 +238,10 @@ function instantiate(): EmscriptenModule {
   return module;
 }
 
+/**
+ * Returns zstd as WebAssembly, for a Node that has none built in. Throws if the package cannot be
+ * loaded.
+ */
 export function wasmZstd(): ZstdProvider {
   const zstd = instantiate();
   const room = frameBound(MAX_ZSTD_BLOCK);

@@ -1,30 +1,37 @@
-// Fresh memory costs more in page faults than encrypting it does, so batches travel in reused
-// buffers. A buffer has one owner at a time, who passes it on or releases it; one that is dropped is
-// simply collected. Buffers never reach the library's callers.
+// The pool of buffers in which batches travel. They are reused because fresh memory costs more in page
+// faults than encrypting it does. A buffer has one owner at a time, who passes it on or releases it. A
+// buffer that is dropped is simply garbage-collected. Pooled buffers never reach the library's callers.
 import { lazy } from "../runtime.js";
 import { ownCopy } from "../text/bytes.js";
 
 /** The plaintext bytes in a full batch. */
 export const BATCH_SIZE = 1 << 20;
 
-/** Leaves room for a batch's tags or compression framing. */
+/** The size of a batch's buffer, which leaves room for GCM tags or compression framing. */
 export const BUFFER_SIZE = BATCH_SIZE + 4096;
 
 /**
- * Large allocations start 16 bytes into a page, and AMD processors copy to there from the page cache
- * at a quarter of their speed. This moves on to a cache line in the middle of the page.
+ * Buffers start this far into their allocation, at a cache line in the middle of a page. Large
+ * allocations start 16 bytes into a page, and AMD processors copy to there from the page cache at a
+ * quarter of their speed.
  */
 const SKEW = 2048 - 16;
-/** The most content in a solid group of several files. */
+/** The most bytes of content that a solid group of several files may hold. */
 export const GROUP_SIZE = 4 << 20;
-/** Leaves room for a group's table, framing and tags. */
+/** The size of a group's buffer, which leaves room for its table, framing and tags. */
 export const GROUP_BUFFER_SIZE = GROUP_SIZE + BATCH_SIZE;
 
-/** Buffers of one size. `count` keeps every worker busy, and those that are never used cost no memory. */
+/**
+ * The pooled buffers of one size. `count` of them can be shared with workers, which is enough to keep
+ * all busy. A buffer that is never used costs no memory.
+ */
 class Shelf {
   idle: Buffer[] = [];
   readonly idleShared: Buffer[] = [];
-  /** The offsets in the arena that are free. A buffer that a failed job dropped returns when collected. */
+  /**
+   * The free offsets in the shared memory. The offset of a dropped buffer comes back when that buffer
+   * is collected.
+   */
   readonly vacant: number[] = [];
   readonly dropped = new FinalizationRegistry<number>((offset) => this.vacant.push(offset));
 
@@ -43,13 +50,15 @@ function shelfFor(size: number): Shelf {
   return SHELVES[size <= BUFFER_SIZE ? 0 : 1];
 }
 
+/** Allocates a buffer outside the pool, aligned for fast reads. It is not zeroed. */
 export function allocateForIo(size: number): Buffer {
   return Buffer.allocUnsafeSlow(SKEW + size).subarray(SKEW);
 }
 
 /**
- * From now on buffers are cut from this memory, which other threads can see, while it lasts. It has a
- * fixed size because the collector does not count shared memory, and would let it pile up.
+ * Returns the memory that workers share, called the arena. After the first call, new buffers are cut
+ * from it as long as it has room. Its size is fixed because the garbage collector does not count shared
+ * memory, and would let it pile up.
  */
 export function shareBuffers(): SharedArrayBuffer {
   if (arena) return arena;
@@ -62,6 +71,7 @@ export function shareBuffers(): SharedArrayBuffer {
   return (arena = new SharedArrayBuffer(end));
 }
 
+/** Returns whether `view` is part of a pooled buffer that workers can see. */
 export function isShared(view: Buffer): boolean {
   return view.buffer instanceof SharedArrayBuffer && buffersByMemory.has(view.buffer);
 }
@@ -85,7 +95,10 @@ export function takeBuffer(): Buffer {
   return takeBufferFor(BUFFER_SIZE);
 }
 
-/** `size` may be up to `GROUP_BUFFER_SIZE`. */
+/**
+ * Returns a pooled buffer of at least `size` bytes, which may be up to `GROUP_BUFFER_SIZE`. It is not
+ * zeroed.
+ */
 export function takeBufferFor(size: number): Buffer {
   const shelf = shelfFor(size);
   return (
@@ -96,7 +109,7 @@ export function takeBufferFor(size: number): Buffer {
   );
 }
 
-/** Gives back the buffer behind `view`. Other memory is left alone. */
+/** Returns the buffer behind `view` to the pool. Does nothing if `view` is not part of a pooled buffer. */
 export function release(view: Buffer): void {
   const buffer = buffersByMemory.get(view.buffer);
   if (buffer === undefined) return;
@@ -105,7 +118,7 @@ export function release(view: Buffer): void {
   else if (idle.length < count / 2) idle.push(buffer);
 }
 
-/** Moves a batch into memory of its own, which is never written again. */
+/** Returns a copy of a batch in memory that is never reused, and releases the batch. */
 export function detach(batch: Buffer): Buffer {
   const copy = ownCopy(batch);
   release(batch);
@@ -118,7 +131,10 @@ const closedPort = lazy(() => {
   return port1;
 });
 
-/** Frees memory without waiting for the collector, by sending it nowhere. Nothing may use it afterwards. */
+/**
+ * Frees memory at once, by transferring it to a closed message port. Nothing may use the memory
+ * afterwards.
+ */
 export function free(memory: ArrayBufferLike): void {
   closedPort().postMessage(null, [memory as ArrayBuffer]);
 }

@@ -1,5 +1,6 @@
-// The threads that run tasks beside the main one, which all the jobs of a process share. The main
-// thread posts a task in a free slot of shared memory, and whichever thread claims it runs it.
+// The worker threads, which all jobs of a process share, and the queue through which they get tasks.
+// The main thread posts a task in a free slot of shared memory, and whichever thread claims the slot
+// runs the task.
 import { readFileSync } from "node:fs";
 import type * as os from "node:os";
 import type * as threads from "node:worker_threads";
@@ -11,24 +12,27 @@ import { isNode, lazyRequire, loadThreads } from "../runtime.js";
 export const SLOTS = 16;
 const MESSAGE_SIZE = 1 << 20;
 
-/** A slot's state. A positive one is the id of the thread that is running its task. */
+/** A slot's state is one of these constants, or the positive id of the thread that is running its task. */
 export const FREE = 0;
 const OFFERED = -1;
 export const DONE = -2;
-/** The worker could not do it, so the main thread will, and meets any error itself. */
+/** The task failed on a worker. The main thread runs it again, so that any error is thrown there. */
 export const RETURNED = -3;
 
 const [STATE, TICKET, MESSAGE_LENGTH] = [0, SLOTS, 2 * SLOTS];
 const POST_COUNT = 3 * SLOTS;
 const CONTROL_SIZE = 4 * (POST_COUNT + 1);
 
-/** What a worker can do. A request and a result must survive JSON, but for Buffers at the top level. */
+/**
+ * A kind of task. Its request and result travel as JSON, except that a request's top-level fields may
+ * be Buffers.
+ */
 export interface Work<Request, Result> {
   name: string;
   run(request: Request, input: Buffer, output: Buffer): Result;
 }
 
-/** Part of the shared buffers' memory. */
+/** The place of a buffer within the memory that all threads share. */
 export type Span = [offset: number, length: number];
 
 /** A task as it is posted. `buffers` names the request's fields that are Buffers. */
@@ -40,6 +44,7 @@ export type TaskMessage = [
   output: Span,
 ];
 
+/** The slots in shared memory through which tasks reach the workers, and results come back. */
 export class TaskQueue {
   private readonly control: Int32Array;
   private readonly messages: Buffer;
@@ -49,7 +54,7 @@ export class TaskQueue {
     this.messages = Buffer.from(memory, CONTROL_SIZE);
   }
 
-  /** Changes whenever a task is posted. */
+  /** The number of tasks posted so far. An idle worker waits for it to change. */
   get postCount(): number {
     return Atomics.load(this.control, POST_COUNT);
   }
@@ -70,11 +75,12 @@ export class TaskQueue {
     Atomics.notify(this.control, POST_COUNT, 1);
   }
 
+  /** Takes an unclaimed task by setting its slot to `state`. Returns false if another thread was first. */
   claim(slot: number, state: number): boolean {
     return Atomics.compareExchange(this.control, STATE + slot, OFFERED, state) === OFFERED;
   }
 
-  /** The slot of the oldest or the newest task on offer, or -1. */
+  /** Returns the slot of the oldest or the newest unclaimed task, or -1 if there is none. */
   find(which: "oldest" | "newest"): number {
     const { control } = this;
     let found = -1;
@@ -86,7 +92,7 @@ export class TaskQueue {
     return found;
   }
 
-  /** Returns false if the value is too long. */
+  /** Stores a request or a result in a slot, as JSON. Returns false if it does not fit. */
   writeMessage(slot: number, value: unknown): boolean {
     const length = this.messages.write(JSON.stringify(value), slot * MESSAGE_SIZE, MESSAGE_SIZE);
     this.control[MESSAGE_LENGTH + slot] = length;
@@ -100,7 +106,7 @@ export class TaskQueue {
     );
   }
 
-  /** Returns false if no task was posted in that time. */
+  /** Blocks until `postCount` differs from `seen`. Returns false if the time ran out first. */
   awaitPost(seen: number, milliseconds: number): boolean {
     return Atomics.wait(this.control, POST_COUNT, seen, milliseconds) !== "timed-out";
   }
@@ -112,15 +118,25 @@ export class TaskQueue {
   }
 }
 
-/** More would only wait: for the main thread to read and sum, or for their turn to write. */
+/**
+ * The most workers to start. More would only wait for the main thread to read and checksum, or for
+ * their turn to write.
+ */
 const MAX_THREADS = 3;
-/** Another thread starts when the main one has spent this long on tasks that it had offered. */
+/**
+ * Another worker starts once the main thread has spent this long on tasks that it had offered to
+ * workers.
+ */
 const BUSY_MS = 6;
+/** After a pause of this length, the main thread's busy time is counted from zero again. */
 const QUIET_MS = 1000;
 
 const loadOs = lazyRequire<typeof os>("node:os");
 
-/** V8 aborts the whole process if it cannot reserve a thread's memory, as under `ulimit -v`. */
+/**
+ * Returns whether `ulimit -v` is too low for a worker. V8 aborts the whole process if it cannot reserve
+ * a thread's memory.
+ */
 export function addressSpaceIsShort(): boolean {
   try {
     const limits = readFileSync("/proc/self/limits", "latin1");
@@ -131,7 +147,7 @@ export function addressSpaceIsShort(): boolean {
 }
 
 class WorkerPool {
-  /** True on a worker, which starts no others. */
+  /** True in a worker thread. A worker never starts other workers. */
   onWorker = false;
   queue: TaskQueue | undefined;
   private readonly running = new Set<threads.Worker>();
@@ -144,7 +160,10 @@ class WorkerPool {
     return this.running.size;
   }
 
-  /** Counts work since `start` that a worker could have done. */
+  /**
+   * Records that the main thread has been running an offered task since `start`, and starts a worker if
+   * such time adds up.
+   */
   noteBusy(start: number): void {
     const now = clock();
     this.busy = (start - this.lastBusy > QUIET_MS ? 0 : this.busy) + now - start;
@@ -152,7 +171,10 @@ class WorkerPool {
     if (this.busy > BUSY_MS) this.grow();
   }
 
-  /** Starts one more worker. It may fail to, as the main thread can run every task itself. */
+  /**
+   * Starts one more worker, if the limit allows. A failure is ignored, because the main thread can run
+   * every task itself.
+   */
   grow(): void {
     if (this.onWorker || this.starting || this.count >= (this.limit ?? 1)) return;
     const script = workerScript();
@@ -169,7 +191,8 @@ class WorkerPool {
     const worker = new (loadThreads().Worker)(script, {
       eval: isSource,
       workerData: [queue.memory, shareBuffers()],
-      // Its own stdout and stderr, or Node would open ours as streams to forward them.
+      // The worker gets its own stdout and stderr. Otherwise Node would open ours as streams, to
+      // forward its output.
       stdout: true,
       stderr: true,
       trackUnmanagedFds: false,

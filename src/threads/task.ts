@@ -1,3 +1,5 @@
+// The main thread's side of the worker pool: a `Task` is offered to the workers, and is run on the main
+// thread if no worker has begun it by the time its result is needed.
 import { isShared } from "../io/buffer-pool.js";
 import { clock, nextTurn } from "../io/job-control.js";
 import {
@@ -14,45 +16,58 @@ import {
 
 /** The longest that the main thread blocks before it lets the event loop turn. */
 const WAIT_MS = 4;
-/** A solid group that is cut short compresses worse, so only a very slow disk may do that. */
-const [GROUP_MS, SOLID_GROUP_MS] = [20, 2000];
+/**
+ * The longest that a task may work on files on the main thread. The limit for a solid group is long,
+ * because a group that is cut short compresses worse.
+ */
+const [SMALL_FILES_MS, SOLID_GROUP_MS] = [20, 2000];
 const CANCEL_MS = 10_000;
 
-/** A smaller task is finished before another thread could wake up. */
+/**
+ * A task with fewer bytes than this is not offered, because it would be finished before a worker could
+ * wake up.
+ */
 export const WORTH_OFFERING = 64 << 10;
 
 /** The task in each slot of the queue. */
 const posted: (Task<unknown> | undefined)[] = [];
 
-/** A task that another task starts is never offered. Waiting for it would run other tasks on this
- * thread, and those would overwrite the scratch memory that the outer task is using. */
+/**
+ * True while this thread is running a task. A task that is started then is never offered. Waiting for
+ * it could run other tasks on this thread, and they would overwrite the scratch memory of the outer
+ * task.
+ */
 let insideTask = false;
 
 function spanOf({ byteOffset, length }: Buffer): Span {
   return [byteOffset, length];
 }
 
-/** Gives a function that says when slow work on files should stop, to free the main thread. */
+/**
+ * Returns a function that says whether a task on many files has held the main thread for too long, and
+ * should stop early. On a worker it always returns false.
+ */
 export function groupDeadline(isSolid = false): () => boolean {
   if (workers.onWorker) return () => false;
-  const deadline = clock() + (isSolid ? SOLID_GROUP_MS : GROUP_MS);
+  const deadline = clock() + (isSolid ? SOLID_GROUP_MS : SMALL_FILES_MS);
   return () => clock() > deadline;
 }
 
-/** How many tasks to have under way, so that no worker runs dry. */
+/** Returns how many tasks a job should keep started, so that no worker runs out of work. */
 export function taskDepth(): number {
   return workers.count === 0 ? 1 : 2 + 2 * workers.count;
 }
 
 /**
- * One piece of work, which a worker may do if it is offered, and the main thread does otherwise.
- * Its buffers are its own until it has finished: to abandon a task, drop them with it.
+ * One piece of work. A worker may run it if it is offered, and otherwise the main thread does. The task
+ * owns its buffers until it has finished, so the buffers of an abandoned task must be dropped and not
+ * released.
  */
 export class Task<Result> {
   private outcome: { result: Result } | { error: unknown } | undefined;
-  /** It was put on the queue, even if the main thread then took it back. */
+  /** True if the task was ever put on the queue, even if the main thread then took it back. */
   isShared = false;
-  /** A worker began it, and then failed or died. */
+  /** True if a worker began the task, and then failed or died. */
   wasReturned = false;
   private slot = -1;
   private offered = false;
@@ -73,18 +88,19 @@ export class Task<Result> {
     return new Task(work, request, input, output);
   }
 
-  /** Whether a worker has it, or may yet take it. */
+  /** Whether the task is on the queue, where a worker is running it or may yet take it. */
   get isPosted(): boolean {
     return this.slot >= 0;
   }
 
-  /** Throws what the work threw. Call after `finish`. */
+  /** The task's result, once `finish` has returned true. If the work threw an error, this throws it. */
   get result(): Result {
     const outcome = this.outcome!;
     if ("error" in outcome) throw outcome.error;
     return outcome.result;
   }
 
+  /** Puts the task on the queue, if there is a worker, a free slot, and its buffers are shared. */
   offer(): this {
     if (insideTask) return this;
     this.offered = true;
@@ -106,8 +122,11 @@ export class Task<Result> {
     return this.outcome !== undefined;
   }
 
-  /** Runs it here, unless a worker is running it: then it runs another task, or waits briefly.
-   * Returns false if it is not done yet, so that the caller can let the event loop turn. */
+  /**
+   * Runs the task on this thread, unless a worker is running it. In that case this runs another posted
+   * task, or waits briefly. Returns false if the task is not done yet, so that the caller can let the
+   * event loop turn and call again.
+   */
   finish(): boolean {
     const { queue } = workers;
     if (queue && this.isPosted && this.poll(queue) === "posted" && !this.takeBack(queue)) {
@@ -120,7 +139,10 @@ export class Task<Result> {
     return true;
   }
 
-  /** Blocks until no worker is running it, so that a job's writes do not outlast the job. */
+  /**
+   * Withdraws the task, or blocks until the worker that has it is done, so that no task outlasts its
+   * job.
+   */
   cancel(): void {
     const { queue } = workers;
     if (queue && this.isPosted && !this.takeBack(queue)) queue.awaitSlot(this.slot, CANCEL_MS);
@@ -167,7 +189,11 @@ export class Task<Result> {
   }
 }
 
-/** Gives a stream's steps back in order, each with its task finished, and keeps later ones under way. */
+/**
+ * Yields `steps` in their order, each once its task has finished. It reads ahead, so that workers can
+ * run later tasks meanwhile. If `steps` fails, the earlier steps are yielded before the error is
+ * thrown.
+ */
 export async function* inOrder<Step extends { task: Task<unknown> }>(
   steps: AsyncIterator<Step>,
 ): AsyncGenerator<Step, void> {
@@ -185,7 +211,8 @@ export async function* inOrder<Step extends { task: Task<unknown> }>(
   while (!ended || queue.length > 0) {
     if (!ended && queue.length < taskDepth() && queue.at(-1)?.task.isShared !== false) {
       coming ??= pull();
-      // The input may only pause for the event loop. If it takes longer, what is done must go on.
+      // This waits for the next step for one turn of the event loop at most, so that slow input does
+      // not hold back finished steps.
       if (await (queue.length > 0 ? Promise.race([coming, nextTurn()]) : coming)) continue;
     }
     while (!queue[0].task.finish()) await nextTurn();

@@ -52,7 +52,7 @@ test("an argument that is not UTF-8 names its file", onlyOnLinux("such file name
 test("two inputs with one name are an error", (t) => {
   const box = sandbox(t).write({ x: "1", "in/x": "2", y: "3", "in/y/z": "4", stdin: "5" });
   box.says("estream pack --no-encrypt -C in x ../x -o t", 1, /would both be named "x"/);
-  box.says("estream pack --no-encrypt -C in y ../y -o t", 1, /is no folder/);
+  box.says("estream pack --no-encrypt -C in y ../y -o t", 1, /is not a folder/);
   box.says("estream pack --no-encrypt stdin - -o t", 1, /would both be named "stdin"/);
   assert.deepEqual(box.ls(), ["in", "stdin", "x", "y"]);
 });

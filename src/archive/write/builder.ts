@@ -1,3 +1,5 @@
+// Writes an archive's blocks in order, and keeps the transcript and the index that its seal needs. Both
+// `pack` and the library's `Writer` write through it.
 import type { KeyObject } from "node:crypto";
 import { StreamChecksum } from "../../codec/checksums.js";
 import { ENCRYPTED_BATCH_SIZE } from "../../codec/cipher.js";
@@ -29,15 +31,24 @@ import { codecFor, type EncoderSettings, startFor, type StreamPlan } from "./str
 interface SealOptions {
   seal: boolean;
   signingKey?: KeyObject;
-  /** Collect an index, for `finish` to write. It takes a seal. */
+  /** Whether to collect an index for `finish` to write. An index needs the seal. */
   index?: boolean;
-  /** Cut unencrypted data into full blocks, as `SmallStreamEncoder` does, however it arrives. */
+  /**
+   * Whether to cut unencrypted data into full blocks however it arrives, so that equal content gives
+   * equal bytes.
+   */
   reproducible?: boolean;
 }
 
-/** Writes an archive's blocks. One call at a time: `Writer` guards that for the library's users. */
+/**
+ * Writes one archive. Each call must end before the next begins, which `Writer` enforces for the
+ * library's users.
+ */
 export class Builder {
-  /** A stream was begun and not ended, so only `fail` can follow. */
+  /**
+   * True from a stream's start block to its end block. If it stays true after an error, only `fail` may
+   * be called.
+   */
   inStream = false;
   private readonly transcript: Transcript | undefined;
   private readonly index: IndexWriter | undefined;
@@ -63,7 +74,10 @@ export class Builder {
     if (index) this.index = new IndexWriter().open(opening.body);
   }
 
-  /** Makes `key` the current one. An earlier key may return: nonces count across all of them. */
+  /**
+   * Makes `key` the data key of the streams that follow. An earlier key may be used again, because
+   * stream numbers, and so nonces, never repeat within an archive.
+   */
   useKey(key: DataKey): void {
     if (key === this.key) return;
     if (this.transcript) {
@@ -78,7 +92,7 @@ export class Builder {
     this.key = key;
   }
 
-  /** Copies the blocks of a key that is not open. No seal can cover such a key. */
+  /** Copies the blocks of a locked data key. A seal cannot cover such a key. */
   copyKey(blocks: Buffer): void {
     this.output.write(blocks);
     this.key = undefined;
@@ -90,13 +104,17 @@ export class Builder {
     this.nextOrdinal = ordinal;
   }
 
-  /** For a `SmallStreamEncoder` whose encrypted streams are under `key`. */
+  /** Returns the settings for a `SmallStreamEncoder` that encrypts with `key` for this archive. */
   encoderSettings(key: DataKey | undefined): EncoderSettings {
     const [sealed, signed] = [this.transcript !== undefined, this.signingKey !== undefined];
     return { secret: key?.secret, sealed, signed };
   }
 
-  /** Takes over the blocks of a group of `count` streams, which were numbered from `first`. */
+  /**
+   * Adds `count` streams that a `SmallStreamEncoder` has encoded, numbered from `first`, and takes
+   * ownership of `blocks`. `items` are their entries for the transcript, and `spans` their lengths.
+   * Returns a promise if the caller should wait for the output.
+   */
   putEncoded(
     first: number,
     count: number,
@@ -111,6 +129,7 @@ export class Builder {
     return this.output.pass(blocks);
   }
 
+  /** Compresses and encrypts `content` as `plan` says, and writes it as the next stream. */
   addStream(plan: StreamPlan, content: Source): Promise<void> {
     const key = this.key?.secret;
     const start = startFor(plan, this.nextOrdinal, key, this.transcript !== undefined);
@@ -131,8 +150,9 @@ export class Builder {
   }
 
   /**
-   * Writes a stream whose bytes are ready to store. If `fastPath` is called, it writes and sums the first
-   * full data blocks, and `stored` is told their count.
+   * Writes a stream whose bytes are already compressed and encrypted as `start` says. `fastPath`, if it
+   * can be used, writes and checksums the first full data blocks itself. `stored` is told how many
+   * those were, and returns the rest.
    */
   async putStream(
     start: StreamStart,
@@ -178,6 +198,7 @@ export class Builder {
     this.index?.spans.add(blocks.length);
   }
 
+  /** Writes the index, the end of the seal and the EOF block, and resolves once the output has them all. */
   async finish({ index = true } = {}): Promise<void> {
     if (this.transcript) {
       const seal = closeSeal(this.transcript, this.sealedKeys, this.signingKey);
@@ -203,8 +224,8 @@ export class Builder {
 }
 
 /**
- * Makes whoever reads `output` fail too. Only the error's code goes out, because an error block is
- * not encrypted and the message could hold a hidden name.
+ * Ends `output` with an error block, so that its reader fails too. The block holds only the error's
+ * code, because it is not encrypted and the message could contain a hidden name.
  */
 export async function reportFailure(output: Output, job: string, error: unknown): Promise<void> {
   const code = error instanceof EstreamError ? error.code : "internal error";

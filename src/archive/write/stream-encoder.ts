@@ -1,3 +1,5 @@
+// Makes a stream's start block from its plan, and encodes small streams whole, in memory, on any
+// thread.
 import { CHECKSUM_NAMES, sums } from "../../codec/checksums.js";
 import { encryptedSize } from "../../codec/cipher.js";
 import { type Codec, compressWhole } from "../../codec/compress.js";
@@ -14,22 +16,29 @@ import { allocateForIo, BATCH_SIZE, BUFFER_SIZE } from "../../io/buffer-pool.js"
 import { lazy } from "../../runtime.js";
 import { copyBytes, EMPTY } from "../../text/bytes.js";
 
+/** Everything that decides how one stream is written, apart from its content and its key. */
 export interface StreamPlan {
   name: Buffer;
   extra: Buffer;
   checksumType: number;
   encrypt: boolean;
   hideName: boolean;
-  /** "already" is for content that is a MinLZ stream as it comes. */
+  /**
+   * The codec to compress with. "already" marks the stream as compressed, for content that the caller
+   * has compressed.
+   */
   compress: Codec | "already" | false;
 }
 
-/** Undefined if the content is stored as it comes. */
+/** Returns the codec that must still be run on the content, or undefined if there is none. */
 export function codecFor({ compress }: StreamPlan): Codec | undefined {
   return compress === false || compress === "already" ? undefined : compress;
 }
 
-/** The start block's fields. `ordinal` numbers the stream, for its nonce and its hidden name. */
+/**
+ * Returns the fields of a stream's start block. The nonce and any hidden name are made from `ordinal`,
+ * the stream's number. Throws if the name is too long or the plan is contradictory.
+ */
 export function startFor(
   plan: StreamPlan,
   ordinal: number,
@@ -52,17 +61,23 @@ export function startFor(
   return { name, extra, checksumType, compressed: plan.compress !== false, nonce };
 }
 
-/** What the streams of a group have in common. */
+/** The settings that all streams of one `SmallStreamEncoder` share. */
 export interface EncoderSettings {
-  /** Missing if none of them is encrypted. */
+  /** The data key, or undefined if none of the streams is encrypted. */
   secret: Buffer | undefined;
   sealed: boolean;
   signed: boolean;
 }
 
-/** All that a stream takes but its name, extra and content: heads, a hidden name's padding and MinLZ's framing. */
+/**
+ * The most bytes that a stream needs beyond its name, extra and content: block headers, a hidden name's
+ * padding and MinLZ's framing.
+ */
 const OVERHEAD = 256;
-/** A group is written into one pooled buffer, where this much content fits beside the longest name and extra. */
+/**
+ * A small file is shorter than this, so that it fits in one pooled buffer beside the longest name and
+ * extra.
+ */
 export const MAX_SMALL_FILE = BATCH_SIZE * 0.75;
 
 const packed = lazy(() => allocateForIo(BUFFER_SIZE));
@@ -72,7 +87,9 @@ const packed = lazy(() => allocateForIo(BUFFER_SIZE));
  * stream whole and straight into memory, so it needs no stages and can run on any thread.
  */
 export class SmallStreamEncoder {
+  /** How many bytes of `blocks` are filled. */
   end = 0;
+  /** How many bytes of `items`, the entries for the seal's transcript, are filled. */
   itemsEnd = 0;
 
   constructor(
@@ -81,7 +98,10 @@ export class SmallStreamEncoder {
     private readonly items: Buffer,
   ) {}
 
-  /** Returns false if there is no room. If it throws, `end` may lie in the middle of the stream. */
+  /**
+   * Encodes one stream, or returns false if there is no room for it. If this throws, `end` may lie in
+   * the middle of the stream.
+   */
   add(plan: StreamPlan, content: Buffer, ordinal: number): boolean {
     const { blocks, items } = this;
     const { secret, sealed, signed } = this.settings;
@@ -116,7 +136,7 @@ export class SmallStreamEncoder {
     return true;
   }
 
-  /** Returns the block's body. */
+  /** Appends a block, and returns a view of its body. */
   private putBlock(id: number, fields: Field[]): Buffer {
     const bodyAt = writeFields(this.blocks, this.end, [id, fieldsWidth(fields)]);
     return this.blocks.subarray(bodyAt, (this.end = writeFields(this.blocks, bodyAt, fields)));

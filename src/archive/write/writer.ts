@@ -1,3 +1,5 @@
+// The library's `Writer`, which writes an archive from a caller's streams. It checks options and the
+// order of calls, and leaves the blocks to `Builder`.
 import type { KeyObject } from "node:crypto";
 import { CHECKSUM_NAMES, type ChecksumName, prepareSums } from "../../codec/checksums.js";
 import { codecFrom, type CompressionOptions } from "../../codec/compress.js";
@@ -33,7 +35,10 @@ interface StreamDefaults extends CompressionOptions {
 export interface WriterOptions extends StreamDefaults {
   /** Default true. Without the seal, nothing protects names, extras or the order of streams. */
   seal?: boolean;
-  /** Add an index, so that one stream can be read cheaply. It takes the seal, and memory for each stream. */
+  /**
+   * Add an index, so that one stream can be read cheaply. An index needs the seal, and some memory for
+   * each stream.
+   */
   index?: boolean;
   /** An Ed25519 or RSA private key to sign the seal with. */
   sign?: KeyInput;
@@ -48,6 +53,10 @@ export interface StreamOptions extends StreamDefaults {
   encrypt?: boolean;
 }
 
+/**
+ * Returns the private key in `input`, or undefined if there is no input. Throws unless it holds exactly
+ * one key.
+ */
 export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefined {
   if (input === undefined) return undefined;
   const keys = requireKeys(input, "sign");
@@ -55,6 +64,7 @@ export function signingKeyFrom(input: KeyInputs | undefined): KeyObject | undefi
   throw new EstreamError("bad-key", `found ${keys.length} signing keys, but an archive takes one`);
 }
 
+/** Returns the key that signs the seal, if any. Throws if the options ask for a signature but no seal. */
 export function sealingKey({ sign, seal }: WriterOptions): KeyObject | undefined {
   if (sign !== undefined && seal === false) {
     throw new EstreamError("usage", "a signature needs the seal");
@@ -62,6 +72,7 @@ export function sealingKey({ sign, seal }: WriterOptions): KeyObject | undefined
   return signingKeyFrom(sign);
 }
 
+/** Returns the format's number for a checksum, and throws a usage error for an unknown name. */
 export function checksumType(name: ChecksumName = "xxh64"): number {
   const type = CHECKSUM_NAMES.indexOf(name);
   if (type < 0) throw new EstreamError("usage", `unknown checksum ${quote(String(name))}`);
@@ -82,7 +93,10 @@ export class Writer {
   readonly #builder: Builder;
   #streaming: Source | undefined;
   readonly #keyStore = new KeyStore();
-  /** Wrapping takes time, and what follows must wait for it even if the caller does not. */
+  /**
+   * Resolves once every `addKey` so far has ended. Streams wait for it, even if the caller did not
+   * await `addKey`.
+   */
   #keysAdded = Promise.resolve();
   #closed = false;
   #aborted = false;
@@ -109,14 +123,20 @@ export class Writer {
     });
   }
 
-  /** Starts a new data key for the streams that follow. Any one recipient, of either list, can open it. */
+  /**
+   * Starts a new data key for the streams that follow. Each recipient in `recipients` or `others` can
+   * open it alone.
+   */
   async addKey(recipients: KeyInputs, others: OtherRecipients = {}): Promise<void> {
     this.#checkIdle();
     checkOptionNames(others, "OtherRecipients");
     await this.#addKey(new Recipients(recipients, others));
   }
 
-  /** As `addKey`, but anyone can read the key until `replaceKeys` wraps it. */
+  /**
+   * Starts a new data key that is stored unencrypted, so anyone can read the streams until
+   * `replaceKeys` wraps it.
+   */
   async addPlainKey(): Promise<void> {
     this.#checkIdle();
     await this.#addKey(undefined);

@@ -1,3 +1,4 @@
+// Parses the value of `pack --mtime`, which is stored in place of every file's own time.
 import { EstreamError } from "../../errors.js";
 import { fileTime, type FileTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
@@ -12,12 +13,15 @@ function nanosecondsOf(text: string): bigint | undefined {
   if (whole) return BigInt(`${minus}${whole}000000000`) + (minus ? -nanos(part) : nanos(part));
   const [, day, time = "00:00", seconds = "", fraction, zone = "Z"] = ISO_8601.exec(text) ?? [];
   const ms = Date.parse(`${day}T${time}${seconds}${zone.length === 3 ? `${zone}:00` : zone}`);
-  // Date takes February 30 for a day in March.
+  // Date reads February 30 as a day in March, so the day must come back unchanged.
   const isReal = day && !Number.isNaN(ms) && new Date(day).toJSON()?.startsWith(day);
   return isReal ? BigInt(ms) * 1_000_000n + nanos(fraction) : undefined;
 }
 
-/** Reads --mtime. With no zone it is UTC, so that all machines agree. */
+/**
+ * Parses a Date, an ISO 8601 time or "@SECONDS", and throws a usage error for anything else. A time
+ * with no zone is UTC, so that all machines agree.
+ */
 export function fixedTime(given: Date | string): FileTime {
   const text = String(given instanceof Date ? given.toJSON() : given);
   const nanoseconds = nanosecondsOf(text);

@@ -1,3 +1,4 @@
+// Gathers and checks what a pack should hold: paths, lists of paths, commands and excludes.
 import { fstatSync } from "node:fs";
 import { sep } from "node:path";
 import { checkOptionNames, listOf, pairsOf } from "../../archive/options.js";
@@ -19,7 +20,7 @@ import type { Job } from "../job.js";
 import { readLists } from "../path-list.js";
 import { loadExcludes, type SelectOptions } from "../select-streams.js";
 
-/** Paths that start from a folder of their own, as those after one of several -C do. */
+/** Paths that are relative to one folder. On the command line, each -C starts such a set of paths. */
 export interface PathGroup extends Pick<InputOptions, "directory" | "filesFrom"> {
   paths?: string | readonly string[];
 }
@@ -29,9 +30,9 @@ export type PackPaths = string | readonly (string | PathGroup)[];
 export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFrom"> {
   /** The folder that the paths start from. */
   directory?: string;
-  /** What to call stdin or a pipe. */
+  /** The name under which to store stdin or a pipe. */
   name?: string;
-  /** Files that list further paths, one a line or with `null` separated by NUL. */
+  /** Files that list further paths, one on each line. With `null`, NUL bytes separate the paths. */
   filesFrom?: string | readonly string[];
   null?: boolean;
   /** Store what symlinks point to. */
@@ -42,7 +43,7 @@ export interface InputOptions extends Pick<SelectOptions, "exclude" | "excludeFr
   command?: Record<string, string> | ReadonlyMap<string, string>;
 }
 
-/** A name that `unpack` will take. */
+/** Returns `given` as a stream's name. Throws a usage error if `unpack` would refuse that name. */
 function streamName(given: string, option: string): string {
   try {
     const slashed = given.replaceAll(sep, "/");
@@ -55,7 +56,7 @@ function streamName(given: string, option: string): string {
   throw new EstreamError("usage", message);
 }
 
-/** What a pack was asked to hold. */
+/** The inputs that a pack was given, checked but not yet walked. */
 export class PackInputs {
   private constructor(
     private readonly paths: GivenPath[],
@@ -92,7 +93,7 @@ export class PackInputs {
     return new PackInputs(paths, walk, lists);
   }
 
-  /** The input, if it is a single file, so that the output cannot overwrite it by mistake. */
+  /** Lists the input if there is only one path, so that the output cannot overwrite it by mistake. */
   get guarded(): GuardedFile[] {
     const first = this.paths.at(0)?.[1];
     if (first === undefined || this.paths.some(([, path]) => path !== first)) return [];
@@ -100,6 +101,7 @@ export class PackInputs {
     return id ? [{ id, role: "the input" }] : [];
   }
 
+  /** Walks the inputs, and returns every item in order of name. `own` identifies the output's files. */
   async list(own: FileId[], job: Job): Promise<Item[]> {
     const { walk } = this;
     const items = await listItems(this.paths, { ...walk, own }, job);
@@ -117,6 +119,7 @@ export class PackInputs {
     return items;
   }
 
+  /** Returns the error for a pack that found no item at all. */
   nothingToPack(): EstreamError {
     const where = (this.paths.length > 0 ? this.paths.map(([given]) => given) : this.lists)
       .slice(0, 5)

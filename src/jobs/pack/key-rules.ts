@@ -1,3 +1,4 @@
+// Makes the data keys of a pack, and chooses one for each name by --recipient-for and --clear.
 import { listOf, pairsOf, refuseTogether } from "../../archive/options.js";
 import { type DataKey, KeyStore } from "../../archive/stored-key.js";
 import { EstreamError } from "../../errors.js";
@@ -9,14 +10,20 @@ import type { Ambiguities } from "../../tree/patterns/ambiguities.js";
 import { Gitignore, type NameTest, ruleAmbiguities } from "../../tree/patterns/gitignore.js";
 
 export interface KeyRuleOptions extends OtherRecipients {
-  /** The public keys to encrypt for. Some recipient, `plainKey` or `encrypt: false` is required. */
+  /**
+   * The public keys to encrypt for. A pack needs at least one recipient, or `plainKey`, or `encrypt:
+   * false`.
+   */
   recipients?: KeyInputs;
   /** Encrypt, but store the data key in the clear for a later `replaceKeys`. */
   plainKey?: boolean;
   encrypt?: boolean;
-  /** Other recipients for what a glob matches. The first glob that matches counts. */
+  /**
+   * Maps globs to recipients, who replace the usual ones for the names that match. The first matching
+   * glob counts.
+   */
   recipientFor?: Record<string, KeyInputs> | ReadonlyMap<string, KeyInputs>;
-  /** Globs for what to leave unencrypted. */
+  /** Globs for the names that are left unencrypted. */
   clear?: string | readonly string[];
 }
 
@@ -47,6 +54,7 @@ function defaultRecipients(options: KeyRuleOptions, control: JobControl): Recipi
 
 /** Decides which key each stream of a pack goes under, if any. */
 export class KeyRules {
+  /** The data key for names that match no rule. It is undefined with `encrypt: false`. */
   defaultKey: DataKey | undefined;
   private readonly rules: KeyRule[] = [];
 
@@ -61,7 +69,7 @@ export class KeyRules {
         await store.newKey(await new Recipients(keys).wrappers()),
       );
     }
-    // Last, so that a stream that matches both kinds of rule is encrypted.
+    // The --clear rule comes last, so that a name that matches both kinds of rule is encrypted.
     const clear = listOf(options.clear, "clear");
     if (clear.length > 0) rules.addRule("--clear", clear, undefined);
     if (options.encrypt !== false)
@@ -69,6 +77,7 @@ export class KeyRules {
     return rules;
   }
 
+  /** Returns the data key for a name, or undefined if its stream is not encrypted. */
   keyFor(name: string): DataKey | undefined {
     for (const rule of this.rules) {
       rule.ambiguities.see(name);
@@ -79,7 +88,10 @@ export class KeyRules {
     return this.defaultKey;
   }
 
-  /** Call once every stream has its key. */
+  /**
+   * Returns warnings about globs that matched nothing or are ambiguous. Call it after the last
+   * `keyFor`.
+   */
   warnings(): string[] {
     return this.rules.flatMap(({ flag, globs, ambiguities, used }) => {
       const ambiguous = globs.flatMap((glob) => ambiguities.warning(glob, flag) ?? []);

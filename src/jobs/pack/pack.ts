@@ -1,3 +1,5 @@
+// The `pack` job. It checks the options, lists the inputs, has the `Packer` write them, and commits the
+// archive.
 import { pairsOf, refuseTogether } from "../../archive/options.js";
 import { Builder, reportFailure } from "../../archive/write/builder.js";
 import { checksumType, sealingKey, type WriterOptions } from "../../archive/write/writer.js";
@@ -22,7 +24,7 @@ import { OrdinaryWriter } from "./ordinary-writer.js";
 import { Packer } from "./packer.js";
 import { SolidWriter } from "./solid-writer.js";
 
-/** A smaller archive is read whole about as fast as its index. */
+/** An archive up to this size gets no index, because reading all of it is about as fast. */
 const MIN_INDEXED_SIZE = 1 << 20;
 
 export interface PackOptions
@@ -33,7 +35,10 @@ export interface PackOptions
   solid?: boolean;
   /** Let the output replace a file that is not an archive. */
   force?: boolean;
-  /** For an s3: output, the bytes that the archive may reach. Default 500 GiB, or enough for the files. */
+  /**
+   * The largest size in bytes that an s3: output may reach. The default is 500 GiB, or enough for the
+   * files.
+   */
   maxUploadSize?: number;
   /** Labels for every stream. */
   meta?: Record<string, string> | ReadonlyMap<string, string>;
@@ -44,14 +49,14 @@ export interface PackOptions
 }
 
 export interface PackResult extends UnpackResult {
-  /** Of the archive, in bytes. */
+  /** The size of the archive in bytes. */
   size: number;
 }
 
 function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
   const pairs = pairsOf(meta, "meta");
   for (const [key, value] of pairs) {
-    // msgpack decoders refuse that one key.
+    // MessagePack decoders refuse a key called __proto__.
     if (key !== "__proto__" && typeof value === "string" && !hasStrayBytes(key + value)) continue;
     throw new EstreamError(
       "usage",
@@ -61,6 +66,7 @@ function labelsFrom(meta: PackOptions["meta"]): Metadata["labels"] {
   return pairs.length > 0 ? Object.fromEntries(pairs) : undefined;
 }
 
+/** Returns the total size of the files, or undefined if a pipe or a command makes that unknown. */
 async function totalSize(items: Item[], control: JobControl): Promise<number | undefined> {
   if (items.some(({ type }) => type === "stream" || type === "command")) return undefined;
   let total = 0;
@@ -111,7 +117,7 @@ async function packInto(
     });
     const items = await inputs.list(target.ids, job);
     if (options.onProgress || target.expect) job.totalBytes = await totalSize(items, job.control);
-    // Each stream's blocks take some room too.
+    // The archive is larger than the files, because each stream has a start and an end block.
     if (job.totalBytes !== undefined) target.expect?.(job.totalBytes + 1024 * items.length);
     const outputFiles = { ids: target.ids, path: outputPath };
     packer = new Packer(items, builder, { ...settings, compress }, rules, outputFiles, job);
@@ -131,7 +137,8 @@ async function packInto(
 
 /**
  * Packs files and folders into an archive. A file or an s3: object at `output` is replaced only by a
- * whole archive; after a failure, a stream holds one that readers refuse.
+ * complete archive. If the output is a stream and the pack fails, the archive ends with an error block,
+ * so readers refuse it.
  */
 export async function pack(
   paths: PackPaths,

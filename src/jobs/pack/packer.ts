@@ -43,6 +43,7 @@ export interface ItemWriter {
   nextStep(): Step | undefined | Promise<Step | undefined>;
 }
 
+/** Writes the items of one pack to a `Builder`, and counts them. The writers call its other methods. */
 export class Packer {
   /** How many names have been written, counting folders. */
   written = 0;

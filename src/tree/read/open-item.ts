@@ -1,3 +1,5 @@
+// Opens one item of a pack so that it can be streamed: a file, a folder, a symlink, a pipe or a
+// command.
 import { type BigIntStats, closeSync, readlinkSync, readSync } from "node:fs";
 import { systemCode } from "../../errors.js";
 import type { Metadata } from "../../format/metadata.js";
@@ -15,9 +17,9 @@ import { type Item, statItem } from "./walk.js";
 export interface OpenItem {
   metadata: Metadata;
   content: Source;
-  /** Set for a regular file that is open. */
+  /** The stats of the open file, if it is a regular one. */
   stats?: BigIntStats;
-  /** Set for a pipe, where we cannot tell whether the writing program has failed. */
+  /** True for a pipe. The end of a pipe does not show whether the program that wrote it has failed. */
   isPipe?: boolean;
 }
 
@@ -30,7 +32,8 @@ interface OpenSettings {
 function openFile(path: string, dereference: boolean, job: JobContext): OpenItem {
   const [fd, stats] = openRegularFile(path, dereference);
   try {
-    // Once its stream has begun, a file that cannot be read can no longer be left out.
+    // A file cannot be left out once its stream has begun, so this finds out first whether it can be
+    // read.
     if (job.keepGoing) onPath("read", path, () => readSync(fd, Buffer.alloc(1), 0, 1, 0));
   } catch (error) {
     if (systemCode(error) !== "ESPIPE") {
@@ -50,6 +53,10 @@ async function openStream(path: string, control: JobControl): Promise<OpenItem> 
   return { metadata: { type: "file" }, content: source, ...origin };
 }
 
+/**
+ * Returns an item's metadata and content, which the caller must close. Throws an `io` error if it
+ * cannot be opened.
+ */
 export function openItem(
   { type, name, path, metadata }: Item,
   { dereference, showsErrors }: OpenSettings,
@@ -65,6 +72,7 @@ export function openItem(
   return { metadata: metadataOf(type, statItem(path, false)), content: sourceOf(linkTarget(path)) };
 }
 
+/** Returns the path that a symlink points to, with forward slashes on every platform. */
 export function linkTarget(path: string): Buffer {
   const target = onPath("read", path, (link) => readlinkSync(link, "buffer"));
   return process.platform === "win32"

@@ -23,12 +23,18 @@ import { fsPath, onPath, sameFile } from "../../system/paths.js";
 import { fileTime } from "../../system/times.js";
 import { quote } from "../../text/messages.js";
 
-/** More than a tick of the clock that stamps files, which is up to 10 ms on Linux and 16 on Windows. */
+/**
+ * A file settles after this long. It exceeds one tick of the file system's clock: 10 ms on Linux, 16 on
+ * Windows.
+ */
 const SETTLE_MS = 20;
 /** Some file systems keep whole seconds, and FAT only even ones. */
 const COARSE_SETTLE_MS = 2000 + SETTLE_MS;
 
-/** The time, as by `Date.now`, from which a read of the file can be trusted. */
+/**
+ * Returns the time, on the clock of `Date.now`, from which a file has settled and a read of it can be
+ * trusted.
+ */
 export function settledAt(ctimeMs: number, blocks: number): number {
   const settle = ctimeMs % 1000 === 0 ? COARSE_SETTLE_MS : SETTLE_MS;
   // Files in /proc and /sys have no blocks, and get a new ctime on lookup. A ctime in the
@@ -41,8 +47,9 @@ export function fileSettledAt({ ctimeNs, blocks }: BigIntStats): number {
 }
 
 /**
- * What has happened to the file since `before`, if anything. native/system.c does the same. "touched"
- * may be a new name, link or mode, or an edit with the mtime put back: only the content can tell.
+ * Returns a word for what has happened to an open file since `before`, or undefined if nothing has.
+ * "touched" means that only the ctime differs. That may be a new name, link or mode, or an edit with
+ * the mtime put back, and only the content can tell which. native/system.c makes the same comparison.
  */
 export function changeSince(before: BigIntStats, fd: number): string | undefined {
   const now = fstatSync(fd, { bigint: true });
@@ -86,11 +93,18 @@ function changed(path: string, how: string): EstreamError {
   });
 }
 
-/** If a link or FIFO has replaced the file since the walk, these flags stop us following or hanging. */
+/**
+ * Returns the flags for opening a file. If a symlink or FIFO has replaced it since the walk, they stop
+ * the open from following the link or hanging.
+ */
 export function readingFlags(dereference: boolean): number {
   return constants.O_RDONLY | constants.O_NONBLOCK | (dereference ? 0 : constants.O_NOFOLLOW);
 }
 
+/**
+ * Returns a descriptor and its stats. Throws an `io` error if the path cannot be opened or is not a
+ * regular file.
+ */
 export function openRegularFile(path: string, dereference: boolean): [number, BigIntStats] {
   const fd = onPath("read", path, (file) => openSync(file, readingFlags(dereference)));
   const stats = fstatSync(fd, { bigint: true });
@@ -109,10 +123,16 @@ export class SteadyFileSource extends FileSource {
   private wasTouched = false;
   /** The milliseconds to wait before the first read, if positive. */
   private delay: number;
-  /** What the fast path saw after its last batch, until a read has given that byte. */
+  /**
+   * The byte that followed the last range, if threads encrypted ranges of this file. The next `read`
+   * clears it.
+   */
   private nextByte: number | undefined;
 
-  /** `onFault` may throw. If it does not, the content ends with what has been read. */
+  /**
+   * `onFault` is told if the file changes or a read fails. Unless it throws, the content ends with what
+   * has been read.
+   */
   constructor(
     fd: number,
     private readonly path: string,
@@ -130,12 +150,16 @@ export class SteadyFileSource extends FileSource {
     this.nextByte = undefined;
     const read = await this.readChecked(into);
     if (read > 0 || nextByte === undefined) return read;
-    // The file has failed just after fragments that are not final, and the final one may not be empty.
+    // The file failed right after the ranges, whose fragments are not marked as final. The final
+    // fragment may not be empty, so it gets the one byte that is known to follow.
     into[0] = nextByte;
     return 1;
   }
 
-  /** The last bytes are always left to `read`, which then makes its checks for the whole file. */
+  /**
+   * Returns a function with which several threads encrypt the start of this file, if that is possible.
+   * The last bytes are always left to `read`, which then checks that the whole file stayed unchanged.
+   */
   encryptingRanges(): RunRanges | undefined {
     const { fd, control } = this;
     const onBatch = (length: number, digest: number, nextByte: number): void => {
@@ -182,7 +206,8 @@ export class SteadyFileSource extends FileSource {
       return count;
     }
     const change = changeSince(this.stats, this.fd);
-    // A file in /proc or /sys has no blocks, and keeps its size whatever it gives.
+    // A file in /proc or /sys has no blocks, and its size says nothing about how much can be read from
+    // it.
     if (misfit && !change && this.stats.blocks === 0n) {
       this.left = Infinity;
       return count;
@@ -223,6 +248,7 @@ function fromWindowsMode(type: FileType, mode: number): number {
   return { file: mode & 0o644, directory: 0o755, symlink: 0o777 }[type];
 }
 
+/** Returns the metadata that an archive stores for a file, folder or symlink with these stats. */
 export function metadataOf(type: FileType, stats: BigIntStats): Metadata {
   const mode = Number(stats.mode) & MODE_BITS;
   const size = type === "file" ? Number(stats.size) : undefined;

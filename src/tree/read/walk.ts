@@ -1,3 +1,5 @@
+// Lists everything that a pack will hold. It walks the input folders, applies the excludes, names each
+// item, and refuses names that collide.
 import { type BigIntStats, lstatSync, statSync } from "node:fs";
 import { dirname, isAbsolute, parse, posix, relative, resolve, sep } from "node:path";
 import { EstreamError } from "../../errors.js";
@@ -37,7 +39,10 @@ export interface Item {
   links?: Item[];
 }
 
-/** A path as it was given, which names its streams, and where that leads. */
+/**
+ * An input: the path as the user gave it, from which names are made, and the path to open after -C is
+ * applied.
+ */
 export type GivenPath = [given: string, path: string];
 
 export interface WalkOptions {
@@ -48,11 +53,14 @@ export interface WalkOptions {
   /** Shell commands, by the names of their streams. */
   commands: [name: string, command: string][];
   excludes: Excludes;
-  /** The files of the output. */
+  /** The output's files. Its temporary file must not be reported as another run's unfinished work. */
   own: FileId[];
 }
 
-/** The path as given, less `.` steps and any leading root or `..`. Empty for `.` itself. */
+/**
+ * Returns the name for a path: the path without its root, `.` steps and leading `..` steps. For `.` it
+ * is empty.
+ */
 function nameForPath(path: string): string {
   const rootless = path.slice(parse(path).root.length).replaceAll(sep, "/");
   return pathSteps(posix.normalize(rootless))
@@ -60,6 +68,7 @@ function nameForPath(path: string): string {
     .join("/");
 }
 
+/** Returns the path to open for an input, where `base` is the folder from -C. */
 export function resolveInput(path: string, base: string | undefined): string {
   if (base === "") throw new EstreamError("usage", "-C was given an empty path");
   const asGiven = base === undefined || path === STDIN || path === "" || isAbsolute(path);
@@ -80,6 +89,7 @@ export function statItem(path: string, follow: boolean): BigIntStats {
   return onPath("read", path, (file) => (follow ? statSync : lstatSync)(file, { bigint: true }));
 }
 
+/** Once the walk has found this many items, a worker is sure to be useful. */
 const MANY_FILES = 2000;
 
 function conflict(message: string): EstreamError {
@@ -90,15 +100,18 @@ function conflict(message: string): EstreamError {
 
 class Walker {
   readonly items: Item[] = [];
-  /** Needed only where several inputs could overlap. */
+  /**
+   * The items by name, for finding collisions. It is undefined for a single input, which cannot have
+   * any.
+   */
   private readonly byName: Map<string, Item> | undefined;
   private readonly ancestors: BigIntStats[] = [];
   private readonly unfinished = new Set<string>();
   private readonly hasStdin: boolean;
   private filesSeen = 0;
-  /** How the names below the current input start. */
+  /** The start that all names under the current input folder share. */
   private inputPrefix = "";
-  /** The inputs that are stored as links. */
+  /** The paths of the inputs that are symlinks and are stored as such. */
   readonly links: string[] = [];
 
   constructor(
@@ -129,7 +142,7 @@ class Walker {
     this.add({ name: pipeName ?? name, path, type: type ?? "stream" });
   }
 
-  /** A file cannot stand where another input needs a folder. */
+  /** Throws if one item is not a folder but another item's name lies below it. */
   checkParents(): void {
     const { byName } = this;
     if (byName === undefined) return;
@@ -138,7 +151,7 @@ class Walker {
         const other = byName.get(name.slice(0, end));
         if (other === undefined) continue;
         throw conflict(
-          `${quote(other.path)} is no folder, but ${quote(path)} needs one of that name`,
+          `${quote(other.path)} is not a folder, but ${quote(path)} needs one of that name`,
         );
       }
     }
@@ -211,7 +224,11 @@ class Walker {
     return isExcluded || this.isUnfinished(name, path);
   }
 
-  /** Goes by the whole name, since a list from find gives each file of such a folder. */
+  /**
+   * Returns whether an item is a temporary file or folder of estream's, or lies inside one, and warns
+   * once for each. It tests the whole name, because a list from `find` names every file in such a
+   * folder.
+   */
   private isUnfinished(name: string, path: string): boolean {
     const match = name.includes(".estream-") && UNFINISHED.exec(name);
     if (!match || this.options.own.some((id) => sameFile(id, statIfVisible(path)))) return false;
@@ -247,7 +264,10 @@ class Walker {
   }
 }
 
-/** JavaScript compares UTF-16 units, which agrees with byte order only below the surrogates. */
+/**
+ * Sorts by the names' bytes. JavaScript's own order of strings is the same unless a name has a
+ * surrogate.
+ */
 function sortByBytes(items: Item[]): Item[] {
   if (!items.some(({ name }) => /[\ud800-\udfff]/.test(name))) {
     return items.sort((one, other) => (one.name < other.name ? -1 : 1));
@@ -258,7 +278,10 @@ function sortByBytes(items: Item[]): Item[] {
     .map(({ item }) => item);
 }
 
-/** The links whose targets are not packed. Whoever gave such a link probably meant its target. */
+/**
+ * Returns the symlinks whose targets are not packed. A user who gave such a link probably meant its
+ * target.
+ */
 function linksToNothingPacked(links: string[], paths: GivenPath[]): string[] {
   if (links.length === 0) return [];
   const isLink = new Set(links);
@@ -272,7 +295,10 @@ function linksToNothingPacked(links: string[], paths: GivenPath[]): string[] {
   });
 }
 
-/** All that `paths` hold, sorted by name. Listing first finds most faults before a byte is written. */
+/**
+ * Returns every item under `paths`, sorted by name. Listing them first finds most errors before a byte
+ * is written.
+ */
 export async function listItems(
   paths: GivenPath[],
   options: WalkOptions,

@@ -29,7 +29,11 @@ async function throughWorker(work, request, bytes) {
   input.set(bytes);
   const task = Task.of(work, request, input, takeBuffer()).offer();
   assert.ok(task.isPosted);
-  await until(() => task.isDone() || !task.isPosted);
+  await until(() => {
+    // An idle worker may have ended just before the task was posted.
+    workers.grow();
+    return task.isDone() || !task.isPosted;
+  });
   return task;
 }
 

@@ -210,9 +210,9 @@ static bool write_all(int fd, const char *bytes, size_t length) {
 // mtime. It does the open, write, futimens, fchmod and close in one call, because each of those has a
 // cost of its own in Node. It returns true, or removes what it created and returns false.
 static napi_value put_file(napi_env env, napi_callback_info info) {
-  size_t argc = 6, length, size;
+  size_t argc = 6, size;
   napi_value argv[6], result = NULL;
-  char path[PATH_MAX + 8];
+  Path path;
   void *bytes;
   uint32_t mode;
   bool sets_mode, done = false;
@@ -220,9 +220,7 @@ static napi_value put_file(napi_env env, napi_callback_info info) {
   int32_t nanoseconds;
   const bool valid =
       napi_get_cb_info(env, info, &argc, argv, NULL, NULL) == napi_ok &&
-      napi_get_value_string_utf8(env, argv[0], path, sizeof path, &length) == napi_ok &&
-      length < PATH_MAX && strlen(path) == length &&
-      get_array(env, argv[1], napi_uint8_array, &bytes, &size) &&
+      get_path(env, argv[0], path) && get_array(env, argv[1], napi_uint8_array, &bytes, &size) &&
       napi_get_value_uint32(env, argv[2], &mode) == napi_ok &&
       napi_get_value_bool(env, argv[3], &sets_mode) == napi_ok &&
       napi_get_value_int64(env, argv[4], &seconds) == napi_ok && (time_t)seconds == seconds &&

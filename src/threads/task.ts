@@ -47,7 +47,7 @@ function spanOf({ byteOffset, length }: Buffer): Span {
  * Returns a function that says whether a task on many files has held the main thread for too long, and
  * should stop early. On a worker it always returns false.
  */
-export function groupDeadline(isSolid = false): () => boolean {
+export function taskDeadline(isSolid = false): () => boolean {
   if (workers.onWorker) return () => false;
   const deadline = clock() + (isSolid ? SOLID_GROUP_MS : SMALL_FILES_MS);
   return () => clock() > deadline;

@@ -8,7 +8,7 @@ import { lazy } from "../../runtime.js";
 import type { FileTime } from "../../system/times.js";
 import { copyBytes } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";
-import { groupDeadline } from "../../threads/task.js";
+import { taskDeadline } from "../../threads/task.js";
 import { linkTarget } from "./open-item.js";
 import { readSmallFile } from "./small-file.js";
 import { metadataOf } from "./steady-file.js";
@@ -58,7 +58,7 @@ function readMember(
 export const packGroupWork: Work<GroupRequest, PackedGroup> = {
   name: "pack group",
   run({ dereference, codec, time, items }, _, output) {
-    const isOverdue = groupDeadline(true);
+    const isOverdue = taskDeadline(true);
     const content = scratch();
     const members: Member[] = [];
     const skipped: number[] = [];

@@ -10,7 +10,7 @@ import { allocateForIo } from "../../io/buffer-pool.js";
 import { lazy } from "../../runtime.js";
 import { EMPTY } from "../../text/bytes.js";
 import type { Work } from "../../threads/pool.js";
-import { groupDeadline } from "../../threads/task.js";
+import { taskDeadline } from "../../threads/task.js";
 import { readSmallFile } from "./small-file.js";
 import { planStream, type StreamSettings } from "./stream-plan.js";
 
@@ -44,7 +44,7 @@ export const packSmallFilesWork: Work<SmallFilesRequest, PackedSmallFiles> = {
   run(request, transcript, blocks) {
     const { settings, outputInodes, first, items } = request;
     const encoder = new SmallStreamEncoder(request, blocks, transcript);
-    const isOverdue = groupDeadline();
+    const isOverdue = taskDeadline();
     const packed: PackedSmallFiles = {
       count: 0,
       bytesRead: 0,

@@ -13,7 +13,7 @@ import type { JobContext } from "../../store/store.js";
 import { LostAttributes } from "../../system/attributes.js";
 import { fsPath } from "../../system/paths.js";
 import { type Work, workers } from "../../threads/pool.js";
-import { groupDeadline, Task, taskDepth } from "../../threads/task.js";
+import { Task, taskDeadline, taskDepth } from "../../threads/task.js";
 import { type StagedFile, writeFile, writeSmallFile } from "./staged-file.js";
 
 /** A task takes no further stream once it has this many files, or `BATCH_SIZE` bytes. */
@@ -100,7 +100,7 @@ throwingAttributes.refused = (_kind, _path, error) => {
 export const writeFilesWork: Work<WriteRequest, number> = {
   name: "write small files",
   run({ secret, sparse, isLong, streams }, stored, output) {
-    const overdue = groupDeadline(isLong);
+    const overdue = taskDeadline(isLong);
     const counters = countersIn(output);
     const onCreated = (): void => void counters[CREATED]++;
     let seen = 0;

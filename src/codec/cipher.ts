@@ -149,7 +149,7 @@ export const bestCipher = lazy((): FragmentCipher => nativeCipher() ?? portableC
  * Returns whether `key` decrypts a stream's first fragment, which shows that it is the stream's
  * key. `head` is the start of the stream's stored data, and must include that whole fragment.
  */
-export function opensFirstFragment(head: Buffer, key: Buffer, nonce: Buffer): boolean {
+export function decryptsFirstFragment(head: Buffer, key: Buffer, nonce: Buffer): boolean {
   const input = head.subarray(0, ENCRYPTED_FRAGMENT_SIZE);
   const output = Buffer.allocUnsafeSlow(input.length);
   return [false, true].some(

@@ -15,6 +15,7 @@ import type { Source } from "../io/source.js";
 import { NamedKeys, ownersName, ownersNameIn } from "../keys/key-names.js";
 import { fingerprint } from "../keys/key.js";
 import { isPlaceholder } from "../keys/kinds/key-pairs.js";
+import { traitsOf } from "../keys/kinds/traits.js";
 import { isKeyless, wrapFingerprint } from "../keys/kinds/wrapper.js";
 import type { KeyInputs } from "../keys/select.js";
 import { archiveLabel, locationName } from "../store/location.js";
@@ -170,7 +171,7 @@ class Census {
     const codec = metadata && member.codec;
     if (start.compressed)
       this.compression.add(["minlz", "zstd"].find((name) => name === codec) ?? "unknown");
-    this.lacksRsa ||= !isOpen && !key.stored.wraps.some(({ kind }) => kind === "rsa");
+    this.lacksRsa ||= !isOpen && !key.stored.wraps.some(({ kind }) => traitsOf(kind).goReads);
     this.hasXxh3 ||= CHECKSUM_NAMES[start.checksumType] === "xxh3";
     for (const [label, value] of Object.entries(metadata?.labels ?? {})) {
       if (this.labels.get(label)?.has(value) || ++this.labelCount > MAX_LABELS) continue;

@@ -3,7 +3,7 @@
 // whatever is read at such a position is compared with the index's record of it.
 import type { KeyObject } from "node:crypto";
 import { prepareSums } from "../../codec/checksums.js";
-import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { decryptsFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, isKeyBlock } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
@@ -258,7 +258,7 @@ export class IndexedArchive {
     for (const { entry, fragment } of this.samples) {
       const key = keys[entry.section - 1];
       if (!key.secret) continue;
-      key.proved = opensFirstFragment(fragment, key.secret, entry.start.nonce!);
+      key.proved = decryptsFirstFragment(fragment, key.secret, entry.start.nonce!);
       if (key.proved) continue;
       const error = new EstreamError("not-authentic", "the encrypted data was changed or damaged");
       throw this.locate(error, { start: entry.start, offset: this.offsetOf(entry) });

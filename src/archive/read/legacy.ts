@@ -1,7 +1,7 @@
 // Reads MinIO dumps in the older format, which is one encrypted (sio) stream with no archive blocks
 // around it. We add those blocks on the fly, so that the ordinary archive readers can read the
 // dump.
-import { NONCE_SIZE, opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { NONCE_SIZE, decryptsFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import type { BadFragment } from "../../codec/sio.js";
 import { EstreamError } from "../../errors.js";
 import {
@@ -39,7 +39,7 @@ export async function frameLegacyDump(
   if (legacyKeys.length === 0) return [source, false];
   const head = await readUpTo(source, ENCRYPTED_FRAGMENT_SIZE);
   const whole = sourceOf(head, source);
-  const key = legacyKeys.find((candidate) => opensFirstFragment(head, candidate, ZERO_NONCE));
+  const key = legacyKeys.find((candidate) => decryptsFirstFragment(head, candidate, ZERO_NONCE));
   if (key) return [joined(frameAsArchive(whole, key)), true];
   if (head.length === 0 || looksLikeArchive(head)) return [whole, false];
   throw new EstreamError(

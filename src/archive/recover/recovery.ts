@@ -1,6 +1,6 @@
 // Reads a damaged archive for `unpack --salvage` and `debug`. After each fault it searches for the next
 // block that belongs to the archive, and goes on from there.
-import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { decryptsFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault } from "../../errors.js";
 import { type Block, MAX_BUFFERED_BLOCK, MAX_RECIPIENTS_PER_KEY } from "../../format/blocks.js";
 import { HEADER } from "../../format/encode.js";
@@ -251,7 +251,7 @@ export class Recovery {
     if (knownKeys.every((key) => key === latest)) return latest;
     await window.fill(ENCRYPTED_FRAGMENT_SIZE + 16);
     const head = firstData(window.bytes.subarray(window.start, window.end));
-    const fits = ({ secret }: CurrentKey): boolean => opensFirstFragment(head, secret!, nonce);
+    const fits = ({ secret }: CurrentKey): boolean => decryptsFirstFragment(head, secret!, nonce);
     const key = knownKeys.find(fits) ?? latest;
     if (key !== latest && this.nesting.isFirst && !this.lostKey) {
       this.lostKey = true;

@@ -1,6 +1,6 @@
 // Copies an archive and gives its data keys new wraps, without encrypting anything again. A dry run of any
 // rekey is this same pass with no output.
-import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { decryptsFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError } from "../../errors.js";
 import type { Block } from "../../format/blocks.js";
 import { indexBlockKind } from "../../format/index-blocks.js";
@@ -261,7 +261,7 @@ class Rewrapper {
   }
 
   private prove(unverified: UnverifiedKey, nonce: Buffer): void {
-    if (!opensFirstFragment(unverified.head, unverified.change.secret, nonce)) {
+    if (!decryptsFirstFragment(unverified.head, unverified.change.secret, nonce)) {
       const error = new EstreamError("not-authentic", "the data key does not open its stream");
       throw this.scanner.locate(error, this.scanner.blockOffset);
     }

@@ -3,7 +3,7 @@
 import { type IndexedArchive, IndexedCursor } from "../../archive/index/indexed-archive.js";
 import { checkStream, type StreamCursor } from "../../archive/read/cursor.js";
 import type { OpenStream, StreamInfo } from "../../archive/read/open-stream.js";
-import { opensFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
+import { decryptsFirstFragment, ENCRYPTED_FRAGMENT_SIZE } from "../../codec/cipher.js";
 import { EstreamError, isArchiveFault, reword } from "../../errors.js";
 import { type SelectedMember, splitContent } from "../../format/members.js";
 import type { Metadata } from "../../format/metadata.js";
@@ -177,7 +177,7 @@ export class Unpacker {
     if (!key?.secret || !start.nonce || (key.proved && this.tried >= TRIED_STREAMS)) return;
     this.tried++;
     const head = await readUpTo(stream.stored, ENCRYPTED_FRAGMENT_SIZE);
-    if (!opensFirstFragment(head, key.secret, start.nonce)) {
+    if (!decryptsFirstFragment(head, key.secret, start.nonce)) {
       throw new EstreamError("not-authentic", "the encrypted data was changed or damaged");
     }
     key.proved = true;

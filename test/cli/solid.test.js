@@ -60,6 +60,19 @@ test("any one name can be had alone, and list gives true sizes", (t) => {
   assert.deepEqual(box.ls("stripped"), ["12"]);
 });
 
+test("unpack -v names each hard link and symlink that it writes, in the archive's order", (t) => {
+  const box = sandbox(t).write({ "d/a": "one", "d/sub/z": "two" });
+  box.ok(`ln d/a d/sub/b; ln -s a d/c; ${PACK} d -o t`);
+  const listed = box.ok("estream list t -i ../a");
+  assert.match(listed, /^d\/sub\/b$/m);
+  // With --keep-going, the files are written one by one and not queued.
+  for (const flags of ["", "--keep-going"]) {
+    const unpack = `rm -rf out; estream unpack -v t -i ../a -C out ${flags}`;
+    assert.equal(box.ok(`${unpack} 2>&1 | grep '^d/'`), listed);
+    assert.equal(box.ok(`${unpack} --strip-components 2 2>&1 | grep '^d/'`), "d/sub/b\nd/sub/z\n");
+  }
+});
+
 test("with no key, nothing shows of names, sizes or their number", (t) => {
   const box = tree(t);
   box.ok(`${PACK} d -o t --meta secret=label`);

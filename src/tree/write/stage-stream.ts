@@ -24,7 +24,7 @@ const MAX_SIZED_STREAM = GROUP_BUFFER_SIZE - BATCH_SIZE / 2;
 
 interface StageOptions {
   stripComponents: number;
-  /** Called with each name as it is staged, for the progress display. */
+  /** Called with each name as it is staged, for --verbose and the progress display. */
   onStart: (name: string) => void;
 }
 
@@ -42,7 +42,7 @@ export class Stager {
   async stage(names: string[], metadata: Metadata, content: Batches): Promise<number> {
     const places = this.placesOf(names, metadata);
     if (places.length === 0) return 0;
-    this.noteStart(names[0], places, metadata);
+    this.noteStart(names, places, metadata);
     if (metadata.type === "file") {
       const file = this.staging.addFile(places[0], metadata);
       await this.staging.writeFile(file, content);
@@ -69,15 +69,16 @@ export class Stager {
 
     const files: QueuedFile[] = [];
     /** A symlink's target is in the content, so this thread must read the content too if there is one. */
-    const symlinks: SelectedMember[] = [];
+    const symlinks: (SelectedMember & { place: string })[] = [];
     let staged = 0;
     members.forEach((member, at) => {
       const { names, metadata, offset, size } = member;
       const places = allPlaces[at];
       staged += places.length;
       if (places.length === 0) return;
-      if (metadata.type !== "file" && size !== 0) return void symlinks.push(member);
-      this.noteStart(names[0], places, metadata);
+      this.noteStart(names, places, metadata);
+      if (metadata.type !== "file" && size !== 0)
+        return void symlinks.push({ ...member, place: places[0] });
       if (metadata.type !== "file")
         return this.addFolderOrSymlink(names[0], places[0], metadata, EMPTY);
       const file = staging.addFile(places[0], metadata);
@@ -87,8 +88,8 @@ export class Stager {
     const stored = staging.smallFiles.add(files, stream, storedSize);
     if (symlinks.length > 0) {
       const parts = splitContent(stream.contentOf(ownCopy(stored)), stream.contentSize, symlinks);
-      for await (const [{ names, metadata }, target] of parts)
-        await this.stage(names, metadata, target);
+      for await (const [{ names, place, metadata }, target] of parts)
+        this.addFolderOrSymlink(names[0], place, metadata, await readTarget(target));
     }
     const room = staging.smallFiles.makeRoom();
     if (room) await room;
@@ -111,8 +112,12 @@ export class Stager {
     return places;
   }
 
-  private noteStart(name: string, places: string[], { type }: Metadata): void {
-    this.options.onStart(name);
+  /** Reports and counts the names that `placesOf` has found a path for. */
+  private noteStart(names: string[], places: string[], { type }: Metadata): void {
+    const { onStart, stripComponents } = this.options;
+    const allHavePlaces = places.length === names.length;
+    for (const name of names)
+      if (allHavePlaces || safePlace(name, stripComponents) !== "") onStart(name);
     if (type !== "directory") this.files += places.length;
   }
 

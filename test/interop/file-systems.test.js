@@ -166,7 +166,8 @@ test("a file that fails as it is closed is named, and is not taken for a second 
         if (path.endsWith("/sub/7")) throw new Error("over quota");
       };`,
   });
-  const line = "node -r ./nfs.cjs ../bin/estream unpack t -i ../a -C out";
+  // The native kernel closes small files by itself, where this stand-in would not see them.
+  const line = "ESTREAM_NATIVE=0 node -r ./nfs.cjs ../bin/estream unpack t -i ../a -C out";
   box.says(line, 1, /cannot write to "d\/sub\/7": over quota/);
   assert.ok(!box.ls().includes("out"));
 });

@@ -42,7 +42,8 @@ export function loadKernelAddon(): unknown {
 /** Throws if the package has no binary that loads on this machine. */
 export const loadXxhashAddon = lazyRequire<unknown>("xxhash-addon");
 
-// Bundlers must not see this package, as its dependency crashes an application that is bundled as an ES module.
+// bcrypt-pbkdf is loaded through `lazyRequire`, which bundlers do not follow. If it were bundled, one of
+// its dependencies would crash any application that is bundled as an ES module.
 export const loadBcryptPackage = lazyRequire<unknown>("bcrypt-pbkdf");
 
 /** Reads zstd's WebAssembly, or the Emscripten script that goes with it. */

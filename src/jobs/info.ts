@@ -141,8 +141,9 @@ class Census {
   }
 
   /**
-   * Checks a wrap's recipient against the lists. A key's SSH fingerprint depends on the kind that its
-   * wrap claims, so the same key is checked again for each kind.
+   * Checks a wrap's recipient against the keys of --not-for and --only-for. A list may name a key by its
+   * SSH fingerprint, which we compute by reading the wrap's public key as the kind that the wrap states. A
+   * forged wrap can state a wrong kind, so each pair of key and kind is checked separately.
    */
   private judge(wrap: WrappedKey, fingerprint: string): void {
     const { notFor, onlyFor } = this.lists;

@@ -160,8 +160,9 @@ export interface FoundArchive {
   /** If the entry is a symlink to a file within the listed folder, this is that file's `name`. */
   twin?: string;
   /**
-   * Whether the entry is a symlink to a folder. Such a folder could hold archives, whatever the
-   * link is called.
+   * Whether the entry is a symlink that points to a folder. The folder could hold archives, so a caller
+   * that must see every archive cannot skip the link just because its name does not look like an
+   * archive's.
    */
   isFolder?: boolean;
   /**

@@ -109,9 +109,9 @@ interface DownloadPlan {
   /** An answer that has come already, to read before asking for more. */
   first?: Answer;
   /**
-   * Whether this range is fetched ahead of the reader. The download then buffers the whole range.
-   * It also fails without a retry if a connection delivers too little, because its caller can fall
-   * back to a single connection.
+   * Whether this range is one of several that are fetched in parallel, before the reader needs them. The
+   * whole range is then buffered in memory. If its connection ends after too few bytes, the download fails
+   * without a retry, because the caller can still fetch the archive over one connection.
    */
   isAhead?: boolean;
 }

@@ -127,7 +127,10 @@ class WebResource implements Resource {
     throw new Error(`it redirects more than ${MAX_REDIRECTS} times`);
   }
 
-  /** The login in the user's URL is sent only to that URL's host, and never to one that it redirects to. */
+  /**
+   * Returns the user name and password to send to `url`. The login in the URL that the user gave is left
+   * out after a redirect to another host.
+   */
   private loginFor(url: URL): string | undefined {
     const { username, password } = url.host === this.url.host ? this.url : url;
     if (!username && !password) return undefined;

@@ -313,7 +313,7 @@ export async function send<Name extends CommandName>(
         connected.isStale = true;
         throw new CorrectedFailure(failure, "credentials");
       }
-      // A final refusal in S3's own form, such as NoSuchKey, shows that the server is working.
+      // A permanent error that has an S3 error code, such as NoSuchKey, shows that the server is up.
       if (error.Code && !(failure instanceof TransientFailure)) noteProgress();
       throw failure;
     }

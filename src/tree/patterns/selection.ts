@@ -46,8 +46,9 @@ function nameGlobs(name: string): string[][] {
 function patternGlobs(pattern: string): string[][] {
   const glob = withSlashes(pattern);
   if (!WILD.test(glob)) return nameGlobs(pattern);
-  // A pattern whose wildcards are all escaped is a literal name. For such a name, a leading ./
-  // limits the match to the top folder. For a real glob, a leading ./ is ignored.
+  // A pattern with no unescaped wildcard, such as ./a or ./a\*, is a plain name, and its leading ./ limits
+  // the match to the top folder. A pattern with a wildcard, such as ./a*, matches at any depth even with a
+  // leading ./.
   const isName = !WILD.test(glob.replace(/\\./gs, ""));
   const anywhere = !isNested(isName ? glob : glob.replace(/^(\.\/+)+/, ""));
   const globs = withBracesExpanded(glob).map(stepsOf);

@@ -186,6 +186,16 @@ for (const [kind, size] of [
   });
 }
 
+for (const [replaced, one, other] of ["abc", "bac"]) {
+  test(`a large file is stored once for its other names when its name ${replaced} is replaced`, (t) => {
+    const box = sandbox(t).write({ "d/a": "x".repeat(5 * MiB) });
+    box.ok("ln d/a d/b; ln d/a d/c");
+    const meanwhile = `0=echo own > n; mv n d/${replaced}; echo done`;
+    box.ok(`${PACK} d --command '${meanwhile}' -o t; estream unpack t -i ../a -C out`);
+    box.ok(`diff -r d out/d; test out/d/${one} -ef out/d/${other}`);
+  });
+}
+
 test("files that cannot be read do not split their group", (t) => {
   const box = sandbox(t, { unprivileged: true });
   box.ok("mkdir d; for n in $(seq 10 49); do echo $n > d/$n; done; ln d/20 d/twin; chmod 0 d/?0");

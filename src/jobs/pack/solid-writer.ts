@@ -69,32 +69,53 @@ export class SolidWriter implements ItemWriter {
     );
   }
 
-  /** Streams an item that fits no group. Only a table can list hard links, so a file that has some gets one. */
+  /**
+   * Streams an item that fits no group. Hard links that have become other files since they were planned
+   * follow it, and the names that still share a file stay linked, so that no large file is stored twice.
+   */
   private async streamLarge(item: Item): Promise<void> {
-    const { packer } = this;
-    const opened = item.links && (await this.openIfLinked(item, item.links));
-    if (!opened) return this.streamEachName(item);
-    // A reader checks a table's sizes against the content, unless a lone member states more than
-    // GROUP_SIZE. This file may have shrunk since it was planned, and must not fail that check.
-    const size = Math.max(opened.metadata.size!, GROUP_SIZE + 1);
-    const metadata = { ...opened.metadata, ...packer.settings.time, size };
-    await packer.stream(item, opened, (encrypt) =>
-      planGroup(encodeTable([{ names: namesOf(item), metadata }]), encrypt, packer.settings),
-    );
+    let remaining: Item[] = [{ ...item, links: undefined }, ...(item.links ?? [])];
+    while (remaining.length > 0) {
+      await this.packer.job.control.checkpoint();
+      const [first, ...others] = remaining;
+      const written = new Set(await this.streamWithLinks(first, others));
+      remaining = others.filter((other) => !written.has(other));
+    }
   }
 
-  /** Returns undefined if the file cannot be opened, or if any of `links` has become another file. */
-  private async openIfLinked(item: Item, links: Item[]): Promise<OpenItem | undefined> {
-    let opened: OpenItem;
+  /** Streams an item together with those `candidates` that are names of the same file, and returns them. */
+  private async streamWithLinks(item: Item, candidates: Item[]): Promise<Item[]> {
+    const { packer } = this;
+    const { settings } = packer;
+    const opened = candidates.length > 0 ? await this.tryOpen(item) : undefined;
+    const links = opened
+      ? candidates.filter((link) => areLinksTo(opened.stats!, [link], settings.dereference))
+      : [];
+    if (!opened || links.length === 0) {
+      opened?.content.close?.();
+      await packer.openAndStream(item);
+      return [];
+    }
+    // Only a table can list hard links. A reader checks a table's sizes against the content, unless a
+    // lone member states more than GROUP_SIZE. This file may have shrunk since it was planned, and must
+    // not fail that check.
+    const size = Math.max(opened.metadata.size!, GROUP_SIZE + 1);
+    const metadata = { ...opened.metadata, ...settings.time, size };
+    const linked = { ...item, links };
+    await packer.stream(linked, opened, (encrypt) =>
+      planGroup(encodeTable([{ names: namesOf(linked), metadata }]), encrypt, settings),
+    );
+    return links;
+  }
+
+  /** Returns undefined if the file cannot be opened. */
+  private async tryOpen(item: Item): Promise<OpenItem | undefined> {
     try {
-      opened = await this.packer.open(item);
+      return await this.packer.open(item);
     } catch (error) {
       if (error instanceof EstreamError && error.code === "io") return undefined;
       throw error;
     }
-    if (areLinksTo(opened.stats!, links, this.packer.settings.dereference)) return opened;
-    opened.content.close?.();
-    return undefined;
   }
 
   /** Writes an item and each of its hard links as separate streams, or reports why it cannot. */

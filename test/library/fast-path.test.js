@@ -11,6 +11,7 @@ import { SmallStreamEncoder } from "../../dist/archive/write/stream-encoder.js";
 import { Output } from "../../dist/io/output.js";
 import { BUFFER_SIZE } from "../../dist/io/buffer-pool.js";
 import { sourceOf } from "../../dist/io/source.js";
+import { Packer } from "../../dist/jobs/pack/packer.js";
 import { decodeMetadata, encodeMetadata } from "../../dist/format/metadata.js";
 import { safePlace, safeSteps } from "../../dist/tree/write/safe-name.js";
 import { blocksOf, texts } from "../support/archives.js";
@@ -243,4 +244,10 @@ test("an extra that is copied from a template has the bytes that MessagePack wri
       encode({ "estream/file": 1, ...fields }, { ignoreUndefined: true }),
     );
   fc.assert(fc.property(metadata, agrees), { seed: 1, numRuns: 500 });
+});
+
+test("tasks know the output by its unsigned inode, although Node's bigint stats are signed", () => {
+  const ids = [7n, -(2n ** 62n)].map((ino) => ({ dev: 1n, ino }));
+  const packer = new Packer([], undefined, undefined, undefined, { ids });
+  assert.deepEqual(packer.outputInodes, [7, 3 * 2 ** 62]);
 });

@@ -9,6 +9,7 @@ import { type FileId, sameFile } from "../../system/paths.js";
 import { quote } from "../../text/messages.js";
 import { type Task, taskDepth } from "../../threads/task.js";
 import { openItem, type OpenItem } from "../../tree/read/open-item.js";
+import { inodeNumber } from "../../tree/read/small-file.js";
 import { planStream, type StreamSettings } from "../../tree/read/stream-plan.js";
 import type { Item } from "../../tree/read/walk.js";
 import type { Job } from "../job.js";
@@ -69,7 +70,7 @@ export class Packer {
 
   /** The inode numbers of the output. A task leaves such a file to `stream`, which checks exactly. */
   get outputInodes(): number[] {
-    return this.output.ids.map(({ ino }) => Number(ino));
+    return this.output.ids.map(({ ino }) => inodeNumber(ino));
   }
 
   /** Writes all items. It keeps a few steps started ahead, so that the workers always have a task. */

@@ -26,6 +26,15 @@ export type QuickStats = Pick<Stats, "size" | "ino" | "dev" | "nlink" | "ctimeMs
 /** The kernel returns its numbers in this array. src/kernel.ts gives their order for each call. */
 const facts = new Float64Array(7);
 
+/**
+ * Returns the number that `quickStat` and `readSmallFile` report for an inode from bigint stats. Node's
+ * bigint stats are signed, so there an inode from 2^63 on is negative. File systems that make inodes by
+ * hashing have many such inodes.
+ */
+export function inodeNumber(ino: bigint): number {
+  return Number(BigInt.asUintN(64, ino));
+}
+
 /** Returns the part of a stat that planning needs, or undefined on any error. */
 export function quickStat(path: string, follow: boolean): QuickStats | undefined {
   const statFile = nativeKernel()?.statFile;
@@ -55,7 +64,7 @@ function readThroughNode(
     if (!areLinksTo(stats, links, dereference)) return undefined;
     if (readSync(fd, target, 0, size + 1, null) !== size || changeSince(stats, fd))
       return undefined;
-    return { ...metadataOf("file", stats), size, inode: Number(stats.ino) };
+    return { ...metadataOf("file", stats), size, inode: inodeNumber(stats.ino) };
   } finally {
     closeSync(fd);
   }

@@ -61,7 +61,7 @@ export function changeSince(before: BigIntStats, fd: number): string | undefined
 
 /**
  * Returns whether every one of `links` is a name of the open file that `stats` describes. Call this after
- * that fstat and before the last `changeSince`. Each name then really had the content that was read.
+ * that fstat and before the last `changeSince`. If that finds no change, each name had the content that was read.
  */
 export function areLinksTo(
   stats: BigIntStats,

@@ -232,7 +232,11 @@ test("dropped recipients are named, and --json has a line for each archive", (t)
     box.ok(`${line} t --dry-run -q`),
     `t: would rewrap 1 key, adding ${short(c)}, dropping ${short(b)}\n`,
   );
-  box.says(`${line} t -o done`, 0, new RegExp(`${short(b)} .* opens 1 archive before, and 0 after`));
+  box.says(
+    `${line} t -o done`,
+    0,
+    new RegExp(`${short(b)} .* opens 1 archive before, and 0 after`),
+  );
   box.says(`${line} t --json`, 2, /stdout cannot carry both/);
   const [changed, failed, same, last] = box.json(`${line} --json --in-place t file done`);
   const common = { ok: true, dryRun: false, signer: null };

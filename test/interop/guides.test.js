@@ -95,7 +95,11 @@ test("a large archive loses her by the cheap way, and a stray wrap as on disk", 
   const at = blocks.findIndex(isKey);
   const stray = serialize(blocks.toSpliced(at, 0, blocks[at + 1]));
   await s.bucket.put("t", stray);
-  await s.run("estream rekey --in-place $B/t -i admin.key -r ../c.pub", 0, /1 archive before, and 0 after/);
+  await s.run(
+    "estream rekey --in-place $B/t -i admin.key -r ../c.pub",
+    0,
+    /1 archive before, and 0 after/,
+  );
   assert.ok(!s.wire.requests.some((request) => operation(request) === "copy"));
   await s.run("estream info -q $B/t --not-for alice.pub");
 });

@@ -45,7 +45,11 @@ test("a small archive takes one request, under any key, and a pipe's parts allow
     Math.max(...s.sent("part").map(({ sent }) => sent)),
     Math.ceil((500 * 2 ** 30) / 10_000),
   );
-  await s.run("estream rekey copy -i ../a -r ../b.pub -o $B/b.estream", 0, /1 archive before, and 0 after/);
+  await s.run(
+    "estream rekey copy -i ../a -r ../b.pub -o $B/b.estream",
+    0,
+    /1 archive before, and 0 after/,
+  );
   await s.run(
     "estream rekey $B/b.estream -i ../b -r ../c.pub -o $B/b.estream",
     1,

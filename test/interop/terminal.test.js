@@ -93,8 +93,9 @@ test("progress ends on a terminal of no width, and waits for none that is stoppe
 test("progress does without ora", async (t) => {
   const box = sandbox(t, { unprivileged: true });
   const slow = "(echo start; sleep 1.5) | estream pack --no-encrypt -o t";
-  const copy =
-    'cp -r "$(dirname "$(realpath "$(command -v estream)")")"/../{bin,dist,package.json} .';
+  const copy = `package=$(dirname "$(realpath "$(command -v estream)")")/..; mkdir node_modules
+    cp -r "$package"/{bin,dist,package.json} .
+    cp -r "$package"/node_modules/{xxhash-addon,node-gyp-build} node_modules`;
   box.ok(`${copy}; mkdir -p node_modules/ora; echo 'throw 1' > node_modules/ora/index.js`);
   const line = `${slow.replace("estream", "bin/estream.js")} --checksum none`;
   assert.match(await screenAfter(box, line, 0, { NO_COLOR: "1" }), /packing 6 B/);

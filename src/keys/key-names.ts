@@ -36,6 +36,13 @@ export function ownersName(key: KeyObject): string {
   return ["x25519", "pq"].includes(keyType(key)) ? ageText(key) : sshFingerprint(key);
 }
 
+const MAX_SHOWN_NAME = 64;
+
+/** Cuts a key's name to fit on a line. A post-quantum recipient's name is about 2,000 characters long. */
+export function shortenedName(name: string): string {
+  return name.length > MAX_SHOWN_NAME ? `${name.slice(0, MAX_SHOWN_NAME - 3)}...` : name;
+}
+
 /**
  * Returns `ownersName` of the public key that is stored in a wrap, or undefined if the wrap has no
  * readable public key.

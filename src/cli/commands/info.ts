@@ -4,6 +4,7 @@ import type { FailedArchive } from "../../jobs/each-archive.js";
 import { areSeveral } from "../../jobs/find-archives.js";
 import { type ArchiveInfo, info, type Share, versionLabel } from "../../jobs/info.js";
 import type { VersionOptions } from "../../jobs/job.js";
+import { shortenedName } from "../../keys/key-names.js";
 import { traitsOf } from "../../keys/kinds/traits.js";
 import { STDIN } from "../../store/file/input.js";
 import { parseLocation } from "../../store/location.js";
@@ -26,7 +27,6 @@ import { ARCHIVES, JSON_LINES, MATCH, VERSION_ID } from "../options.js";
  * screen.
  */
 const MAX_ROWS = 12;
-const MAX_NAME = 64;
 
 interface Flags extends VersionOptions {
   notFor?: string[];
@@ -44,7 +44,7 @@ function keyLabel({
   kind?: string;
   name: string | null;
 }): string {
-  const known = name && (name.length > MAX_NAME ? `${name.slice(0, MAX_NAME - 3)}...` : name);
+  const known = name && shortenedName(name);
   return [recipientName(fingerprint), traitsOf(fingerprint).hasPublicKey && kind, known]
     .filter(Boolean)
     .join("  ");

@@ -1,14 +1,9 @@
 // Counts, for each recipient, the archives that it opens before and after a rekey.
 import { recipientName } from "../../archive/read/keyring.js";
 import type { RekeyReport } from "../../archive/rekey/report.js";
-import { ownersName, ownersNameIn } from "../../keys/key-names.js";
+import { ownersName, ownersNameIn, shortenedName } from "../../keys/key-names.js";
 import type { Wrap, Wrapper } from "../../keys/kinds/wrapper.js";
 import { count, groupDigits } from "../../text/messages.js";
-
-/**
- * Longer names are shortened, because a post-quantum recipient's name has about 2,000 characters.
- */
-const MAX_NAME = 64;
 
 interface Access {
   label: string;
@@ -29,7 +24,7 @@ function labelOf(recipient: Wrap | Wrapper): string {
       : recipient.publicKey && ownersName(recipient.publicKey);
   const short = recipientName(recipient.fingerprint);
   if (!name) return short;
-  return `${short} (${name.length > MAX_NAME ? `${name.slice(0, MAX_NAME - 3)}...` : name})`;
+  return `${short} (${shortenedName(name)})`;
 }
 
 export class AccessTally {
